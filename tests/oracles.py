@@ -75,3 +75,36 @@ def sampled_current():
     """Times and samples of the input to which the reference responses belong."""
     k = np.arange(601.0)
     return k, np.round(2 * np.sin(0.05 * k) + np.sin(1.7 * k**1.1), 3)
+
+
+def boundary_layer(order, rate, x):
+    """y(x) of D^order y = rate·y with y(1) = 0.4, and y(0) = 1 above order 1; in mpmath's digits.
+
+    The growing mode cancels, so the series need as many digits as it has.
+    """
+
+    def series(x, beta):
+        z, total, k, term = rate * x**order, 0, 0, 1
+        while order * k < 3 * radius or abs(term) > mp.eps:
+            term = z**k * mp.rgamma(order * k + beta)
+            total, k = total + term, k + 1
+        return total
+
+    radius, x = rate ** (1 / order), mp.mpf(x)
+    if order <= 1:
+        return 0.4 * series(x, 1) / series(1, 1)
+    return series(x, 1) + (0.4 - series(1, 1)) * x * series(x, 2) / series(1, 2)
+
+
+def exact_derivatives(fn, point, digits):
+    """The gradient and the Hessian of a function of two numbers, by mpmath."""
+    with mp.workdps(digits + 40):
+        step, (a, b) = mp.mpf(10) ** -12, map(mp.mpf, point)
+        f = {(i, j): fn(a + i * step, b + j * step) for i in (-1, 0, 1) for j in (-1, 0, 1)}
+        mixed = (f[1, 1] - f[1, -1] - f[-1, 1] + f[-1, -1]) / 4
+        first = [(f[1, 0] - f[-1, 0]) / (2 * step), (f[0, 1] - f[0, -1]) / (2 * step)]
+        second = [
+            [f[1, 0] - 2 * f[0, 0] + f[-1, 0], mixed],
+            [mixed, f[0, 1] - 2 * f[0, 0] + f[0, -1]],
+        ]
+        return np.array(first, float), np.array(mp.matrix(second) / step**2, float).reshape(2, 2)

@@ -1,4 +1,4 @@
-"""Dense factorisations that are safe to batch. Derivatives come from `implicit`, not from here."""
+"""Dense factorisations that are safe to batch. They are frozen: `implicit` gives derivatives."""
 
 import functools
 from collections.abc import Callable
@@ -96,6 +96,31 @@ def orthonormalising(vectors: Array, count: int) -> Array:
     triangle = _qr_triangle(jnp.roll(vectors, count, axis=0).T)[:count]
     sides = jnp.concatenate([-triangle[:, count:], jnp.eye(count)], axis=1)
     return _triangular(triangle[:, :count], sides).T
+
+
+class _RightInverse(NamedTuple):
+    """G⁻¹, for systems m·G = side."""
+
+    matrix: Array
+
+    def solve(self, side: Array) -> Array:
+        return side @ self.matrix
+
+    def solve_transposed(self, side: Array) -> Array:
+        return side @ self.matrix.T
+
+
+def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
+    """`orthonormalising`, with derivatives of every order that keep the new vectors apart.
+
+    Freeze the orthonormal vectors Q. The mixing solves mixing·(last·Qᵀ) = (-others·Qᵀ, I), so as
+    the vectors move, no new one moves along Q.
+    """
+    frozen = lax.stop_gradient(vectors)
+    inverse = orthonormalising(frozen, count)[-count:]
+    along = vectors @ (inverse @ frozen[-count:]).T
+    sides = jnp.concatenate([-along[:-count], jnp.eye(count)])
+    return linear_solve(lambda mixing: mixing @ along[-count:], _RightInverse(inverse), sides)
 
 
 def triangularise(matrix: Array, side: Array) -> tuple[Array, Array]:

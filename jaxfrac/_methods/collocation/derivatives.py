@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._kernels.linalg import smoothly_orthonormalising
 from ..._tracing.implicit import differentiable_root, linear_solve
 from ..._tracing.scans import Scan
 from .cell import CellEquations, Terms, linearise_cell, residual
@@ -77,7 +78,8 @@ def replay_two_point(
 ) -> Unknowns:
     """One Newton step from the `solved` u. At a root, that has the derivatives of the root.
 
-    The changes of basis are frozen, since any others would give the same solution.
+    Any changes of basis give the same solution. But frozen ones would let the derivatives of the
+    columns grow as in plain shooting, so these move with the problem.
     """
     integrals, counts = plan.integrals(posed), posed.counts
     sizes = as_weights(sizes)
@@ -95,7 +97,7 @@ def replay_two_point(
 
         z = linear_solve(times, inverse, linear.sides())
         u = terms.past + integrate(terms.own, z)
-        mixing = columns.mixing(u[:, 0], sizes)
+        mixing = smoothly_orthonormalising(*columns.as_vectors(u[:, 0], sizes))
         values = series_values(integrals, cell, z, u[:, 0], None)
         columns = columns.absorb(posed, integrals, mesh, cell, z, u, mesh.start_after(index))
         parts = jnp.concatenate([jnp.stack([z, values], axis=1), linear.with_doses(u)], axis=1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._kernels.linalg import orthonormalising
 from ..._kernels.powers import largest, nonzero, uneven
 from ..._tracing.implicit import sparse_jvp
 from ..._tracing.pytrees import all_finite, where
@@ -208,7 +209,7 @@ def _try_cell(this: Sweep, cell: Cell, run: March) -> Attempt:
         excess=jnp.maximum(verdict.excess, growth), is_easy=verdict.is_easy & (growth < 1e-3)
     )
 
-    mixing = state.columns.mixing(y, weights)
+    mixing = orthonormalising(*state.columns.as_vectors(y, weights))
     missed = (trial_z - linear.offset - jacobian.times(trial_u)) / nonzero(
         magnitude + known_sizes[:, None]
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._kernels.linalg import LU, orthonormalising
+from ..._kernels.linalg import LU
 from ..._kernels.powers import nonzero
 from ..._tracing.implicit import linear_solve
 from ..._tracing.scans import Scan
@@ -46,14 +46,15 @@ class Columns(NamedTuple):
         readings = jnp.zeros((len(initial), len(posed.counts.readings), entries))
         return cls(integrals.begin(initial), readings, initial[:, 0])
 
-    def mixing(self, y: Array, sizes: Array) -> Array:
-        """How much of each homogeneous column goes into each new column, given y on the next cell.
+    def as_vectors(self, y: Array, sizes: Array) -> tuple[Array, int]:
+        """The columns as they are to be made orthonormal, and how many are homogeneous.
 
-        The initial values count in the norm, so that a decaying solution is not blown up.
+        `y` is on the next cell. The initial values count too, so that a decaying solution is not
+        blown up.
         """
         initial = self.memory.initial
         states = jnp.concatenate([initial.mT, y / np.sqrt(y.shape[-1])], axis=-1) / sizes[:, None]
-        return orthonormalising(lax.stop_gradient(states).reshape(len(y), -1), initial[0].size)
+        return states.reshape(len(y), -1), initial[0].size
 
     def absorb(
         self,
