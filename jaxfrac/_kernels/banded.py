@@ -55,6 +55,12 @@ class Tridiagonal(NamedTuple):
         below, diagonal, above = self.bands
         return lax.linalg.tridiagonal_solve(below, diagonal, above, side[:, None])[:, 0]
 
+    def solve_transposed(self, side: Array) -> Array:
+        below, diagonal, above = self.bands
+        return Tridiagonal(jnp.stack([jnp.roll(above, 1), diagonal, jnp.roll(below, -1)])).solve(
+            side
+        )
+
 
 class BlockTridiagonal(NamedTuple):
     """Block elimination: S_k = D_k - L_k·S_(k-1)⁻¹·U_(k-1). Each field has one matrix per block."""
@@ -97,3 +103,6 @@ class BlockTridiagonal(NamedTuple):
         _, parts = lax.scan(down, start, (self.lower, self.inverses, parts))
         _, parts = lax.scan(up, start, (self.upper, parts), reverse=True)
         return parts.reshape(-1)[: len(side)]
+
+    def solve_transposed(self, side: Array) -> Array:
+        return jax.vjp(self.solve, side)[1](side)[0]

@@ -140,27 +140,42 @@ class Iterative(NamedTuple):
         """(I - ∂rhs/∂u · L)⁻¹ · side, by forward substitution."""
 
         def substitute(z: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-            node, weights, known, slopes, inverse = row
+            node, weights, slopes, inverse, known = row
             earlier = (
                 weights[:, 0] @ z if weights.shape[1] == 1 else jnp.sum(weights.mT * z, axis=1)
             )
             known += self.jacobian.times_at_node(slopes, earlier)
             return z.at[node].set(inverse.solve(known)), None
 
+        start = vary_alike(jnp.zeros_like(side.T), self)
+        return lax.scan(substitute, start, (*self._rows(), side.T))[0].T
+
+    def _precondition_transposed(self, side: Array) -> Array:
+        """(I - ∂rhs/∂u · L)⁻ᵀ · side, by backward substitution."""
+
+        def substitute(known: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
+            node, weights, slopes, inverse = row
+            solved = inverse.solve_transposed(known[node])
+            u = jnp.broadcast_to(solved, (len(weights), len(solved)))
+            on_u = _transposed(functools.partial(self.jacobian.times_at_node, slopes), u)(solved)
+            return known + jnp.sum(weights.mT * on_u[:, None], axis=0), solved
+
+        return lax.scan(substitute, vary_alike(side.T, self), self._rows(), reverse=True)[1].T
+
+    def _rows(self) -> tuple[Any, ...]:
         by_row = jnp.moveaxis(self.lower, -2, 0)
-        rows = (np.arange(len(by_row)), by_row, side.T, self.slopes, self.inverses)
-        return lax.scan(substitute, vary_alike(jnp.zeros_like(side.T), self), rows)[0].T
+        return np.arange(len(by_row)), by_row, self.slopes, self.inverses
 
     def solve(self, side: Array, tol: float | None = None) -> Array:
         return _iterate(self._times, self._precondition, side, self.sizes, tol)
 
     def solve_transposed(self, side: Array) -> Array:
-        def transposed(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda z: jax.vjp(fn, jnp.zeros_like(z))[1](z)[0]
+        times = _transposed(self._times, side)
+        return _iterate(times, self._precondition_transposed, side, 1 / self.sizes, None)
 
-        return _iterate(
-            transposed(self._times), transposed(self._precondition), side, 1 / self.sizes, None
-        )
+
+def _transposed(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    return lambda weights: jax.vjp(linear, jnp.zeros_like(like))[1](weights)[0]
 
 
 def _iterate(
