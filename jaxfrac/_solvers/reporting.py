@@ -120,7 +120,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(libraries)
-        or frame.f_globals["__name__"] == "contextlib"
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

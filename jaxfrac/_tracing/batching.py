@@ -1,7 +1,8 @@
 """Small rules for `vmap` and `shard_map`."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,27 @@ from jax import Array, lax
 from .pytrees import Tree
 
 _BLOCK = 64
+_routes_as_on_gpu = False
+
+
+@contextlib.contextmanager
+def as_on_gpu() -> Iterator[None]:
+    """For tests and benchmarks: what is first compiled in here takes a GPU's route, on any device.
+
+    Only the guard on LAPACK stays, without which a CPU could hang.
+    """
+    global _routes_as_on_gpu
+    before, _routes_as_on_gpu = _routes_as_on_gpu, True
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _routes_as_on_gpu = before
+        jax.clear_caches()
+
+
+def is_as_on_gpu() -> bool:
+    return _routes_as_on_gpu
 
 
 def over_members(fn: Callable[..., Any], inputs: Sequence[Array], batched: Sequence[bool]) -> Any:
@@ -22,7 +44,7 @@ def over_members(fn: Callable[..., Any], inputs: Sequence[Array], batched: Seque
 def vmap_in_blocks(fn: Callable[..., Any], inputs: Sequence[Array], batched: Sequence[bool]) -> Any:
     """`over_members`, on so few at a time that their scratch arrays stay in a CPU's cache."""
     members = len(inputs[list(batched).index(True)])
-    if members <= 4 * _BLOCK or is_sharded():
+    if members <= 4 * _BLOCK or is_sharded() or is_as_on_gpu():
         return over_members(fn, inputs, batched)
 
     @jax.jit  # so that its shapes and its code share one trace
@@ -99,7 +121,7 @@ def most_of_members(value: Array) -> Array:
 
 @most_of_members.def_vmap
 def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return most_of_members(jnp.max(values)), False
+    return most_of_members(jnp.max(values, initial=values.dtype.type(0))), False
 
 
 any_member = most_of_members

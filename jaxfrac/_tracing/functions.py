@@ -1,6 +1,9 @@
 """Any callable as a pytree."""
 
-from collections.abc import Callable
+import functools
+import hashlib
+import types
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -8,9 +11,42 @@ import numpy as np
 
 from .pytrees import Node, Same
 
+_DEEPEST_FIELD = 8  # An object may refer to anything, such as a whole figure.
+
 
 def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | complex)
+
+
+def _contents(value: Any, seen: set[int], depth: int = 0) -> Hashable:
+    """What an object holds just now. A function's globals are for `jit` to freeze, as ever."""
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.dtype, value.shape, hashlib.sha1(value.tobytes()).digest()
+    parts = _parts(value)
+    if parts is None or depth == _DEEPEST_FIELD:
+        return Same(value)
+    if id(value) in seen:
+        return None
+    seen.add(id(value))
+    return type(value), tuple((Same(key), _contents(part, seen, depth + 1)) for key, part in parts)
+
+
+def _parts(value: Any) -> list[tuple[Any, Any]] | None:
+    """The named parts of a container or an instance; None for what is compared whole."""
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, list | tuple):
+        return list(enumerate(value))
+    if isinstance(value, types.MethodType):
+        return [("function", value.__func__), ("self", value.__self__)]
+    if isinstance(value, functools.partial):
+        return [("function", value.func), ("args", value.args), ("keywords", value.keywords)]
+    library = type(value).__module__.partition(".")[0]
+    if isinstance(value, type) or library in ("builtins", "jax", "jaxlib", "logging"):
+        return None
+    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+    fields = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
+    return list((fields | getattr(value, "__dict__", {})).items()) or None
 
 
 class Function(Node):
@@ -26,7 +62,12 @@ class Function(Node):
         self._set(arrays=list(filter(_is_numeric, leaves)), others=others, structure=structure)
 
     def _static(self) -> tuple[str, ...]:
-        return ("others", "structure")
+        return ("others", "structure", "contents")
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+        """An object's fields may have changed since `jit` last saw it, so they count too."""
+        contents = tuple(_contents(other.value, set()) for other in self.others if other)
+        return Node._flatten(self._replace(contents=contents))
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .batching import any_device, any_member, vary_alike
-from .pytrees import zeros_like
+from .batching import any_device, any_member, is_sharded, vary_alike
+from .pytrees import where, zeros_like
 from .values import is_traced
 
 State = TypeVar("State")
@@ -35,8 +35,9 @@ def iterate(
 
 def cond(flag: Array, if_true: Callable[[], State], otherwise: State) -> State:
     """`if_true()` or `otherwise`, computing the first only if it is wanted."""
-    otherwise = vary_alike(otherwise, flag)
-    return lax.cond(flag, lambda: vary_alike(if_true(), otherwise), lambda: otherwise)
+    if is_sharded():  # There `vmap` of a `cond` makes its constants vary, and then fails on them.
+        return where(flag, if_true(), otherwise)
+    return lax.cond(flag, if_true, lambda: otherwise)
 
 
 def in_blocks(rows: Any, size: int) -> Any:

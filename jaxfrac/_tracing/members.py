@@ -16,11 +16,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching, mlir
 
-from .batching import over_members, varying_axes, vmap_in_blocks
-from .implicit import moving_leaves
+from .batching import (
+    any_device,
+    is_as_on_gpu,
+    over_members,
+    vary_alike,
+    varying_axes,
+    vmap_in_blocks,
+)
+from .implicit import moving_leaves, sparse_jvp
 from .loops import while_loop
-from .pytrees import zeros_like
-from .scans import Scan, scan_forward
+from .programs import has_effects
+from .pytrees import where, zeros_like
+from .scans import Scan, scan_any, scan_forward
 from .tasks import Task, is_inexact, with_shape
 from .values import own_settings
 
@@ -35,6 +43,8 @@ Shortcut = Callable[[Any], tuple[Any, Array]]
 
 def per_member(general: General, shortcut: Shortcut | None, argument: Any) -> Any:
     """`general(argument, scan)`. In a batch, the `shortcut` is first tried on all at once."""
+    if has_effects(argument):  # Only JAX's own loops know how to order or to check these.
+        return general(argument, scan_forward)
     traced = jax.jit(general, static_argnums=1)  # so that its shapes and its code share one trace
     jaxpr, shapes = jax.make_jaxpr(traced, 1, return_shape=True)(argument, scan_forward)
     task = Task.of(traced, shortcut, argument, jaxpr.out_avals)
@@ -48,6 +58,8 @@ def tangent_per_member(
     general: General, shortcut: Shortcut | None, argument: Any, moving: dict[int, Array], like: Any
 ) -> Any:
     """The tangent alone of `per_member`, whose result is `like`, as the given leaves move."""
+    if has_effects(argument):
+        return sparse_jvp(lambda moved: general(moved, scan_any), argument, moving)[1]
     task = Task.of(general, shortcut, argument, list(map(jax.typeof, jax.tree.leaves(like))))
     leaves = [*jax.tree.leaves(argument), *moving.values()]
     tangents = _bind(task.tangent(list(moving)), leaves, [False] * len(leaves))
@@ -60,6 +72,8 @@ _primitive.multiple_results = True
 
 def _bind(task: Task, inputs: Sequence[Any], batched: Sequence[bool]) -> list[Array]:
     """The `batched` inputs have the members along their first axis, as all outputs then have."""
+    if _members(inputs, batched) == (0,):
+        return zeros_like(list(task.outputs), (0,))
     return _primitive.bind(*inputs, task=task, batched=tuple(batched))
 
 
@@ -74,13 +88,20 @@ def _output_types(*inputs: Any, task: Task, batched: tuple[bool, ...]) -> list[A
 
 @own_settings()
 def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
-    return over_members(task.run, inputs, batched)
+    if task.shortcut is None or not any(batched):
+        return over_members(task.run, inputs, batched)
+    outputs, is_final = vary_alike(over_members(task.try_shortcut, inputs, batched), inputs)
+
+    def finish() -> list[Array]:
+        return jax.vmap(where)(is_final, outputs, over_members(task.run, inputs, batched))
+
+    return jax.lax.cond(any_device(jnp.any(~is_final)), finish, lambda: outputs)
 
 
 @own_settings()
 def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
     # Where devices may have to sum a gradient, they keep in step.
-    if not any(batched) or any(map(varying_axes, inputs)):
+    if not any(batched) or any(map(varying_axes, inputs)) or is_as_on_gpu():
         return _run_together(*inputs, task=task, batched=batched)
     (members,) = _members(inputs, batched)
     if task.shortcut is None:

@@ -9,13 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .batching import is_sharded, vary_alike
 from .fingerprints import fingerprint
-from .jaxprs import equations_within, is_literal, rebuild, without_constants
+from .hoisting import hoist_numbers
+from .jaxprs import equations_within
 from .pytrees import Node
 
 
@@ -42,19 +41,7 @@ class Program(Node):
 
     def __init__(self, jaxpr: Any, result: Any) -> None:
         """From what `jax.make_jaxpr` gives, and the pytree structure of the result."""
-        jaxpr, constants = without_constants(jaxpr)
-        variables = list(jaxpr.constvars)
-
-        def hoisted(atom: Any) -> Any:
-            if not is_literal(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-                return atom
-            constants.append(np.asarray(atom.val, atom.aval.dtype))
-            variables.append(jax.extend.core.Var(atom.aval))
-            return variables[-1]
-
-        equations = [one.replace(invars=list(map(hoisted, one.invars))) for one in jaxpr.eqns]
-        outputs = list(map(hoisted, jaxpr.outvars))
-        jaxpr = rebuild(jaxpr, [*variables, *jaxpr.invars], equations, outputs)
+        jaxpr, constants = hoist_numbers(jaxpr)
         self._set(constants=constants, code=Code(jaxpr, result))
 
     @classmethod
@@ -96,3 +83,9 @@ class Program(Node):
         """How many numbers the largest array that it computes has."""
         results = (result for one in equations_within(self.code.jaxpr) for result in one.outvars)
         return max((math.prod(getattr(result.aval, "shape", ())) for result in results), default=0)
+
+
+def has_effects(tree: Any) -> bool:
+    """Whether any program in the tree prints, checks or does anything else beside its result."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Program))
+    return any(isinstance(part, Program) and part.code.jaxpr.effects for part in parts)

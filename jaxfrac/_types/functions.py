@@ -83,8 +83,8 @@ def _find_advice(name: str, fn: Callable[..., Any], error: Exception) -> str | N
     """The cause of a common failure, and the form that works. Any other speaks for itself."""
     reason = str(error).partition("\n")[0]
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    modules = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
-    is_raised_here = frames[-1].f_globals.get("__package__", "").startswith("jaxfrac.")
+    modules = [str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames]
+    is_raised_here = modules[-1] == "jaxfrac"
     if " argument" in reason and ("positional" in reason or "keyword" in reason) and is_raised_here:
         return f"{name} was called with arguments that do not fit: {reason}"
     if is_raised_here:

@@ -1,0 +1,99 @@
+"""Turning the numbers that are written in a jaxpr into its first inputs.
+
+Those inside a user's branches and `jit`s become further operands of these. The numbers of
+JAX's own functions never change, so they stay where XLA can simplify them.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Var
+
+from .jaxprs import equations_within, is_literal, is_own_call, rebuild, without_constants
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
+)
+
+
+def hoist_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes its constants and its floating-point literals first, and those."""
+    jaxpr, numbers = without_constants(jaxpr)
+    variables = list(jaxpr.constvars)
+
+    def hoisted(atom: Any) -> Any:
+        if not is_literal(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+            return atom
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    def opened(equation: Any) -> Any:
+        operands = list(map(hoisted, equation.invars))
+        if not _may_hold_users_numbers(equation):
+            return equation.replace(invars=operands)
+        bodies = [hoist_numbers(body) for body in _bodies(equation)]
+        added = [Var(one.aval) for body, own in bodies for one in body.invars[: len(own)]]
+        if not added:
+            return equation.replace(invars=operands)
+        variables.extend(added)
+        numbers.extend(number for _, own in bodies for number in own)
+        return _with_bodies(equation, bodies, added, operands)
+
+    equations = list(map(opened, jaxpr.eqns))
+    outputs = list(map(hoisted, jaxpr.outvars))
+    return rebuild(jaxpr, [*variables, *jaxpr.invars], equations, outputs), numbers
+
+
+def _bodies(equation: Any) -> Sequence[Any]:
+    """The jaxprs of an equation that `_with_bodies` can rebuild."""
+    name = equation.primitive.name
+    if name == "cond":
+        return equation.params["branches"]
+    return [equation.params["jaxpr"]] if name in ("jit", "remat2") else []
+
+
+def _may_hold_users_numbers(equation: Any) -> bool:
+    """A branch always may: `jnp.piecewise` wraps the user's functions in its own."""
+    bodies = _bodies(equation)
+    if not bodies or is_own_call(equation):
+        return False
+    within = [one for body in bodies for one in equations_within(body, skips_own=True)]
+    return any(
+        one.primitive.name == "cond" or any(map(_is_users, _bodies(one)))
+        for one in [equation, *within]
+    )
+
+
+def _is_users(body: Any) -> bool:
+    source = without_constants(body)[0].debug_info.func_src_info or ""
+    return not source.partition(" at ")[2].startswith(_LIBRARIES)
+
+
+def _with_bodies(
+    equation: Any, bodies: list[tuple[Any, list[Any]]], added: list[Any], operands: list[Any]
+) -> Any:
+    """The equation, whose bodies all take the `added` operands before their old ones."""
+    widened, used = [], 0
+    for body, own in bodies:
+        first = [Var(one.aval) for one in added]
+        first[used : used + len(own)] = body.invars[: len(own)]
+        used += len(own)
+        widened.append(rebuild(body, [*first, *body.invars[len(own) :]], body.eqns, body.outvars))
+
+    if equation.primitive.name == "cond":
+        branches = tuple(ClosedJaxpr(body, ()) for body in widened)
+        return equation.replace(
+            invars=[operands[0], *added, *operands[1:]],
+            params={**equation.params, "branches": branches},
+        )
+    (body,) = widened
+    parameters = {**equation.params, "jaxpr": body}
+    if equation.primitive.name == "jit":  # It has parameters for each operand, which JAX makes.
+        call = jax.jit(lambda *inputs: jax.core.eval_jaxpr(body, [], *inputs))
+        parameters = jax.make_jaxpr(call)(*(one.aval for one in body.invars)).eqns[-1].params
+    return equation.replace(invars=[*added, *operands], params=parameters)
