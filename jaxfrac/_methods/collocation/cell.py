@@ -10,7 +10,7 @@ from jax import Array
 from ..._kernels.powers import largest, nonzero
 from .delays import Lookback
 from .equation import Equation, Points
-from .estimate import sizes_of
+from .floors import cancelling_share
 from .integrals import Integrals, Memory, integrate
 from .jacobians import Jacobian, invert, linearise, solve_roughly
 from .mesh import Cell, Mesh
@@ -90,7 +90,7 @@ def least_sizes(
     if len(seen) == 1:
         return jnp.maximum(largest(u[0], axis=-1), seen)
     response = reach / (1 + reach * jnp.abs(jacobian.diagonal()))
-    driven = largest(jnp.abs(u[0]) + 1e-4 * response * jacobian.magnitude(u), axis=-1)
+    driven = largest(jnp.abs(u[0]) + cancelling_share() * response * jacobian.magnitude(u), axis=-1)
     return equation.pooled(jnp.maximum(driven, seen))
 
 
@@ -100,9 +100,7 @@ def linearise_cell(
     """The Jacobian at u with its inverse, and the size of each entry."""
     jacobian = linearise(cell.equation, cell.points, u, is_iterative)
     reach = jnp.abs(cell.own[0, :, -1].sum(axis=-1, keepdims=True))
-    sizes = sizes_of(
-        cell.equation, least_sizes(cell.equation, jacobian, u, reach, seen), is_iterative
-    )
+    sizes = cell.equation.sizes(least_sizes(cell.equation, jacobian, u, reach, seen))
     return Linearisation(jacobian, invert(jacobian, cell.own, nonzero(sizes), is_iterative)), sizes
 
 

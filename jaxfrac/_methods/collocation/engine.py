@@ -22,6 +22,7 @@ from . import whole
 from .curve import CellCurve
 from .derivatives import replay_initial_value, replay_two_point
 from .estimate import Report
+from .floors import field_membership
 from .initial_value import solve_initial_value
 from .mesh import Mesh, empty_mesh, graded_mesh, park_spare_breaks
 from .passes import meet_tolerance
@@ -72,7 +73,10 @@ def _prepared(plan: Plan, posed: Posed) -> Posed:
     own = vary_alike(own, posed)
     equation = own.equation._replace(**programs)
     breaks = own.breaks if plan.grading is None else park_spare_breaks(own.breaks)
-    return own._replace(equation=equation, guess=posed.guess, breaks=breaks)
+    posed = own._replace(equation=equation, guess=posed.guess, breaks=breaks)
+    if not plan.is_iterative:
+        return posed
+    return posed._replace(equation=equation._replace(membership=field_membership(posed)))
 
 
 def _outcome(posed: Posed, mesh: Mesh, report: Report, alarm: Array) -> Outcome:

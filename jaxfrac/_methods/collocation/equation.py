@@ -48,6 +48,7 @@ class Equation(NamedTuple):
     dose_amounts: Any
     lags: Any  # x -> (lags,)
     history: Any  # x -> y, or None for the initial value
+    membership: Any = None  # of a large system's entries in its field, from 0 to 1
 
     def resolution(self, position: Array) -> Array:
         """How near to a position the user's functions can still tell another from it."""
@@ -94,3 +95,11 @@ class Equation(NamedTuple):
         if not self.traits.is_complex:
             return sizes
         return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
+
+    def sizes(self, largest_y: Array, tail_share: float | None = None) -> Array:
+        """What each entry's error is measured against. The far tails of a field share a floor."""
+        sizes = self.pooled(largest_y)
+        if self.membership is None:
+            return sizes
+        floors = (tail_share or by_precision(1e-6, 1e-3)) * self.membership
+        return jnp.maximum(sizes, floors * jnp.max(sizes, axis=-1, keepdims=True))

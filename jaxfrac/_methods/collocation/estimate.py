@@ -25,7 +25,7 @@ from .mesh import Cell, Mesh
 
 UNIFORM_PROBES = 512
 _PROBE_BLOCK = 32
-_LARGE_SYSTEM_FLOOR = 1e-6
+_NOISE_MARGIN = 100  # the roundings of many cells add up to some tens of those of one
 
 
 def truncation_defect(nodes: Nodes, cell: Cell, z: Array, z_before: Array) -> tuple[Array, Array]:
@@ -119,14 +119,15 @@ def discount(equation: Equation, order: Array, cell: Cell) -> Array:
     return jnp.where(is_narrowest(equation, cell), effect, 1.0)
 
 
-def sizes_of(equation: Equation, largest_y: Array, is_large: bool) -> Array:
-    """What each entry's error is measured against. The far tails of a field share a floor."""
-    sizes = equation.pooled(largest_y)
-    return (
-        jnp.maximum(sizes, _LARGE_SYSTEM_FLOOR * jnp.max(sizes, axis=-1, keepdims=True))
-        if is_large
-        else sizes
-    )
+def is_noise(largest_y: Array, noise: Array) -> Array:
+    """Whether an entry is 0 but for rounding, by symmetry or cancellation."""
+    return largest_y < _NOISE_MARGIN * noise
+
+
+def is_noise_throughout(sizes: Array, rounding: Array) -> Array:
+    """The same, from the response to all rounding. That is no excuse once it has been magnified."""
+    most = _NOISE_MARGIN * jnp.finfo(sizes.dtype).eps * jnp.max(sizes)
+    return is_noise(sizes, jnp.minimum(rounding, most))
 
 
 def relative(error: Array, sizes: Array) -> Array:
@@ -154,16 +155,12 @@ class Report(NamedTuple):
         rounding: Array,
         by_cell: Array,
         sizes: Array,
-        noise: Array,
+        is_noise: Array,
         residual: Array,
         cause: Any,
         stopped_at: Any = -1.0,
     ) -> "Report":
-        """From absolute errors for each entry. `noise` is the rounding of a single step.
-
-        An entry that is nothing but noise, as when a symmetry makes it 0, does not count.
-        """
-        is_noise = sizes < 100 * noise
+        """From absolute errors for each entry. One that is nothing but noise does not count."""
         counts = ~is_noise | jnp.all(is_noise)
         return cls(
             truncation=relative(jnp.where(counts, truncation, 0.0), sizes),

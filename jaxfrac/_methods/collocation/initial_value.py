@@ -105,7 +105,7 @@ def solve_initial_value(
         posed.valid,
     )
     seen = _Sizes(*run.state.seen)
-    sizes = estimate.sizes_of(posed.equation, seen.y, plan.is_iterative)
+    sizes = posed.equation.sizes(seen.y)
     # Short of overflow, only its data can make a linear equation fail.
     is_data = (run.mesh.count == 0) | posed.equation.traits.is_linear & jnp.isfinite(
         jnp.max(sizes) ** 1.5
@@ -116,7 +116,7 @@ def solve_initial_value(
         seen.rounding,
         run.records.error,
         sizes,
-        seen.noise,
+        estimate.is_noise(posed.equation.pooled(seen.y), seen.noise),
         jnp.max(seen.residual),
         cause,
         run.stopped_at,
@@ -169,7 +169,7 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
         between += jnp.abs(y[_Y] @ plan.nodes.tail())
     noise = jnp.abs(local[1]) + eps * summed[0]
     most_noise = jnp.maximum(noise, _Sizes(*state.seen).noise[:, None])
-    size = estimate.sizes_of(equation, state.seen[0], plan.is_iterative)
+    size = equation.sizes(state.seen[0])
     at_nodes = _Sizes(
         y=u[0],
         truncation=jnp.abs(y[_TRUNCATION]) + weight * between,
@@ -182,6 +182,9 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
     here, error = sizes[:-1], sizes[-1]
     seen = jnp.maximum(state.seen, here)
     scales = _scales(this, seen, state.ahead)
+    so_far = _Sizes(*seen)
+    is_noise = estimate.is_noise(equation.pooled(so_far.y), so_far.noise)
+    error = jnp.where(is_noise & estimate.is_noise(error, so_far.noise), 0.0, error)
     verdict = _judge(this, terms, root, y, state, error, _Sizes(*here).noise, scales)
 
     def advance(next_start: Array) -> _State:
@@ -190,8 +193,7 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
             memory, (u - terms.known)[..., -1], y @ plan.nodes.at(1.0), seen, state.ahead, is_stiff
         )
 
-    so_far = _Sizes(*seen)
-    error = jnp.where(scales.y < 100 * so_far.noise, 0.0, so_far.truncation + so_far.rounding)
+    error = jnp.where(is_noise, 0.0, so_far.truncation + so_far.rounding)
     tape = y if posed.counts.lags else None
     record = _Record(
         z, values @ plan.nodes.to_chebyshev(), estimate.relative(error, scales.y), tape
@@ -274,10 +276,9 @@ def _scales(this: _Pass, seen: Array, ahead: Array) -> _Sizes:
 
     Without the second, a y that starts like x⁸ would never be accurate relative to itself.
     """
-    if this.plan.is_iterative:
-        ahead = jnp.broadcast_to(jnp.max(ahead, axis=1, keepdims=True), ahead.shape)
+    ahead = this.posed.equation.sizes(ahead, tail_share=1.0)
     scales = jnp.maximum(seen, _AHEAD_SHARE * ahead.at[0].min(this.final_sizes))
-    return _Sizes(*estimate.sizes_of(this.posed.equation, scales, this.plan.is_iterative))
+    return _Sizes(*this.posed.equation.sizes(scales))
 
 
 def _judge(

@@ -16,6 +16,7 @@ from ..._types.status import Cause
 from . import estimate, variation
 from .curve import series_error
 from .estimate import Report
+from .floors import cancelling_share, driven_sizes
 from .guess import guess_at, polynomial_values
 from .integrals import Integrals
 from .linear_step import Findings, Linearisation, Sweep, take_step
@@ -65,6 +66,8 @@ def solve_two_point(
     def linearise(iterate: Iterate) -> tuple[Linearisation, Array]:
         sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
         sizes = jnp.where(sizes > 0, sizes, earlier.report.sizes)
+        if len(sizes) > 1:
+            sizes = jnp.maximum(sizes, cancelling_share() * driven_sizes(posed, sizes, False))
         return Linearisation(iterate.u, sizes), jnp.maximum(sizes, 1e-6 * jnp.max(sizes))
 
     def full_step(
@@ -112,7 +115,7 @@ def _report(posed: Posed, integrals: Integrals, iterate: Iterate, converged: Arr
         worst_rounding,
         estimate.relative(truncation + rounding, sizes),
         sizes,
-        jnp.minimum(worst_rounding, 100 * jnp.finfo(sizes.dtype).eps * jnp.max(sizes)),
+        estimate.is_noise_throughout(sizes, worst_rounding),
         found.residual,
         jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause),
         jnp.where(has_stopped, found.stopped_at, -1.0),
