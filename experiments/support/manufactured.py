@@ -142,4 +142,75 @@ def system(p: Draw) -> Case:
     return Case(jf.NonlinearProblem([p.order, other.order], rhs, jf.initial(exact(0.0), 0)), exact)
 
 
-KINDS = (linear, nonlinear, nonlinear_two_point, inner, dose, delay, complex_rate, system)
+def _with_growing_mode(p: Draw) -> tuple[Draw, Callable[[Array], Array], tuple[jf.Condition, ...]]:
+    """A negative rate, with a mode that grows by up to exp(290), and y with its boundary layer."""
+    rate = p.rate ** (0.55 * p.order)
+    rest = p._replace(rate=-rate, relaxing=0.0, step=0.0)
+
+    def exact(x: Array) -> Array:
+        return rest.smooth(x) + p.relaxing * rest.decay(x) / rest.decay(1.0)
+
+    at_end = jf.Condition(exact(1.0), right=(1,))
+    above = 1.0 * (p.order > 1)
+    return rest, exact, (at_end, jf.Condition(above * exact(0.0), left=(above, 1 - above)))
+
+
+def growing(p: Draw) -> Case:
+    rest, exact, conditions = _with_growing_mode(p)
+    return Case(jf.LinearProblem(p.order, rest.rate, rest.g, conditions), exact)
+
+
+def nonlinear_growing(p: Draw) -> Case:
+    rest, exact, conditions = _with_growing_mode(p)
+
+    def rhs(x: Array, y: Array) -> Array:
+        return rest.g(x) - rest.rate * (y + 0.3 * jnp.sin(y - exact(x)))
+
+    return Case(jf.NonlinearProblem(p.order, rhs, conditions), exact)
+
+
+def several_lags(p: Draw) -> Case:
+    lags = jnp.array([p.place, 0.37 * p.place + 0.1])
+
+    def rhs(x: Array, y: Array, *past: Array) -> Array:
+        missed = p.y(jnp.maximum(x - lags, 0)) - jnp.array(past)
+        return p.g(x) - p.rate * y + missed[0] - 0.5 * jnp.sin(missed[1])
+
+    return Case(jf.NonlinearProblem(p.order, rhs, p.at_start(), delays=list(lags)), p.y)
+
+
+def _shaped(p: Draw, shape: np.ndarray, pull: Callable[..., Array], **options: Any) -> Case:
+    """y·shape, where `pull(x, y·shape)` must be -rate·y·shape."""
+    start = jf.initial(p.y(0.0) * shape, 0)
+    problem = jf.NonlinearProblem(p.order, lambda x, u: p.g(x) * shape + pull(x, u), start, **options)
+    return Case(problem, lambda x: p.y(x)[:, None] * shape)
+
+
+def dense(p: Draw) -> Case:
+    shape, weights = np.linspace(1, 2, 40), np.random.default_rng(0).normal(size=(40, 40)) / 10
+    return _shaped(p, shape, lambda x, u: jnp.tanh(u - p.y(x) * shape) @ weights - p.rate * u)
+
+
+def _field(p: Draw, points: int, waves: int, **options: Any) -> Case:
+    angle = waves * np.pi / (points + 1)
+
+    def pull(_: Array, u: Array) -> Array:
+        diffusion = jnp.diff(u, 2, prepend=0.0, append=0.0) / (2 - 2 * np.cos(angle))
+        return p.rate * (0.1 * diffusion - 0.9 * u)
+
+    return _shaped(p, np.sin(angle * np.arange(1, points + 1)), pull, **options)
+
+
+def banded(p: Draw) -> Case:
+    return _field(p, 50, 3, bandwidth=1)
+
+
+def symmetric(p: Draw) -> Case:
+    """Its middle point is 0."""
+    return _field(p, 7, 2)
+
+
+KINDS = (
+    *(linear, nonlinear, nonlinear_two_point, inner, dose, delay, complex_rate, system),
+    *(growing, nonlinear_growing, several_lags, dense, banded, symmetric),
+)

@@ -73,6 +73,12 @@ def _describe_stop(solution: Solution) -> str:
     opening = f"The solve stopped at x = {float(solution._start) + offset:.6g}"
     if solution._cause == Cause.NO_ROOM:
         return f"{opening}."
+    if solution._cause == Cause.CHATTERS:
+        return (
+            f"{opening}, where y chatters across a switch of rhs, too fast for any mesh. Smooth "
+            "the switch: write tanh(s / 0.01) for sign(s). If rhs jumps in x instead, list those "
+            "points in breaks."
+        )
     before, last = np.abs(np.asarray(solution._curve.values(offset * np.array([0.9, 1.0])))).max(
         axis=1
     )

@@ -45,6 +45,7 @@ class Cause(enum.IntEnum):
     SINGULAR = 5
     ROUNDING = 6  # most of the error is rounding
     BAD_DATA = 7  # a function of x alone is invalid somewhere, or rhs is at the start
+    CHATTERS = 8  # rhs jumps in cell after cell
 
 
 class SolveError(RuntimeError):

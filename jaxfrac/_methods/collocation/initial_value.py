@@ -31,6 +31,7 @@ from .stepping import Verdict
 
 _ESTIMATE_RESIDUAL = 0.05  # for an iterative solve of a column that needs one digit
 _AHEAD_SHARE = 1e-3
+_ROUGH_SHARE = 1e-3  # of the terms of z: a jump leaves more in its top modes, and a kink less
 _Y, _TRUNCATION, _ROUNDING, _VARIATION = range(4)
 
 
@@ -199,7 +200,8 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
         z, values @ plan.nodes.to_chebyshev(), estimate.relative(error, scales.y), tape
     )
     ahead = jnp.where(verdict.is_solved, jnp.maximum(state.ahead, here), state.ahead)
-    return Attempt(verdict, state._replace(ahead=ahead), record, advance)
+    is_rough = jnp.any(largest(truncation, axis=-1) > _ROUGH_SHARE * largest(magnitude, axis=-1))
+    return Attempt(verdict, state._replace(ahead=ahead), record, advance, is_rough)
 
 
 def _terms(this: _Pass, posed: Posed, cell: Cell, run: March) -> Terms:

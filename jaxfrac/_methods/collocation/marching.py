@@ -19,6 +19,8 @@ from .stepping import Stepper, Verdict
 
 _TRIES_PER_CELL = 40
 _MOST_NARROWEST = 40  # in a row
+_PACE_CELLS = 128  # more than it takes to cross any one jump
+_MOST_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
 
 
 class Attempt(NamedTuple):
@@ -28,6 +30,7 @@ class Attempt(NamedTuple):
     state: Any  # whether or not the cell is kept
     record: Any  # stored if it is kept
     advance: Callable[[Array], Any]  # from the next cell's start, to the state there
+    is_rough: Any = False  # z jumps inside the cell
 
 
 class March(NamedTuple):
@@ -36,6 +39,21 @@ class March(NamedTuple):
     records: Any  # one for each cell
     cause: Array  # why it stopped short, or `Cause.NONE`
     stopped_at: Array
+
+
+class _Pace(NamedTuple):
+    """Of the cells since the last look. Where y slides along a switch, z jumps in most of them."""
+
+    start: Array
+    rough: Array
+
+    def after(self, kept: Array, end: Array, is_rough: Array, mesh: Mesh) -> tuple["_Pace", Array]:
+        """Past one more cell, and whether the march has come to chatter."""
+        looks, rough = kept % _PACE_CELLS == 0, self.rough + is_rough
+        most = max(_MOST_ROUGH_CELLS, mesh.room)
+        crawls = (end - self.start) * most < (mesh.breaks[-1] - end) * _PACE_CELLS
+        following = _Pace(jnp.where(looks, end, self.start), jnp.where(looks, 0, rough))
+        return following, looks & crawls & (3 * rough > _PACE_CELLS)
 
 
 def march(
@@ -54,8 +72,8 @@ def march(
     """
     given = mesh.count
 
-    def step(loop: tuple[March, Stepper, Array, Array, Array]) -> tuple[Any, ...]:
-        run, stepper, tries, narrowest, is_running = loop
+    def step(loop: tuple[March, Stepper, _Pace, Array, Array, Array]) -> tuple[Any, ...]:
+        run, stepper, pace, tries, narrowest, is_running = loop
         index = run.mesh.count
         cell, end = stepper.propose(equation, mesh.breaks)
         if follows is not False:
@@ -77,6 +95,10 @@ def march(
         failure = jnp.where(
             verdict.is_finite, jnp.int32(Cause.STALLED), jnp.int32(Cause.NOT_FINITE)
         )
+        if follows is False:
+            onward, chatters = pace.after(index + 1, end, attempt.is_rough, mesh)
+            pace, is_stuck = where(keeps, onward, pace), is_stuck | keeps & chatters
+            failure = jnp.where(keeps & chatters, jnp.int32(Cause.CHATTERS), failure)
         is_full = index + keeps == mesh.room
         stops = is_running & ~is_done & (is_stuck | is_full)
         cause = jnp.where(stops, jnp.where(is_stuck, failure, Cause.NO_ROOM), run.cause)
@@ -93,9 +115,9 @@ def march(
             cause,
             stopped_at,
         )
-        return run, stepper, tries + 1, narrowest, is_running & ~is_done & ~stops
+        return run, stepper, pace, tries + 1, narrowest, is_running & ~is_done & ~stops
 
     zero = jnp.int32(0)
     first = March(mesh._replace(count=zero), start, records, zero, -jnp.ones(()))
-    loop = (first, Stepper.at_start(), zero, zero, wanted)
+    loop = (first, Stepper.at_start(), _Pace(jnp.zeros(()), zero), zero, zero, wanted)
     return while_loop(lambda loop: any_member(loop[-1]), step, loop, equation)[0]
