@@ -76,7 +76,9 @@ def trial(solved: Callable[[Draw], tuple[Any, Array, Array]], **numbers: Array) 
 
 
 def _sweep(solved: Any, count: int) -> dict[str, np.ndarray]:
-    return jf.sweep(functools.partial(trial, solved), draw(count), grid=False, progress=False).values
+    return jf.sweep(
+        functools.partial(trial, solved), draw(count), grid=False, progress=False
+    ).values
 
 
 def run(method: Any, count: int, kind: Kind = manufactured.linear) -> dict[str, np.ndarray]:
@@ -112,7 +114,9 @@ def main() -> dict[str, Record]:
         rows.append([name, *(f"{flags.sum():,}" for flags in counts), *worst])
         ax = axes[2 if "float32" in name else int(name == "graded")]
         ax.loglog(error.clip(1e-17), result["estimate"].clip(1e-17), ".", ms=1)
-    for ax, title in zip(axes, ("by default", "on the mesh of Graded()", "in float32"), strict=True):
+    for ax, title in zip(
+        axes, ("by default", "on the mesh of Graded()", "in float32"), strict=True
+    ):
         ax.plot([1e-16, 1e2], [1e-16, 1e2], "k", lw=0.8)
         ax.set(title=title, xlabel="true error", xlim=(1e-17, 1e3), ylim=(1e-17, 1e3))
     axes[0].set_ylabel("estimate")

@@ -182,7 +182,9 @@ def several_lags(p: Draw) -> Case:
 def _shaped(p: Draw, shape: np.ndarray, pull: Callable[..., Array], **options: Any) -> Case:
     """y·shape, where `pull(x, y·shape)` must be -rate·y·shape."""
     start = jf.initial(p.y(0.0) * shape, 0)
-    problem = jf.NonlinearProblem(p.order, lambda x, u: p.g(x) * shape + pull(x, u), start, **options)
+    problem = jf.NonlinearProblem(
+        p.order, lambda x, u: p.g(x) * shape + pull(x, u), start, **options
+    )
     return Case(problem, lambda x: p.y(x)[:, None] * shape)
 
 

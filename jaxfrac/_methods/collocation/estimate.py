@@ -25,6 +25,7 @@ from .mesh import Cell, Mesh
 
 UNIFORM_PROBES = 512
 _PROBE_BLOCK = 32
+_BLUR_MARGIN = 20  # above what the stepper lets pass
 _NOISE_MARGIN = 100  # the roundings of many cells add up to some tens of those of one
 
 
@@ -110,13 +111,26 @@ def is_narrowest(equation: Equation, cell: Cell) -> Array:
     return cell.width <= 2 * least_width(equation, cell.start)
 
 
-def discount(equation: Equation, order: Array, cell: Cell) -> Array:
+def blur(equation: Equation, cell: Cell, y: Array) -> Array:
+    """How far y moves on a cell from one x to the next that can be stored.
+
+    Just past a singular point that is far more than y's rounding, and rhs is as uncertain.
+    """
+    spacing = (
+        8 * jnp.finfo(y.dtype).eps * cell.start * (equation.traits.reads_x or bool(equation.lags))
+    )
+    return jnp.abs(y[..., -1] - y[..., 0]) * spacing / cell.width
+
+
+def discount(equation: Equation, order: Array, cell: Cell, error: Array, y: Array) -> Array:
     """How much of a cell's own error counts, for each entry.
 
-    No x tells the inside of a narrowest cell from its edges, so only its effect further on counts.
+    No x tells the inside of a narrowest cell from its edges, nor an error from the blur. Then only
+    the effect further on counts.
     """
     effect = cell.width ** jnp.maximum(1 - order, 0)
-    return jnp.where(is_narrowest(equation, cell), effect, 1.0)
+    is_hidden = is_narrowest(equation, cell) | (error < _BLUR_MARGIN * blur(equation, cell, y))
+    return jnp.where(is_hidden, effect, 1.0)
 
 
 def is_noise(largest_y: Array, noise: Array) -> Array:

@@ -152,22 +152,22 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
     own, inherited = jnp.split(
         solve_roughly(root.linearisation.inverse, sides, _ESTIMATE_RESIDUAL), 2
     )
-    weight = estimate.discount(equation, posed.order, cell)[:, None]
-    responses = [weight * own + inherited, *_variation(this, cell, run, terms, root)]
-    limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos they would overflow.
-    all_z = jnp.concatenate([z[None], *(jnp.clip(one, -limit, limit) for one in responses)])
-    integral, local = jnp.split(
-        integrate(terms.own[:1], jnp.concatenate([all_z, own]))[:, 0], [len(all_z)]
-    )
-    y = terms.past[:, 0] + integral
-
+    integral, *local = integrate(terms.own[:1], jnp.concatenate([z[None], own]))[:, 0]
+    solved = terms.past[_Y, 0] + integral
     is_stiff = state.is_stiff
     if is_stiff is not None:
         is_stiff = jnp.where(cell.start == 0, find_stiff(integrals, cell, z), is_stiff)
-    values = series_values(integrals, cell, z, y[_Y], is_stiff)
+    values = series_values(integrals, cell, z, solved, is_stiff)
     between = series_error(integrals, cell, values, state.last_y[_Y], is_stiff)
     if posed.counts.lags:  # They read y as a plain polynomial, on the first cell too.
-        between += jnp.abs(y[_Y] @ plan.nodes.tail())
+        between += jnp.abs(solved @ plan.nodes.tail())
+    error = largest(jnp.abs(local[0]) + between + later, axis=-1)
+
+    weight = estimate.discount(equation, posed.order, cell, error, solved)[:, None]
+    responses = [weight * own + inherited, *_variation(this, cell, run, terms, root)]
+    limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos they would overflow.
+    all_z = jnp.concatenate([z[None], *(jnp.clip(one, -limit, limit) for one in responses)])
+    y = terms.past[:, 0] + integrate(terms.own[:1], all_z)[:, 0]
     noise = jnp.abs(local[1]) + eps * summed[0]
     most_noise = jnp.maximum(noise, _Sizes(*state.seen).noise[:, None])
     size = equation.sizes(state.seen[0])
@@ -179,14 +179,13 @@ def _try_cell(this: _Pass, cell: Cell, run: March) -> Attempt:
         residual=missed / nonzero(magnitude + size[:, None]),
         variation=y[-1],
     )
-    sizes = largest(jnp.stack([*at_nodes, jnp.abs(local[0]) + between + later]), axis=-1)
-    here, error = sizes[:-1], sizes[-1]
+    here = largest(jnp.stack(at_nodes), axis=-1)
     seen = jnp.maximum(state.seen, here)
     scales = _scales(this, seen, state.ahead)
     so_far = _Sizes(*seen)
     is_noise = estimate.is_noise(equation.pooled(so_far.y), so_far.noise)
     error = jnp.where(is_noise & estimate.is_noise(error, so_far.noise), 0.0, error)
-    verdict = _judge(this, terms, root, y, state, error, _Sizes(*here).noise, scales)
+    verdict = _judge(this, cell, terms, root, y, state, error, _Sizes(*here).noise, scales)
 
     def advance(next_start: Array) -> _State:
         memory = integrals.absorb(state.memory, cell, all_z, next_start)
@@ -285,6 +284,7 @@ def _scales(this: _Pass, seen: Array, ahead: Array) -> _Sizes:
 
 def _judge(
     this: _Pass,
+    cell: Cell,
     terms: Terms,
     root: Root,
     y: Array,
@@ -294,6 +294,8 @@ def _judge(
     scales: _Sizes,
 ) -> Verdict:
     allowed, nodes = this.tol * scales.y, this.plan.nodes
+    blur = estimate.blur(this.posed.equation, cell, y)
+    noise += blur[_Y]
     if this.change:
         varied, eps = y[_VARIATION], jnp.finfo(y.dtype).eps
         missed = jnp.abs(varied @ nodes.at(0.0) - state.last_y[_VARIATION])
@@ -305,8 +307,8 @@ def _judge(
                 jnp.where(is_in_range, variation.LOOSENESS * this.tol * scales.variation, jnp.inf),
             ]
         )
-        noise = jnp.stack(
-            [noise, 10 * eps * (terms.magnitude[_VARIATION, 0] + jnp.max(scales.variation))]
-        )
+        # Its forcing may cancel, and leave only the rounding of y.
+        rounding = 10 * eps * (terms.magnitude[_VARIATION, 0] + jnp.max(scales.variation))
+        noise = jnp.stack([noise, noise + rounding + 10 * blur[_VARIATION]])
     is_finite = ~terms.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
     return Verdict.of(root.converged & ~terms.has_bad_lag, error, allowed, noise, is_finite)

@@ -187,6 +187,9 @@ def _try_cell(this: Sweep, cell: Cell, run: March) -> Attempt:
     error, noise, sizes = largest(
         jnp.stack([error, jnp.abs(noise) + eps * summed[:, 0], y]), axis=-1
     )
+    noise += estimate.blur(equation, cell, y)
+    if this.change:  # Its forcing may cancel, and leave only the rounding of y.
+        noise = noise.at[3].add(sizes[2] + eps * known_sizes)
     growths = jnp.max(sizes / weights, axis=1)
     floors = (_AHEAD_SHARE * state.ahead).at[0].max(known_sizes)
     scales = jnp.concatenate(
@@ -220,7 +223,7 @@ def _try_cell(this: Sweep, cell: Cell, run: March) -> Attempt:
             columns.mixed(mixing), state.ahead, jnp.maximum(state.residual, largest(missed))
         )
 
-    defect *= estimate.discount(equation, posed.order, cell)[:, None]
+    defect *= estimate.discount(equation, posed.order, cell, error, y)[..., None]
     record = _Record(
         jnp.concatenate([jnp.stack([z, defect, values], axis=1), rhs_terms], axis=1),
         mixing,

@@ -99,7 +99,8 @@ def _report(posed: Posed, integrals: Integrals, iterate: Iterate, converged: Arr
 
     def between_nodes(cell: Cell, values: Array) -> Array:
         error = series_error(integrals, cell, values, values @ integrals.nodes.at(0.0), None)
-        return estimate.discount(equation, posed.order, cell) * largest(error, axis=-1)
+        error = largest(error, axis=-1)
+        return estimate.discount(equation, posed.order, cell, error, values) * error
 
     truncation = found.errors[:, 0] + jax.vmap(between_nodes)(found.mesh.cells, found.values)
     rounding = (

@@ -207,7 +207,13 @@ def _judge(plan: Plan, whole: _Whole, root: _Root, values: Array, is_stiff: Arra
     by_cell = estimate.relative(truncation + rounding, sizes)
     worst_residual = largest(missed / nonzero(magnitude + sizes[:, None]))
     report = Report.of(
-        truncation.max(axis=0), rounding.max(axis=0), by_cell, sizes, estimate.is_noise_throughout(sizes, rounding.max(axis=0)), worst_residual, cause
+        truncation.max(axis=0),
+        rounding.max(axis=0),
+        by_cell,
+        sizes,
+        estimate.is_noise_throughout(sizes, rounding.max(axis=0)),
+        worst_residual,
+        cause,
     )
     if not change:
         return report
