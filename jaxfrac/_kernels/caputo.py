@@ -9,7 +9,7 @@ Caputo's derivative leaves out the one at the start.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .powers import inverse_factorial, nonzero, positive_power, reciprocal_gamma
-from .quadrature import TanhSinh, tanh_sinh
+from .quadrature import TanhSinh, below_tanh_sinh, tanh_sinh
 
 Function = Callable[[Array], Array]
 """From one number to an array."""
@@ -36,7 +36,8 @@ class _Piece(NamedTuple):
     def at(self, share: Array | np.ndarray | float) -> Array:
         """Points inside, where a break is seen from this piece's side."""
         eps = jnp.finfo(self.low.dtype).eps
-        top = self.high - jnp.where(self.is_last, 0.0, 2 * eps * jnp.abs(self.high))
+        size = jnp.maximum(jnp.abs(self.high), self.high - self.low)
+        top = self.high - jnp.where(self.is_last, 0.0, 2 * eps * size)
         bottom = self.low + 2 * eps * jnp.abs(self.low) + jnp.finfo(self.low.dtype).tiny ** 0.9
         point = self.low + (self.high - self.low) * share
         return point + lax.stop_gradient(jnp.clip(point, bottom, top) - point)
@@ -110,6 +111,7 @@ def _with_whole_part(
     if not is_caputo:
         lower = [lax.stop_gradient(f(lax.stop_gradient(start))) for f in tower[:-1]]
         at_start = unbounded_at_start(at_start, lower, len(lower) - beta)
+    value = jnp.where(jnp.isinf(error), jnp.nan, value)
     return jnp.where(is_inside, value, at_start), lax.stop_gradient(error / nonzero(magnitude))
 
 
@@ -144,7 +146,8 @@ def _piece_share(
         half = jnp.where(piece.is_first, (piece.high - piece.low) / 2, 0.0)
         early = piece._replace(high=(piece.low + piece.high) / 2, is_last=True)
         distance = (x - early.high) + (early.high - early.low) * gaps
-        terms = half * rule.weights * _sample(tower[0], early.at(shares)) * distance ** (-order - 1)
+        values = _with_pole(tower[0], early, _sample(tower[0], early.at(shares)))
+        terms = half * rule.weights * values * distance ** (-order - 1)
         value, error = (
             reciprocal_gamma(-order) * one for one in (terms.sum(axis=-1), _disagreement(terms))
         )
@@ -154,7 +157,8 @@ def _piece_share(
     beyond = jnp.where(piece.is_last, 0.0, x - piece.high)
     samples = [_sample(f, piece.at(np.append(shares, 1.0))) for f in tower]
     at_high = samples[-1][..., -1]
-    change = rule.weights * span * (samples[-1][..., :-1] - at_high[..., None])
+    inside = samples[-1][..., :-1] if m else _with_pole(tower[0], piece, samples[0][..., :-1])
+    change = rule.weights * span * (inside - at_high[..., None])
     kernel = beta * inverse_factorial(beta) * (beyond + span * gaps) ** (beta - 1)
     constant = ((beyond + span) ** beta - positive_power(beyond, beta)) * inverse_factorial(beta)
     value += constant * at_high + change @ kernel
@@ -179,7 +183,35 @@ def _piece_share(
         )
         error += jnp.abs(weight) * unlisted * (beyond + span) ** (k - order)
     magnitude = jnp.abs(value) + constant * (jnp.abs(at_high) + jnp.abs(change).sum(axis=-1) / span)
+    if m:  # Then the integral of f⁽ᵐ⁾ from the start diverges.
+        is_unbounded = jnp.isinf(lax.stop_gradient(tower[-2](lax.stop_gradient(piece.low))))
+        error = jnp.where(piece.is_first & (beta > 0) & is_unbounded, jnp.inf, error)
     return jnp.stack(jnp.broadcast_arrays(value, error, magnitude))
+
+
+def _with_pole(fn: Function, piece: _Piece, samples: Array) -> Array:
+    """The samples at the nodes, mended where f grows like t^p towards the piece's start.
+
+    With p near -1, much of the integral lies nearer to the start than any node, or than x can
+    resolve. There the power stands in for f, on a rule that goes on far below the first node. Its
+    further terms go into the first two samples, one for each half of the rule.
+    """
+    rule, span = quadrature_rule(samples.dtype), piece.high - piece.low
+    eps = jnp.finfo(samples.dtype).eps
+    nearest = jnp.clip(eps**0.5 * jnp.abs(piece.low) / span, np.exp(rule.log_nodes[0]), 1e-3)
+    points = piece.at(lax.stop_gradient(nearest) * np.array([1.0, 4.0]))
+    log_shares, pair = jnp.log((points - piece.low) / span), _sample(fn, points)
+    ratio = lax.stop_gradient(pair[..., :1] / pair[..., 1:])
+    has_pole = (ratio > 1.2) & (ratio < 4)  # p is between -0.13 and -1
+    pair = jnp.where(has_pole, pair, np.array([2.0, 1.0]))
+    power = jnp.log(pair[..., :1] / pair[..., 1:]) / (log_shares[0] - log_shares[1])
+
+    def law(log_nodes: np.ndarray, log_weights: Any = 0.0) -> Array:
+        return pair[..., :1] * jnp.exp(power * (log_nodes - log_shares[0]) + log_weights)
+
+    further = law(*below_tanh_sinh(rule)).reshape(*power.shape[:-1], -1, 2).sum(axis=-2)
+    mended = jnp.where(rule.log_nodes < log_shares[0], law(rule.log_nodes), samples)
+    return jnp.where(has_pole, mended.at[..., :2].add(further / rule.weights[:2]), samples)
 
 
 def _is_steep(slopes: Array) -> Array:

@@ -95,6 +95,8 @@ class Trial(NamedTuple):
     error: Array  # absolute, in f
     is_defined: Array  # F is finite on the real axis
     is_real: Array  # and real there
+    overflows_right: Array  # far along that axis, as sinh √s does
+    overflows_left: Array  # on the contour, as a dead time does
 
 
 def choose_contour(transform: Transform, shortest: Array) -> Trial:
@@ -115,7 +117,7 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
         )
 
     yes, infinity = jnp.ones((), bool), jnp.full_like(shortest, jnp.inf)
-    first = Trial(take(candidates, 0), infinity, infinity, yes, yes)
+    first = Trial(take(candidates, 0), infinity, infinity, yes, yes, ~yes, ~yes)
     return while_loop(is_running, try_next, (jnp.zeros((), int), first), shortest)[1]
 
 
@@ -179,4 +181,6 @@ def _try(contour: Contour, transform: Transform, shortest: Array) -> Trial:
         (mismatch + 30 * jnp.finfo(zero.dtype).eps) * in_time,
         is_defined,
         is_real,
+        overflows_right=~jnp.isfinite(on_axis[: len(points) // 3]).all(),
+        overflows_left=overflow < jnp.inf,
     )

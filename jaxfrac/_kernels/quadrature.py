@@ -49,6 +49,7 @@ class TanhSinh(NamedTuple):
     log_nodes: np.ndarray
     log_gaps: np.ndarray  # log(1 - node)
     weights: np.ndarray
+    steps: np.ndarray  # the evenly spaced variable, at each node
 
 
 @tabulated
@@ -59,5 +60,15 @@ def tanh_sinh(density: int, smallest: float = 1e-17) -> TanhSinh:
     log_nodes = -np.logaddexp(0, -np.pi * np.sinh(t))
     log_gaps = -np.logaddexp(0, np.pi * np.sinh(t))
     return TanhSinh(
-        log_nodes, log_gaps, np.pi * np.cosh(t) * np.exp(log_nodes + log_gaps) / density
+        log_nodes, log_gaps, np.pi * np.cosh(t) * np.exp(log_nodes + log_gaps) / density, t
     )
+
+
+def below_tanh_sinh(rule: TanhSinh) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the nodes and weights that would come before the first, an even number.
+
+    They reach so far down that x^p is integrated for p + 1 as small as 0.001.
+    """
+    step = rule.steps[1] - rule.steps[0]
+    t = rule.steps[0] - step * np.arange(2 * round(4 / step), 0, -1)
+    return np.pi * np.sinh(t), np.pi * np.sinh(t) + np.log(np.pi * np.cosh(t) * step)

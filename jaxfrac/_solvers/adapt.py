@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._methods.collocation.adaptive import Adaptive
-from .._methods.collocation.forecast import Forecast, Sizes, smallest_sizes
+from .._methods.collocation.forecast import MOST_NODES, Forecast, Sizes, smallest_sizes
 from .._methods.collocation.graded import Graded, most_layers, most_nodes_per_segment
 from .._methods.method import Method, as_tolerance, by_precision
 from .._tracing.values import own_settings, runs_at_once
@@ -18,7 +18,8 @@ from .._types.status import SolveError, Status
 from .reporting import describe
 from .solve import check
 
-_ROUNDS = 5
+_ROUNDS = 8
+_FAR_MISS = 300  # A forecast that is out by more has missed what makes the error.
 
 
 @own_settings()
@@ -50,11 +51,12 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     most_cost = min(most_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
 
     # The forecast is rough, so each choice is checked, and the next is corrected by its miss.
-    target, best, tried = min(bound, 0.01) / 3, math.inf, set[Sizes]()
+    target, least_nodes, best = min(bound, 0.01) / 3, 0.0, math.inf
+    tried: set[Sizes] = set()
     while (
         len(tried) < _ROUNDS
         and target > 0
-        and (sizes := smallest_sizes(forecasts, target, most_cost))
+        and (sizes := smallest_sizes(forecasts, target, least_nodes, most_cost))
     ):
         if sizes in tried:
             target /= 3
@@ -64,7 +66,13 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
         error = max(_error(_solve(one, method)) for one in problems)
         if error <= 0.8 * bound:  # The margin covers the rounding of another compilation.
             return method
-        best, target = min(best, error), target * max(0.3 * bound / error, 1e-3)
+        if sizes.nodes < MOST_NODES and (error > _FAR_MISS * bound or error > best / 2):
+            # Layers have a fixed ratio, so only nodes resolve them. Each adds so many digits.
+            digits = math.log(bound) / math.log(error) if error < 1e-2 else 1.5
+            least_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)
+        else:
+            target *= max(0.3 * bound / error, 1e-3)
+        best = min(best, error)
     reached = (
         f"The best estimated error was {best:.1e}"
         if best < math.inf

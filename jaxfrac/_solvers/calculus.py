@@ -140,7 +140,13 @@ def caputo(
     program = trace("fn", value_at, np.zeros((), working_dtype()), beside=numbers)
     values, errors = _caputo(program, *numbers, _Operator(wholes, as_kind(kind)))
     is_rough, worst = errors > by_precision(1e-6, 1e-3), known_values(errors)
-    if worst is not None and np.any(np.asarray(worst) > by_precision(1e-6, 1e-3)):
+    if worst is not None and np.any(np.isinf(worst)):
+        warn(
+            "Caputo's derivative diverges, and is returned as NaN: at start, fn or one of its "
+            'derivatives below the order is infinite. Pass kind="riemann-liouville", which needs '
+            "only that fn can be integrated."
+        )
+    elif worst is not None and np.any(np.asarray(worst) > by_precision(1e-6, 1e-3)):
         warn(
             f"caputo's estimated error is {np.max(worst):.1e}. fn must be smooth between its "
             "breaks, with at most about 25 oscillations in each piece. List each jump or kink in "

@@ -117,7 +117,7 @@ def _run(
         return response
     status, error, trial = known
     if status == Status.INACCURATE:
-        warn(_describe_error(name, error))
+        warn(_describe_error(name, error, trial))
         return response
     if not trial.is_defined:
         message = (
@@ -156,17 +156,30 @@ def _trace_in_s(name: str, fn: Any, beside: Any) -> Program:
     return trace(name, value_at, np.zeros((), dtype), beside=beside)
 
 
-def _describe_error(name: str, error: Array) -> str:
+def _describe_error(name: str, error: Array, trial: Trial) -> str:
     if error < np.inf:
         return (
             f"The estimated error is {error:.1e} of the largest value: the result is small beside "
             "what is summed to get it. Include earlier times, where it is larger, or use float64."
         )
+    if trial.overflows_right:
+        return (
+            f"The values cannot be checked, since {name} overflows at large s. Write it so that no "
+            "part grows: tanh(r) for sinh(r) / cosh(r), or each of them in terms of exp(-r)."
+        )
+    opening = f"The values cannot be trusted: no contour encloses all that {name} has."
+    if trial.overflows_left:
+        outside = "pass delay=lag to respond" if name == "transfer" else "subtract lag from x"
+        return (
+            f"{opening} It overflows to the left, as a dead time does. If exp(-s * lag) multiplies "
+            f"the whole, take it out, and {outside}. If it is inside a feedback loop, write the "
+            "loop as a differential equation, and use jaxfrac.solve with delays=[lag]."
+        )
     return (
-        f"The values cannot be trusted: no contour encloses all that {name} has. It may be "
-        "unstable, or ring for hundreds of periods: use a shorter x, or jaxfrac.solve. If it has a "
-        "factor exp(-s * lag), take that out, and pass delay=lag to respond. If it uses abs, "
-        "real or where on s, it is not analytic."
+        f"{opening} It may be unstable, or ring for hundreds of periods: use a shorter x, or "
+        "jaxfrac.solve. A root of a polynomial in s has a branch cut that crosses every contour: "
+        "take the root of each factor, as in sqrt(s + 1j) * sqrt(s - 1j) for sqrt(s**2 + 1). If "
+        "it uses abs, real or where on s, it is not analytic."
     )
 
 

@@ -131,7 +131,15 @@ def _faults_in_orders(problem: Problem, structure: Structure) -> Iterator[Fault]
     name = "the orders in terms" if isinstance(problem, LinearProblem) else "lower_orders"
     for lower in map(structure.per_entry, problem._lower_orders()):
         yield Fault(
-            ~((lower >= 0) & (lower < order)).all(),
+            (lower < 0).any(),
+            lambda: (
+                f"{name}, {show(problem._lower_orders())}, must be at least 0 and below "
+                f"order={show(problem.order)}. For an integral of y of order a, add a component v "
+                f"with D^a v = y and v = 0 at the start: NonlinearProblem([order, a], rhs, ...)."
+            ),
+        )
+        yield Fault(
+            ~(lower < order).all(),
             lambda: (
                 f"{name}, {show(problem._lower_orders())}, must be at least 0 and below "
                 f"order={show(problem.order)}."

@@ -15,6 +15,7 @@ from .curve import CellCurve
 from .mesh import LAYER_RATIO
 
 _NODE_COUNTS = (8, 12, 16, 20, 24, 32, 48)
+MOST_NODES = _NODE_COUNTS[-1]
 _CELL_COUNTS = np.unique(np.round(2 ** np.arange(0, 17.1, 1 / 3)).astype(int))
 _MOST_CHECKED = 100
 
@@ -104,12 +105,16 @@ class Forecast:
         return int(np.argmax(serves)) if serves.any() else None
 
 
-def smallest_sizes(forecasts: list[Forecast], tol: float, most_cost: int) -> Sizes | None:
+def smallest_sizes(
+    forecasts: list[Forecast], tol: float, least_nodes: float, most_cost: int
+) -> Sizes | None:
     """The cheapest that are forecast to serve every problem."""
     best = None
     for cells in map(int, _CELL_COUNTS):
         for nodes in _NODE_COUNTS:
-            if nodes * cells > (most_cost if best is None else best.cost - 1):
+            if nodes < least_nodes or nodes * cells > (
+                most_cost if best is None else best.cost - 1
+            ):
                 continue
             layers = 0
             for forecast in forecasts:
