@@ -8,6 +8,7 @@ run: $(VENV)/.plots
 	$(BIN)/python -m experiments.paper
 	$(BIN)/python -m experiments.batch
 	$(BIN)/python -m experiments.recover_order
+	$(BIN)/python -m experiments.boundary_layer
 	$(BIN)/python -m experiments.stiff
 
 test: $(VENV)/.test

@@ -14,6 +14,7 @@ from scipy.signal import fftconvolve
 from scipy.special import erfcx
 
 import jaxfrac as jf
+from jaxfrac._tracing.batching import as_on_gpu
 
 from . import heston, real_data
 from .support import cases, datasets, peers
@@ -63,6 +64,17 @@ def graded() -> Iterator[Row]:
         errors = np.abs(work()[0] - relax(X, 1.5)).max(), np.abs(y - relax(x, 1.5)).max()
         name = f"Example 3, {label}, " + (f"batch of {count:,}" if count > 1 else "one solve")
         yield row(name, "pycaputo, shooting", times, errors, (count, 1))
+
+
+def gpu_route() -> Iterator[Row]:
+    """All members together, as a GPU takes them, but on this device."""
+    inputs = jnp.linspace(1.1, 1.9, 256), jnp.full(256, END)
+    usual = jax.jit(jax.vmap(example_3(None))).lower(*inputs).compile()
+    with as_on_gpu():
+        together = jax.jit(jax.vmap(example_3(None))).lower(*inputs).compile()
+    times = race(lambda: together(*inputs), lambda: usual(*inputs))
+    name = "Example 3, a GPU's route on the CPU, batch of 256"
+    yield row(name, "the CPU's route", times, (None, None), (256, 256))
 
 
 def splines() -> Iterator[Row]:
@@ -216,6 +228,7 @@ def cores() -> Iterator[Row]:
 
 GROUPS = (
     graded,
+    gpu_route,
     splines,
     gradients,
     adaptivity,

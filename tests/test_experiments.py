@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 # The options, and a bound on the figure. A bound of 3 is in standard errors.
 SCRIPTS = {
     "batch": ("--count 8", 1e-10),
+    "boundary_layer": ("", 0.005),
     "chaos": ("--length 40 --cells 700", 1e-6),
     "closed_loop": ("", 1e-9),
     "delay": ("", 1e-9),
@@ -23,7 +24,6 @@ SCRIPTS = {
     "epidemic": ("", 3),
     "heat": ("--intervals 12", 3),
     "heston": ("", 1e-8),
-    "honesty": ("--count 30 --only nonlinear,dose,respond", 1e-8),
     "neural": ("", 0.02),
     "paper": ("", 0.004),
     "recover_order": ("", 0.01),
@@ -52,7 +52,8 @@ def run(monkeypatch, tmp_path):
 
 def test_no_script_is_left_out():
     names = {path.stem for path in (processes.ROOT / "experiments").glob("[a-z]*.py")}
-    assert names == {*SCRIPTS, *BENCHMARKS, "battery", "heat_maps", "posterior", "real_data"}
+    tested_below = {"battery", "heat_maps", "honesty", "posterior", "real_data"}
+    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -67,6 +68,14 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
     pytest.importorskip(peer, reason="it needs the bench extra")
     assert run(name, options) == rows
     assert capsys.readouterr().out.count("\n| ") == rows + 1
+
+
+@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond"])
+def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, run):
+    record = run("honesty", f"--count 30 --only {kind}")[kind]
+    assert record.share_ok == 1
+    assert record.worst_error < 1e-8
+    assert record.worst_slope_error < 1e-7
 
 
 def test_the_heat_maps_pass_through_a_published_error(run):

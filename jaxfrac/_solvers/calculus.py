@@ -150,7 +150,8 @@ def caputo(
         warn(
             f"caputo's estimated error is {np.max(worst):.1e}. fn must be smooth between its "
             "breaks, with at most about 25 oscillations in each piece. List each jump or kink in "
-            "breaks; for samples, use jaxfrac.differintegral."
+            "breaks; for samples, use jaxfrac.differintegral. If fn grows like 1/x or faster at "
+            "start or a break, the integral diverges."
         )
     return jnp.where(is_rough, jnp.nan, values) if is_traced(values) else values
 

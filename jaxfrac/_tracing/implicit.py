@@ -117,6 +117,29 @@ def _scalar_tangent(
     return value, slope * tangents[0]
 
 
+@jax.custom_jvp
+def call_at_node(fn: Any, x: Array, *others: Any) -> Array:
+    """`fn(x, *others)`, for a pytree `fn`, where a slope in x that is not finite counts as 0.
+
+    The nodes move with the order and the breaks. Before t, the slope of max(x - t, 0)^a is 0·∞,
+    which would spoil a derivative that the user never took in x.
+    """
+    value = fn(x, *others)
+    return jnp.where(x > 0, value, value)  # Under `vmap` it must vary with x, as its rule does.
+
+
+@functools.partial(call_at_node.defjvp, symbolic_zeros=True)
+@own_settings()
+def _node_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (fn, x, *others), (of_fn, of_x, *of_others) = primals, tangents
+    moving = moving_leaves((fn, others), (of_fn, of_others))
+    _, change = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
+    if not isinstance(of_x, SymbolicZero):
+        slope = jax.jvp(lambda x: fn(x, *others), (x,), (jnp.ones_like(x),))[1]
+        change += jnp.where(jnp.isfinite(slope), slope, 0.0) * of_x
+    return call_at_node(*primals), change
+
+
 def differentiable_if(ok: Array, tree: Tree) -> Tree:
     """Keep out of the gradient whatever a user's function makes of a failed member."""
 

@@ -74,3 +74,22 @@ def test_a_million_points_plan_little_memory():
     points = jax.ShapeDtypeStruct((1_000_000,), float)
     program = jax.jit(lambda x: jf.caputo(jnp.sin, 0.5, x)).lower(points).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2**28
+
+
+@pytest.mark.parametrize(
+    ("fn", "order", "jump"), [(lambda t: 1.0 * (t >= 0), 0.5, 1), (jnp.sign, 0.5, 2), (abs, 1.5, 2)]
+)
+def test_a_break_at_zero_is_seen_from_both_sides(fn, order, jump):
+    found = jf.caputo(fn, order, 1.0, start=-1.0, breaks=[0.0])
+    assert found == pytest.approx(jump / np.sqrt(np.pi), rel=1e-12)
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0])
+@pytest.mark.parametrize(("power", "order"), [(-0.9, -0.5), (-0.99, -1.5), (-0.7, 0.5)])
+def test_a_pole_at_the_start_counts_in_full(power, order, start):
+    def found(power):
+        kind = "riemann-liouville"
+        return jf.caputo(lambda t: (t - start) ** power, order, start + 1, start=start, kind=kind)
+
+    exact = jax.value_and_grad(oracles.power_derivative)(power, order, 1.0)
+    np.testing.assert_allclose(jax.value_and_grad(found)(power), exact, rtol=1e-7)

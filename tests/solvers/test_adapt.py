@@ -106,3 +106,22 @@ def test_robertsons_reactions_need_more_nodes_inside_a_layer():
     )
     theirs = solve_ivp(rhs, (0, 40), [1, 0, 0], "Radau", x, rtol=1e-12, atol=1e-18).y.T
     assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), theirs) < 1e-9
+
+
+def test_a_smooth_solution_whose_fractional_derivative_is_not():
+    def g(x):
+        return oracles.power_derivative(1, 0.7, x) + x
+
+    problem = jf.LinearProblem(0.7, 1.0, g, jf.initial(0.0))
+    method = jf.adapt(problem)
+    assert oracles.error(jf.solve(problem, method)(UNIT), UNIT) < 1e-10
+    assert size(method) <= 200
+
+
+@pytest.mark.slow
+def test_and_one_of_a_nonlinear_two_point_problem():
+    def rhs(x, y):
+        return oracles.power_derivative(2, 1.5, x) + x**4 - y**2
+
+    problem = jf.NonlinearProblem(1.5, rhs, jf.dirichlet(0.0, 1.0))
+    assert oracles.error(jf.solve(problem, jf.adapt(problem))(UNIT), UNIT**2) < 1e-10

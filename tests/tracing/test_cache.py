@@ -167,3 +167,33 @@ def test_a_flax_module_trains_and_evaluates(kind):
         for _ in range(20):
             weights = jax.tree.map(lambda w, slope: w - 0.05 * slope, weights, slopes_of(weights))
     assert loss(weights) < before / 2
+
+
+@dataclasses.dataclass
+class Mutable:
+    rates: dict
+
+    def __call__(self, x, y):
+        return self.rates["a"] * self.rates["b"][0] + 0 * y
+
+    def method(self, x, y):
+        return self(x, y)
+
+
+@pytest.mark.parametrize(
+    "as_rhs",
+    [lambda one: one, lambda one: one.method, functools.partial],
+    ids=["self", "method", "partial"],
+)
+def test_jit_sees_a_change_in_an_objects_fields(as_rhs):
+    model = Mutable({"a": 1.0, "b": np.ones(1)})
+    rhs, solve = as_rhs(model), jax.jit(lambda problem: jf.solve(problem, SMALL)(1.0))
+
+    def solved():
+        return solve(jf.NonlinearProblem(1.0, rhs, jf.initial(0.0)))
+
+    assert solved() == pytest.approx(1)
+    model.rates["a"] = 2.0
+    assert solved() == pytest.approx(2)
+    model.rates["b"][0] = 3.0
+    assert solved() == pytest.approx(6)

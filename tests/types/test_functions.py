@@ -56,3 +56,11 @@ def test_a_shape_bug_in_jax_code_speaks_for_itself():
     with pytest.raises(TypeError, match=r"\(2,\), \(3,\)") as caught:
         solve(lambda x, y: y * jnp.ones(3))
     assert "jax.numpy" not in str(caught.value)
+
+
+def test_a_script_gets_its_own_error_back():
+    script = "def rhs(x, y):\n    first, second = y\n"
+    scope = {"__name__": "__main__", "__package__": None}  # as in `python script.py`
+    exec(script, scope)
+    with pytest.raises(ValueError, match="too many values to unpack"):
+        jf.solve(jf.NonlinearProblem(0.5, scope["rhs"], jf.initial([1.0, 2.0, 3.0])))

@@ -10,9 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._tracing.implicit import call_at_node
+from ..._tracing.programs import Program
 from .equation import Equation, Points
 from .integrals import Integrals
 from .mesh import Cell, Mesh, interpolation, local_t
+
+
+def _sample(function: Program, x: Array) -> Array:
+    return jax.vmap(call_at_node, (None, 0), 1)(function, x)
 
 
 class Lookback(NamedTuple):
@@ -24,7 +30,7 @@ class Lookback(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, mesh: Mesh, points: Points) -> "Lookback":
-        lags = jax.vmap(equation.lags, out_axes=1)(points.x) / equation.unit
+        lags = _sample(equation.lags, points.x) / equation.unit
         position = points.position - lags
         return cls(position, mesh.locate(position), jnp.any(~(lags >= 0)))
 
@@ -33,7 +39,7 @@ class Lookback(NamedTuple):
         is_history, history = self.position <= 0, initial[0][:, None]
         if equation.history is not None:
             x = equation.start + equation.unit * jnp.where(is_history, self.position, 0.0)
-            history = jax.vmap(jax.vmap(equation.history, out_axes=1))(x)
+            history = jax.vmap(_sample, (None, 0))(equation.history, x)
         return jnp.where(is_history[:, None], history, jax.vmap(equation.doses)(self.position))
 
     def terms(

@@ -1,6 +1,7 @@
 """The posed equation z = rhs(position, u), on the points of one cell."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._kernels.doses import doses_until
+from ..._tracing.implicit import call_at_node
 from ..._tracing.programs import Program
 from ..method import by_precision
 from .mesh import Cell
@@ -75,9 +77,12 @@ class Equation(NamedTuple):
 
     def rhs_at(self, point: Points, u: Array) -> Array:
         """At one point, for u of shape (terms, entries)."""
-        value = self.function(point.x, u / self.units)
+        function: Any = self.function
+        if self.traits.reads_x:
+            function = functools.partial(call_at_node, function)
+        value = function(point.x, u / self.units)
         if point.neighbour is not None:
-            value += point.share * (self.function(point.neighbour, u / self.units) - value)
+            value += point.share * (function(point.neighbour, u / self.units) - value)
         return self.factor * value
 
     def rhs(self, points: Points, u: Array) -> Array:

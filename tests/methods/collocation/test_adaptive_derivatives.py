@@ -108,3 +108,30 @@ def test_every_member_of_a_batch_that_runs_in_blocks_has_its_own_answer(method, 
     exact = jax.vmap(jax.value_and_grad(decay), (0, 0, None))(orders, rates, 1.0)
     np.testing.assert_allclose(values, exact[0], atol=1e-9)
     np.testing.assert_allclose(slopes, exact[1], atol=1e-8)
+
+
+def test_of_a_dense_system_that_is_solved_by_iteration():
+    weights = np.random.default_rng(0).normal(size=(40, 40)) / np.sqrt(40)
+
+    def total(order):
+        network = jf.NonlinearProblem(
+            order, lambda x, y: jnp.tanh(y @ weights), jf.initial([1] * 40)
+        )
+        return jf.solve(network)(1.0).sum()
+
+    assert jax.jit(jax.value_and_grad(total))(0.7) == pytest.approx((41.02541227, -3.43278896))
+
+
+def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slope():
+    def exact(order, x):
+        return 1 - decay(order, 20.0, jnp.maximum(x - 0.7238, 0))
+
+    def solved(order):
+        def rhs(x, y):
+            return 20 * ((x > 0.7238) - y) + exact(order, x) ** 3 - y**3
+
+        return jf.solve(jf.NonlinearProblem(order, rhs, jf.initial(0.0)))(1.0)
+
+    found = jax.jit(jax.value_and_grad(solved))
+    for order in (0.1, 0.16, 0.3):
+        np.testing.assert_allclose(found(order), jax.value_and_grad(exact)(order, 1.0), atol=1e-8)

@@ -1,0 +1,40 @@
+"""The sum of exponentials, against the power that it stands for."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import digamma, rgamma
+
+from jaxfrac._kernels.memory import Kernel, Ladder
+
+LADDER = Ladder.reaching(1e12, 4, np.finfo(float).eps)
+X = np.geomspace(1e-10, 1, 50)
+
+
+@jax.jit
+def summed(alpha):
+    kernel, k = Kernel.of(LADDER, alpha), np.arange(LADDER.powers)
+    fast = jnp.exp(-X[:, None] * LADDER.rates()) @ kernel.weights(LADDER)
+    return fast + X[:, None] ** k / LADDER.factorials @ kernel.coefficients(LADDER)
+
+
+@pytest.mark.parametrize("alpha", [-0.6, 0.02, 0.5, 1 - 1e-9, 1.0, 1.5, 2.0, 3.7])
+def test_it_is_the_riemann_liouville_kernel(alpha):
+    exact = X ** (alpha - 1) * rgamma(alpha)
+    np.testing.assert_allclose(summed(alpha), exact, rtol=1e-13, atol=1e-14)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0, 2.0])
+def test_its_slope_in_the_order_holds_at_whole_orders_too(alpha):
+    exact = X ** (alpha - 1) * rgamma(alpha) * (np.log(X) - digamma(alpha))
+    np.testing.assert_allclose(jax.jacfwd(summed)(alpha), exact, rtol=1e-12, atol=1e-13)
+
+
+def test_the_rates_beyond_the_ladder_complete_the_response_to_a_constant():
+    kernel, rates = Kernel.of(LADDER, jnp.array(0.1)), LADDER.rates()
+    fast = kernel.weights(LADDER) @ (-jnp.expm1(-rates) / rates)
+    slow = kernel.coefficients(LADDER) @ (1 / LADDER.factorials / np.arange(1, LADDER.powers + 1))
+    assert fast + slow + kernel.beyond(LADDER)[0] == pytest.approx(1 / math.gamma(1.1), rel=1e-13)

@@ -1,0 +1,134 @@
+"""One problem with a known solution, for any choice of options.
+
+With s = x - start, y = c·(1 + amplitude·s^(3 + order)), plus a dose. rhs is that y's derivative,
+plus terms that vanish only if y, its lower derivative and its past are all right.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+import jaxfrac as jf
+from tests.oracles import power_derivative
+
+POINT = np.array([0.0, 0.8])  # a shift of the orders, and the amplitude
+REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
+ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
+METHODS = {
+    "adaptive": None,
+    "graded": jf.Graded(nodes=14, cells=1, tol=1e-3),
+    "splines": jf.CardinalSplines(7, 24),
+}
+LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
+
+
+class Known:
+    def __init__(self, row, numbers):
+        self.row, self.amplitude = row, numbers[1]
+        count = max(REAL_ENTRIES[row.size] // (2 if row.form == "complex" else 1), 1)
+        self.scales = np.linspace(1, 2, count) * (1 + 0.5j if row.form == "complex" else 1)
+        self.orders = np.resize(ORDERS[row.orders], count) + numbers[0]
+        self.start = 3.0 * row.start
+
+    def formed(self, vector):
+        if self.row.form == "dict":
+            return {"a": vector[0], "b": vector[1:]} if len(vector) > 1 else {"a": vector[0]}
+        return vector if len(vector) > 1 else vector[0]
+
+    def y(self, s):
+        dose = DOSE * (s >= DOSE_AT) * self.row.doses
+        return self.scales * (1 + self.amplitude * jnp.maximum(s, 0) ** (3 + self.orders) + dose)
+
+    def derivative(self, order, s):
+        return self.scales * self.amplitude * power_derivative(3 + self.orders, order, s)
+
+    def rhs(self, x, y, *others):
+        s, row = x - self.start, self.row
+        missed = flat(y) - self.y(s)
+        coupled = jnp.append(missed[1:], 0) if row.size == "banded" else jnp.mean(missed)
+        z = self.derivative(self.orders, s) - missed + 0.3 * jnp.sin(coupled)
+        if row.lower:
+            z -= 0.3 * (flat(others[0]) - self.derivative(LOWER, s))
+        if row.delays:
+            z += 0.5 * (flat(others[-1]) - self.y(s - LAG))
+        return self.formed(z)
+
+    def conditions(self):
+        at = {"initial": None, "two-point": 1.0, "inner": INNER}[self.row.conditions]
+        if at is None:
+            return jf.initial(self.formed(self.y(0.0)), self.formed(0 * self.scales))
+        far = {"right": (0.5,)} if at == 1 else {"inner": [(self.start + at, 0, 0.5)]}
+        value = self.formed(self.y(0.0) + 0.5 * self.y(at))
+        flat_start = jf.Condition(self.formed(0 * self.scales), left=(0, 1))
+        return jf.Condition(value, left=(1,), **far), flat_start
+
+    def problem(self):
+        row = self.row
+        options = {"start": self.start}
+        if row.doses:
+            options["jumps"] = [(self.start + DOSE_AT, self.formed(DOSE * self.scales))]
+        if row.method == "splines":
+            return self.linear_problem(options)
+        return jf.NonlinearProblem(
+            self.formed(self.orders) if row.orders == "mixed" else self.orders[0],
+            self.rhs,
+            self.conditions(),
+            lower_orders=[LOWER] * row.lower,
+            delays=[LAG] * row.delays,
+            bandwidth=1 if row.size == "banded" else None,
+            **options,
+        )
+
+    def linear_problem(self, options):
+        def g(x):
+            s = x - self.start
+            lower = 0.3 * self.row.lower * self.derivative(LOWER, s)
+            return (self.derivative(self.orders, s) + lower + self.y(s))[0]
+
+        terms = [(LOWER, 0.3)] * self.row.lower
+        return jf.LinearProblem(self.orders[0], 1.0, g, self.conditions(), terms=terms, **options)
+
+
+def flat(y):
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(y)])
+
+
+def reading(vector):
+    return jnp.mean(vector.real + 2 * vector.imag)
+
+
+def solved(row, numbers):
+    """A failure or an alarm makes this a constant, whose derivatives are not the true ones."""
+    known = Known(row, numbers)
+    solution = jf.solve(known.problem(), METHODS[row.method])
+    return jnp.where(solution.ok, reading(flat(solution(known.start + READ_AT))), jnp.nan)
+
+
+def exact(row, numbers):
+    return reading(Known(row, numbers).y(READ_AT))
+
+
+def _of_batch(fn):
+    return lambda point: fn(jnp.stack([point, point + 0.125]))
+
+
+def _gradient_of_sum(batched):
+    return _of_batch(jax.value_and_grad(lambda points: batched(points).sum()))
+
+
+def _sharded(fn):
+    spec = PartitionSpec("members")
+    mesh = Mesh(jax.devices()[:1], ("members",))
+    return jax.shard_map(jax.vmap(fn), mesh=mesh, in_specs=spec, out_specs=spec)
+
+
+TRANSFORMATIONS = {
+    "grad": jax.value_and_grad,
+    "jacfwd": jax.jacfwd,
+    "hessian": jax.hessian,
+    "vmap-grad": lambda fn: _of_batch(jax.vmap(jax.value_and_grad(fn))),
+    "grad-vmap": lambda fn: _gradient_of_sum(jax.vmap(fn)),
+    "checkpoint": lambda fn: jax.value_and_grad(jax.checkpoint(fn)),
+    "shard_map": lambda fn: _gradient_of_sum(_sharded(fn)),
+}

@@ -1,0 +1,59 @@
+"""Derivative rules, against closed forms."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxfrac._tracing import implicit
+
+
+class Reciprocal(NamedTuple):
+    slope: float
+
+    def solve(self, side):
+        return side / self.slope
+
+    solve_transposed = solve
+
+
+def cube_root(a, ok=True):
+    root = lax.stop_gradient(jnp.cbrt(a))
+    return implicit.differentiable_root(
+        lambda w, a: w**3 - a, lambda w, a: Reciprocal(3 * w**2), root, None, jnp.array(ok), a
+    )
+
+
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_frozen_root_has_the_derivatives_of_its_equation(inner, outer):
+    assert inner(cube_root)(8.0) == pytest.approx(1 / 12)
+    assert outer(inner(cube_root))(8.0) == pytest.approx(-1 / 144)
+
+
+def test_a_failed_root_has_none_even_where_they_are_infinite():
+    assert jax.grad(cube_root)(0.0, False) == 0
+
+
+def test_a_value_at_hand_has_its_functions_slope():
+    both = jax.value_and_grad(lambda a: implicit.already_computed(jnp.sin, jnp.array(5.0), a))(1.0)
+    np.testing.assert_allclose(both, [5, np.cos(1)])
+
+
+def test_a_leaf_that_stands_still_on_a_singular_point_gives_no_nan():
+    _, change = implicit.sparse_jvp(lambda p: jnp.sqrt(p[0]) + 3 * p[1], [0.0, 1.0], {1: 1.0})
+    assert change == 3
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_a_node_may_move_where_a_power_has_not_yet_begun(derivative):
+    def at(p):
+        ramp = Partial(lambda scale, x: scale * jnp.maximum(x - 1, 0) ** 0.5, p[0])
+        return implicit.call_at_node(ramp, p[1])
+
+    np.testing.assert_array_equal(derivative(at)(np.array([3.0, 0.5])), [0, 0])
+    np.testing.assert_allclose(derivative(at)(np.array([3.0, 5.0])), [2, 0.75])
