@@ -119,10 +119,11 @@ def _scalar_tangent(
 
 @jax.custom_jvp
 def call_at_node(fn: Any, x: Array, *others: Any) -> Array:
-    """`fn(x, *others)`, for a pytree `fn`, where a slope in x that is not finite counts as 0.
+    """`fn(x, *others)`, for a pytree `fn`, where 0·∞ in the chain rule for x counts as 0.
 
     The nodes move with the order and the breaks. Before t, the slope of max(x - t, 0)^a is 0·∞,
-    which would spoil a derivative that the user never took in x.
+    which would spoil a derivative that the user never took in x. Only that factor is dropped: the
+    function's other terms keep their slopes.
     """
     value = fn(x, *others)
     return jnp.where(x > 0, value, value)  # Under `vmap` it must vary with x, as its rule does.
@@ -135,9 +136,16 @@ def _node_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     moving = moving_leaves((fn, others), (of_fn, of_others))
     _, change = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
     if not isinstance(of_x, SymbolicZero):
-        slope = jax.jvp(lambda x: fn(x, *others), (x,), (jnp.ones_like(x),))[1]
-        change += jnp.where(jnp.isfinite(slope), slope, 0.0) * of_x
+        # The leaves of a linearised function are the factors of its chain rule.
+        chain = jax.linearize(lambda x: fn(x, *others), x)[1]
+        change += jax.tree.map(_finite, chain)(jnp.ones_like(x)) * of_x
     return call_at_node(*primals), change
+
+
+def _finite(factor: Array) -> Array:
+    if not jnp.issubdtype(jax.typeof(factor).dtype, jnp.inexact):
+        return factor
+    return jnp.where(jnp.isfinite(factor), factor, 0)
 
 
 def differentiable_if(ok: Array, tree: Tree) -> Tree:

@@ -52,8 +52,8 @@ def test_a_leaf_that_stands_still_on_a_singular_point_gives_no_nan():
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_a_node_may_move_where_a_power_has_not_yet_begun(derivative):
     def at(p):
-        ramp = Partial(lambda scale, x: scale * jnp.maximum(x - 1, 0) ** 0.5, p[0])
+        ramp = Partial(lambda scale, x: scale * jnp.maximum(x - 1, 0) ** 0.5 + x**2, p[0])
         return implicit.call_at_node(ramp, p[1])
 
-    np.testing.assert_array_equal(derivative(at)(np.array([3.0, 0.5])), [0, 0])
-    np.testing.assert_allclose(derivative(at)(np.array([3.0, 5.0])), [2, 0.75])
+    np.testing.assert_array_equal(derivative(at)(np.array([3.0, 0.5])), [0, 1])
+    np.testing.assert_allclose(derivative(at)(np.array([3.0, 5.0])), [2, 10.75])
