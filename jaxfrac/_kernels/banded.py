@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._tracing.batching import vary_alike
 
-_LEAST_BLOCK = 16
-_MOST_UNROLLED = 11
+_LEAST_BLOCK = 16  # Smaller blocks spend their time in the loop, and not in products.
+_MOST_UNROLLED = 11  # bands; more would cost more to compile than they save
 
 
 def bands_of(times: Callable[[Array], Array], size: int, bandwidth: int) -> Array:
@@ -43,7 +43,7 @@ def banded_product(bands: Array, vector: Array) -> Array:
     return functools.reduce(jnp.add, (a * padded[k : k + len(a)] for k, a in enumerate(bands)))
 
 
-def factorise_bands(bands: Array) -> "Tridiagonal | BlockTridiagonal":
+def factorise_bands(bands: Array) -> "BandFactors":
     """What solves systems with this matrix."""
     return Tridiagonal(bands) if len(bands) == 3 else BlockTridiagonal.of(bands)
 
@@ -57,9 +57,8 @@ class Tridiagonal(NamedTuple):
 
     def solve_transposed(self, side: Array) -> Array:
         below, diagonal, above = self.bands
-        return Tridiagonal(jnp.stack([jnp.roll(above, 1), diagonal, jnp.roll(below, -1)])).solve(
-            side
-        )
+        transposed = jnp.stack([jnp.roll(above, 1), diagonal, jnp.roll(below, -1)])
+        return Tridiagonal(transposed).solve(side)
 
 
 class BlockTridiagonal(NamedTuple):
@@ -106,3 +105,6 @@ class BlockTridiagonal(NamedTuple):
 
     def solve_transposed(self, side: Array) -> Array:
         return jax.vjp(self.solve, side)[1](side)[0]
+
+
+BandFactors = Tridiagonal | BlockTridiagonal

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .caputo import unbounded_at_start
-from .memory import Kernel, Ladder
+from .memory import Exponentials, Ladder
 from .powers import positive_power, reciprocal_gamma
 from .quadrature import tabulated
 from .recurrence import weighted_modes
@@ -107,11 +107,11 @@ def _earlier_intervals(steps: Array, pieces: Array, alpha: Array) -> Array:
     """I^α S′ at the end of each interval, over the intervals before it."""
     eps = float(jnp.finfo(steps.dtype).eps)
     ladder = Ladder.reaching(50 / shortest_step(steps.dtype), 2, eps)
-    kernel = Kernel.of(ladder, alpha)
+    kernel = Exponentials.of(ladder, alpha)
     (slow_rates, to_weights) = _slow_modes()
-    coefficients = jnp.pad(kernel.coefficients(ladder), (0, _SLOW_MODES))[:_SLOW_MODES]
+    coefficients = jnp.pad(kernel.coefficients(), (0, _SLOW_MODES))[:_SLOW_MODES]
     rates = jnp.concatenate([slow_rates, ladder.rates()])
-    weights = jnp.concatenate([to_weights @ coefficients, kernel.weights(ladder)])
+    weights = jnp.concatenate([to_weights @ coefficients, kernel.weights()])
 
     def over_steps(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, last_step, last_pieces = block

@@ -62,8 +62,8 @@ class LU(NamedTuple):
         factors, permutation = _lu(matrix if row_scale is None else matrix * row_scale[:, None])
         return cls(factors, permutation, row_scale)
 
-    def solve(self, side: Array) -> Array:
-        """matrix⁻¹ · side."""
+    def solve(self, side: Array, tol: float | None = None) -> Array:
+        """matrix⁻¹ · side. It meets any `tol`, which is where an iteration might stop."""
         rows = self._scaled(side.reshape(-1, len(self.factors)))
         permuted = rows.at[:, self.permutation].get(
             mode="promise_in_bounds", wrap_negative_indices=False

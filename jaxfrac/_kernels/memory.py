@@ -5,18 +5,37 @@ converges geometrically, and puts the rates r on a geometric ladder. The infinit
 sum, power by power of x, to a series that is analytic in α. So for every α > -1 and 0 < x ≤ 1,
 
     x^(α-1)/Γ(α) = Σ_j w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!.
+
+The rule is that of Beylkin and Monzón, Appl. Comput. Harmon. Anal. 28 (2010).
 """
 
 import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from .._tracing.values import working_dtype
+
+DECAYED = 40  # exp(-40) is below rounding
 
 
+def lumping_error() -> float:
+    """A mode counts as not yet decaying while its rate times x is below this."""
+    return float(np.finfo(working_dtype()).eps) ** 0.85
+
+
+def fastest_rate() -> float:
+    """Enough to resolve a cell a few roundings wide. Nearer to the start, the rates slide up."""
+    return 1e6 / lumping_error()
+
+
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Ladder:
     """The rates r_j = slowest·exp(j·step) for j < `count`, and the number of powers of x."""
@@ -39,7 +58,7 @@ class Ladder:
     def log_rate(self, rung: ArrayLike) -> Array:
         return self.log_slowest + self.step * rung  # type: ignore[return-value]
 
-    def rates(self, first: ArrayLike = 0) -> Array:
+    def rates(self, first: ArrayLike = 0) -> Float[Array, " rates"]:
         """`count` rates, from the rung `first`."""
         # A product keeps the ratios exact, which the weights rely on.
         return jnp.exp(self.log_rate(first)) * np.exp(self.step * np.arange(self.count))
@@ -50,15 +69,16 @@ class Ladder:
         return np.array([float(math.factorial(k)) for k in range(self.powers)])
 
 
-class Kernel(NamedTuple):
+class Exponentials(NamedTuple):
     """The weights of x^(α-1)/Γ(α). Each has α's shape, and one more axis."""
 
-    alpha: Array
-    sine: Array  # step·sin(πα)/π
-    sums: Array  # (-1)^k·Σ_(j<0) w_j·r_j^k, in units of r_0^(k+1-α), for k = -1, 0, 1, ...
+    ladder: Ladder
+    alpha: Float[Array, "*orders 1"]
+    sine: Float[Array, "*orders 1"]  # step·sin(πα)/π
+    sums: Float[Array, "*orders k"]  # (-1)^k·Σ_(j<0) w_j·r_j^k / r_0^(k+1-α), from k = -1
 
     @classmethod
-    def of(cls, ladder: Ladder, alpha: Array) -> "Kernel":
+    def of(cls, ladder: Ladder, alpha: Array) -> "Exponentials":
         alpha, step = alpha[..., None], ladder.step
         nearest = jnp.round(alpha)
         fraction = alpha - nearest
@@ -70,30 +90,30 @@ class Kernel(NamedTuple):
         at_pole = k + 1 == nearest
         regular = (-1.0) ** k * sine / jnp.expm1(step * jnp.where(at_pole, 1, k + 1 - alpha))
         half = step * fraction / 2
-        return cls(
-            alpha, sine, jnp.where(at_pole, sinc * jnp.exp(half) / _sinh_ratio(half**2), regular)
-        )
+        sums = jnp.where(at_pole, sinc * jnp.exp(half) / _sinh_ratio(half**2), regular)
+        return cls(ladder, alpha, sine, sums)
 
-    def weights(self, ladder: Ladder, first: ArrayLike = 0) -> Array:
+    def weights(self, first: ArrayLike = 0) -> Float[Array, "*orders rates"]:
         """w_j = step·sin(πα)/π·r_j^(1-α), for the rates from the rung `first`.
 
         The rungs below `first` are lumped onto it, which holds while its rate times x is tiny.
         """
-        rungs = first + np.arange(ladder.count)
+        ladder, rungs = self.ladder, first + np.arange(self.ladder.count)
         largest = math.log(jnp.finfo(self.alpha.dtype).max) - 10
         powers = jnp.exp(jnp.minimum((1 - self.alpha) * ladder.log_rate(rungs), largest))
         slowest = jnp.exp((1 - self.alpha) * ladder.log_slowest)
         skipped = jnp.where(rungs == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
         return self.sine * powers + skipped
 
-    def coefficients(self, ladder: Ladder) -> Array:
+    def coefficients(self) -> Float[Array, "*orders powers"]:
         """c_k, the slow rates' share."""
-        exponents = np.arange(ladder.powers) + 1 - self.alpha
-        return self.sums[..., 1:] * jnp.exp(exponents * ladder.log_slowest)
+        exponents = np.arange(self.ladder.powers) + 1 - self.alpha
+        return self.sums[..., 1:] * jnp.exp(exponents * self.ladder.log_slowest)
 
-    def beyond(self, ladder: Ladder, first: ArrayLike = 0) -> Array:
+    def beyond(self, first: ArrayLike = 0) -> Float[Array, "*orders 1"]:
         """Σ w_j/r_j over the rates too fast for the ladder: their response to a constant."""
-        return self.sums[..., :1] * jnp.exp(-self.alpha * ladder.log_rate(first + ladder.count))
+        log_rate = self.ladder.log_rate(first + self.ladder.count)
+        return self.sums[..., :1] * jnp.exp(-self.alpha * log_rate)
 
 
 def _sinh_ratio(square: Array) -> Array:

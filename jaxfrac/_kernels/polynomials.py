@@ -7,9 +7,11 @@ has a larger q, which makes the powers x^γ of a fractional equation smooth in t
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._tracing.batching import vary_alike
 from .._tracing.values import array_module
@@ -17,6 +19,7 @@ from .powers import inverse_factorial, one_minus_power
 from .quadrature import gauss, radau, tabulated, tanh_sinh
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Nodes:
     """The collocation nodes of a cell, and constant matrices that act on a last axis of values."""
@@ -125,3 +128,8 @@ def chebyshev_basis(t: Array, count: int) -> Array:
         return (following, 2 * s * following - current), current
 
     return lax.scan(advance, vary_alike((jnp.ones_like(s), s)), length=count)[1]
+
+
+def chebyshev_sum(series: Float[Array, "entries terms"], t: Array) -> Float[Array, " entries"]:
+    """Σ series_k·T_k(2t - 1), at one t."""
+    return jnp.sum(series * chebyshev_basis(t, series.shape[-1]), axis=-1)

@@ -66,22 +66,6 @@ def vmap_in_blocks(fn: Callable[..., Any], inputs: Sequence[Array], batched: Seq
     return lax.scan(store, blank, starts)[0]
 
 
-def in_blocks_on_cpu(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Take a large batch in blocks, on the CPU. `fn` takes one frozen pytree."""
-    fn = jax.jit(fn)  # so that both platforms' branches share one trace
-    blocked = jax.custom_batching.custom_vmap(fn)
-
-    @blocked.def_vmap
-    def _(size: int, batched: list[Any], argument: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(argument)
-        out = vmap_in_blocks(
-            lambda own: fn(jax.tree.unflatten(structure, own)), leaves, jax.tree.leaves(batched)
-        )
-        return out, jax.tree.map(lambda _: True, out)
-
-    return lambda argument: lax.platform_dependent(argument, cpu=blocked, default=fn)
-
-
 def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[..., Any]:
     """Loop over a batch, on the CPU, so that one member's matrices stay in the cache.
 

@@ -49,14 +49,14 @@ def linear_solve(
 def differentiable_root(
     equations: Callable[[Any, Any], Any],
     invert: Callable[[Any, Any], Inverse] | None,
+    parameters: Any,
     root: Any,
     inverse: Inverse | None,
     ok: Array | None,
-    parameters: Any,
 ) -> Any:
-    """`root`, with the derivatives that `equations(root, parameters) = 0` implies where `ok`.
+    """`root`, with the derivatives that `equations(parameters, root) = 0` implies where `ok`.
 
-    If no `inverse` is at hand, `invert(root, parameters)` forms one when a derivative needs it.
+    If no `inverse` is at hand, `invert(parameters, root)` forms one when a derivative needs it.
     """
     return root
 
@@ -69,19 +69,19 @@ def _root_tangent(
     primals: tuple[Any, ...],
     tangents: tuple[Any, ...],
 ) -> tuple[Any, Any]:
-    root, inverse, ok, parameters = primals
+    parameters, root, inverse, ok = primals
     if inverse is None:
-        inverse = invert(*lax.stop_gradient((root, parameters)))
-    root = differentiable_root(equations, invert, root, inverse, ok, parameters)
+        inverse = invert(*lax.stop_gradient((parameters, root)))
+    root = differentiable_root(equations, invert, parameters, root, inverse, ok)
 
     def jacobian_times(direction: Any) -> Any:
-        return jax.jvp(lambda w: equations(w, parameters), (root,), (direction,))[1]
+        return jax.jvp(functools.partial(equations, parameters), (root,), (direction,))[1]
 
     times = jacobian_times
     if is_sharded():  # This way it closes over varying values alone.
-        times = jax.linearize(lambda w: equations(w, parameters), root)[1]
-    moving = moving_leaves(parameters, tangents[-1])
-    _, drift = sparse_jvp(functools.partial(equations, root), parameters, moving)
+        times = jax.linearize(functools.partial(equations, parameters), root)[1]
+    moving = moving_leaves(parameters, tangents[0])
+    _, drift = sparse_jvp(lambda moved: equations(moved, root), parameters, moving)
     return root, linear_solve(times, inverse, jax.tree.map(jnp.negative, drift), ok)
 
 

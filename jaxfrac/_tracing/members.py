@@ -7,7 +7,7 @@ transformation of it is the same primitive, holding the transformed task.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from .batching import (
     any_device,
@@ -27,43 +28,33 @@ from .batching import (
 from .implicit import moving_leaves, sparse_jvp
 from .loops import while_loop
 from .programs import has_effects
-from .pytrees import where, zeros_like
-from .scans import Scan, scan_any, scan_forward
-from .tasks import Task, is_inexact, with_shape
-from .values import own_settings
+from .pytrees import structure_of, where, zeros_like
+from .scans import scan_any, scan_forward
+from .tasks import Task, Work, is_inexact, with_shape
+from .values import Tree, own_settings
 
-_MOST_AT_ONCE = 4096
-
-General = Callable[[Any, Scan], Any]
-"""From an argument to a result, by way of the scan that it is given."""
-
-Shortcut = Callable[[Any], tuple[Any, Array]]
-"""From the same argument to the same result, and whether it got there."""
+_MOST_AT_ONCE = 4096  # Blocks write a shortcut's outputs twice, which pays only in a large batch.
 
 
-def per_member(general: General, shortcut: Shortcut | None, argument: Any) -> Any:
-    """`general(argument, scan)`. In a batch, the `shortcut` is first tried on all at once."""
+def per_member(work: Work, argument: PyTree) -> PyTree:
+    """`work.general(argument, scan)`, with a batch taken as suits the device."""
     if has_effects(argument):  # Only JAX's own loops know how to order or to check these.
-        return general(argument, scan_forward)
-    traced = jax.jit(general, static_argnums=1)  # so that its shapes and its code share one trace
+        return work.general(argument, scan_forward)
+    traced = jax.jit(work.general, static_argnums=1)  # so that its shapes and code share one trace
     jaxpr, shapes = jax.make_jaxpr(traced, 1, return_shape=True)(argument, scan_forward)
-    task = Task.of(traced, shortcut, argument, jaxpr.out_avals)
+    task = Task.of(work._replace(general=traced), argument, jaxpr.out_avals)
     leaves = jax.tree.leaves(argument)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), _bind(task, leaves, [False] * len(leaves))
-    )
+    return structure_of(shapes).unflatten(_bind(task, leaves, [False] * len(leaves)))
 
 
-def tangent_per_member(
-    general: General, shortcut: Shortcut | None, argument: Any, moving: dict[int, Array], like: Any
-) -> Any:
+def tangent_per_member(work: Work, argument: PyTree, moving: dict[int, Array], like: Tree) -> Tree:
     """The tangent alone of `per_member`, whose result is `like`, as the given leaves move."""
     if has_effects(argument):
-        return sparse_jvp(lambda moved: general(moved, scan_any), argument, moving)[1]
-    task = Task.of(general, shortcut, argument, list(map(jax.typeof, jax.tree.leaves(like))))
+        return sparse_jvp(lambda moved: work.general(moved, scan_any), argument, moving)[1]
+    task = Task.of(work, argument, list(map(jax.typeof, jax.tree.leaves(like))))
     leaves = [*jax.tree.leaves(argument), *moving.values()]
     tangents = _bind(task.tangent(list(moving)), leaves, [False] * len(leaves))
-    return jax.tree.unflatten(jax.tree.structure(like), tangents)
+    return structure_of(like).unflatten(tangents)
 
 
 _primitive = jax.extend.core.Primitive("per_member")
@@ -103,12 +94,13 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
     # Where devices may have to sum a gradient, they keep in step.
     if not any(batched) or any(map(varying_axes, inputs)) or is_as_on_gpu():
         return _run_together(*inputs, task=task, batched=batched)
+    if task.is_uniform:
+        return vmap_in_blocks(task.run, inputs, batched)
     (members,) = _members(inputs, batched)
     if task.shortcut is None:
         outputs = zeros_like(list(task.outputs), (members,))
         queue, waiting = jnp.arange(members), jnp.asarray(members)
     else:
-        # Blocks write the outputs twice, which pays only where memory matters.
         over = vmap_in_blocks if members > _MOST_AT_ONCE else over_members
         outputs, is_final = over(task.try_shortcut, inputs, batched)
         queue = jnp.nonzero(~is_final, size=len(is_final))[0]
@@ -121,9 +113,8 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
         pairs = zip(outputs, task.run(own), strict=True)
         return done + 1, [jax.lax.dynamic_update_index_in_dim(a, b, member, 0) for a, b in pairs]
 
-    return while_loop(lambda state: state[0] < waiting, finish_next, (jnp.zeros((), int), outputs))[
-        1
-    ]
+    start = (jnp.zeros((), int), outputs)
+    return while_loop(lambda state: state[0] < waiting, finish_next, start)[1]
 
 
 def _jvp(

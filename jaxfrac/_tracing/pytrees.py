@@ -1,7 +1,7 @@
 """An immutable pytree whose constructor may check its arguments, and operations on trees."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .values import array_module, is_traced
-
-Tree = TypeVar("Tree")
+from .values import Tree, array_module, is_traced
 
 
 class Node:
@@ -93,6 +91,11 @@ def where(condition: ArrayLike, tree: Tree, other: Any = None) -> Tree:
 def take(tree: Tree, index: Any) -> Tree:
     """Entry `index` of each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
+    """With the values at entry `slot` of each leaf. A slot past the end stores nothing."""
+    return jax.tree.map(lambda array, value: array.at[slot].set(value, mode="drop"), arrays, values)
 
 
 def zeros_like(shapes: Tree, leading: tuple[int, ...] = ()) -> Tree:

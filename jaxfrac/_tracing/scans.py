@@ -3,9 +3,8 @@
 JAX cannot reverse a loop of traced length, so there are three forms of one function, each for the
 derivatives that will be taken of it. `members.py` knows which those are, and picks the form.
 
-`step(state, index, item)` returns the next state and an output; the outputs past `count` are zero.
-A step may look back, as a delay does. It then gets a fourth argument: what the steps `reads(index)`
-gave as the first part of their output, which has the shape of `tape`.
+`step(state, index, item, earlier)` returns the next state and an output; the outputs past `count`
+are zero. `earlier` is None, unless there is a `Lookup`.
 """
 
 import functools
@@ -17,14 +16,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jaxtyping import PyTree
 
 from .batching import any_device, any_member, is_sharded, most_of_members, vary_alike
 from .implicit import with_leaves
-from .pytrees import take, where, zeros_like
+from .pytrees import store, take, where, zeros_like
 
 Scan = Callable[..., tuple[Any, Any]]
 
 _STORED_NUMBERS = 2**19  # of states; past this, reverse mode keeps only one in √room
+
+
+class Lookup(NamedTuple):
+    """For a step that looks back, as a delay does, on the first part of earlier steps' outputs."""
+
+    reads: Callable[[Array], Array]  # from a step's index, to those of the earlier ones
+    tape: jax.ShapeDtypeStruct  # that part
 
 
 class _Form(NamedTuple):
@@ -45,22 +52,21 @@ class _Data(NamedTuple):
 
 
 def _trace(
-    step: Callable[..., Any],
-    start: Any,
+    step: Callable[..., PyTree],
+    start: PyTree,
     count: Array,
-    items: Any,
+    items: PyTree,
     *,
     reverse: bool = False,
-    reads: Callable[[Array], Array] | None = None,
-    tape: Any = None,
+    lookup: Lookup | None = None,
 ) -> tuple[_Form, _Data]:
     start, items, count = vary_alike((start, items, count))
-    index, earlier, looking = jnp.zeros_like(count), [], None
-    if reads is not None:
-        looking = jax.make_jaxpr(reads)(index)
-        earlier = [vary_alike(zeros_like(tape, looking.out_avals[0].shape), count)]
+    index, earlier, looking = jnp.zeros_like(count), None, None
+    if lookup is not None:
+        looking = jax.make_jaxpr(lookup.reads)(index)
+        earlier = vary_alike(zeros_like(lookup.tape, looking.out_avals[0].shape), count)
     stepping, shapes = jax.make_jaxpr(step, return_shape=True)(
-        start, index, take(items, 0), *earlier
+        start, index, take(items, 0), earlier
     )
     own = len(stepping.consts)
 
@@ -91,11 +97,7 @@ def _advance(form: _Form, data: _Data, k: Array, state: Any, outputs: Any) -> tu
     arguments, is_due = _arguments(form, data, k, outputs), k < data.count
     following, output = form.step(data.constants, state, *arguments)
     slot = jnp.where(is_due, arguments[0], form.room)
-    return where(is_due, following, state), _store(outputs, slot, output)
-
-
-def _store(arrays: Any, slot: Array, values: Any) -> Any:
-    return jax.tree.map(lambda array, value: array.at[slot].set(value, mode="drop"), arrays, values)
+    return where(is_due, following, state), store(outputs, slot, output)
 
 
 def _repeat(low: Array | int, high: Array, step: Callable[[Array, Any], Any], start: Any) -> Any:
@@ -129,7 +131,7 @@ def scan_any(*args: Any, **options: Any) -> tuple[Any, Any]:
 
         skipped = vary_alike((pair[0], zeros_like(form.output)))
         state, output = lax.cond(any_device(any_member(k < data.count)), run, lambda: skipped)
-        return (state, pair[1] and _store(pair[1], k, output[:1])), output
+        return (state, pair[1] and store(pair[1], k, output[:1])), output
 
     tape = vary_alike(form.reads and zeros_like(form.output[:1], (form.room,)), data.count)
     (end, _), outputs = lax.scan(
@@ -158,11 +160,7 @@ def scan_reverse(*args: Any, **options: Any) -> tuple[Any, Any]:
         return _backward(form, stride, moving, data, kept, tape, weights)
 
     scan = jax.custom_vjp(functools.partial(_forward, form))
-    scan.defvjp(
-        keeping_states,
-        backward,
-        symbolic_zeros=True,
-    )
+    scan.defvjp(keeping_states, backward, symbolic_zeros=True)
     return scan(data)
 
 
@@ -172,7 +170,7 @@ def _forward_keeping(form: _Form, data: _Data, stride: int) -> tuple[Any, Any, A
     def advance(k: Array, loop: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         state, outputs, kept = loop
         slot = jnp.where(k % stride == 0, k // stride, form.room)
-        return *_advance(form, data, k, state, outputs), _store(kept, slot, state)
+        return *_advance(form, data, k, state, outputs), store(kept, slot, state)
 
     blanks = (
         zeros_like(form.output, (form.room,)),
@@ -230,7 +228,7 @@ def _backward(
             following, _ = form.step(
                 data.constants, loop[0], *_arguments(form, data, first + j, tape)
             )
-            return where(first + j < data.count, following, loop[0]), _store(loop[1], j, loop[0])
+            return where(first + j < data.count, following, loop[0]), store(loop[1], j, loop[0])
 
         size = jnp.minimum(stride, longest - first)
         _, states = _repeat(0, size, again, vary_alike((state, zeros_like(state, (stride,)))))

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .batching import vary_alike
 from .implicit import with_leaves
@@ -18,6 +19,15 @@ Flat = Callable[[list[Array], tuple[bool, ...]], tuple[list[Array], Any]]
 
 It is also told of the derivatives being taken of it, innermost first: whether each is reverse.
 """
+
+
+class Work(NamedTuple):
+    """What each member does with its argument."""
+
+    general: Callable[[PyTree, Scan], PyTree]  # by way of the scan that it is given
+    # The same result, and whether it got there. A batch first tries this on all members at once.
+    shortcut: Callable[[PyTree], tuple[PyTree, Array]] | None = None
+    is_uniform: bool = False  # All take much the same steps, so a CPU takes them in blocks.
 
 
 def is_inexact(array: Any) -> bool:
@@ -40,19 +50,14 @@ def _scan_for(reversals: tuple[bool, ...]) -> Scan:
 class Task:
     general: Flat
     shortcut: Flat | None
+    is_uniform: bool
     outputs: Sequence[Any]  # their types
     # For a tangent: the task that it derives from, and which of that task's inputs move.
     source: tuple["Task", list[int]] | None = None
 
     @classmethod
-    def of(
-        cls,
-        general: Callable[[Any, Scan], Any],
-        shortcut: Any,
-        argument: Any,
-        outputs: Sequence[Any],
-    ) -> "Task":
-        structure = structure_of(argument)
+    def of(cls, work: Work, argument: PyTree, outputs: Sequence[Any]) -> "Task":
+        structure, (general, shortcut, is_uniform) = structure_of(argument), work
 
         def flat_general(
             inputs: list[Array], reversals: tuple[bool, ...]
@@ -61,10 +66,11 @@ class Task:
             return vary_alike(jax.tree.leaves(result), inputs), True
 
         def flat_shortcut(inputs: list[Array], _: tuple[bool, ...]) -> tuple[list[Array], Any]:
+            assert shortcut
             result, is_final = shortcut(structure.unflatten(inputs))
             return jax.tree.leaves(result), is_final
 
-        return cls(flat_general, shortcut and flat_shortcut, outputs)
+        return cls(flat_general, shortcut and flat_shortcut, is_uniform, outputs)
 
     def run(self, inputs: list[Array]) -> list[Array]:
         return self.general(inputs, ())[0]
@@ -74,7 +80,8 @@ class Task:
         return self.shortcut(inputs, ())
 
     def _transformed(self, rule: Callable[[Flat], Flat], outputs: Sequence[Any]) -> "Task":
-        return Task(rule(self.general), self.shortcut and rule(self.shortcut), outputs)
+        shortcut = self.shortcut and rule(self.shortcut)
+        return Task(rule(self.general), shortcut, self.is_uniform, outputs)
 
     def tangent(self, moving: list[int]) -> "Task":
         """It takes the inputs, then the changes of those that move. Whole outputs have none."""

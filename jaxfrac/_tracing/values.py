@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Tree = TypeVar("Tree")
 
 
 def is_traced(tree: Any) -> bool:
@@ -28,6 +30,11 @@ def known_values(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
     return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
+def frozen(tree: Tree) -> Tree:
+    """With no derivatives. Known numbers stay as they are."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def array_module(*trees: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, rgamma
 
-from jaxfrac._kernels.memory import Kernel, Ladder
+from jaxfrac._kernels.memory import Exponentials, Ladder
 
 LADDER = Ladder.reaching(1e12, 4, np.finfo(float).eps)
 X = np.geomspace(1e-10, 1, 50)
@@ -16,9 +16,9 @@ X = np.geomspace(1e-10, 1, 50)
 
 @jax.jit
 def summed(alpha):
-    kernel, k = Kernel.of(LADDER, alpha), np.arange(LADDER.powers)
-    fast = jnp.exp(-X[:, None] * LADDER.rates()) @ kernel.weights(LADDER)
-    return fast + X[:, None] ** k / LADDER.factorials @ kernel.coefficients(LADDER)
+    kernel, k = Exponentials.of(LADDER, alpha), np.arange(LADDER.powers)
+    fast = jnp.exp(-X[:, None] * LADDER.rates()) @ kernel.weights()
+    return fast + X[:, None] ** k / LADDER.factorials @ kernel.coefficients()
 
 
 @pytest.mark.parametrize("alpha", [-0.6, 0.02, 0.5, 1 - 1e-9, 1.0, 1.5, 2.0, 3.7])
@@ -34,7 +34,7 @@ def test_its_slope_in_the_order_holds_at_whole_orders_too(alpha):
 
 
 def test_the_rates_beyond_the_ladder_complete_the_response_to_a_constant():
-    kernel, rates = Kernel.of(LADDER, jnp.array(0.1)), LADDER.rates()
-    fast = kernel.weights(LADDER) @ (-jnp.expm1(-rates) / rates)
-    slow = kernel.coefficients(LADDER) @ (1 / LADDER.factorials / np.arange(1, LADDER.powers + 1))
-    assert fast + slow + kernel.beyond(LADDER)[0] == pytest.approx(1 / math.gamma(1.1), rel=1e-13)
+    kernel, rates = Exponentials.of(LADDER, jnp.array(0.1)), LADDER.rates()
+    fast = kernel.weights() @ (-jnp.expm1(-rates) / rates)
+    slow = kernel.coefficients() @ (1 / LADDER.factorials / np.arange(1, LADDER.powers + 1))
+    assert fast + slow + kernel.beyond()[0] == pytest.approx(1 / math.gamma(1.1), rel=1e-13)

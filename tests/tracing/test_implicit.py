@@ -24,7 +24,7 @@ class Reciprocal(NamedTuple):
 def cube_root(a, ok=True):
     root = lax.stop_gradient(jnp.cbrt(a))
     return implicit.differentiable_root(
-        lambda w, a: w**3 - a, lambda w, a: Reciprocal(3 * w**2), root, None, jnp.array(ok), a
+        lambda a, w: w**3 - a, lambda a, w: Reciprocal(3 * w**2), a, root, None, jnp.array(ok)
     )
 
 

@@ -11,7 +11,7 @@ from jax.experimental import checkify
 
 import jaxfrac as jf
 from jaxfrac._tracing.batching import as_on_gpu
-from jaxfrac._tracing.members import per_member
+from jaxfrac._tracing.members import Work, per_member
 from tests import oracles
 
 
@@ -26,7 +26,7 @@ def test_members_take_their_own_steps_and_keep_a_shortcuts_result(route):
         return 100 + arguments[0] ** 2, arguments[1] == 2
 
     def member(base, count):
-        return per_member(power, marked_square, (base, count))
+        return per_member(Work(power, marked_square), (base, count))
 
     with route():
         both = jax.jit(jax.vmap(jax.value_and_grad(member)))(np.full(3, 2.0), np.array([2, 3, 5]))

@@ -12,21 +12,22 @@ ITEMS, COUNT = np.linspace(0.1, 1, 11), 7
 
 
 def total(scan, rate, items, reverse=False, looks_back=False):
-    def step(state, index, item, earlier=0.0):
+    def step(state, index, item, earlier):
+        earlier = 0.0 if earlier is None else earlier
         state = jnp.sin(rate * state) + item + jnp.where(index > 1, earlier, 0.0)
         return state, (state**2,)
 
-    past = {"reads": lambda index: jnp.maximum(index - 2, 0), "tape": jnp.zeros(())}
+    past = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
     options = past if looks_back else {"reverse": reverse}
     end, (outputs,) = scan(step, jnp.ones(()), jnp.int32(COUNT), jnp.asarray(items), **options)
     return end + outputs @ np.arange(1.0, 12)
 
 
-def python_loop(step, state, count, items, reverse=False, reads=None, tape=None):
+def python_loop(step, state, count, items, reverse=False, lookup=None):
     outputs = [0.0] * len(items)
     for index in range(COUNT)[:: -1 if reverse else 1]:
-        earlier = [outputs[max(index - 2, 0)]] if reads else []
-        state, (outputs[index],) = step(state, index, items[index], *earlier)
+        earlier = outputs[max(index - 2, 0)] if lookup else None
+        state, (outputs[index],) = step(state, index, items[index], earlier)
     return state, (jnp.array(outputs),)
 
 

@@ -1,7 +1,10 @@
 """Collocation for z = D^γ y on a mesh of cells: the one engine behind `Adaptive` and `Graded`.
 
-Arrays keep the nodes on their last axis, and the entries of y before it:
+Each folder uses only those before it:
 
-    z      (entries, nodes)          D^γ y on one cell
-    u      (terms, entries, nodes)   y, its lower derivatives and its past values, as rhs takes them
+    memory/    the kernel: y from z, on a cell and from its past
+    cell/      the equations of one cell, Newton's method, and the linear solvers
+    error/     a cell's defect, and the account of its effect
+    control/   which cell to try, and whether to keep it
+    drivers/   the loops that put these together, and their replays for derivatives
 """

@@ -1,37 +1,42 @@
 """`Adaptive`: the engine on cells that it chooses, and the room that it keeps for them."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax import Array
 
 from ..._kernels.polynomials import Nodes
+from ..._kernels.shapes import Flag
 from ..._tracing.values import known_values, runs_at_once, working_dtype
 from ..._types.inputs import Real, as_count
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..method import Method, as_policy, as_tolerance, by_precision
-from .engine import may_take_one_cell, solve_by_collocation
-from .plan import (
+from ..posing.posed import Posed, pose
+from .control.controller import FixedEdges
+from .engine import solve_by_collocation
+from .plan import Plan
+from .planning import (
     MAX_MATRIX_ROWS,
     MAX_STORED_NUMBERS,
-    Plan,
-    Tolerances,
-    check_system_size,
+    as_large_system,
+    check_system,
     numbers_per_cell,
+    on_chosen_cells,
+    on_fixed_cells,
 )
-from .posing import Posed, pose
+from .results import Tolerances
 
 MAX_CELLS = 1_000_000
-_DEFAULT_CELLS = 448
+_DEFAULT_CELLS = 448  # for a layer down to 1e-120, and some hundreds of oscillations after it
 _CELLS_PER_BREAK = 4
-_DEFAULT_NUMBERS = 30_000_000
-_GROWTH = 8
-_MOST_GROWN = 250_000
-_MOST_DIRECT_ENTRIES = 32
+_DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay under 250 MB.
+_GROWTH = 8  # of the room: each time compiles again
+_MOST_GROWN = 250_000  # cells, which take about a minute
+_MOST_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 
 
 class Adaptive(Method):
@@ -76,16 +81,16 @@ class Adaptive(Method):
     def __repr__(self) -> str:
         return self._describe(*["tol"] * (self.tol is not None))
 
-    def _aim(self) -> Any:
+    def _aim(self) -> Real:
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
-    def _pose(self, problem: Problem, valid: Any) -> tuple[Plan, Posed]:
+    def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
-        check_system_size(posed)
-        entries = posed.counts.entries
-        is_two_point = posed.conditions is not None
-        is_iterative = entries > _MOST_DIRECT_ENTRIES and not is_two_point
-        nodes = int(by_precision(24 if entries <= 8 else 12 if is_iterative else 16, 12))
+        check_system(posed)
+        entries, is_two_point = posed.counts.entries, posed.is_two_point
+        is_large = entries > _MOST_DIRECT_ENTRIES and not is_two_point
+        # A cell's factors cost the cube of nodes × entries.
+        nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
         if is_two_point and nodes * entries > MAX_MATRIX_ROWS:
             raise ValueError(
                 f"y has {entries:,} real components, past the limit of {MAX_MATRIX_ROWS // nodes} "
@@ -97,28 +102,29 @@ class Adaptive(Method):
                 f"max_cells={self.max_cells} is past the limit of "
                 f"{MAX_STORED_NUMBERS // per_cell:,} for a problem of this size. Use less."
             )
-        room = min(_DEFAULT_CELLS, max(_DEFAULT_NUMBERS // per_cell, 1)) + _CELLS_PER_BREAK * (
-            len(posed.breaks) - 2
-        )
+        room = min(_DEFAULT_CELLS, max(_DEFAULT_NUMBERS // per_cell, 1))
+        room += _CELLS_PER_BREAK * (len(posed.breaks) - 2)
         room = self.max_cells or min(room, MAX_STORED_NUMBERS // per_cell)
-        blanks = self.on_inaccurate == "nan"
-        return Plan(Nodes(nodes, is_radau=True), room, None, False, is_iterative, blanks), posed
+        plan = on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
+        plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
+        if posed.equation.traits.is_linear:
+            plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
+        return as_large_system(plan, posed) if is_large else plan, posed
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
         tolerances = Tolerances(_as_number(self._aim()), _as_number(self._alarm()), np.True_)
-        if runs_at_once((posed, self)) and may_take_one_cell(plan, posed):
+        if runs_at_once((posed, self)) and (one_cell := _on_one_cell(plan, posed)):
             # This much smaller program is all that a mild problem has to wait for.
-            solution = solve_by_collocation(plan.on_one_cell(), posed, tolerances)
-            if float(solution.error_estimate) <= tolerances.aim:  # type: ignore[arg-type]
-                return solution._replace(
-                    _curve=jax.device_put(jax.device_get(solution._curve).resized(plan.room))
-                )
+            solution = solve_by_collocation(one_cell, posed, tolerances)
+            if np.less_equal(np.asarray(solution.error_estimate), tolerances.aim):
+                curve = jax.device_get(solution._curve).resized(plan.room)
+                return solution._replace(_curve=jax.device_put(curve))
         if self.max_cells is not None or known_values((posed, self)) is None:
             return solve_by_collocation(plan, posed, tolerances)
         return _solve_with_more_room(plan, posed, tolerances)
 
-    def _assemble(self, problem: LinearProblem, valid: Any) -> tuple[Array, Array]:
+    def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         raise TypeError(
             "method must have a fixed mesh, but Adaptive picks its cells as it solves. "
             "Pass jaxfrac.Graded() or jaxfrac.CardinalSplines(degree, cells)."
@@ -135,10 +141,8 @@ class Adaptive(Method):
         if solution.status != Status.INACCURATE:
             return ""
         if solution._cause == Cause.ROUNDING:
-            x64 = (
-                ""
-                if working_dtype() == np.float64
-                else ', or set jax.config.update("jax_enable_x64", True)'
+            x64 = ', or set jax.config.update("jax_enable_x64", True)' * (
+                working_dtype() != np.float64
             )
             return (
                 f"That is the rounding of {working_dtype()}, which no mesh can lessen. Use "
@@ -151,7 +155,15 @@ class Adaptive(Method):
         )
 
 
-def _as_number(tol: Any) -> Any:
+def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
+    """The same nodes on a single cell, with no memory and no loop, if that is worth a try."""
+    if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
+        return None
+    one_cell = on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
+    return dataclasses.replace(one_cell, blanks_inaccurate=plan.blanks_inaccurate)
+
+
+def _as_number(tol: Real) -> Real:
     return np.float64(tol) if isinstance(tol, float) else tol
 
 

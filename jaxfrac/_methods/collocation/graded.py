@@ -1,32 +1,39 @@
 """`Graded`: the engine on a fixed mesh."""
 
-from typing import Any, Literal
+import dataclasses
+from typing import Literal
 
 import numpy as np
 from jax import Array
 
 from ..._kernels.polynomials import Nodes
+from ..._kernels.shapes import Flag
 from ..._tracing.values import working_dtype
 from ..._types.inputs import Real, as_count
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Status
 from ..method import Method, as_policy, as_tolerance, by_precision
+from ..posing.posed import Posed, pose
+from .control.controller import FixedEdges
+from .drivers.whole import ONE_MATRIX
 from .engine import assemble_by_collocation, solve_by_collocation
-from .plan import (
+from .plan import Plan
+from .planning import (
     MAX_MATRIX_ROWS,
     MAX_STORED_NUMBERS,
-    Plan,
-    Tolerances,
-    check_system_size,
+    as_large_system,
+    check_system,
     numbers_per_cell,
+    on_fixed_cells,
 )
-from .posing import Posed, pose
+from .results import Tolerances
 
 MAX_NODES = 128
 MAX_LAYERS = 200
 MAX_CELLS = 2_000_000
-_MARCHING_CELLS = 32
+_MARCHING_CELLS = 32  # Newton's method needs a guess from a cell not far back.
+_MOST_BANDED_ROWS = 1000  # of a cell's matrix; past this, the bands are quicker
 
 
 def most_layers() -> int:
@@ -35,13 +42,10 @@ def most_layers() -> int:
 
 def most_nodes_per_segment(posed: Posed) -> int:
     """The limit on nodes × (layers + cells) for this problem."""
-    is_initial, segments = posed.conditions is None, len(posed.breaks) - 1
-    limit = (
-        MAX_STORED_NUMBERS // numbers_per_cell(posed, 1)
-        if is_initial
-        else MAX_MATRIX_ROWS // posed.counts.entries
-    )
-    return limit // segments
+    limit = MAX_STORED_NUMBERS // numbers_per_cell(posed, 1)
+    if posed.is_two_point:
+        limit = MAX_MATRIX_ROWS // posed.counts.entries
+    return limit // (len(posed.breaks) - 1)
 
 
 class Graded(Method):
@@ -94,24 +98,28 @@ class Graded(Method):
     def __repr__(self) -> str:
         return self._describe("nodes", "layers")
 
-    def _pose(self, problem: Problem, valid: Any) -> tuple[Plan, Posed]:
+    def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
         return self._plan(posed), posed
 
     def _solve(self, posed: tuple[Plan, Posed]) -> Solution:
         return solve_by_collocation(*posed, Tolerances(np.inf, self._alarm()))
 
-    def _assemble(self, problem: LinearProblem, valid: Any) -> tuple[Array, Array]:
+    def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         posed = pose(problem, valid, as_two_point=True)
         return assemble_by_collocation(self._plan(posed), posed)
 
     def _plan(self, posed: Posed) -> Plan:
-        check_system_size(posed)
-        is_initial, traits = posed.conditions is None, posed.equation.traits
-        cells = self.cells or (_MARCHING_CELLS if is_initial and not traits.is_linear else 1)
-        room = (len(posed.breaks) - 1) * (self.layers + cells)
-        rows = self.nodes * posed.counts.entries
-        is_whole = not is_initial or (room == 1 and traits.is_linear)
+        check_system(posed)
+        traits = posed.equation.traits
+        cells = self.cells or (1 if posed.is_two_point or traits.is_linear else _MARCHING_CELLS)
+        edges = FixedEdges(self.layers, cells)
+        plan = on_fixed_cells(posed, Nodes(self.nodes, is_radau=False), edges)
+        room, rows, is_whole = (
+            plan.room,
+            self.nodes * posed.counts.entries,
+            plan.driver is ONE_MATRIX,
+        )
         needs = [
             (self.layers, most_layers(), f"layers in {working_dtype()}"),
             (room * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")
@@ -125,12 +133,11 @@ class Graded(Method):
                     f"most {limit:,} are allowed. Use fewer nodes, layers or cells, or the default "
                     "method."
                 )
-        is_iterative = not is_whole and (
-            rows > MAX_MATRIX_ROWS or (traits.bandwidth is not None and rows > 1000)
-        )
-        nodes = Nodes(self.nodes, is_radau=False)
-        blanks = self.on_inaccurate == "nan"
-        return Plan(nodes, room, (self.layers, cells), is_whole, is_iterative, blanks)
+        if not is_whole and rows > (
+            MAX_MATRIX_ROWS if traits.bandwidth is None else _MOST_BANDED_ROWS
+        ):
+            plan = as_large_system(plan, posed)
+        return dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         if solution.status == Status.INACCURATE:

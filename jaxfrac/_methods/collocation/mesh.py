@@ -5,46 +5,71 @@ Breaks cut the interval into segments. The first cell of each is mapped, since y
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
+from ..._kernels.memory import DECAYED, fastest_rate
 from ..._kernels.polynomials import Nodes, chebyshev_basis
+from ..._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ..._tracing.batching import any_member
 from ..._tracing.loops import while_loop
 from ..._tracing.pytrees import take
 from ..method import by_precision
+from ..posing.breaks import shortest_segment
+from ..posing.equation import Equation, Points
 
-LAYER_RATIO = 4
-
-
-def shortest_segment() -> float:
-    """Breaks closer together than this count as one."""
-    return by_precision(1e-13, 2e-6)
+LAYER_RATIO = 4  # A polynomial of n nodes follows a power over such a layer to 3⁻ⁿ.
+_INSIDE = 8  # roundings from an edge: enough to survive the change to the user's units
 
 
 class Cell(NamedTuple):
     """One cell, or an array of them. On a mapped one the offset is width·t^q, else width·t."""
 
-    start: Array
-    width: Array
-    is_mapped: Array
-    segment: Array
+    start: Float[Array, "*cells"]
+    width: Float[Array, "*cells"]
+    is_mapped: Bool[Array, "*cells"]
+    segment: Int[Array, "*cells"]
+
+    @property
+    def spacing(self) -> Scalar:
+        """Of the positions that rhs can tell apart here."""
+        return _INSIDE * jnp.finfo(self.start.dtype).eps * self.start
+
+    def points(self, equation: Equation, offsets: AtPoints) -> Points:
+        """Strictly inside the cell, so that a jump on an edge is seen from the proper side."""
+        eps, end = jnp.finfo(offsets.dtype).eps, self.start + self.width
+        # Not nearer to 0 than where the second derivative of a power of x is finite.
+        low = self.start * (1 + _INSIDE * eps) + by_precision(1e-140, 1e-30)
+        position = jnp.maximum(jnp.minimum(self.start + offsets, end * (1 - _INSIDE * eps)), low)
+        start, unit = equation.start, equation.unit
+        x = start + unit * position
+        if not equation.traits.has_start:
+            return Points(position, x)
+        step = lax.stop_gradient(eps * jnp.abs(start))
+        x = jnp.maximum(jnp.minimum(x, start + unit * end - step), start + unit * self.start + step)
+        neighbour = x + jnp.where(2 * offsets < self.width, step, -step)
+        gap, miss = lax.stop_gradient((neighbour - x, unit * position - (x - start)))
+        has_room = (gap != 0) & (unit * self.width > _INSIDE * step)
+        share = jnp.where(has_room, miss / jnp.where(has_room, gap, 1), 0)
+        return Points(position, x, neighbour, share)
 
 
 class Mesh(NamedTuple):
     """The first `count` cells are in use. They are frozen; `cell` moves them with the breaks."""
 
     cells: Cell
-    count: Array  # type: ignore[assignment]  # hides tuple.count
-    breaks: Array  # the edges of the segments, from 0 to the end; the two ends are frozen
-    end: Array
+    count: Index  # type: ignore[assignment]  # hides tuple.count
+    breaks: AtPoints  # the edges of the segments, from 0 to the end; the two ends are frozen
+    end: Scalar
 
     @property
     def room(self) -> int:
         return len(self.cells.start)
 
-    def cell(self, index: Array) -> Cell:
+    def cell(self, index: Int[Array, "*cells"]) -> Cell:
         """These cells, with their derivatives in the breaks and the end.
 
         A segment stretches evenly between its breaks. The end moves the last edge alone, so that
@@ -60,11 +85,14 @@ class Mesh(NamedTuple):
         width += jnp.where(index == self.count - 1, _change(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
 
-    def start_after(self, index: Array) -> Array:
+    def all_cells(self) -> Cell:
+        return jax.vmap(self.cell)(jnp.arange(self.room, dtype=jnp.int32))
+
+    def start_after(self, index: Index) -> Scalar:
         """Where the next cell starts, frozen. Past the last cell it means nothing."""
         return self.cells.start.at[index + 1].get(mode="clip")
 
-    def segments_ending_at(self, positions: Array) -> Array:
+    def segments_ending_at(self, positions: AtPoints) -> Int[Array, "*points"]:
         """For breaks, or for the end."""
         return jnp.sum(self.breaks[1:] < positions[:, None] - shortest_segment(), axis=1)
 
@@ -73,7 +101,7 @@ class Mesh(NamedTuple):
         spare = empty_mesh(room - self.room, self.breaks, self.end).cells
         return self._replace(cells=Cell(*map(jnp.append, self.cells, spare)))
 
-    def locate(self, position: Array) -> Array:
+    def locate(self, position: AtPoints) -> Int[Array, "*points"]:
         """The cell of each position, by bisection. An edge belongs to the cell on its left."""
         first = jnp.zeros(position.shape, self.count.dtype)
         if self.room == 1:
@@ -83,14 +111,13 @@ class Mesh(NamedTuple):
         def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
             low, remaining = state
             half = remaining // 2
-            return jnp.where(
-                self.cells.start[low + half] < position, low + half, low
-            ), remaining - half
+            is_later = self.cells.start[low + half] < position
+            return jnp.where(is_later, low + half, low), remaining - half
 
         start = (first, self.count)
         return while_loop(lambda state: any_member(state[1] > 1), halve, start, position)[0]
 
-    def place(self, position: Array, q: Array) -> tuple[Array, Cell, Array]:
+    def place(self, position: AtPoints, q: Scalar) -> tuple[Array, Cell, Array]:
         """For each position, the index of its cell, that cell, and its t there."""
         index = self.locate(position)
         cell = self.cell(index)
@@ -102,7 +129,22 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def local_t(cell: Cell, position: Array, q: Array) -> Array:
+def least_width(equation: Equation, start: Scalar) -> Scalar:
+    """That of the narrowest cell that both x and the memory can resolve.
+
+    The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
+    Nearer to the start its rates slide up, until the second derivative of a power would overflow.
+    """
+    remembered = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
+    deepest = by_precision(1e-120, 1e-22)
+    return jnp.maximum(jnp.maximum(equation.resolution(start), remembered), deepest)
+
+
+def is_narrowest(equation: Equation, cell: Cell) -> Flag:
+    return cell.width <= 2 * least_width(equation, cell.start)
+
+
+def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:
     """The t at which the cell reaches a position, held within [0, 1]."""
     share = (position - cell.start) / cell.width
     share = lax.stop_gradient(jnp.clip(share, 0, 1)) + _change(share)
@@ -110,23 +152,23 @@ def local_t(cell: Cell, position: Array, q: Array) -> Array:
     return jnp.where(cell.is_mapped, jnp.where(share > 0, root, 0.0), share)
 
 
-def interpolation(nodes: Nodes, t: Array) -> Array:
+def interpolation(nodes: Nodes, t: AtPoints) -> Float[Array, "*points nodes"]:
     """The Lagrange polynomials at t, along a new last axis, with derivatives that hold at nodes."""
     return jnp.tensordot(chebyshev_basis(t, nodes.count), nodes.to_chebyshev(), (0, 1))
 
 
-def empty_mesh(room: int, breaks: Array, end: Array) -> Mesh:
+def empty_mesh(room: int, breaks: AtPoints, end: Scalar) -> Mesh:
     """Room for cells, none of them in use."""
     cells = Cell(jnp.zeros(room), jnp.ones(room), jnp.zeros(room, bool), jnp.zeros(room, jnp.int32))
     return Mesh(cells, jnp.zeros((), jnp.int32), breaks, end)
 
 
-def graded_mesh(layers: int, cells: int, breaks: Array, end: Array) -> Mesh:
+def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
     """Each segment gets `cells` equal cells, of which the first is split `layers` times by 4."""
     frozen, segments = lax.stop_gradient(breaks), len(breaks) - 1
     low, width = frozen[:-1, None], jnp.diff(frozen)[:, None] / cells
     # After a break the layers stop where x can no longer tell them apart.
-    finest = 8 * np.finfo(breaks.dtype).eps * low / width
+    finest = _INSIDE * np.finfo(breaks.dtype).eps * low / width
     ratio = jnp.clip(finest ** (1 / max(layers, 1)), 1 / LAYER_RATIO, 0.9)
     ends = jnp.concatenate(
         [ratio ** np.arange(layers, 0, -1), np.ones((segments, 1)) + np.arange(cells)], axis=1
@@ -139,7 +181,7 @@ def graded_mesh(layers: int, cells: int, breaks: Array, end: Array) -> Mesh:
     return Mesh(all_cells, jnp.int32(ends.size), breaks, end)
 
 
-def park_spare_breaks(breaks: Array) -> Array:
+def park_spare_breaks(breaks: AtPoints) -> AtPoints:
     """A fixed mesh has no empty segments, so the spare breaks at the end split the widest one."""
     if len(breaks) == 2:
         return breaks

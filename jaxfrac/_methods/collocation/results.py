@@ -1,22 +1,35 @@
-"""What each solver of the engine returns."""
+"""What a driver is asked for, and what it returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
-from .estimate import Report
-from .mesh import Mesh
+from ..._kernels.shapes import EntryFlags, Initial, OnCells
+from ..._tracing.values import Tree
+from ..posing.posed import Posed
+from .error.report import Report
+from .mesh import Mesh, empty_mesh
+
+
+class Tolerances(NamedTuple):
+    """On max |error| / max |y|."""
+
+    aim: ArrayLike
+    alarm: ArrayLike
+    may_loosen: ArrayLike = True  # when the room runs out; if not, the caller will make more
 
 
 class Unknowns(NamedTuple):
     """The part of a result that has derivatives."""
 
-    z: Array  # (cells, entries, nodes)
-    series: Array  # likewise
-    initial: Array  # (depth, entries)
-    u: Any = None  # (cells, terms, entries, nodes), if a later step linearises about it
+    z: OnCells
+    series: OnCells
+    initial: Initial
+    u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
 
     def padded(self, room: int) -> "Unknowns":
         z, series, u = _pad((self.z, self.series, self.u), room)
@@ -26,16 +39,26 @@ class Unknowns(NamedTuple):
 class Result(NamedTuple):
     unknowns: Unknowns
     mesh: Mesh
-    is_stiff: Array | None  # for each entry, on the first cell of a fixed mesh
+    is_stiff: EntryFlags | None  # on the first cell of a fixed mesh
     report: Report
+    factors: PyTree = None  # whatever a replay would otherwise have to find again
+
+    @classmethod
+    def blank(cls, posed: Posed, room: int, nodes: int) -> "Result":
+        """Before any pass: nothing is known of y's sizes, so they are infinite."""
+        z, zero = jnp.zeros((room, posed.counts.entries, nodes)), jnp.zeros(())
+        sizes = jnp.full(posed.counts.entries, jnp.inf, zero.dtype)
+        report = Report(zero, zero, z[:, 0, 0], sizes, zero, jnp.int32(0), zero - 1, zero > 0)
+        unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
+        return cls(unknowns, empty_mesh(room, posed.breaks, posed.end), None, report)
 
     def padded(self, room: int) -> "Result":
-        """The same, with room for more cells."""
+        """With room for more cells."""
         report = self.report._replace(by_cell=_pad(self.report.by_cell, room))
         return Result(self.unknowns.padded(room), self.mesh.padded(room), self.is_stiff, report)
 
 
-def _pad(tree: Any, room: int) -> Any:
+def _pad(tree: Tree, room: int) -> Tree:
     def pad(leaf: Array) -> Array:
         return jnp.pad(leaf, [(0, room - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
 

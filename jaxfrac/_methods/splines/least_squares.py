@@ -43,7 +43,7 @@ class _Inverse(NamedTuple):
         return self.solve(side)
 
 
-def _optimality(root: Pair, system: Collocation) -> Pair:
+def _optimality(system: Collocation, root: Pair) -> Pair:
     """r = b - Ax and Aᵀr = 0."""
     r, x = root
     product, transposed = jax.vjp(system.times, x)
@@ -68,7 +68,7 @@ def minimise(
     minimum, r, triangle = solve(frozen, lax.stop_gradient(size))
     ok = valid & ~minimum.singular
     _, x = differentiable_root(
-        _optimality, None, where(ok, (r, minimum.x)), _Inverse(frozen, triangle), ok, system
+        _optimality, None, system, where(ok, (r, minimum.x)), _Inverse(frozen, triangle), ok
     )
     return minimum._replace(x=x)
 

@@ -10,7 +10,7 @@ from ..._tracing.pytrees import all_finite
 from ..._types.functions import sample
 from ..._types.problems import LinearProblem
 from ..._types.rows import Rows
-from ..posing import Orders, finite_or_zero, reading_orders, safe_length, square_rows
+from ..posing.conditions import Orders, finite_or_zero, reading_orders, safe_length, square_rows
 
 
 class Posed(NamedTuple):

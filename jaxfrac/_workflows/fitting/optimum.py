@@ -140,7 +140,7 @@ def _with_derivatives(
 ) -> tuple[Array, Array, Array]:
     """θ, the model's values and its Jacobian there."""
     shift = differentiable_root(
-        _stationarity, _invert_hessian, where(valid, 0 * point.theta), None, converged, frame
+        _stationarity, _invert_hessian, frame, where(valid, 0 * point.theta), None, converged
     )
     theta = frame.theta(shift)
     arguments = (frame.objective, differentiable_if(valid, theta))
@@ -148,14 +148,14 @@ def _with_derivatives(
     return theta, where(valid, values), where(valid, jacobian)
 
 
-def _stationarity(shift: Array, frame: _Frame) -> Array:
+def _stationarity(frame: _Frame, shift: Array) -> Array:
     """The gradient is 0. What sits on a bound, or is not seen by the data, stays where it is."""
     slope = frame.objective.slope(frame.theta(shift)) / frame.curvature.scale
     return jnp.where(frame.side == 0, slope + frame.curvature.null @ shift, shift)
 
 
-def _invert_hessian(shift: Array, frame: _Frame) -> LU:
-    return LU.of(jax.jacfwd(_stationarity)(shift, frame), jnp.ones_like(shift))
+def _invert_hessian(frame: _Frame, shift: Array) -> LU:
+    return LU.of(jax.jacfwd(_stationarity, 1)(frame, shift), jnp.ones_like(shift))
 
 
 def _linearise(arguments: tuple[Objective, Array]) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxfrac._methods.collocation.integrals import integrate
+from jaxfrac._methods.collocation.stepping import Stepper, Verdict
 from scipy.linalg import expm
 from scipy.special import gamma, lambertw
 
@@ -11,9 +13,7 @@ import jaxfrac as jf
 from jaxfrac._kernels.linalg import orthonormalising
 from jaxfrac._kernels.polynomials import Nodes
 from jaxfrac._methods.collocation import estimate, jacobians, newton, shooting
-from jaxfrac._methods.collocation.integrals import integrate
 from jaxfrac._methods.collocation.mesh import Cell, graded_mesh
-from jaxfrac._methods.collocation.stepping import Stepper, Verdict
 from jaxfrac._tracing.scans import scan_forward
 
 YES = jnp.ones((), bool)

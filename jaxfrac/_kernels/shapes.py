@@ -1,0 +1,32 @@
+"""The shapes of arrays, by the names of their axes.
+
+entries   of y, as one real vector
+    orders    one for each entry, or 1 if all entries share theirs
+nodes     of one cell; the targets are these, and sometimes the cell's end
+terms     y, its lower derivatives and its past values, as rhs takes them
+depth     y, y′, ... at the start
+columns   any further axes, for several solutions at once
+"""
+
+from typing import TypeAlias
+
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Index: TypeAlias = Int[Array, ""]
+AtPoints: TypeAlias = Float[Array, "*points"]
+
+PerOrder: TypeAlias = Float[Array, " orders"]
+PerTerm: TypeAlias = Float[Array, "terms orders"]
+PerEntry: TypeAlias = Float[Array, "*columns entries"]
+EntryFlags: TypeAlias = Bool[Array, "*columns entries"]
+Initial: TypeAlias = Float[Array, "*columns depth entries"]
+Values: TypeAlias = Float[Array, "points entries"]
+
+AtNodes: TypeAlias = Float[Array, "*columns entries nodes"]
+Terms: TypeAlias = Float[Array, "*columns terms entries nodes"]
+CellMatrix: TypeAlias = Float[Array, "terms orders targets nodes"]
+OnCells: TypeAlias = Float[Array, "cells *columns entries nodes"]
+PerCell: TypeAlias = Float[Array, "cells entries"]

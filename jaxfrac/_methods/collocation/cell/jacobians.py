@@ -1,0 +1,101 @@
+"""∂rhs/∂u at the nodes of a cell, as full matrices or as bands."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ...._kernels.banded import BandFactors, banded_product, bands_of, factorise_bands, neighbours
+from ...._kernels.linalg import LU
+from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
+from ...posing.equation import Equation, Points
+
+
+def _finite(slopes: Array) -> Array:
+    """Where a slope is infinite, as for √y at 0, Newton's step becomes Picard's."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+
+class Dense(NamedTuple):
+    slopes: Float[Array, "entries terms entries nodes"]
+
+    @classmethod
+    def of(cls, equation: Equation, points: Points, u: Terms) -> "Dense":
+        return cls(_finite(jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)))
+
+    def times(self, u: Terms) -> AtNodes:
+        return jnp.sum(self.slopes * u[..., None, :, :, :], axis=(-3, -2))
+
+    def magnitude(self, u: Terms) -> AtNodes:
+        """The sum of the sizes of the products in `times`."""
+        return Dense(jnp.abs(self.slopes)).times(jnp.abs(u))
+
+    def diagonal(self) -> AtNodes:
+        """∂rhsᵢ/∂yᵢ."""
+        return jnp.sum(self.slopes[:, 0] * np.eye(len(self.slopes))[:, :, None], axis=1)
+
+    def matrix(self, own: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
+        """[i, n, j, m] = Σ_terms ∂rhsᵢ/∂uⱼ at node n · own[j, n, m]."""
+        return jnp.sum(self.slopes[..., None] * own, axis=1).swapaxes(1, 2)
+
+    def invert_at_nodes(self, weights: Terms) -> LU:
+        """(I - Σ_terms ∂rhs/∂u · weights)⁻¹ at each node."""
+        identity = np.eye(len(self.slopes))
+        matrices = identity - jnp.sum(self.slopes * weights, axis=1).transpose(2, 0, 1)
+        return lax.map(LU.of, matrices)
+
+    @staticmethod
+    def times_at_node(slopes: Array, u: Float[Array, "terms entries"]) -> PerEntry:
+        return jnp.tensordot(slopes, u, 2)
+
+
+class Banded(NamedTuple):
+    """The bands only guide the iteration. Products are exact, whatever the true bandwidth."""
+
+    slopes: Float[Array, "terms bands entries nodes"]
+    equation: Equation
+    points: Points
+    u: Terms
+
+    @classmethod
+    def of(cls, equation: Equation, points: Points, u: Terms) -> "Banded":
+        def bands(point: Points, u: Array, term: Array) -> Array:
+            def times(change: PerEntry) -> PerEntry:
+                rhs = functools.partial(equation.rhs_at, point)
+                return jax.jvp(rhs, (u,), (term[:, None] * change,))[1]
+
+            return bands_of(times, u.shape[1], equation.traits.bandwidth or 1)
+
+        by_term = jax.vmap(bands, (None, None, 0))
+        all_bands = jax.vmap(by_term, (0, 2, None), 3)(points, u, jnp.eye(len(u)))
+        return cls(_finite(all_bands), equation, points, u)
+
+    def times(self, u: Terms) -> AtNodes:
+        if u.ndim > 3:
+            return jax.vmap(self.times)(u)
+        return jax.jvp(lambda at: self.equation.rhs(self.points, at), (self.u,), (u,))[1]
+
+    def magnitude(self, u: Terms) -> AtNodes:
+        return self.times_at_node(jnp.abs(self.slopes), jnp.abs(u))
+
+    def diagonal(self) -> AtNodes:
+        return self.slopes[0, self.slopes.shape[1] // 2]
+
+    def invert_at_nodes(self, weights: Terms) -> BandFactors:
+        _, count, entries, nodes = self.slopes.shape
+        weights = jnp.broadcast_to(weights, (len(weights), entries, nodes))
+        nearby = jax.vmap(neighbours, (0, None))(weights, count // 2)
+        identity = np.eye(count)[count // 2][:, None]
+        bands = identity - jnp.sum(self.slopes * nearby, axis=0).transpose(2, 0, 1)
+        return lax.map(factorise_bands, bands)
+
+    @staticmethod
+    def times_at_node(bands: Array, u: Array) -> Array:
+        return functools.reduce(jnp.add, map(banded_product, bands, u))
+
+
+Jacobian = Dense | Banded

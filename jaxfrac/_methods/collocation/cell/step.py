@@ -1,0 +1,72 @@
+"""One step: from the memory at a cell's start, through its equations, to the memory at its end.
+
+Every march takes this step, and so does its replay for derivatives. They differ only in how they
+come by z.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Flag, Scalar, Terms
+from ...posing.equation import Equation, Points
+from ..memory.kernel import Kernel, Memory, Past, integrate_y
+from ..mesh import Cell, Mesh
+from .delays import Earlier, Lookback
+from .system import CellSystem
+
+
+class Step(NamedTuple):
+    """u = past + known + own·z on a cell. The past has the columns that the memory has."""
+
+    equation: Equation
+    kernel: Kernel
+    memory: Memory
+    cell: Cell
+    points: Points
+    own: CellMatrix
+    past: Past
+    known: Terms  # doses and history, which belong to the solution and not to its variations
+    has_bad_lag: Flag | np.bool_ = np.False_
+
+    @classmethod
+    def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
+        points, own = cell.points(equation, kernel.offsets(cell)), kernel.own_matrix(cell)
+        known = doses_as_terms(equation, points, len(own))
+        return cls(equation, kernel, memory, cell, points, own, kernel.recall(memory, cell), known)
+
+    def with_lags(self, mesh: Mesh, look_up: Callable[[Array], Earlier]) -> "Step":
+        """With a term for each lag. `look_up(index)` gives y on those cells of the mesh."""
+        if self.equation.lags is None:
+            return self
+        back = Lookback.of(self.equation, mesh, self.points)
+        earlier = look_up(back.cell_index)
+        own, past = back.terms(self.kernel, mesh, self.cell, self.own, self.past.terms, earlier)
+        initial = self.memory.initial.reshape(-1, *self.memory.initial.shape[-2:])[0]
+        known = jnp.broadcast_to(self.known, (len(self.known), *past.shape[-2:]))
+        known = jnp.concatenate([known, back.known(self.equation, initial)])
+        unsummed = [(0, 0)] * (past.ndim - 3) + [(0, len(back.position)), (0, 0)]
+        past_terms = Past(past, jnp.pad(self.past.magnitude, unsummed))
+        return self._replace(own=own, past=past_terms, known=known, has_bad_lag=back.is_negative)
+
+    def system(self, past: Terms) -> CellSystem:
+        """For the column whose past this is."""
+        return CellSystem(self.equation, self.points, self.own, past + self.known)
+
+    def y(self, z: AtNodes) -> AtNodes:
+        """Of every column, less what is known."""
+        return self.past.terms[..., 0, :, :] + integrate_y(self.own, z)
+
+    def series_values(self, z: AtNodes, y: AtNodes, is_stiff: EntryFlags | None = None) -> AtNodes:
+        return self.kernel.series_values(self.cell, z, y, is_stiff)
+
+    def advance(self, z: AtNodes, next_start: Scalar) -> Memory:
+        return self.kernel.absorb(self.memory, self.cell, z, next_start)
+
+
+def doses_as_terms(equation: Equation, points: Points, terms: int) -> Terms:
+    """The doses count in y, the first term, and in none of its derivatives."""
+    return np.eye(terms)[0][:, None, None] * equation.dosed(points.position)

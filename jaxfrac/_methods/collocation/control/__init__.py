@@ -1,0 +1,1 @@
+"""Controllers: each proposes a cell, and decides on it."""

@@ -1,0 +1,199 @@
+"""Choosing the width of the next cell.
+
+On smooth stretches this is Gustafsson's predictive controller (ACM Trans. Math. Softw. 20, 1994).
+A jump or a kink shows as a cliff: a cell that fails, while a slightly shorter one passes with ease.
+Bisection then finds the edge of the cliff, and a mapped cell starts there, as after a listed break.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ...._kernels.memory import lumping_error
+from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
+from ...._tracing.pytrees import store, where
+from ...._types.status import Cause
+from ..mesh import Cell, Mesh, is_narrowest, least_width
+from .controller import EASY, Course, Decision, Following, Proposal, Verdict
+from .passes import meet_tolerance
+
+_TARGET = 0.25  # of the error that is allowed: nearer to 1, too many tries fail
+_MOST_GROWTH = 4.0  # the ratio of the layers that resolve a singular point
+_MOST_MAPPED_GROWTH = 16.0
+_UNSOLVED_SHRINKING = 0.3  # with no error to go by
+_LEAST_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than this.
+_STRETCHING = 1.05  # to reach a break, rather than leave a sliver before it
+_CLIFF_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
+
+_TRIES_PER_CELL, _SPARE_CELLS = 40, 20  # Bisecting a cliff down to rounding takes about 60 tries.
+_MOST_NARROWEST = 40  # in a row; crossing a jump takes a few
+_PACE_CELLS = 128  # more than it takes to cross any one jump
+_MOST_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
+
+
+class Search(NamedTuple):
+    """Where the next cell starts, and what is known of its width."""
+
+    start: Scalar
+    segment: Index
+    is_mapped: Flag
+    width: Scalar
+    passed: Scalar  # the widest that passed from this start, or 0
+    failed: Scalar  # the narrowest that was too inaccurate from it, or infinity
+    was_troubled: Flag  # the cell before had such a failure too
+    last_ideal: Scalar  # the width that would have met the target there, or 0 if that is no guide
+    mapped_width: Scalar  # to try after the next break
+
+
+class Patience(NamedTuple):
+    """What tells that a march will not end."""
+
+    tries: Index
+    narrowest: Index  # cells in a row
+    rough: Index  # cells since the last look at the pace
+
+
+State = tuple[Search, Patience]
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictive:
+    """A `Controller` that chooses its cells."""
+
+    least_probe_blocks: ClassVar[int] = 0
+    resolves_variations: ClassVar[bool] = True
+    run = staticmethod(meet_tolerance)
+
+    def place_breaks(self, breaks: AtPoints) -> AtPoints:
+        return breaks
+
+    def begin(self, mesh: Mesh) -> State:
+        zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
+        search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one)
+        return search, Patience(none, none, none)
+
+    def propose(self, state: State, course: Course) -> Proposal:
+        """It leaves no sliver before a break."""
+        search, _ = state
+        start, limit = search.start, course.mesh.breaks[search.segment + 1]
+        least = least_width(course.equation, start)
+        # Near the start, the memory's rates hold only a little way ahead.
+        is_early = (start > 0) & (start < lumping_error())
+        width = jnp.where(is_early, jnp.minimum(search.width, _MOST_GROWTH * start), search.width)
+        width, remaining, is_fresh = (
+            jnp.maximum(width, least),
+            limit - start,
+            search.failed == jnp.inf,
+        )
+        reaches = jnp.where(is_fresh, _STRETCHING * width, width) + least > remaining
+        width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
+        end = jnp.where(reaches, limit, start + width)
+        return Proposal(Cell(start, end - start, search.is_mapped, search.segment), end)
+
+    def decide(
+        self, state: State, course: Course, proposal: Proposal, verdict: Verdict
+    ) -> tuple[Decision, State]:
+        keeps, search = _next_search(state[0], course, proposal, verdict)
+        failure, patience = _next_patience(state[1], course, proposal, verdict, keeps)
+        return Decision(keeps, proposal.end == course.mesh.breaks[-1], failure), (search, patience)
+
+    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
+        return store(cells, slot, cell)
+
+
+def _next_search(
+    search: Search, course: Course, proposal: Proposal, verdict: Verdict
+) -> tuple[Flag, Search]:
+    """Whether to keep the cell, and what to try next."""
+    (cell, end), equation, width = proposal, course.equation, proposal.cell.width
+    least = jnp.maximum(least_width(equation, cell.start), equation.resolution(end))
+    passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(equation, cell))
+    is_inaccurate = ~passes & (verdict.is_solved | (search.passed > 0))
+    failed = jnp.where(is_inaccurate, width, jnp.where(passes, search.failed, jnp.inf))
+    passed = jnp.where(passes, width, search.passed)
+    has_gap = (failed < jnp.inf) & (failed - passed > 2 * least)
+    bisects = has_gap & jnp.where(passes, verdict.is_easy & search.was_troubled, passed > 0)
+    keeps = passes & ~bisects
+
+    # The error goes as a power of the width: about nodes·2/3 in t, and q times less in x.
+    ideal = (_TARGET / jnp.maximum(verdict.excess, EASY / 10)) ** (1.5 / course.kernel.nodes.count)
+    factor = jnp.clip(ideal, 1 / _MOST_GROWTH, _MOST_GROWTH)
+    stretch = jnp.where(cell.is_mapped, 0.8 * course.kernel.q, 1.0)
+    base, power = where(
+        verdict.is_solved, (factor, stretch), (_UNSOLVED_SHRINKING, stretch / 2 + 0.5)
+    )
+    resized = width * base**power
+    retry = jnp.where(
+        bisects, jnp.sqrt(passed) * jnp.sqrt(failed), jnp.where(passed > 0, passed, resized)
+    )
+    again = search._replace(width=retry, passed=passed, failed=failed)
+
+    trend = jnp.where(search.last_ideal > 0, width * ideal / search.last_ideal, 1.0)
+    growth = factor * jnp.clip(trend, _LEAST_TREND, _MOST_GROWTH)
+    growth = jnp.where(cell.is_mapped, 2.0, jnp.clip(growth, _UNSOLVED_SHRINKING, _MOST_GROWTH))
+    at_break = end == course.mesh.breaks[search.segment + 1]
+    at_cliff = failed - width < jnp.maximum(_CLIFF_GAP * width, 2.5 * least)
+    restarts = at_break | at_cliff
+    mapped = jnp.minimum(resized, _MOST_MAPPED_GROWTH * width)
+    mapped = jnp.where(at_break & (factor >= 1), jnp.maximum(mapped, search.mapped_width), mapped)
+    mapped = jnp.where(cell.is_mapped & (cell.start > 0), mapped, search.mapped_width)
+    onward = Search(
+        start=end,
+        segment=search.segment + at_break,
+        is_mapped=restarts,
+        width=jnp.where(at_break, mapped, width * jnp.where(at_cliff, 1.0, growth)),
+        passed=0 * width,
+        failed=jnp.inf * width,
+        was_troubled=restarts | (failed < jnp.inf),
+        last_ideal=jnp.where(cell.is_mapped | restarts, 0.0, width * ideal),
+        mapped_width=mapped,
+    )
+    return keeps, where(keeps, onward, again)
+
+
+def _next_patience(
+    patience: Patience, course: Course, proposal: Proposal, verdict: Verdict, keeps: Flag
+) -> tuple[Index, Patience]:
+    """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
+    mesh, (cell, end) = course.mesh, proposal
+    is_narrow = is_narrowest(course.equation, cell)
+    narrowest = jnp.where(
+        keeps, jnp.where(is_narrow, patience.narrowest + 1, 0), patience.narrowest
+    )
+    is_stuck = ~verdict.is_solved & is_narrow | (narrowest > _MOST_NARROWEST)
+    is_stuck |= patience.tries > _TRIES_PER_CELL * (mesh.count + _SPARE_CELLS)
+
+    looks = keeps & ((mesh.count + 1) % _PACE_CELLS == 0)
+    rough = patience.rough + (keeps & verdict.is_rough)
+    covered = end - mesh.cells.start[jnp.maximum(mesh.count + 1 - _PACE_CELLS, 0)]
+    crawls = covered * max(_MOST_ROUGH_CELLS, mesh.room) < (mesh.breaks[-1] - end) * _PACE_CELLS
+    chatters = looks & crawls & (3 * rough > _PACE_CELLS)
+    failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, verdict.failure, Cause.NONE))
+    return failure, Patience(patience.tries + 1, narrowest, jnp.where(looks, 0, rough))
+
+
+class Revising(NamedTuple):
+    """A `Stepper` that chooses new cells if it `refines`, and otherwise follows the old ones."""
+
+    refines: Flag | bool
+
+    def begin(self, mesh: Mesh) -> tuple[State, Index]:
+        return Predictive().begin(mesh), Following().begin(mesh)
+
+    def propose(self, state: tuple[State, Index], course: Course) -> Proposal:
+        chosen, given = (
+            Predictive().propose(state[0], course),
+            Following().propose(state[1], course),
+        )
+        return where(self.refines, chosen, given)
+
+    def decide(
+        self, state: tuple[State, Index], course: Course, proposal: Proposal, verdict: Verdict
+    ) -> tuple[Decision, tuple[State, Index]]:
+        chosen, search = Predictive().decide(state[0], course, proposal, verdict)
+        given, count = Following().decide(state[1], course, proposal, verdict)
+        return where(self.refines, chosen, given), (search, count)
+
+    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
+        return store(cells, slot, cell)

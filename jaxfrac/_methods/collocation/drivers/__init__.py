@@ -1,0 +1,1 @@
+"""Drivers: each solves a whole interval on frozen inputs, and replays that for derivatives."""

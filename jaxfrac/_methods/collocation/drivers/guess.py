@@ -1,0 +1,36 @@
+"""Where Newton's method starts on a whole interval."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._kernels.linalg import solve_square
+from ...._kernels.shapes import Initial, Terms
+from ...posing.equation import Points
+from ...posing.posed import Posed
+from ..cell.step import doses_as_terms
+from ..memory.taylor import combine_taylor, taylor_basis
+
+
+def guess_at(posed: Posed, points: Points) -> Terms:
+    """u of the user's guess, or else of the polynomial that meets the conditions."""
+    equation, counts = posed.equation, posed.counts
+    if posed.guess is not None:
+        return jax.vmap(posed.guess, out_axes=2)(points.x) * equation.units[..., None]
+    log_x, lower = jnp.log(points.position), posed.lower[: counts.terms]
+    u = combine_taylor(
+        taylor_basis(log_x, posed.order, lower, counts.depth), polynomial_values(posed)
+    )
+    return u + doses_as_terms(equation, points, counts.terms)
+
+
+def polynomial_values(posed: Posed) -> Initial:
+    """The y⁽ᵏ⁾(0) that meet the conditions with z = 0, or zeros if none do."""
+    left, far, values = posed.conditions
+    rows = np.array(posed.counts.readings, int)
+    log_positions = jnp.log(jnp.where(posed.reading_positions > 0, posed.reading_positions, 1.0))
+    basis = taylor_basis(
+        log_positions[:, None, None, None], posed.order, posed.lower[rows], posed.counts.depth
+    )
+    matrix = left + jnp.sum(far[..., None] * basis[..., 0], axis=1).mT
+    return solve_square(matrix.reshape(len(values), -1), values).reshape(left.shape[1:])

@@ -1,0 +1,127 @@
+"""The discrete equations of a whole mesh, for one matrix.
+
+The unknown w has a row for each entry of y: z at every node, then any initial values y⁽ᵏ⁾(0) that
+are not given. Every term and every reading is linear in it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ...._kernels.linalg import LU
+from ...._kernels.shapes import AtNodes, Index, Initial, PerEntry
+from ...._tracing.batching import vary_alike
+from ...posing.conditions import Conditions
+from ...posing.posed import Posed
+from ..cell.jacobians import Dense
+from ..cell.step import doses_as_terms
+from ..cell.system import CellSystem
+from ..memory.kernel import Memory, integrate
+from ..memory.powers import PowerKernel
+from ..memory.taylor import combine_taylor
+from ..mesh import Mesh
+
+Unknown = Float[Array, "*columns entries unknowns"]
+
+
+class MeshSystem(NamedTuple):
+    """All cells as one, whose matrix acts on w; and readings = reading_basis·w."""
+
+    cells: CellSystem
+    reading_basis: Float[Array, "readings orders 1 unknowns"]
+    conditions: Conditions
+
+    @classmethod
+    def of(cls, posed: Posed, kernel: PowerKernel, mesh: Mesh) -> "MeshSystem":
+        equation, counts, nodes, cells = (
+            posed.equation,
+            posed.counts,
+            kernel.nodes.count,
+            mesh.all_cells(),
+        )
+        points = jax.vmap(lambda cell: cell.points(equation, kernel.offsets(cell)[:nodes]))(cells)
+        points = jax.tree.map(jnp.ravel, points)
+        taylor = jax.vmap(lambda cell: kernel.taylor_basis(cell, counts.depth))(cells)
+        basis, known = (
+            _integration_basis(kernel, mesh),
+            doses_as_terms(equation, points, counts.terms),
+        )
+        if posed.is_two_point:
+            basis = jnp.concatenate([basis, taylor.mT], axis=-1)
+        else:
+            known += combine_taylor(taylor[0], posed.initial)
+        read = zip(cells_read(posed, mesh), counts.readings, strict=True)
+        by_reading = [basis[cell if mesh.room > 1 else 0, row, :, -1:] for cell, row in read]
+        reading_basis = jnp.stack(by_reading) if by_reading else basis[0, :0, :, -1:]
+        at_nodes = jnp.moveaxis(basis[:, : counts.terms, :, :nodes], 0, 2)
+        at_nodes = at_nodes.reshape(*at_nodes.shape[:2], -1, basis.shape[-1])
+        return cls(CellSystem(equation, points, at_nodes, known), reading_basis, posed.conditions)
+
+    @property
+    def point_count(self) -> int:
+        return self.cells.own.shape[2]
+
+    def split(self, w: Unknown) -> tuple[AtNodes, Initial]:
+        """z at all nodes, and the initial values that are unknown."""
+        return w[..., : self.point_count], w[..., self.point_count :].mT
+
+    def joined(self, at_nodes: AtNodes, on_conditions: Float[Array, " rows"]) -> Unknown:
+        """Something of each equation, in w's shape."""
+        shape = (len(at_nodes), len(on_conditions) // len(at_nodes))
+        return jnp.concatenate([at_nodes, on_conditions.reshape(shape)], axis=1)
+
+    def readings(self, w: Unknown) -> Float[Array, "readings entries"]:
+        return integrate(self.reading_basis, w)[..., 0]
+
+    def missed_conditions(self, w: Unknown) -> Float[Array, " rows"]:
+        return self.conditions.weigh(self.split(w)[1], self.readings(w)) - self.conditions.values
+
+    def residual(self, w: Unknown) -> Unknown:
+        equation, points, *_ = self.cells
+        missed = equation.residual(points, self.split(w)[0], self.cells.terms(w))
+        return self.joined(missed, self.missed_conditions(w))
+
+    def matrix(self, jacobian: Dense) -> Float[Array, "entries unknowns entries unknowns"]:
+        """∂residual/∂w."""
+        (left, far, _), points = self.conditions, self.point_count
+        entries, unknowns = len(jacobian.slopes), self.cells.own.shape[-1]
+        identity = np.eye(entries)[:, None, :, None] * np.eye(points, unknowns)[:, None, :]
+        by_readings = jnp.sum(far[..., None] * self.reading_basis[:, :, 0], axis=1)
+        conditions = by_readings + jnp.pad(left.mT, ((0, 0), (0, 0), (points, 0)))
+        conditions = conditions.reshape(entries, unknowns - points, entries, unknowns)
+        return jnp.concatenate([-jacobian.matrix(self.cells.own) + identity, conditions], axis=1)
+
+    def invert(self, jacobian: Dense, sizes: PerEntry) -> LU:
+        matrix = self.matrix(jacobian)
+        rows = matrix.shape[0] * matrix.shape[1]
+        scales = jnp.repeat(sizes, matrix.shape[1]) if len(sizes) > 1 else None
+        return LU.of(matrix.reshape(rows, rows), scales)
+
+
+def cells_read(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
+    """For each reading that the conditions take, the cell at whose end it lies."""
+    cells_per_segment = mesh.room // (len(mesh.breaks) - 1)
+    return (mesh.segments_ending_at(posed.reading_positions) + 1) * cells_per_segment - 1
+
+
+def _integration_basis(
+    kernel: PowerKernel, mesh: Mesh
+) -> Float[Array, "cells terms orders targets points"]:
+    """I^α of each node's Lagrange polynomial."""
+    if mesh.room == 1:
+        return kernel.own_matrix(mesh.cell(jnp.int32(0)))[None]
+    orders, nodes = kernel.alpha.shape[1], kernel.nodes.count
+    units = jnp.eye(mesh.room * nodes).reshape(mesh.room, nodes, 1, -1).swapaxes(1, 3)
+
+    @jax.checkpoint
+    def step(memory: Memory, row: tuple[Index, AtNodes]) -> tuple[Memory, Array]:
+        index, z, cell = row[0], jnp.repeat(row[1], orders, axis=1), mesh.cell(row[0])
+        values = kernel.recall(memory, cell).terms + integrate(kernel.own_matrix(cell), z)
+        return kernel.absorb(memory, cell, z, mesh.start_after(index)), jnp.moveaxis(values, 0, -1)
+
+    start = vary_alike(kernel.begin(jnp.zeros((mesh.room * nodes, 1, orders))), kernel, mesh)
+    return lax.scan(step, start, (jnp.arange(mesh.room, dtype=jnp.int32), units))[1]

@@ -1,0 +1,147 @@
+"""Godunov's stabilised shooting (Uspekhi Mat. Nauk 16, 1961), for a linear two-point problem.
+
+The march carries particular solutions, and one homogeneous solution for each initial value. These
+are the columns, with the homogeneous ones last. Plain shooting would lose every digit to a growing
+mode. So after each cell the homogeneous columns are made orthonormal, and are taken out of the
+particular ones. The conditions then pick a combination, which is carried back.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ...._kernels.linalg import LU
+from ...._kernels.powers import nonzero
+from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Scalar, Terms
+from ...._tracing.implicit import linear_solve
+from ...._tracing.scans import Scan
+from ...posing.posed import Posed
+from ..cell.jacobians import Dense
+from ..cell.step import Step
+from ..memory.kernel import Kernel, Memory
+from ..mesh import Mesh
+
+Mixing = Float[Array, "*cells columns homogeneous"]
+Weights = Float[Array, "particular homogeneous"]
+
+
+def as_weights(sizes: PerEntry) -> PerEntry:
+    """Sizes of the entries of y to divide by. One that is not known is like the largest."""
+    return jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes)))
+
+
+class Shots(NamedTuple):
+    """The columns, at the end of the last cell."""
+
+    memory: Memory
+    readings: Float[Array, "columns readings entries"]
+    last_y: PerEntry
+
+    @classmethod
+    def at_start(cls, posed: Posed, kernel: Kernel, particular: int, sizes: PerEntry) -> "Shots":
+        depth, entries = posed.initial.shape
+        units = np.eye(particular + depth * entries, depth * entries, -particular)
+        initial = sizes * units.reshape(-1, depth, entries)
+        readings = jnp.zeros((len(initial), len(posed.counts.readings), entries))
+        return cls(kernel.begin(initial), readings, initial[:, 0])
+
+    def as_vectors(self, y: AtNodes, sizes: PerEntry) -> tuple[Float[Array, "columns size"], int]:
+        """The columns as they are to be made orthonormal, and how many are homogeneous.
+
+        `y` is on the next cell. The initial values count too, so that a decaying solution is not
+        blown up.
+        """
+        initial = self.memory.initial
+        states = jnp.concatenate([initial.mT, y / np.sqrt(y.shape[-1])], axis=-1) / sizes[:, None]
+        return states.reshape(len(y), -1), initial[0].size
+
+    def past(
+        self, step: Step, posed: Posed, mesh: Mesh, z: AtNodes, u: Terms, next_start: Scalar
+    ) -> "Shots":
+        """After this step. A reading keeps the last value that its segment gives it."""
+        at_end, rows = u[..., -1], np.array(posed.counts.readings, int)
+        is_open = step.cell.segment <= mesh.segments_ending_at(posed.reading_positions)
+        readings = jnp.where(is_open[:, None], at_end[:, rows], self.readings)
+        return Shots(step.advance(z, next_start), readings, at_end[:, 0])
+
+    def mixed(self, mixing: Mixing) -> "Shots":
+        """In the new basis."""
+        columns, homogeneous = mixing.shape
+        change = jnp.concatenate([np.eye(columns, columns - homogeneous), mixing], axis=1)
+        return jax.tree.map(lambda leaf: jnp.tensordot(change, leaf, 1), self)
+
+    def weights(self, posed: Posed, values: Array, ok: Flag | None = None) -> Weights:
+        """Those of the homogeneous columns, with which each particular one meets its `values`."""
+        weighed = posed.conditions.weigh(self.memory.initial, self.readings)
+        particular, homogeneous = jnp.split(weighed, [len(values)])
+        inverse = LU.of(lax.stop_gradient(homogeneous.T), jnp.ones(len(homogeneous)))
+        return linear_solve(lambda weights: weights @ homogeneous, inverse, values - particular, ok)
+
+
+class Parts(NamedTuple):
+    """What is kept of each column on each cell. They are stacked, to be carried back as one."""
+
+    z: AtNodes
+    defect: AtNodes
+    values: AtNodes  # of the series
+    u: Terms
+
+    @classmethod
+    def of(cls, stacked: Array) -> "Parts":
+        z, defect, values = jnp.unstack(stacked[..., :3, :, :], axis=-3)
+        return cls(z, defect, values, stacked[..., 3:, :, :])
+
+    def stack(self) -> Array:
+        return jnp.concatenate([jnp.stack([self.z, self.defect, self.values], -3), self.u], -3)
+
+
+def carry_back(
+    weights: Weights, mixings: Mixing, columns: Array, count: Index, scan: Scan
+) -> Array:
+    """The particular solutions on each cell, from the `columns` in that cell's basis."""
+
+    def undo(
+        weights: Weights, _: Index, cell: tuple[Mixing, Array], __: None
+    ) -> tuple[Weights, Array]:
+        mixing, columns = cell
+        weights = combine(mixing, weights)
+        return weights, combine(columns, weights)
+
+    return scan(undo, weights, count, (mixings, columns), reverse=True)[1]
+
+
+def combine(columns: Array, weights: Weights) -> Array:
+    """Each particular column, plus its share of the homogeneous ones."""
+    return columns[: len(weights)] + jnp.tensordot(weights, columns[len(weights) :], 1)
+
+
+class LinearCell(NamedTuple):
+    """The equation on one cell, linearised: rhs = offset + ∂rhs/∂u · u."""
+
+    jacobian: Dense
+    offset: AtNodes
+    own: CellMatrix  # these three are for the equation's terms, without the readings
+    past: Terms
+    known: Terms
+
+    @classmethod
+    def of(cls, step: Step, about: Terms, slopes_at: Terms) -> "LinearCell":
+        jacobian, count = Dense.of(step.equation, step.points, slopes_at), len(about)
+        offset = step.equation.rhs(step.points, about) - jacobian.times(about)
+        return cls(
+            jacobian, offset, step.own[:count], step.past.terms[:, :count], step.known[:count]
+        )
+
+    def sides(self, *forcings: AtNodes) -> AtNodes:
+        """Of the cell's system, for each column. The `forcings` drive those after the first."""
+        given = jnp.stack([self.offset, *forcings])
+        padding = ((0, len(self.past) - len(given)), (0, 0), (0, 0))
+        return self.jacobian.times(self.with_doses(self.past)) + jnp.pad(given, padding)
+
+    def with_doses(self, u: Terms) -> Terms:
+        """The equation's terms of all columns, of which the first is the solution."""
+        return u[:, : len(self.own)] + np.eye(len(u))[0][:, None, None, None] * self.known

@@ -1,0 +1,261 @@
+"""One Newton step on a two-point problem: a sweep of stabilised shooting, from cell to cell."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ...._kernels.linalg import LU, orthonormalising
+from ...._kernels.powers import largest, nonzero, uneven
+from ...._kernels.shapes import AtNodes, Flag, Index, Initial, OnCells, PerEntry, Scalar, Terms
+from ...._tracing.pytrees import all_finite, where, zeros_like
+from ...._tracing.scans import scan_forward
+from ...._types.status import Cause
+from ...posing.equation import Points
+from ...posing.posed import Posed
+from ..cell.linear_solvers import factorise
+from ..cell.newton import Iterate
+from ..cell.step import Step
+from ..control.controller import AHEAD_SHARE, EASY, Course, Verdict
+from ..control.predictive import Revising
+from ..error import variation
+from ..error.columns import Columns
+from ..error.gauge import CellError, Gauge, rounding_defect
+from ..error.report import Errors
+from ..memory.kernel import Kernel, integrate, integrate_y
+from ..mesh import Cell, Mesh, interpolation
+from .march import Attempt, March, march
+from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, combine
+
+_MOST_GROWTH = 2e3  # over one cell; the next change of basis cancels that many digits
+
+
+class Linearisation(NamedTuple):
+    u: Terms  # where the slopes are taken, on each cell
+    sizes: PerEntry  # of y, or 0 while they are not known
+
+
+class Findings(NamedTuple):
+    """Of a sweep, beside z and u."""
+
+    mesh: Mesh
+    initial: Initial
+    values: OnCells  # of each cell's series
+    defect: OnCells  # which drives the next sweep's truncation error
+    errors: Errors  # the largest on each cell, of the sweep before
+    residual: Scalar  # likewise
+    cause: Index
+    stopped_at: Scalar
+
+
+class Sweep(NamedTuple):
+    """What stays the same over one sweep."""
+
+    posed: Posed
+    kernel: Kernel
+    tol: Scalar
+    change: variation.Change
+    linearisation: Linearisation
+    trial: Iterate
+    refines: Flag | bool
+
+    def columns(self, stacked: Array) -> Columns:
+        return Columns.of(stacked, int(bool(self.change)))
+
+    @property
+    def particular(self) -> int:
+        """The solution, its two errors, and perhaps a variation."""
+        return 3 + bool(self.change)
+
+
+class _State(NamedTuple):
+    shots: Shots
+    ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
+    residual: Scalar
+
+
+class _Record(NamedTuple):
+    parts: Float[Array, "columns parts entries nodes"]
+    mixing: Mixing
+    trial_u: Terms
+
+
+def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
+    """One Newton step from the trial. It also gives the trial and the linearisation on its mesh."""
+    posed, trial, sizes = this.posed, this.trial, this.linearisation.sizes
+    shots = Shots.at_start(posed, this.kernel, this.particular, as_weights(sizes))
+    count, room = len(shots.last_y), len(trial.u)
+    parts = Parts(trial.unknowns[0], trial.unknowns[0], trial.unknowns[0], trial.u[0]).stack()
+    mixings = jnp.zeros((room, count, count - this.particular))
+    records = _Record(zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u))
+    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()))
+    course = Course(posed.equation, this.kernel, trial.extra.mesh)
+    run = march(
+        functools.partial(_try_cell, this),
+        start,
+        records,
+        Revising(this.refines),
+        course,
+        posed.valid,
+    )
+
+    (shots, _, residual), records = run.state, run.records
+    weights = shots.weights(posed, _condition_values(this))
+    solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
+    columns = this.columns(solved.swapaxes(0, 1))
+    z, defect, values, u = Parts.of(columns.solution)
+    errors = Errors(
+        *(largest(Parts.of(one).u[:, 0], -1) for one in (columns.truncation, columns.rounding))
+    )
+    initial = this.columns(combine(shots.memory.initial, weights)).solution
+    found = Findings(run.mesh, initial, values, defect, errors, residual, run.cause, run.stopped_at)
+    return (
+        Linearisation(jnp.where(this.refines, records.trial_u, this.linearisation.u), sizes),
+        Iterate(jnp.where(this.refines, z, trial.unknowns), records.trial_u, found),
+        Iterate(z, jnp.where(run.cause == Cause.NONE, u, jnp.nan), found),
+    )
+
+
+def _condition_values(this: Sweep) -> Float[Array, "particular rows"]:
+    """What each particular column is to meet. If y is 0, the rounding is that of a y of size 1."""
+    values, sizes = this.posed.conditions.values, this.linearisation.sizes
+    absolute = jax.tree.map(jnp.abs, this.posed.conditions)
+    magnitude = absolute.weigh(jnp.abs(this.trial.extra.initial), sizes[None]) + absolute.values
+    rounding = jnp.finfo(sizes.dtype).eps * uneven(len(values)) * (magnitude + jnp.all(sizes == 0))
+    zeros = this.columns(jnp.zeros((this.particular, len(values))))
+    return zeros._replace(solution=values, rounding=rounding).stack()
+
+
+def _linearised(this: Sweep, step: Step, index: Index) -> tuple[LinearCell, Terms, Terms]:
+    """The linearised equation, where it is linearised, and the trial's u on this cell."""
+    trial, kernel = this.trial, this.kernel
+    if this.posed.equation.traits.is_linear:
+        zero = jnp.zeros_like(trial.u[0])
+        return LinearCell.of(step, zero, zero), zero, jnp.where(this.refines, 0.0, trial.u[index])
+    earlier, _, t = trial.extra.mesh.place(step.points.position, kernel.q)
+    moved = jnp.einsum("nm,ntcm->tcn", interpolation(kernel.nodes, t), trial.u[earlier])
+    about, slopes_at = where(
+        this.refines, (moved, moved), (trial.u[index], this.linearisation.u[index])
+    )
+    return LinearCell.of(step, about, slopes_at), about, about
+
+
+def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
+    posed, state, index, known_sizes = (
+        this.posed,
+        run.state,
+        run.mesh.count,
+        this.linearisation.sizes,
+    )
+    step = Step.onto(cell, posed.equation, this.kernel, state.shots.memory)
+    linear, about, trial_u = _linearised(this, step, index)
+    jacobian, weights, trial_z = (
+        linear.jacobian,
+        as_weights(known_sizes),
+        this.trial.unknowns[index],
+    )
+    inverse = factorise(jacobian, linear.own, weights)
+
+    # The two errors are driven by the trial's defects, which the sweep before has gauged.
+    magnitude = jnp.abs(trial_z) + jacobian.magnitude(
+        jnp.abs(trial_u).at[0].add(known_sizes[:, None])
+    )
+    rounding = rounding_defect(magnitude + jnp.all(known_sizes == 0))
+    z = inverse.solve(
+        linear.sides(this.trial.extra.defect[index], rounding, *_varied_sides(this, step, about))
+    )
+    u = step.past.terms + integrate(step.own, z)
+    y = u[:, 0]
+    parts = Parts(z, z, step.series_values(z, y), linear.with_doses(u))
+    defect, error, noise = _gauge(this, step, linear, inverse, parts, about, state.shots, y)
+    verdict, ahead = _judge(this, state.ahead, all_finite(z), error, noise, largest(y, axis=-1))
+
+    mixing = orthonormalising(*state.shots.as_vectors(y, weights))
+    missed = (trial_z - linear.offset - jacobian.times(trial_u)) / nonzero(
+        magnitude + known_sizes[:, None]
+    )
+
+    def advance(next_start: Scalar) -> _State:
+        shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
+        return _State(shots, state.ahead, jnp.maximum(state.residual, largest(missed)))
+
+    record = _Record(parts._replace(defect=defect).stack(), mixing, trial_u)
+    return Attempt(verdict, state._replace(ahead=ahead), record, advance)
+
+
+def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
+    def rhs(posed: Posed) -> AtNodes:
+        moved = posed.equation.dosed(step.points.position) - step.known[0]
+        return posed.equation.rhs(step.points, about.at[0].add(moved))
+
+    sides = variation.response(rhs, this.posed, this.change, about[0])
+    return jnp.where(jnp.isfinite(sides), sides, 0.0)
+
+
+def _gauge(
+    this: Sweep,
+    step: Step,
+    linear: LinearCell,
+    inverse: LU,
+    parts: Parts,
+    about: Terms,
+    shots: Shots,
+    y: AtNodes,
+) -> tuple[AtNodes, PerEntry, PerEntry]:
+    """For each column: its truncation defect, its error on this cell, and its rounding there."""
+    gauge, z, eps = Gauge(this.posed, this.kernel, step.cell), parts.z, jnp.finfo(y.dtype).eps
+    is_solution = np.eye(len(z))[0][:, None, None]
+
+    def linearised_residual(points: Points, z: AtNodes, u: Terms, about: Terms) -> AtNodes:
+        rhs, times = jax.linearize(functools.partial(step.equation.rhs, points), about)
+        missed = z - is_solution * rhs - jax.vmap(times)(u - is_solution[:, None] * about)
+        return missed.at[1 : this.particular].set(0.0)  # Their forcing is known at the nodes only.
+
+    summed = step.past.magnitude[:, : len(about), :, None] + jnp.abs(parts.u)
+    defect = gauge.defect(z, shots.memory.last_z, jnp.abs(z) + linear.jacobian.magnitude(summed))
+    truncation = defect.truncation + gauge.probed(
+        gauge.probes(0), linearised_residual, z, parts.u, about
+    )
+    truncated, rounded = integrate_y(
+        linear.own, inverse.solve(jnp.stack([truncation, defect.rounding]))
+    )
+    error = CellError(
+        truncated, gauge.between(parts.values, shots.last_y, None), defect.later
+    ).total
+    noise = largest(jnp.abs(rounded) + eps * summed[:, 0], axis=-1) + gauge.blur(y)
+    return truncation * gauge.discount(error, y)[..., None], error, noise
+
+
+def _judge(
+    this: Sweep, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry
+) -> tuple[Verdict, PerEntry]:
+    """Every column but the two errors must be resolved, relative to its own size."""
+    known_sizes, count = this.linearisation.sizes, this.particular
+    weights, noises = as_weights(known_sizes), this.columns(noise)
+    # A variation's forcing may cancel, and leave only the rounding of y.
+    rounding = this.columns(sizes).rounding + jnp.finfo(sizes.dtype).eps * known_sizes
+    noise = noises._replace(variations=noises.variations + rounding).stack()
+    floors = this.columns(
+        AHEAD_SHARE * jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead)
+    )
+    floors = floors._replace(solution=jnp.maximum(floors.solution, known_sizes))
+    growths = jnp.max(sizes / weights, axis=1)
+    scales = jnp.maximum(floors.stack(), growths[:, None] * weights)
+    looseness = np.array(
+        [1, 0, 0, *[variation.LOOSENESS] * bool(this.change), *[1] * (len(sizes) - count)]
+    )[:, None]
+    verdict = Verdict.of(
+        is_finite,
+        jnp.where(looseness > 0, error, 0.0),
+        this.tol * looseness * scales,
+        noise,
+        is_finite,
+    )
+    growth = (jnp.max(this.columns(growths).homogeneous) / _MOST_GROWTH) ** 2
+    ahead = jnp.where(verdict.is_solved & (growth <= 1), jnp.maximum(ahead, sizes[:count]), ahead)
+    excess, is_easy = jnp.maximum(verdict.excess, growth), verdict.is_easy & (growth < EASY)
+    return verdict._replace(excess=excess, is_easy=is_easy), ahead

@@ -1,0 +1,117 @@
+"""Two-point problems on cells that the solver chooses: Newton's method, with a sweep for each step.
+
+A sweep solves the linearised problem by stabilised shooting. Each new linearisation chooses a new
+mesh. The sweeps that then test the step keep that mesh, and also carry the responses to the step's
+defects, which are its error estimate. So a linear problem takes two sweeps.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._kernels.powers import largest
+from ...._kernels.shapes import Flag, PerEntry, Scalar
+from ...._tracing.pytrees import where
+from ...._types.status import Cause
+from ...posing.posed import Posed
+from ..cell.newton import NEWTON_SHARE, Iterate, Root, damped_newton
+from ..cell.system import cancelling_share
+from ..error import variation
+from ..error.floors import driven_sizes
+from ..error.report import Errors, Report, Solved, account, is_singular
+from ..memory.kernel import Kernel
+from ..mesh import graded_mesh
+from ..plan import Driver, Plan
+from ..results import Result, Tolerances, Unknowns
+from .guess import guess_at, polynomial_values
+from .replay import replay_two_point
+from .sweep import Findings, Linearisation, Sweep, take_step
+
+_GUESS_GRADING = (8, 24)  # layers and cells: enough for any guess that a user would write down
+_LEAST_SHARE = 1e-6  # of the largest entry: Newton's changes in a smaller one count against this
+
+
+def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
+    kernel = plan.kernel(posed)
+    one_pass = functools.partial(_newton, plan, posed, kernel)
+    return plan.controller.run(one_pass, _first_guess(plan, posed, kernel), tolerances, posed.valid)
+
+
+SWEEPS = Driver(_solve, lambda _, result: result.unknowns.u, replay_two_point)
+
+
+def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
+    """The guess on a mesh of its own, with the sizes that it suggests."""
+    blank = Result.blank(posed, plan.room, plan.nodes.count)
+    if posed.equation.traits.is_linear:
+        sizes = largest(polynomial_values(posed), axis=0)
+        return blank._replace(report=blank.report._replace(sizes=sizes))
+    grading = _GUESS_GRADING if plan.room >= sum(_GUESS_GRADING) else (0, 1)
+    mesh = graded_mesh(*grading, posed.breaks[np.array([0, -1])], posed.end)
+    points = jax.vmap(lambda cell: cell.points(posed.equation, kernel.offsets(cell)))(mesh.cells)
+    u = jax.vmap(functools.partial(guess_at, posed))(points)
+    return blank._replace(
+        unknowns=blank.unknowns._replace(u=u).padded(plan.room),
+        mesh=mesh.padded(plan.room)._replace(breaks=posed.breaks),
+        report=blank.report._replace(sizes=largest(u[:, 0], (0, 2))),
+    )
+
+
+def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
+    """From an `earlier` result. A failure keeps that one's u and mesh."""
+    (z, _, initial, u), zero = earlier.unknowns, jnp.zeros(())
+    u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
+    change, errors = (
+        variation.typical_change(posed, plan.varied),
+        Errors(*jnp.zeros((2, *z.shape[:2]))),
+    )
+    nothing = Findings(
+        earlier.mesh, initial, z, jnp.zeros_like(z), errors, zero, jnp.int32(0), zero - 1
+    )
+
+    def linearise(iterate: Iterate) -> tuple[Linearisation, PerEntry]:
+        sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
+        sizes = jnp.where(sizes > 0, sizes, earlier.report.sizes)
+        if len(sizes) > 1:
+            driven = driven_sizes(posed, plan.linear_solver, sizes)
+            sizes = jnp.maximum(sizes, cancelling_share() * driven)
+        return Linearisation(iterate.u, sizes), jnp.maximum(sizes, _LEAST_SHARE * jnp.max(sizes))
+
+    def full_step(
+        linear: Linearisation, trial: Iterate, refines: Flag | bool
+    ) -> tuple[Linearisation, Iterate, Iterate]:
+        return take_step(Sweep(posed, kernel, tol, change, linear, trial, refines))
+
+    start, accuracy = (
+        Iterate(z, u, nothing),
+        jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps),
+    )
+    root = damped_newton(linearise, full_step, start, accuracy, posed.valid)
+    z, u, found = where(root.converged, root.iterate, start)
+    report = _report(posed, kernel, root)
+    report = report._replace(sizes=jnp.where(root.converged, report.sizes, earlier.report.sizes))
+    series, kept = (
+        found.values @ plan.nodes.to_chebyshev(),
+        None if earlier.unknowns.u is None else u,
+    )
+    return Result(Unknowns(z, series, found.initial, kept), found.mesh, None, report)
+
+
+def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
+    (_, u, found), is_linear = root.iterate, posed.equation.traits.is_linear
+    sizes = posed.equation.pooled(jnp.maximum(largest(u[:, 0], (0, 2)), jnp.abs(found.initial[0])))
+    # Any gap between the cells was judged as they were laid.
+    solved = Solved(
+        found.mesh.cells, found.values, found.values @ kernel.nodes.at(0.0), None, sizes, sizes
+    )
+    has_no_inverse = jnp.where(root.converged, is_singular(found.errors.rounding, sizes), is_linear)
+    cause = jnp.where(
+        has_no_inverse, Cause.SINGULAR, jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
+    )
+    is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
+    has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
+    cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
+    report = account(posed, kernel, solved, found.errors)
+    return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))

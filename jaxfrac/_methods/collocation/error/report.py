@@ -1,0 +1,124 @@
+"""The account of a whole solve's error, from the responses to its defects."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from ...._kernels.powers import largest, nonzero
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, OnCells, PerCell, PerEntry, Scalar
+from ...._tracing.pytrees import all_finite
+from ...._types.status import Cause
+from ...posing.posed import Posed
+from ..memory.kernel import Kernel
+from ..mesh import Cell, Mesh
+from .gauge import Gauge
+
+_NOISE_MARGIN = 100  # The roundings of many cells add up to some tens of those of one.
+# In chaos the response to rounding is one draw of a random growth, and the true error another. It
+# gets a margin, from 1 where it is this many times one cell's rounding, and up to the second.
+_MAGNIFIED, _CHAOS_MARGIN = 1e3, 100
+_SINGULAR_POWER = 0.25  # of eps: a response to rounding that takes three quarters of the digits
+LOST = 1e-3  # A response to rounding above this is no longer linear, and says nothing of its cause.
+
+
+class Errors(NamedTuple):
+    """The responses of y to the two defects."""
+
+    truncation: Array
+    rounding: Array
+
+
+class Report(NamedTuple):
+    """How a solve ended. The errors are relative to `sizes`, for the worst entry."""
+
+    truncation: Scalar
+    rounding: Scalar
+    by_cell: Float[Array, " cells"]  # both together
+    sizes: PerEntry
+    residual: Scalar
+    cause: Index  # of a failure, or else `Cause.NONE`
+    stopped_at: Scalar  # or -1
+    is_cramped: Flag  # more room would have allowed more accuracy
+
+    @classmethod
+    def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":
+        """From absolute errors for each entry. One that is nothing but noise does not count."""
+        counts, zero = ~is_noise | jnp.all(is_noise), jnp.zeros((), sizes.dtype)
+        truncation, rounding = relative(jnp.where(counts, jnp.stack(worst), 0.0), sizes)
+        return cls(truncation, rounding, by_cell, sizes, zero, jnp.int32(0), zero - 1, zero > 0)
+
+    def ending(self, residual: Scalar, cause: ArrayLike, stopped_at: ArrayLike = -1.0) -> "Report":
+        stopped_at = jnp.asarray(stopped_at, self.sizes.dtype)
+        return self._replace(residual=residual, cause=jnp.int32(cause), stopped_at=stopped_at)
+
+    @property
+    def error(self) -> Scalar:
+        return self.truncation + self.rounding
+
+    @property
+    def is_solved(self) -> Flag:
+        return self.cause == Cause.NONE
+
+    def reliable_until(self, mesh: Mesh, alarm: Scalar) -> Scalar:
+        """The start of the first cell whose error is above the alarm."""
+        errors = jnp.where(jnp.arange(mesh.room) < mesh.count, self.by_cell, 0.0)
+        worst = jnp.max(errors)
+        crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(alarm, worst))]
+        before_failure = jnp.where(worst > alarm, crossing, jnp.maximum(self.stopped_at, 0))
+        when_solved = jnp.where(self.error <= alarm, mesh.end, crossing)
+        return jnp.where(self.is_solved, when_solved, before_failure)
+
+
+class Solved(NamedTuple):
+    """What the account of a mesh that was solved as a whole takes."""
+
+    cells: Cell
+    values: OnCells  # of each cell's series
+    y_before: PerCell
+    is_stiff: EntryFlags | None
+    sizes: PerEntry  # of y
+    summed: PerEntry  # the size of what was added up for y
+
+
+def account(posed: Posed, kernel: Kernel, solved: Solved, responses: Errors) -> Report:
+    """From the largest responses on each cell. It adds y's own tail and its own rounding."""
+    sizes, eps = solved.sizes, jnp.finfo(solved.sizes.dtype).eps
+
+    def between_nodes(cell: Cell, values: AtNodes, y_before: PerEntry) -> PerEntry:
+        gauge = Gauge(posed, kernel, cell)
+        error = largest(gauge.between(values, y_before, solved.is_stiff), axis=-1)
+        return gauge.discount(error, values) * error
+
+    between = jax.vmap(between_nodes)(solved.cells, solved.values, solved.y_before)
+    truncation = responses.truncation + between
+    rounding = jnp.where(jnp.any(sizes > 0), responses.rounding, 0.0) + eps * solved.summed
+    worst = Errors(truncation.max(axis=0), rounding.max(axis=0))
+    # Rounding is no excuse for an entry once it has been magnified.
+    noise = jnp.minimum(worst.rounding, _NOISE_MARGIN * eps * jnp.max(sizes))
+    return Report.of(worst, relative(truncation + rounding, sizes), sizes, is_noise(sizes, noise))
+
+
+def is_noise(largest_y: PerEntry, noise: PerEntry) -> EntryFlags:
+    """Whether an entry is 0 but for rounding, by symmetry or cancellation."""
+    return largest_y < _NOISE_MARGIN * noise
+
+
+def is_singular(rounding: PerCell, sizes: PerEntry) -> Flag:
+    """From the response to rounding. If y is 0, the defect was that of a y of size 1."""
+    most = jnp.finfo(sizes.dtype).eps ** _SINGULAR_POWER * nonzero(jnp.max(sizes))
+    return ~(all_finite(rounding) & (jnp.max(rounding) < most))
+
+
+def with_margin(rounding: AtNodes, noise: AtNodes) -> AtNodes:
+    """The response to rounding, raised once it far exceeds one cell's `noise`."""
+    return rounding * jnp.clip(rounding / nonzero(_MAGNIFIED * noise), 1, _CHAOS_MARGIN)
+
+
+def relative(error: PerEntry, sizes: PerEntry) -> Float[Array, "*columns"]:
+    """The worst entry's. Any error in an entry that is 0 is infinite."""
+    ratio = jnp.where((sizes == 0) & (error > 0), jnp.inf, error / nonzero(sizes))
+    return jnp.max(jnp.where(jnp.isnan(ratio), jnp.inf, ratio), axis=-1)

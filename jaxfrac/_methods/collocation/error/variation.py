@@ -1,0 +1,52 @@
+"""A typical change in the numbers that are being differentiated.
+
+A mesh that resolves y need not resolve its derivatives: at an equilibrium, y is constant and they
+are not. So under differentiation the march also resolves the response to this one change.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...._kernels.powers import largest, nonzero, uneven
+from ...._kernels.shapes import PerEntry, Scalar
+from ...._tracing.implicit import sparse_jvp, with_leaves
+from ...posing.posed import Posed
+
+# The response is held to a looser tolerance than y, so that it seldom costs a cell.
+LOOSENESS = 30
+NOISE_MARGIN = 10  # Its forcing is a difference of terms, each with a rounding of its own.
+
+Change = dict[int, Array]
+"""By the number of a leaf of the posed problem. It is empty unless that is differentiated."""
+
+
+def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
+    """For each varied leaf that feeds the equation or the conditions, a change of its own size."""
+    leaves = jax.tree.leaves(posed)
+    numbered = with_leaves(posed, {k: k for k in range(len(leaves))})
+    equation = numbered.equation
+    data = [equation.function, equation.history, equation.doses and equation.doses.amounts]
+    chosen = set(jax.tree.leaves([data, numbered.initial, numbered.conditions.values])) & set(
+        varied
+    )
+    signs = uneven(len(leaves))
+
+    def change(k: int) -> Array:
+        sizes = jnp.abs(leaves[k])
+        typical = jnp.where(sizes > 0, sizes, nonzero(largest(sizes)))
+        return (signs[k] * uneven(*sizes.shape) * typical).astype(leaves[k].dtype)
+
+    return {k: change(k) for k in sorted(chosen)}
+
+
+def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: Array) -> Array:
+    """The change in `fn`, along a first axis that is empty if nothing changes."""
+    return sparse_jvp(fn, posed, change)[1][None] if change else like[None][:0]
+
+
+def allowed_error(tol: Scalar, sizes: PerEntry) -> PerEntry:
+    """In a variation of these sizes. One that is about to overflow, as in chaos, is let go."""
+    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), LOOSENESS * tol * sizes, jnp.inf)

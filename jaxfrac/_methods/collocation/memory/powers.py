@@ -1,0 +1,235 @@
+"""Caputo's kernel, a power of x:  D^a y = its Taylor terms + I^α z,  α = γ - a.
+
+On the first cell, y = Taylor terms + t^power·series(t). With power = qγ that is exact for the
+discrete z. A fixed mesh may have a stiff first cell, where z far exceeds its integral, and the
+exact form would magnify z's error between the nodes. There power = 1, which interpolates.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from ...._kernels.memory import DECAYED, Exponentials, Ladder, fastest_rate, lumping_error
+from ...._kernels.polynomials import Nodes, integration_matrix
+from ...._kernels.powers import inverse_factorial, largest, one_minus_power
+from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Initial, PerOrder, PerTerm, Scalar
+from ...._tracing.pytrees import take
+from ...posing.posed import Posed
+from ..mesh import Cell
+from .kernel import Memory, Past, integrate, integrate_y
+from .taylor import Basis, combine_taylor, taylor_basis
+
+# x^γ becomes t⁴. Less leaves a slope in γ, t⁴·log t, too rough; more crowds the nodes at the start.
+_MAPPED_POWER = 4
+_STIFF_RATIO = 8  # of the bound on |I^γ z| to its size; z of one sign gives 1 to 3
+_RULE_DENSITY = 16  # of the tanh-sinh rule that integrates every rate's exponential to rounding
+
+
+def mapping_exponent(posed: Posed) -> Scalar:
+    """The q of the mapped cells. The slower power of a lower term is met part of the way."""
+    gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
+    return jnp.maximum(_MAPPED_POWER / jnp.min(posed.order), jnp.clip(_MAPPED_POWER / gap, 3, 8))
+
+
+def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerOrder:
+    exact = q * alpha
+    return exact if is_stiff is None else jnp.where(is_stiff, jnp.minimum(exact, 1), exact)
+
+
+class _Tables(NamedTuple):
+    """For a cell of width 1."""
+
+    fractions: Float[Array, " targets"]  # t^q
+    log_fractions: Float[Array, " targets"]
+    powers: Float[Array, "terms orders targets"]  # fractions^α, though they may underflow
+    matrix: CellMatrix  # as `integration_matrix` gives it
+
+    @classmethod
+    def of(
+        cls, nodes: Nodes, alpha: PerTerm, q: Scalar, with_end: bool, has_negative: bool
+    ) -> "_Tables":
+        targets = nodes.targets if with_end else nodes.t
+        matrix = integration_matrix(nodes, alpha, q, has_negative)[..., : len(targets), :]
+        logs = q * np.log(targets)
+        return cls(targets**q, logs, jnp.exp(alpha[..., None] * logs), matrix)
+
+
+class _MemoryTables(NamedTuple):
+    """Likewise."""
+
+    monomials: Float[Array, "powers targets"]  # fractions^k/k!
+    distances: Float[Array, " points"]  # 1 - τ^q, at the points of the singular rule
+    to_rule: Float[Array, "nodes points"]  # ∫ φ·(z - z(1)) = z @ to_rule @ φ(distances)
+    to_moments: Float[Array, "nodes powers"]  # ∫ distance^k/k!·z
+
+    @classmethod
+    def of(cls, nodes: Nodes, ladder: Ladder, q: Scalar, own: _Tables) -> "_MemoryTables":
+        log_tau, change = nodes.singular_rule(_RULE_DENSITY)
+        distances, k = one_minus_power(log_tau, q), np.arange(ladder.powers)
+        to_rule = change.T * q * jnp.exp((q - 1) * log_tau)
+        varying = to_rule @ jnp.exp(jnp.log(distances)[:, None] * k)
+        to_moments = (nodes.at(1.0)[:, None] / (k + 1) + varying) / ladder.factorials
+        monomials = jnp.exp(k[:, None] * own.log_fractions) / ladder.factorials[:, None]
+        return cls(monomials, distances, to_rule, to_moments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Powers:
+    """The static part of the kernel. With no `ladder` there is one mapped cell, and no memory."""
+
+    nodes: Nodes
+    ladder: Ladder | None
+    with_end: bool = False  # whether the cell's end is a target, beside the nodes
+
+    def __call__(self, posed: Posed) -> "PowerKernel":
+        """For the equation's terms and the conditions' readings, whose α may be negative."""
+        has_readings = len(posed.lower) > posed.counts.terms
+        return self.of(posed.order, posed.lower, mapping_exponent(posed), has_readings)
+
+    def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
+        def tables(q: Scalar) -> tuple[_Tables, _MemoryTables | None]:
+            own = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
+            return own, _MemoryTables.of(self.nodes, self.ladder, q, own) if self.ladder else None
+
+        if self.ladder is None:
+            return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
+        own, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
+        assert remembering is not None
+        sums, k = Exponentials.of(self.ladder, order - lower), np.arange(self.ladder.powers)
+        hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
+        return PowerKernel(self.nodes, order, lower, q, own, _Tail(sums, hankel, remembering))
+
+
+class _Tail(NamedTuple):
+    """The kernel past a cell's end."""
+
+    sums: Exponentials
+    hankel: Float[Array, "terms orders powers powers"]  # c_(k+l)
+    tables: _MemoryTables
+
+    def first_rung(self, position: Scalar) -> Scalar | int:
+        """Where the rates begin on the ladder. Very near the start, faster ones are needed."""
+        ladder = self.sums.ladder
+        if ladder.log_rate(ladder.count) < math.log(fastest_rate()):
+            return 0
+        log_position = jnp.log(lax.stop_gradient(jnp.where(position > 0, position, 1.0)))
+        height = math.log(lumping_error()) - log_position - ladder.log_slowest
+        return jnp.maximum(jnp.floor(height / ladder.step), 0)
+
+
+class PowerKernel(NamedTuple):
+    """A `Kernel`. With a memory, its tables hold an ordinary cell, and then a mapped one."""
+
+    nodes: Nodes
+    order: PerOrder
+    lower: PerTerm
+    q: Scalar
+    tables: _Tables
+    tail: _Tail | None = None
+
+    @property
+    def alpha(self) -> PerTerm:
+        return self.order - self.lower
+
+    def _own(self, cell: Cell) -> _Tables:
+        return take(self.tables, cell.is_mapped.astype(int)) if self.tail else self.tables
+
+    def offsets(self, cell: Cell) -> Float[Array, " targets"]:
+        return cell.width * self._own(cell).fractions
+
+    def powers(self, cell: Cell) -> Float[Array, "terms orders targets"]:
+        """offset^α."""
+        return (cell.width**self.alpha)[..., None] * self._own(cell).powers
+
+    def own_matrix(self, cell: Cell) -> CellMatrix:
+        return self.powers(cell)[..., None] * self._own(cell).matrix
+
+    def taylor_basis(self, cell: Cell, depth: int) -> Basis:
+        is_first = cell.start == 0
+        log_x = jnp.log(cell.width) + self._own(cell).log_fractions
+        if self.tail:
+            later = jnp.log(jnp.where(is_first, 1.0, cell.start + self.offsets(cell)))
+            log_x = jnp.where(is_first, log_x, later)
+        return taylor_basis(log_x, self.order, self.lower, depth)
+
+    def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
+        """Whether the first cell is stiff."""
+        bound = largest(z, -1) * cell.width ** self.alpha[0] * inverse_factorial(self.alpha[0])
+        return bound > _STIFF_RATIO * largest(integrate_y(self.own_matrix(cell), z), -1)
+
+    def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
+        exact = self.nodes.t**_MAPPED_POWER
+        return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
+
+    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
+        mapped = self.tables.matrix[1] if self.tail else self.tables.matrix
+        exact = (cell.width**self.alpha)[0, :, None] * integrate_y(mapped[..., : z.shape[-1], :], z)
+        if is_stiff is not None:
+            alpha = self.alpha[0]
+            exact *= (
+                self.nodes.t ** (self.q * alpha - first_power(self.q, alpha, is_stiff))[:, None]
+            )
+        return jnp.where(cell.start == 0, exact, y)
+
+    def begin(self, initial: Initial) -> Memory:
+        """The Taylor terms of y go into the slow part. Apart, both would grow and then cancel."""
+        assert self.tail
+        (*columns, depth, entries), ladder = initial.shape, self.tail.sums.ladder
+        slow = jnp.zeros((*columns, len(self.lower), entries, ladder.powers))
+        taylor = jnp.where(np.arange(depth) < self.order[:, None], initial.mT, 0.0)
+        modes = jnp.zeros((*columns, entries, ladder.count))
+        return Memory(modes, slow.at[..., 0, :, :depth].set(taylor), modes[..., 0], initial)
+
+    def recall(self, memory: Memory, cell: Cell) -> Past:
+        """past(δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
+        assert self.tail
+        sums, first, offsets = self.tail.sums, self.tail.first_rung(cell.start), self.offsets(cell)
+        rates, weights = sums.ladder.rates(first), sums.weights(first)
+        decay = jnp.exp(-rates[:, None] * offsets)
+        fast = weights * memory.modes[..., None, :, :]
+        slow = memory.slow * cell.width ** np.arange(sums.ladder.powers)
+        past = fast @ decay + slow @ self.tail.tables.monomials[cell.is_mapped.astype(int)]
+
+        # A mapped cell has nodes so near its start that the fastest rate has not yet decayed.
+        # The faster ones have seen only the last z, whose exact integral is known.
+        resolved = sums.beyond(first) + (weights / rates) @ (1 - decay)
+        missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
+        missing = jnp.where(rates[-1] * offsets < DECAYED, missing, 0.0)
+        past += missing * memory.last_z[..., None, :, None]
+        if len(self.lower) > 1:
+            basis = self.taylor_basis(cell, memory.initial.shape[-2]).at[0].set(0.0)
+            past += combine_taylor(basis, memory.initial)
+        return Past(past, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
+
+    def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
+        """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ)) z(x + δ) dδ, over the cell.
+
+        Both parts are updated by increments, which have no rounding bias to add up.
+        """
+        assert self.tail
+        ladder, width, modes = self.tail.sums.ladder, cell.width, memory.modes
+        tables, first = (
+            take(self.tail.tables, cell.is_mapped.astype(int)),
+            self.tail.first_rung(next_start),
+        )
+        if not isinstance(first, int):  # A new, slower rate starts as a copy of the slowest.
+            rungs = np.arange(ladder.count) + (first - self.tail.first_rung(cell.start)).astype(int)
+            modes = jnp.take(modes, rungs, axis=-1, mode="clip")
+        rates, last_z = ladder.rates(first), z @ self.nodes.at(1.0)
+        decay = jnp.exp(-width * tables.distances[:, None] * rates)
+        varying = width * jnp.einsum("...n,np,pj->...j", z, tables.to_rule, decay)
+        modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
+
+        k = np.arange(ladder.powers)
+        powers, lag = width**k, k[:, None] - k
+        shift = jnp.where(lag > 0, (powers / ladder.factorials)[lag.clip(0)], 0.0)
+        moments = width * powers * (z @ tables.to_moments)
+        slow = memory.slow + (memory.slow @ shift + integrate(self.tail.hankel, moments))
+        return Memory(modes, slow, last_z, memory.initial)

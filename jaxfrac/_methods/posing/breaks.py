@@ -1,0 +1,50 @@
+"""The points where y is singular: listed breaks, doses, inner points, and their echoes."""
+
+import itertools
+import math
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._kernels.shapes import AtPoints, Scalar
+from ..._tracing.values import array_module, frozen
+from ..method import by_precision
+
+# Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
+# finds what is left more cheaply.
+_MOST_BOUNCES = 12
+_MOST_ECHOES_OF_EACH = 64
+_MOST_ECHOES = 4096
+
+
+def shortest_segment() -> float:
+    """Breaks closer together than this count as one: a cell between them would have no width."""
+    return by_precision(1e-13, 2e-6)
+
+
+def with_echoes(points: AtPoints, lags: Float[Array, " lags"]) -> AtPoints:
+    """A kink at x, or at the start, comes back weaker at x plus any sum of constant lags."""
+    if not len(lags):
+        return points
+    budget = min(_MOST_ECHOES_OF_EACH, _MOST_ECHOES // (len(points) + 1))
+    bounces = range(2, _MOST_BOUNCES + 1)
+    most = max([1, *(n for n in bounces if math.comb(len(lags) + n, n) - 1 <= budget)])
+    sums = [
+        np.bincount(choice, minlength=len(lags))
+        for n in range(1, most + 1)
+        for choice in itertools.combinations_with_replacement(range(len(lags)), n)
+    ]
+    xp = array_module(points, lags)
+    echoes = (np.array(sums) * lags).sum(axis=1)[:, None] + xp.append(0.0, points)
+    return xp.append(points, echoes)
+
+
+def segment_edges(points: AtPoints, end: Scalar) -> AtPoints:
+    """0, the distinct points inside in order, then the frozen end, as often as it takes."""
+    xp, end = array_module(points, end), frozen(end)
+    if len(points):
+        points = xp.sort(points, stable=True)
+        is_distinct = xp.diff(xp.append(0.0, points)) > shortest_segment()
+        points = xp.sort(xp.where(is_distinct & (points < end - shortest_segment()), points, end))
+    return xp.concatenate([np.zeros(1), points, end.reshape(1)])

@@ -1,0 +1,106 @@
+"""A problem's orders and conditions, with x in a unit near its length, so that units cannot matter.
+
+An invalid number is swapped for a harmless one before any arithmetic, since masking a NaN
+afterwards would not mask its gradient. Each is replaced on its own fault alone, so what a batch
+shares is still computed once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from ..._kernels.powers import largest, nonzero
+from ..._kernels.shapes import Initial, PerOrder, PerTerm, Scalar
+from ..._tracing.values import array_module
+from ..._types.problems import Problem
+from ..._types.rows import Rows, depth, readings
+from ..._types.structure import Structure
+
+
+def or_else(is_usable: ArrayLike, value: ArrayLike, harmless: ArrayLike) -> Array:
+    """`where`, in NumPy if all are known."""
+    return array_module(is_usable, value, harmless).where(is_usable, value, harmless)
+
+
+def finite_or_zero(value: ArrayLike) -> Array:
+    return or_else(array_module(value).isfinite(value), value, 0.0)
+
+
+def safe_length(problem: Problem) -> Scalar:
+    return or_else((problem.length > 0) & (problem.length < np.inf), problem.length, 1.0)
+
+
+class Orders(NamedTuple):
+    """The last axis runs over the entries of y, and has length 1 if they all share their orders."""
+
+    main: PerOrder  # γ
+    lower: PerTerm  # 0 for y itself, then the equation's lower orders
+
+    @classmethod
+    def of(cls, problem: Problem, structure: Structure) -> "Orders":
+        main, *lower = map(structure.per_entry, [problem.order, *problem._lower_orders()])
+        shape = np.broadcast_shapes(main.shape, *(one.shape for one in lower))
+        main = or_else((main > 0) & (main <= depth(problem)), main, 0.5) + np.zeros(shape)
+        lower = [np.zeros(shape), *(or_else((a >= 0) & (a < main), a, 0.0) for a in lower)]
+        return cls(main, array_module(lower).stack(lower))
+
+
+def reading_orders(problem: Problem) -> Float[Array, " readings"]:
+    """The order of each reading."""
+    orders = [finite_or_zero(reading.order) for reading in readings(problem)]
+    return array_module(orders).asarray(orders)
+
+
+def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar) -> Rows:
+    """One row for each y⁽ᵏ⁾(start) of a block, in units of `unit`, with a largest weight of 1.
+
+    The binding rows go to the unknown values, in order. Any other value is held at 0.
+    """
+    blocks, _, derivatives, width = rows.left.shape
+    is_unknown = rows.unknowns(order).reshape(blocks, -1)
+    binding = rows.binding(order)
+    left, far, values = map(finite_or_zero, rows)
+    left = left / (unit ** np.arange(derivatives))[:, None]
+    far = far / (unit**far_orders)[:, None]
+    scale = nonzero(largest(array_module(left, far).concatenate([left, far], axis=2), axis=(2, 3)))
+
+    is_paired = is_unknown.cumsum(axis=1)[:, :, None] == binding.cumsum(axis=1)[:, None, :]
+    pairing = (is_paired & is_unknown[:, :, None] & binding[:, None, :]) / scale[:, None, :]
+    left, far, values = (
+        array_module(pairing, part).einsum("bsr,br...->bs...", pairing, part)
+        for part in (left, far, values)
+    )
+    identity = np.eye(derivatives * width).reshape(-1, derivatives, width)
+    return Rows(left + identity * ~is_unknown[:, :, None, None], far, values)
+
+
+class Conditions(NamedTuple):
+    """Σ left·y⁽ᵏ⁾(start) + Σ far·readings = values, as one square system for all components."""
+
+    left: Float[Array, "rows depth entries"]
+    far: Float[Array, "rows readings entries"]
+    values: Float[Array, " rows"]
+
+    @classmethod
+    def none(cls, entries: int) -> "Conditions":
+        empty = array_module().zeros((0, 0, entries))
+        return cls(empty, empty, empty.reshape(0))
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Conditions":
+        """From `square_rows`."""
+        blocks, count, _, width = rows.left.shape
+
+        def joined(part: Array) -> Array:
+            spread = part[:, :, :, None, :] * np.eye(blocks)[:, None, None, :, None]
+            return spread.reshape(blocks * count, part.shape[2], blocks * width)
+
+        return cls(joined(rows.left), joined(rows.far), rows.values.reshape(-1))
+
+    def weigh(self, initial: Initial, readings: Array) -> Float[Array, "*columns rows"]:
+        """The left-hand sides, along a last axis. Both arguments may have more axes in front."""
+        near = (self.left * initial[..., None, :, :]).sum(axis=(-2, -1))
+        return near + (self.far * readings[..., None, :, :]).sum(axis=(-2, -1))

@@ -1,0 +1,101 @@
+"""Tracing the user's functions, as functions of the real vector."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ..._kernels.caputo import fractional_derivative
+from ..._kernels.shapes import PerEntry, Scalar
+from ..._tracing.programs import Program
+from ..._tracing.values import frozen, working_dtype
+from ..._types.functions import coefficient_at, trace
+from ..._types.inputs import as_real
+from ..._types.problems import NonlinearProblem, Problem
+from ..._types.rows import depth
+from ..._types.structure import State, Structure
+from .conditions import Orders, finite_or_zero
+
+
+def _of_one_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyTree) -> Program:
+    beside = (problem.order, problem.length, problem.start, problem.breaks, problem.conditions)
+    return trace(name, fn, np.zeros((), working_dtype()), *more, beside=beside)
+
+
+def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None]:
+    """y's structure, rhs and history. y is complex if any of its data or functions are."""
+    constants = [problem.jumps, *(one.value for one in problem.conditions)]
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(constants)))
+    structure = dataclasses.replace(problem._structure(), is_complex=is_complex)
+    gives_complex: list[bool] = []
+
+    def flat(value: State) -> PerEntry:
+        gives_complex.extend(map(jnp.iscomplexobj, jax.tree.leaves(value)))
+        return jnp.asarray(structure.flatten(value).real, working_dtype())
+
+    def flat_rhs(x: Scalar, u: Array) -> Array:
+        return flat(problem._rhs(x, *map(structure.unflatten, u)))
+
+    terms = 1 + len(problem._lower_orders()) + len(problem.delays)
+    while True:
+        u = np.zeros((terms, structure.size), working_dtype())
+        function, history = _of_one_x("rhs", flat_rhs, problem, u), None
+        if isinstance(problem, NonlinearProblem) and problem.history is not None:
+            history = _of_one_x("history", lambda x: flat(problem._path_at("history", x)), problem)
+        if structure.is_complex or not any(gives_complex):
+            return structure, function, history
+        structure = dataclasses.replace(structure, is_complex=True)
+
+
+def check_forward_mode(function: Program) -> None:
+    """Newton's method needs ∂rhs/∂y, which JAX would refuse only deep inside the solver."""
+    if not function.uses("custom_vjp_call", "pure_callback"):
+        return
+    u = jnp.zeros_like(function.code.jaxpr.invars[-1].aval)
+    try:
+        slope = jax.make_jaxpr(
+            lambda u: jax.jvp(lambda u: function(np.zeros((), u.dtype), u), (u,), (u,))
+        )(u)
+        is_possible = not Program(slope, None).uses("custom_lin")
+    except (TypeError, ValueError):
+        is_possible = False
+    if not is_possible:
+        raise TypeError(
+            "rhs passes y through a jax.custom_vjp function or a callback, but the solver needs "
+            "the forward derivative of rhs in y. Give that function a rule with jax.custom_jvp, "
+            "which serves grad too."
+        )
+
+
+def trace_lags(problem: Problem) -> Program | None:
+    def lags(x: Scalar) -> Array:
+        named = problem._functions_of_x().items()
+        return jnp.stack([as_real(name, coefficient_at(name, lag, x)) for name, lag in named])
+
+    return _of_one_x("delays", lags, problem) if problem.delays else None
+
+
+def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Program | None:
+    if not isinstance(problem, NonlinearProblem) or problem.guess is None:
+        return None
+    start, lower_orders = frozen((problem.start, orders.lower[1:]))
+
+    def y(offset: Scalar) -> PerEntry:
+        return jnp.asarray(structure.flatten(problem._path_at("guess", start + offset)).real)
+
+    def terms(x: Scalar) -> Array:
+        def derivative(order: Array) -> Array:
+            return fractional_derivative(
+                y, order, x - start, jnp.zeros(1), range(depth(problem) + 1)
+            )[0]
+
+        # Each entry takes the derivative of its own order.
+        entries = np.arange(structure.size)
+        lower = [jax.vmap(derivative)(a)[entries % len(a), entries] for a in lower_orders]
+        return jnp.stack([y(x - start), *map(finite_or_zero, lower)])
+
+    return frozen(_of_one_x("guess", terms, problem))

@@ -1,0 +1,207 @@
+"""From a user's problem to what a method solves: one real vector, on an interval within [0, 1].
+
+Pytrees and complex numbers are flattened here. The times of doses, the inner points of conditions
+and the echoes of lags all become breaks.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+
+from ..._kernels.doses import integrated_doses
+from ..._kernels.linalg import solve_square
+from ..._kernels.shapes import AtPoints, Flag, Initial, PerOrder, PerTerm, Scalar
+from ..._tracing.batching import vary_alike
+from ..._tracing.programs import Program
+from ..._tracing.values import array_module, frozen, is_traced
+from ..._types.checks import MAX_INNER_INTEGRAL
+from ..._types.problems import LinearProblem, Problem
+from ..._types.rows import Reading, Rows, depth, readings
+from ..._types.structure import Structure
+from .breaks import segment_edges, shortest_segment, with_echoes
+from .conditions import (
+    Conditions,
+    Orders,
+    finite_or_zero,
+    or_else,
+    reading_orders,
+    safe_length,
+    square_rows,
+)
+from .equation import Doses, Equation, Traits
+from .functions import trace_equation, trace_guess, trace_lags
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Counts:
+    """The sizes that a problem fixes."""
+
+    entries: int  # of the real vector
+    depth: int  # of y, y′, ... at the start
+    terms: int  # y and its lower derivatives
+    lags: int
+    readings: tuple[int, ...]  # for each, its row among the `lower` orders
+    max_order: int  # of any integral
+
+
+class Posed(NamedTuple):
+    """A problem for a method."""
+
+    counts: Counts
+    structure: Structure
+    equation: Equation
+    order: PerOrder
+    lower: PerTerm  # the orders of the terms, then of the other readings
+    breaks: AtPoints  # sorted, from 0 to the frozen end, which any spare ones repeat
+    end: Scalar
+    initial: Initial  # the given values; zeros for a two-point problem, which must find them
+    conditions: Conditions  # those that are left to meet: none for an initial-value problem
+    reading_positions: Float[Array, " readings"]
+    guess: Program | None  # x -> u, in the user's units
+    valid: Flag
+
+    @property
+    def is_two_point(self) -> bool:
+        return len(self.conditions.values) > 0
+
+    def strongly_typed(self) -> "Posed":
+        """So that loops keep their types. The numbers in the user's functions keep their own."""
+
+        def is_program(part: PyTree) -> bool:
+            return isinstance(part, Program)
+
+        def typed(leaf: PyTree) -> PyTree:
+            return (
+                leaf
+                if is_program(leaf)
+                else vary_alike(lax.convert_element_type(leaf, leaf.dtype), self)
+            )
+
+        return jax.tree.map(typed, self, is_leaf=is_program)
+
+
+def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
+    """Trace the functions, and rescale the numbers. Known numbers are handled by NumPy."""
+    structure, function, history = trace_equation(problem)
+    orders, length = Orders.of(problem, structure), safe_length(problem)
+    start = finite_or_zero(problem.start)
+    # A power of 2 scales exactly, so a point is on the same side of a break in both units.
+    unit = 2.0 ** array_module(length).ceil(array_module(length).log2(frozen(length)))
+    end = length / unit
+
+    def position_of(x: AtPoints) -> AtPoints:
+        position = finite_or_zero((x - start) / unit)
+        return or_else(position > 0, or_else(position < end, position, end), 0.0)
+
+    doses = None
+    if problem.jumps is not None:
+        times, amounts = map(finite_or_zero, problem.jumps)
+        ranking = times.argsort()
+        amounts = array_module(times, amounts).asarray(structure.as_real(amounts))[ranking]
+        doses = Doses(times[ranking], position_of(times[ranking]), amounts)
+    reads_x = function.reads_argument(0) or any(map(callable, [*problem.delays, problem.history]))
+    traits = Traits(
+        is_linear=isinstance(problem, LinearProblem),
+        is_complex=structure.is_complex,
+        reads_x=reads_x,
+        has_start=reads_x and (is_traced(start) or bool(start)),
+        bandwidth=problem.bandwidth and (1 + structure.is_complex) * (problem.bandwidth + 1) - 1,
+    )
+    lags = len(problem.delays)
+    units = unit ** _stack([*orders.lower, *np.zeros((lags, *orders.main.shape))])
+    equation = Equation(
+        traits, function, start, unit, unit**orders.main, units, doses, trace_lags(problem), history
+    )
+
+    is_two_point = as_two_point or not problem._is_initial_value()
+    far = readings(problem) if is_two_point else []
+    far_positions = _stack([end if x is None else position_of(x) for x, _ in far])
+    lower, reading_rows = _with_readings(orders, far, reading_orders(problem))
+    inner = far_positions[np.array([x is not None for x, _ in far], bool)]
+    max_order = depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0)
+    sources = [doses.positions if doses else np.zeros(0), inner, position_of(problem.breaks)]
+    steady_lags = [finite_or_zero(lag) / unit for lag in problem.delays if not callable(lag)]
+    singular = with_echoes(array_module(sources).concatenate(sources), _stack(steady_lags))
+
+    rows = Rows.of(problem, structure)
+    if is_two_point:
+        initial = array_module().zeros((depth(problem), structure.size))
+        conditions = _two_point_conditions(problem, rows, orders.main, equation, far_positions)
+    else:
+        initial = _initial_values(rows, orders.main, unit)
+        conditions = Conditions.none(structure.size)
+    return Posed(
+        Counts(structure.size, depth(problem), len(orders.lower), lags, reading_rows, max_order),
+        structure,
+        equation,
+        orders.main,
+        lower,
+        segment_edges(singular, end),
+        end,
+        initial,
+        conditions,
+        reading_positions=frozen(far_positions),
+        guess=trace_guess(problem, structure, orders) if is_two_point else None,
+        valid=valid,
+    )
+
+
+def _stack(arrays: list[ArrayLike]) -> Array:
+    return array_module(arrays).stack(arrays) if arrays else array_module().zeros(0)
+
+
+def _with_readings(
+    orders: Orders, far: list[Reading], far_orders: Float[Array, " readings"]
+) -> tuple[PerTerm, tuple[int, ...]]:
+    """All the orders a that D^a y is needed for, and the row of each reading among them."""
+    lower: list[ArrayLike] = list(orders.lower)
+    rows = []
+    for k, (x, order) in enumerate(far):
+        if x is None and order == 0:
+            rows.append(0)
+            continue
+        # A derivative that no valid condition can weigh is replaced by y, to stay finite.
+        a = far_orders[k]
+        is_known = (a >= -MAX_INNER_INTEGRAL) & ((a <= orders.main) | (a == 1))
+        rows.append(len(lower))
+        lower.append(or_else(is_known, a, 0.0))
+    return _stack(lower), tuple(rows)
+
+
+def _initial_values(rows: Rows, order: PerOrder, unit: Scalar) -> Initial:
+    """y⁽ᵏ⁾(start). Those at or above the order do not count."""
+    blocks, count, derivatives, width = rows.left.shape
+    is_square = (count, width) == (derivatives, 1) and not is_traced(rows.left)
+    if is_square and np.all(rows.left[..., 0] == np.eye(derivatives)):
+        return (finite_or_zero(rows.values) * unit ** np.arange(derivatives)).T
+    left, _, values = square_rows(rows._replace(far=rows.far[:, :, :0]), order, np.zeros(0), unit)
+    initial = jax.vmap(solve_square)(left.reshape(*values.shape, -1), values)
+    return initial.reshape(blocks, derivatives, width).swapaxes(0, 1).reshape(derivatives, -1)
+
+
+def _two_point_conditions(
+    problem: Problem, rows: Rows, order: PerOrder, equation: Equation, positions: AtPoints
+) -> Conditions:
+    """On y less its doses. An inner point at the start weighs the initial values instead."""
+    far_orders = reading_orders(problem)
+    left, far, values = Conditions.of(square_rows(rows, order, far_orders, equation.unit))
+    if equation.doses is not None and len(positions):
+        steps = jax.vmap(integrated_doses, (None, None, 0, 0))(
+            equation.doses.positions, equation.doses.amounts, positions, (-far_orders).clip(0)
+        )
+        values = values - jnp.sum(
+            far * jnp.where(far_orders[:, None] <= 0, steps, 0.0), axis=(1, 2)
+        )
+    if any(one.inner for one in problem.conditions):
+        at_start = positions <= shortest_segment()
+        is_initial = at_start[:, None] & (far_orders[:, None] == np.arange(left.shape[1]))
+        left = left + (far[:, :, None] * is_initial[:, :, None]).sum(axis=1)
+        far = far * ~at_start[:, None]
+    return Conditions(left, far, values)
