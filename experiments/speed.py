@@ -80,10 +80,8 @@ def gpu_route() -> Iterator[Row]:
 def splines() -> Iterator[Row]:
     system = jf.assemble(cases.example_3(1.5).problem, jf.CardinalSplines(6, 64))
     ready = [np.tile(part, (256, *[1] * part.ndim)) for part in system]
-    on_device, bare = (
-        jax.device_put(ready),
-        jax.jit(jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0])),
-    )
+    on_device = jax.device_put(ready)
+    bare = jax.jit(jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0]))
     basis = jf.splines.bspline(64 * X[:, None] - np.arange(-6, 64), 6)
     for solver, name, peer in [
         (
@@ -201,10 +199,8 @@ def rough_heston() -> Iterator[Row]:
 
 
 def systems() -> Iterator[Row]:
-    (problem, exact), matrix = (
-        cases.dense_system(120),
-        np.random.default_rng(0).random((3000, 3000)),
-    )
+    problem, exact = cases.dense_system(120)
+    matrix = np.random.default_rng(0).random((3000, 3000))
     error = np.abs(jf.solve(problem)(X) - exact(X)).max()
     times = race(lambda: jf.solve(problem)(X), lambda: lu_factor(matrix), rounds=2)
     yield row("120 dense stiff equations", "ten LU of order 3,000", times, (error, None), (1, 0.1))

@@ -92,6 +92,15 @@ def test_imports_point_one_way():
         assert {*source[2:3], *target[2:3]} != {"collocation", "splines"}, (source, target)
 
 
+def test_each_part_of_the_engine_uses_only_those_before_it():
+    parts = ["memory", "cell", "error", "control", "drivers"]
+    for k, part in enumerate(parts):
+        paths = list((processes.ROOT / "jaxfrac/_methods/collocation" / part).glob("*.py"))
+        used = {name for path in paths for name in re.findall(r"from \.\.(\w+)", path.read_text())}
+        assert "mesh" in used
+        assert not used & set(parts[k:])
+
+
 def test_importing_is_light_and_changes_no_setting():
     script = """
         import sys, jax

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.batching import vary_alike
+from .._tracing.sharding import vary_alike
 
 _LEAST_BLOCK = 16  # Smaller blocks spend their time in the loop, and not in products.
 _MOST_UNROLLED = 11  # bands; more would cost more to compile than they save

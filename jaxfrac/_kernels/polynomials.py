@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
 
-from .._tracing.batching import vary_alike
+from .._tracing.sharding import vary_alike
 from .._tracing.values import array_module
 from .powers import inverse_factorial, one_minus_power
 from .quadrature import gauss, radau, tabulated, tanh_sinh
@@ -128,8 +127,3 @@ def chebyshev_basis(t: Array, count: int) -> Array:
         return (following, 2 * s * following - current), current
 
     return lax.scan(advance, vary_alike((jnp.ones_like(s), s)), length=count)[1]
-
-
-def chebyshev_sum(series: Float[Array, "entries terms"], t: Array) -> Float[Array, " entries"]:
-    """Σ series_k·T_k(2t - 1), at one t."""
-    return jnp.sum(series * chebyshev_basis(t, series.shape[-1]), axis=-1)

@@ -1,5 +1,8 @@
 """Powers and gamma functions, with finite derivatives at their awkward points."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,10 +11,26 @@ from jax.typing import ArrayLike
 
 from .._tracing.values import array_module
 
+# ψ(z) = log z - 1/(2z) - Σ B_2k/(2k·z^2k) reaches rounding with these terms once z is past 10.
+_DIGAMMA_SHIFT = 10
+_DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0)
 
+
+@jax.custom_jvp
 def inverse_factorial(a: Array) -> Array:
     """1 / Γ(a + 1), for a > -1."""
     return jnp.exp(-gammaln(a + 1))
+
+
+@inverse_factorial.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The slope is -ψ(a + 1)/Γ(a + 1). XLA's own ψ is nine kernels to compile, and ψ′ far more."""
+    a, value = jnp.asarray(primals[0]), inverse_factorial(*primals)
+    inverses = 1 / (a[..., None] + np.arange(1, _DIGAMMA_SHIFT + 2))
+    last = inverses[..., -1]
+    series = functools.reduce(lambda total, c: total * last**2 + c, _DIGAMMA_SERIES, 0 * last)
+    digamma = last / 2 - jnp.log(last) - series - inverses.sum(axis=-1)
+    return value, -value * digamma * tangents[0]
 
 
 def reciprocal_gamma(a: Array) -> Array:

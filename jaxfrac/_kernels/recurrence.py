@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing.batching import vary_alike
 from .._tracing.loops import in_blocks
+from .._tracing.sharding import vary_alike
 
 _BLOCK_NUMBERS = 2**14  # so that a block's modes stay in the cache
 

@@ -13,10 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 from .._kernels.contours import Trial, choose_contour
 from .._kernels.powers import largest, nonzero
 from .._kernels.responses import System, even_response, uneven_response
-from .._tracing.batching import vary_alike
 from .._tracing.cache import compiled
 from .._tracing.implicit import differentiable_if
 from .._tracing.programs import Program
+from .._tracing.sharding import vary_alike
 from .._tracing.values import array_module
 from .._types.response import Response
 from .._types.status import Status

@@ -15,10 +15,10 @@ from .._kernels import mittag_leffler as kernel
 from .._kernels.caputo import fractional_derivative, quadrature_rule
 from .._kernels.complex_mittag_leffler import evaluate_complex
 from .._methods.method import by_precision
-from .._tracing.batching import vary_alike
 from .._tracing.cache import compiled
 from .._tracing.loops import map_in_blocks
 from .._tracing.programs import Program
+from .._tracing.sharding import vary_alike
 from .._tracing.values import is_traced, known_values, own_settings, working_dtype
 from .._types.functions import as_function, call, trace
 from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
@@ -178,5 +178,5 @@ def _caputo(
 
     shape = fn.result_shapes().shape
     per_point = len(quadrature_rule(x.dtype).weights) * max(fn.largest_array(), 1)
-    results = map_in_blocks(at, points, max(_BLOCK_NUMBERS // per_point, 1))
+    results = map_in_blocks(jax.vmap(at), points, max(_BLOCK_NUMBERS // per_point, 1))
     return tuple(result.reshape(x.shape + shape) for result in results)

@@ -1,4 +1,4 @@
-"""Small rules for `vmap` and `shard_map`."""
+"""Small rules for `vmap`."""
 
 import contextlib
 import functools
@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from .pytrees import Tree
+from .sharding import is_sharded
 
-_BLOCK = 64
+_BLOCK = 64  # members; their matrices of some 30 rows then take about a megabyte
 _routes_as_on_gpu = False
 
 
@@ -55,7 +56,7 @@ def vmap_in_blocks(fn: Callable[..., Any], inputs: Sequence[Array], batched: Seq
         ]
         return over_members(fn, block, batched)
 
-    def store(outputs: Any, start: Array) -> tuple[Any, None]:
+    def store(outputs: PyTree, start: Array) -> tuple[Any, None]:
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, outputs, run(start)), None
 
@@ -70,26 +71,20 @@ def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[...
     """Loop over a batch, on the CPU, so that one member's matrices stay in the cache.
 
     `fn` takes frozen inputs: it cannot be differentiated in reverse.
-    With `columns`, the last argument holds right-hand sides, and a batch of them is one call.
+    With `columns`, it takes a matrix and right-hand sides, and a batch of them is one call.
     """
     fn = jax.jit(fn)  # so that both platforms' branches share one trace
-    serial = jax.custom_batching.custom_vmap(fn)
+    in_turn = serial = jax.custom_batching.sequential_vmap(fn)
+    if columns:
+        serial = jax.custom_batching.custom_vmap(fn)
 
-    @serial.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        (leaves, structure) = jax.tree.flatten(args)
-        flags = jax.tree.leaves(batched)
-        if columns and not any(flags[:-1]):
-            sides = jnp.moveaxis(args[-1], 0, 1)
-            solved = serial(*args[:-1], sides.reshape(len(sides), -1))
+        @serial.def_vmap
+        def _(size: int, batched: list[bool], matrix: Array, sides: Array) -> tuple[Array, bool]:
+            if batched[0]:
+                return jax.vmap(in_turn, (0, 0 if batched[1] else None))(matrix, sides), True
+            sides = jnp.moveaxis(sides, 0, 1)
+            solved = serial(matrix, sides.reshape(len(sides), -1))
             return jnp.moveaxis(solved.reshape(sides.shape), 1, 0), True
-
-        def member(sliced: list[Any]) -> Any:
-            merged = [leaf if s is None else s for leaf, s in zip(leaves, sliced, strict=True)]
-            return serial(*jax.tree.unflatten(structure, merged))
-
-        out = lax.map(member, [leaf if b else None for leaf, b in zip(leaves, flags, strict=True)])
-        return out, jax.tree.map(lambda _: True, out)
 
     return lambda *args: lax.platform_dependent(*args, cpu=serial, default=fn)
 
@@ -109,37 +104,3 @@ def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
 
 
 any_member = most_of_members
-
-
-def any_device(value: Array) -> Array:
-    """Inside `shard_map`, the largest count or flag of any device.
-
-    The gradient in a number that the devices share is a sum over them, so all must take each step.
-    """
-    axes = tuple(varying_axes(value))
-    return lax.pmax(value.astype(jnp.int32), axes).astype(value.dtype) if axes else value
-
-
-def varying_axes(array: Any) -> frozenset[Any]:
-    """The axes of a `shard_map` across which an array is typed as varying."""
-    kind: Any = jax.typeof(array)
-    return kind.mat.varying if hasattr(kind, "mat") else kind.vma
-
-
-def is_sharded() -> bool:
-    """Whether this runs inside `shard_map`."""
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def vary_alike(tree: Tree, *others: Any) -> Tree:
-    """Inside `shard_map`, type each leaf as varying across devices if any leaf given does.
-
-    A loop's state must keep its type, so a constant start needs this.
-    """
-    if not is_sharded():
-        return tree
-    true = jnp.ones((), bool)
-    for leaf in jax.tree.leaves((tree, others)):
-        if not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended):
-            true &= jnp.ones_like(leaf, bool, shape=())
-    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)

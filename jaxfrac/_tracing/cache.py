@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jaxlib
+from jaxtyping import PyTree
 
 from .values import own_settings, runs_at_once
 from .waiting import waiting_for
@@ -28,7 +29,7 @@ def compiled(fn: Function) -> Function:
     """`jax.jit(fn)`, for positional arguments whose static parts are in their pytree structure."""
 
     @functools.wraps(fn)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(args)
         types = tuple(map(jax.typeof, leaves))
         # A call that is part of another program cannot take compiler options.

@@ -28,7 +28,7 @@ def _contents(value: Any, seen: set[int], depth: int = 0) -> Hashable:
     if id(value) in seen:
         return None
     seen.add(id(value))
-    return type(value), tuple((Same(key), _contents(part, seen, depth + 1)) for key, part in parts)
+    return Same(type(value)), *((Same(key), _contents(one, seen, depth + 1)) for key, one in parts)
 
 
 def _parts(value: Any) -> list[tuple[Any, Any]] | None:

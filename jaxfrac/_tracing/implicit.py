@@ -14,46 +14,46 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
+from jaxtyping import PyTree
 
-from .batching import is_sharded, vary_alike
 from .pytrees import Tree, structure_of, where
+from .sharding import is_sharded, vary_alike
 from .values import own_settings
 
 
 class Inverse(Protocol):
     """The inverse of ∂F/∂w, as a pytree."""
 
-    def solve(self, side: Any) -> Any: ...
+    def solve(self, side: PyTree) -> PyTree: ...
 
-    def solve_transposed(self, side: Any) -> Any: ...
+    def solve_transposed(self, side: PyTree) -> PyTree: ...
 
 
 def linear_solve(
-    times: Callable[[Any], Any], inverse: Inverse, side: Any, ok: Array | None = None
-) -> Any:
+    times: Callable[[PyTree], PyTree], inverse: Inverse, side: PyTree, ok: Array | None = None
+) -> PyTree:
     """A differentiable, transposable `inverse.solve(side)`; zero unless `ok`."""
     inverse, side, ok = vary_alike((inverse, side, ok))
     # JAX retypes whatever these close over as varying, unless `jit` keeps it out of sight.
     hide: Any = jax.jit if is_sharded() else lambda fn: fn
 
-    def guarded(solve: Callable[[Any], Any]) -> Callable[[Any, Any], Any]:
+    def guarded(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
         masked = hide(lambda side: solve(side) if ok is None else where(ok, solve(side)))
         return lambda _, side: masked(side)
 
-    return lax.custom_linear_solve(
-        hide(times), side, guarded(inverse.solve), guarded(inverse.solve_transposed)
-    )
+    solves = guarded(inverse.solve), guarded(inverse.solve_transposed)
+    return lax.custom_linear_solve(hide(times), side, *solves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable_root(
-    equations: Callable[[Any, Any], Any],
-    invert: Callable[[Any, Any], Inverse] | None,
-    parameters: Any,
-    root: Any,
+    equations: Callable[[PyTree, PyTree], PyTree],
+    invert: Callable[[PyTree, PyTree], Inverse] | None,
+    parameters: PyTree,
+    root: PyTree,
     inverse: Inverse | None,
     ok: Array | None,
-) -> Any:
+) -> PyTree:
     """`root`, with the derivatives that `equations(parameters, root) = 0` implies where `ok`.
 
     If no `inverse` is at hand, `invert(parameters, root)` forms one when a derivative needs it.
@@ -64,17 +64,17 @@ def differentiable_root(
 @functools.partial(differentiable_root.defjvp, symbolic_zeros=True)
 @own_settings()
 def _root_tangent(
-    equations: Callable[[Any, Any], Any],
-    invert: Callable[[Any, Any], Inverse],
-    primals: tuple[Any, ...],
-    tangents: tuple[Any, ...],
-) -> tuple[Any, Any]:
+    equations: Callable[[PyTree, PyTree], PyTree],
+    invert: Callable[[PyTree, PyTree], Inverse],
+    primals: PyTree,
+    tangents: PyTree,
+) -> PyTree:
     parameters, root, inverse, ok = primals
     if inverse is None:
         inverse = invert(*lax.stop_gradient((parameters, root)))
     root = differentiable_root(equations, invert, parameters, root, inverse, ok)
 
-    def jacobian_times(direction: Any) -> Any:
+    def jacobian_times(direction: PyTree) -> PyTree:
         return jax.jvp(functools.partial(equations, parameters), (root,), (direction,))[1]
 
     times = jacobian_times
@@ -86,16 +86,14 @@ def _root_tangent(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def already_computed(fn: Callable[[Any], Any], value: Any, argument: Any) -> Any:
+def already_computed(fn: Callable[[PyTree], PyTree], value: PyTree, argument: PyTree) -> PyTree:
     """`fn(argument)`, whose `value` is at hand: `fn` is compiled only into derivatives."""
     return value
 
 
 @functools.partial(already_computed.defjvp, symbolic_zeros=True)
 @own_settings()
-def _computed_tangent(
-    fn: Callable[[Any], Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Any, Any]:
+def _computed_tangent(fn: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
     _, change = sparse_jvp(fn, primals[1], moving_leaves(primals[1], tangents[1]))
     # Not fn's own result: under `vmap` JAX assumes that both have their batch axis in one place.
     return already_computed(fn, *primals), change
@@ -110,7 +108,7 @@ def forward_in_scalar(fn: Callable[[Array, Any], Array], scalar: Array, sizes: A
 @forward_in_scalar.defjvp
 @own_settings()
 def _scalar_tangent(
-    fn: Callable[[Array, Any], Array], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    fn: Callable[[Array, Any], Array], primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
     scalar, sizes = primals
     value, slope = jax.jvp(lambda at: fn(at, sizes), (scalar,), (jnp.ones_like(scalar),))
@@ -118,7 +116,7 @@ def _scalar_tangent(
 
 
 @jax.custom_jvp
-def call_at_node(fn: Any, x: Array, *others: Any) -> Array:
+def call_at_node(fn: Any, x: Array, *others: PyTree) -> Array:
     """`fn(x, *others)`, for a pytree `fn`, where 0·∞ in the chain rule for x counts as 0.
 
     The nodes move with the order and the breaks. Before t, the slope of max(x - t, 0)^a is 0·∞,
@@ -131,7 +129,7 @@ def call_at_node(fn: Any, x: Array, *others: Any) -> Array:
 
 @functools.partial(call_at_node.defjvp, symbolic_zeros=True)
 @own_settings()
-def _node_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (fn, x, *others), (of_fn, of_x, *of_others) = primals, tangents
     moving = moving_leaves((fn, others), (of_fn, of_others))
     _, change = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
@@ -161,7 +159,7 @@ def differentiable_if(ok: Array, tree: Tree) -> Tree:
     return jax.tree.map(guard, tree)
 
 
-def moving_leaves(primal: Any, tangent: Any) -> dict[int, Array]:
+def moving_leaves(primal: PyTree, tangent: PyTree) -> dict[int, Array]:
     """The change in each leaf that moves, by the leaf's number."""
     return {
         index: change
@@ -172,13 +170,11 @@ def moving_leaves(primal: Any, tangent: Any) -> dict[int, Array]:
 
 def with_leaves(tree: Tree, replacements: dict[int, Any]) -> Tree:
     """The tree with some leaves replaced, by their numbers."""
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(
-        structure, [replacements.get(k, leaf) for k, leaf in enumerate(leaves)]
-    )
+    leaves = [replacements.get(k, leaf) for k, leaf in enumerate(jax.tree.leaves(tree))]
+    return structure_of(tree).unflatten(leaves)
 
 
-def sparse_jvp(fn: Callable[[Any], Any], primal: Any, moving: dict[int, Array]) -> tuple[Any, Any]:
+def sparse_jvp(fn: Callable[[PyTree], PyTree], primal: PyTree, moving: dict[int, Array]) -> PyTree:
     """`jax.jvp` in the `moving` leaves alone: 0 · ∞ from a singular point would be NaN."""
     leaves = jax.tree.leaves(primal)
     point = {index: leaves[index] for index in moving}

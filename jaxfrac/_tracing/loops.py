@@ -6,16 +6,21 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from .batching import any_device, any_member, is_sharded, vary_alike
+from .batching import any_member
 from .pytrees import where, zeros_like
+from .sharding import any_device, is_sharded, vary_alike
 from .values import is_traced
 
 State = TypeVar("State")
 
 
 def while_loop(
-    is_running: Callable[[State], Array], step: Callable[[State], State], start: State, *beside: Any
+    is_running: Callable[[State], Array],
+    step: Callable[[State], State],
+    start: State,
+    *beside: PyTree,
 ) -> State:
     """`lax.while_loop`, fit for `shard_map`. `beside` is any data that `step` closes over."""
     start = vary_alike(start, beside)
@@ -23,7 +28,10 @@ def while_loop(
 
 
 def iterate(
-    is_running: Callable[[State], Any], step: Callable[[State], State], start: State, *beside: Any
+    is_running: Callable[[State], Any],
+    step: Callable[[State], State],
+    start: State,
+    *beside: PyTree,
 ) -> State:
     """`while_loop` on traced values, and a Python loop on NumPy's."""
     if is_traced((start, beside)):
@@ -40,7 +48,7 @@ def cond(flag: Array, if_true: Callable[[], State], otherwise: State) -> State:
     return lax.cond(flag, if_true, lambda: otherwise)
 
 
-def in_blocks(rows: Any, size: int) -> Any:
+def in_blocks(rows: PyTree, size: int) -> Any:
     """Each leaf with its first axis split into blocks. The last row fills the last block."""
 
     def split(leaf: Array) -> Array:
@@ -50,12 +58,15 @@ def in_blocks(rows: Any, size: int) -> Any:
     return jax.tree.map(split, rows)
 
 
-def map_in_blocks(fn: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """`jax.vmap(fn)`, a block at a time, so that memory follows the output; in reverse mode too."""
+def map_in_blocks(fn: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """`fn` of many rows, a block at a time, so that memory follows the output; in reverse mode too.
+
+    `lax.map` with a `batch_size` would compile `fn` a second time, for the remainder.
+    """
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:
-        return jax.vmap(fn)(rows)
-    blocks = lax.map(jax.checkpoint(jax.vmap(fn)), in_blocks(rows, size))
+        return fn(rows)
+    blocks = lax.map(jax.checkpoint(fn), in_blocks(rows, size))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
 

@@ -13,23 +13,17 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from .batching import (
-    any_device,
-    is_as_on_gpu,
-    over_members,
-    vary_alike,
-    varying_axes,
-    vmap_in_blocks,
-)
+from .batching import is_as_on_gpu, over_members, vmap_in_blocks
 from .implicit import moving_leaves, sparse_jvp
 from .loops import while_loop
 from .programs import has_effects
 from .pytrees import structure_of, where, zeros_like
 from .scans import scan_any, scan_forward
+from .sharding import any_device, vary_alike, varying_axes
 from .tasks import Task, Work, is_inexact, with_shape
 from .values import Tree, own_settings
 
@@ -73,7 +67,7 @@ def _members(inputs: Sequence[Any], batched: Sequence[bool]) -> tuple[int, ...]:
 
 
 @_primitive.def_abstract_eval
-def _output_types(*inputs: Any, task: Task, batched: tuple[bool, ...]) -> list[Any]:
+def _output_types(*inputs: PyTree, task: Task, batched: tuple[bool, ...]) -> list[Any]:
     return [with_shape(one, _members(inputs, batched) + one.shape) for one in task.outputs]
 
 
@@ -81,12 +75,13 @@ def _output_types(*inputs: Any, task: Task, batched: tuple[bool, ...]) -> list[A
 def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
     if task.shortcut is None or not any(batched):
         return over_members(task.run, inputs, batched)
-    outputs, is_final = vary_alike(over_members(task.try_shortcut, inputs, batched), inputs)
+    tried = over_members(functools.partial(task.shortcut, ()), inputs, batched)
+    outputs, is_final = vary_alike(tried, inputs)
 
     def finish() -> list[Array]:
         return jax.vmap(where)(is_final, outputs, over_members(task.run, inputs, batched))
 
-    return jax.lax.cond(any_device(jnp.any(~is_final)), finish, lambda: outputs)
+    return lax.cond(any_device(jnp.any(~is_final)), finish, lambda: outputs)
 
 
 @own_settings()
@@ -102,7 +97,7 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
         queue, waiting = jnp.arange(members), jnp.asarray(members)
     else:
         over = vmap_in_blocks if members > _MOST_AT_ONCE else over_members
-        outputs, is_final = over(task.try_shortcut, inputs, batched)
+        outputs, is_final = over(functools.partial(task.shortcut, ()), inputs, batched)
         queue = jnp.nonzero(~is_final, size=len(is_final))[0]
         waiting = jnp.sum(~is_final)
 
@@ -111,7 +106,7 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
         member = queue[done]
         own = [one[member] if has else one for one, has in zip(inputs, batched, strict=True)]
         pairs = zip(outputs, task.run(own), strict=True)
-        return done + 1, [jax.lax.dynamic_update_index_in_dim(a, b, member, 0) for a, b in pairs]
+        return done + 1, [lax.dynamic_update_index_in_dim(a, b, member, 0) for a, b in pairs]
 
     start = (jnp.zeros((), int), outputs)
     return while_loop(lambda state: state[0] < waiting, finish_next, start)[1]
@@ -131,7 +126,7 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *inputs: Any, task: Task, batched: tuple[bool, ...]
+    cotangents: Sequence[Any], *inputs: PyTree, task: Task, batched: tuple[bool, ...]
 ) -> list[Any]:
     """The transpose of a tangent is the reverse derivative of the task that it derives from."""
     unknown = [index for index, one in enumerate(inputs) if ad.is_undefined_primal(one)]
@@ -172,18 +167,16 @@ def _batch(
             one.swapaxes(0, 1) if new and has else one
             for one, new, has in zip(inputs, is_new, batched, strict=True)
         ]
-        return _bind(task.vectorised(is_new, size), inputs, batched), [int(any(batched))] * len(
-            task.outputs
-        )
+        outputs = _bind(task.vectorised(is_new, size), inputs, batched)
+        return outputs, [int(any(batched))] * len(outputs)
     if not any(batched):
         return _bind(task, inputs, is_new), [0] * len(task.outputs)
 
     # Two nested batches are one.
     old = next(one.shape[new] for one, new, has in zip(inputs, is_new, batched, strict=True) if has)
     flags = [new or has for new, has in zip(is_new, batched, strict=True)]
-    outputs = _bind(
-        task, list(map(functools.partial(_merged, (size, old)), inputs, is_new, batched)), flags
-    )
+    merged = map(functools.partial(_merged, (size, old)), inputs, is_new, batched)
+    outputs = _bind(task, list(merged), flags)
     return [one.reshape(size, old, *one.shape[1:]) for one in outputs], [0] * len(outputs)
 
 
@@ -191,9 +184,7 @@ def _merged(sizes: tuple[int, int], array: Array, *has_axes: bool) -> Array:
     if not any(has_axes):
         return array
     array = jnp.expand_dims(array, [axis for axis in (0, 1) if not has_axes[axis]])
-    return jnp.broadcast_to(array, sizes + array.shape[2:]).reshape(
-        sizes[0] * sizes[1], *array.shape[2:]
-    )
+    return lax.collapse(jnp.broadcast_to(array, sizes + array.shape[2:]), 0, 2)
 
 
 _primitive.def_impl(_run_together)

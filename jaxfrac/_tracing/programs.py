@@ -10,12 +10,13 @@ from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
-from .batching import is_sharded, vary_alike
 from .fingerprints import fingerprint
 from .hoisting import hoist_numbers
 from .jaxprs import equations_within
 from .pytrees import Node
+from .sharding import is_sharded, vary_alike
 
 
 class Code:
@@ -45,14 +46,14 @@ class Program(Node):
         self._set(constants=constants, code=Code(jaxpr, result))
 
     @classmethod
-    def trace(cls, fn: Callable[..., Any], *example: Any) -> "Program":
+    def trace(cls, fn: Callable[..., Any], *example: PyTree) -> "Program":
         """`fn`, for arguments like `example`."""
         # JAX would serve a function that it has seen from its cache, with the old closure.
         jaxpr, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
         return cls(jaxpr, jax.tree.structure(result))
 
     @classmethod
-    def trace_beside(cls, others: Any, fn: Callable[..., Any], *example: Any) -> "Program":
+    def trace_beside(cls, others: PyTree, fn: Callable[..., Any], *example: PyTree) -> "Program":
         """`trace`, for arguments that will derive from `others`, which matters in `shard_map`."""
         program = cls.trace(fn, *example)
         return cls.trace(fn, *vary_alike(example, program, others)) if is_sharded() else program
@@ -60,7 +61,7 @@ class Program(Node):
     def _static(self) -> tuple[str, ...]:
         return ("code",)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> Any:
         flat = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return self.code.result.unflatten(flat)
 
@@ -85,7 +86,7 @@ class Program(Node):
         return max((math.prod(getattr(result.aval, "shape", ())) for result in results), default=0)
 
 
-def has_effects(tree: Any) -> bool:
+def has_effects(tree: PyTree) -> bool:
     """Whether any program in the tree prints, checks or does anything else beside its result."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Program))
     return any(isinstance(part, Program) and part.code.jaxpr.effects for part in parts)

@@ -6,8 +6,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .values import Tree, array_module, is_traced
 
@@ -24,17 +25,17 @@ class Node:
     def _static(self) -> tuple[str, ...]:
         return ()
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: PyTree) -> None:
         vars(self).update(fields)
 
     @classmethod
-    def _of(cls, **fields: Any) -> Self:
+    def _of(cls, **fields: PyTree) -> Self:
         """An instance with these attributes, unchecked."""
         node = object.__new__(cls)
         node._set(**fields)
         return node
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: PyTree) -> Self:
         return self._of(**{**vars(self), **fields})
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
@@ -48,7 +49,7 @@ class Node:
         names, static = layout
         return cls._of(**dict(zip(names, children, strict=True)), **dict(static))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: PyTree) -> None:
         kind = type(self).__name__
         raise AttributeError(f"{kind} is immutable: build a new {kind} to change {name}.")
 
@@ -56,7 +57,7 @@ class Node:
 class Same:
     """Any object as static data: equal to itself, or by its own `==` if it can be hashed."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: PyTree) -> None:
         self.value = value
         try:
             self._hash, self._by_value = hash(value), True
@@ -72,18 +73,15 @@ class Same:
         return self.value is other.value or (self._by_value and (self.value == other.value) is True)
 
 
-def structure_of(tree: Any) -> Any:
+def structure_of(tree: PyTree) -> Any:
     """`jax.tree.structure`, whose own result type a checker cannot look into."""
     return jax.tree.structure(tree)
 
 
-def where(condition: ArrayLike, tree: Tree, other: Any = None) -> Tree:
+def where(condition: ArrayLike, tree: Tree, other: PyTree = None) -> Tree:
     """`where` on each leaf; `other` is zero by default. NumPy's arrays stay NumPy's."""
-    xp = (
-        np
-        if isinstance(condition, np.ndarray | np.bool_ | bool) and not is_traced((tree, other))
-        else jnp
-    )
+    is_known = isinstance(condition, np.ndarray | np.bool_ | bool) and not is_traced((tree, other))
+    xp = np if is_known else jnp
     other = jax.tree.map(xp.zeros_like, tree) if other is None else other
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), tree, other)
 
@@ -95,7 +93,13 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
     """With the values at entry `slot` of each leaf. A slot past the end stores nothing."""
-    return jax.tree.map(lambda array, value: array.at[slot].set(value, mode="drop"), arrays, values)
+
+    def put(array: Array, value: Array) -> Array:  # It compiles to a third of what a scatter does.
+        old = lax.dynamic_index_in_dim(array, slot, keepdims=False, allow_negative_indices=False)
+        new = jnp.where(slot < len(array), value, old)
+        return lax.dynamic_update_index_in_dim(array, new, slot, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, arrays, values)
 
 
 def zeros_like(shapes: Tree, leading: tuple[int, ...] = ()) -> Tree:
@@ -103,7 +107,7 @@ def zeros_like(shapes: Tree, leading: tuple[int, ...] = ()) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros(leading + leaf.shape, leaf.dtype), shapes)
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     first, *others = (array_module(leaf).isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
     for other in others:

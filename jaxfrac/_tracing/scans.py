@@ -18,11 +18,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from .batching import any_device, any_member, is_sharded, most_of_members, vary_alike
+from .batching import any_member, most_of_members
 from .implicit import with_leaves
 from .pytrees import store, take, where, zeros_like
+from .sharding import any_device, is_sharded, vary_alike
 
-Scan = Callable[..., tuple[Any, Any]]
+Scan = Callable[..., PyTree]
 
 _STORED_NUMBERS = 2**19  # of states; past this, reverse mode keeps only one in √room
 
@@ -46,8 +47,8 @@ class _Form(NamedTuple):
 
 class _Data(NamedTuple):
     constants: list[Any]  # what `step` and `reads` closed over
-    start: Any
-    items: Any
+    start: PyTree
+    items: PyTree
     count: Array  # type: ignore[assignment]  # hides tuple.count
 
 
@@ -65,12 +66,11 @@ def _trace(
     if lookup is not None:
         looking = jax.make_jaxpr(lookup.reads)(index)
         earlier = vary_alike(zeros_like(lookup.tape, looking.out_avals[0].shape), count)
-    stepping, shapes = jax.make_jaxpr(step, return_shape=True)(
-        start, index, take(items, 0), earlier
-    )
+    arguments = (start, index, take(items, 0), earlier)
+    stepping, shapes = jax.make_jaxpr(step, return_shape=True)(*arguments)
     own = len(stepping.consts)
 
-    def step_with(constants: list[Array], *arguments: Any) -> Any:
+    def step_with(constants: list[Array], *arguments: Any) -> PyTree:
         flat = jax.core.eval_jaxpr(stepping.jaxpr, constants[:own], *jax.tree.leaves(arguments))
         return vary_alike(jax.tree.unflatten(jax.tree.structure(shapes), flat), arguments)
 
@@ -78,54 +78,52 @@ def _trace(
         assert looking is not None
         return jax.core.eval_jaxpr(looking.jaxpr, lax.stop_gradient(constants[own:]), index)[0]
 
-    form = _Form(
-        step_with, looking and reads_with, shapes[1], len(jax.tree.leaves(items)[0]), reverse
-    )
-    return form, _Data(
-        [*stepping.consts, *(looking.consts if looking else [])], start, items, count
-    )
+    room = len(jax.tree.leaves(items)[0])
+    form = _Form(step_with, looking and reads_with, shapes[1], room, reverse)
+    constants = [*stepping.consts, *(looking.consts if looking else [])]
+    return form, _Data(constants, start, items, count)
 
 
-def _arguments(form: _Form, data: _Data, k: Array, outputs: Any) -> tuple[Array, Any, Any]:
+def _arguments(form: _Form, data: _Data, k: Array, outputs: PyTree) -> tuple[Array, Any, Any]:
     """Those of step k, but for the state. A member that has ended repeats its last step."""
     index = jnp.clip(data.count - 1 - k if form.reverse else k, 0, jnp.maximum(data.count - 1, 0))
     earlier = None if form.reads is None else outputs[0][form.reads(data.constants, index)]
     return index, take(data.items, index), earlier
 
 
-def _advance(form: _Form, data: _Data, k: Array, state: Any, outputs: Any) -> tuple[Any, Any]:
+def _advance(form: _Form, data: _Data, k: Array, state: PyTree, outputs: PyTree) -> PyTree:
     arguments, is_due = _arguments(form, data, k, outputs), k < data.count
     following, output = form.step(data.constants, state, *arguments)
     slot = jnp.where(is_due, arguments[0], form.room)
     return where(is_due, following, state), store(outputs, slot, output)
 
 
-def _repeat(low: Array | int, high: Array, step: Callable[[Array, Any], Any], start: Any) -> Any:
+def _repeat(high: Array, step: Callable[[Array, Any], Any], start: PyTree) -> PyTree:
     """`lax.fori_loop`, where the counter is the same on every device."""
-    return lax.fori_loop(jnp.asarray(low, high.dtype), high, step, start)
+    return lax.fori_loop(jnp.zeros((), high.dtype), high, step, start)
 
 
 def _longest(count: Array) -> Array:
     return any_device(most_of_members(count))
 
 
-def scan_forward(*args: Any, **options: Any) -> tuple[Any, Any]:
+def scan_forward(*args: PyTree, **options: Any) -> PyTree:
     """For values and forward derivatives."""
     return _forward(*_trace(*args, **options))
 
 
-def _forward(form: _Form, data: _Data) -> tuple[Any, Any]:
+def _forward(form: _Form, data: _Data) -> PyTree:
     start = vary_alike((data.start, zeros_like(form.output, (form.room,))))
-    return _repeat(0, _longest(data.count), lambda k, pair: _advance(form, data, k, *pair), start)
+    return _repeat(_longest(data.count), lambda k, pair: _advance(form, data, k, *pair), start)
 
 
-def scan_any(*args: Any, **options: Any) -> tuple[Any, Any]:
+def scan_any(*args: PyTree, **options: Any) -> PyTree:
     """For any derivatives. It keeps a state for each place in the room."""
     form, data = _trace(*args, **options)
 
     @jax.checkpoint
-    def advance(pair: tuple[Any, Any], k: Array) -> tuple[Any, Any]:
-        def run() -> tuple[Any, Any]:
+    def advance(pair: PyTree, k: Array) -> PyTree:
+        def run() -> PyTree:
             state, output = form.step(data.constants, pair[0], *_arguments(form, data, k, pair[1]))
             return where(k < data.count, (state, output), (pair[0], zeros_like(output)))
 
@@ -134,117 +132,110 @@ def scan_any(*args: Any, **options: Any) -> tuple[Any, Any]:
         return (state, pair[1] and store(pair[1], k, output[:1])), output
 
     tape = vary_alike(form.reads and zeros_like(form.output[:1], (form.room,)), data.count)
-    (end, _), outputs = lax.scan(
-        advance, (data.start, tape), jnp.arange(form.room, dtype=data.count.dtype)
-    )
+    steps = jnp.arange(form.room, dtype=data.count.dtype)
+    (end, _), outputs = lax.scan(advance, (data.start, tape), steps)
     if not form.reverse:
         return end, outputs
     return end, take(outputs, (data.count - 1 - jnp.arange(form.room)) % form.room)
 
 
-def scan_reverse(*args: Any, **options: Any) -> tuple[Any, Any]:
+def scan_reverse(*args: PyTree, **options: Any) -> PyTree:
     """For one reverse derivative, and any forward ones of that."""
     form, data = _trace(*args, **options)
     numbers = form.room * sum(leaf.size for leaf in jax.tree.leaves(data.start))
     stride = 1 if numbers <= _STORED_NUMBERS else math.isqrt(form.room)
     moving: list[int] = []
 
-    def keeping_states(given: _Data) -> tuple[Any, Any]:
+    def keeping_states(given: _Data) -> PyTree:
         moving[:] = [k for k, one in enumerate(given.constants) if one.perturbed]
         data = custom_vjp_primal_tree_values(given)
         end, outputs, kept = _forward_keeping(form, data, stride)
         return (end, outputs), (data, kept, form.reads and outputs[:1])
 
-    def backward(saved: tuple[_Data, Any, Any], weights: Any) -> tuple[_Data]:
-        data, kept, tape = saved
-        return _backward(form, stride, moving, data, kept, tape, weights)
-
     scan = jax.custom_vjp(functools.partial(_forward, form))
+    backward = functools.partial(_backward, form, stride, moving)
     scan.defvjp(keeping_states, backward, symbolic_zeros=True)
     return scan(data)
 
 
-def _forward_keeping(form: _Form, data: _Data, stride: int) -> tuple[Any, Any, Any]:
+def _forward_keeping(form: _Form, data: _Data, stride: int) -> PyTree:
     """The scan, and the state before every `stride`-th step."""
 
-    def advance(k: Array, loop: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def advance(k: Array, loop: PyTree) -> PyTree:
         state, outputs, kept = loop
         slot = jnp.where(k % stride == 0, k // stride, form.room)
         return *_advance(form, data, k, state, outputs), store(kept, slot, state)
 
-    blanks = (
-        zeros_like(form.output, (form.room,)),
-        zeros_like(data.start, (-(-form.room // stride),)),
-    )
-    return _repeat(0, _longest(data.count), advance, vary_alike((data.start, *blanks)))
+    outputs = zeros_like(form.output, (form.room,))
+    kept = zeros_like(data.start, (-(-form.room // stride),))
+    return _repeat(_longest(data.count), advance, vary_alike((data.start, outputs, kept)))
+
+
+class _Cotangents(NamedTuple):
+    moved: dict[int, Array]  # on the constants that are being differentiated, by their numbers
+    state: PyTree
+    items: PyTree
+    outputs: PyTree
+
+
+def _undo(
+    form: _Form, data: _Data, tape: PyTree, k: Array, state: PyTree, on: _Cotangents
+) -> _Cotangents:
+    """Back over step k, from the state before it. The chain rule adds up its shares."""
+    (index, item, earlier), is_due = _arguments(form, data, k, tape), k < data.count
+
+    def step(moved: dict[int, Array], state: PyTree, item: PyTree, earlier: PyTree) -> PyTree:
+        return form.step(with_leaves(data.constants, moved), state, index, item, earlier)
+
+    _, pull_back = jax.vjp(step, {k: data.constants[k] for k in on.moved}, state, item, earlier)
+    shares = _Cotangents(*pull_back(where(is_due, (on.state, take(on.outputs, index)))))
+    items, outputs = on.items, on.outputs
+    if items is not None:
+        items = jax.tree.map(lambda total, share: total.at[index].add(share), items, shares.items)
+    if earlier is not None:
+        outputs = (
+            outputs[0].at[form.reads(data.constants, index)].add(shares.outputs),
+            *outputs[1:],
+        )
+    moved = jax.tree.map(jnp.add, on.moved, shares.moved)
+    return _Cotangents(moved, where(is_due, shares.state, on.state), items, outputs)
 
 
 def _backward(
-    form: _Form, stride: int, moving: list[int], data: _Data, kept: Any, tape: Any, weights: Any
-) -> tuple[_Data]:
-    """The cotangents of the data, from the `weights` on the last state and on the outputs."""
-    longest = _longest(data.count)
-    on_end, on_outputs = jax.tree.map(
-        lambda one: zeros_like(one) if isinstance(one, SymbolicZero) else one, weights
-    )
-    on_end, on_outputs = vary_alike((on_end, on_outputs), data.count)
-    has_items = jnp.issubdtype(jax.tree.leaves(data.items)[0].dtype, jnp.inexact)
-    moved = {k: data.constants[k] for k in moving}
+    form: _Form, stride: int, moving: list[int], saved: PyTree, weights: PyTree
+) -> PyTree:
+    """The cotangents of the data, from the `weights` on the last state and on the outputs.
 
-    def undo(k: Array, state: Any, sums: tuple[Any, ...]) -> tuple[Any, ...]:
-        on_moved, on_state, on_items, on_outputs = sums
-        (index, item, earlier) = _arguments(form, data, k, tape)
-        is_due = k < data.count
+    The states between two that were kept are computed again (Griewank, Optim. Methods Softw. 1).
+    """
+    data, kept, tape = saved
+    longest, undo = _longest(data.count), functools.partial(_undo, form, data, tape)
 
-        def step(moved: dict[int, Array], state: Any, item: Any, earlier: Any) -> Any:
-            return form.step(with_leaves(data.constants, moved), state, index, item, earlier)
-
-        shares = jax.vjp(step, moved, state, item, earlier)[1](
-            where(is_due, (on_state, take(on_outputs, index)))
-        )
-        if has_items:
-            on_items = jax.tree.map(
-                lambda total, share: total.at[index].add(share), on_items, shares[2]
-            )
-        if earlier is not None:
-            on_outputs = (
-                on_outputs[0].at[form.reads(data.constants, index)].add(shares[3]),
-                *on_outputs[1:],
-            )
-        return (
-            jax.tree.map(jnp.add, on_moved, shares[0]),
-            where(is_due, shares[1], on_state),
-            on_items,
-            on_outputs,
-        )
-
-    def undo_block(done: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
+    def undo_block(done: Array, on: _Cotangents) -> _Cotangents:
         block = (longest - 1) // stride - done
         first, state = block * stride, take(kept, block)
         if stride == 1:
-            return undo(first, state, sums)
+            return undo(first, state, on)
 
-        def again(j: Array, loop: tuple[Any, Any]) -> tuple[Any, Any]:
-            following, _ = form.step(
-                data.constants, loop[0], *_arguments(form, data, first + j, tape)
-            )
-            return where(first + j < data.count, following, loop[0]), store(loop[1], j, loop[0])
+        def again(j: Array, loop: PyTree) -> PyTree:
+            (state, states), arguments = loop, _arguments(form, data, first + j, tape)
+            following, _ = form.step(data.constants, state, *arguments)
+            return where(first + j < data.count, following, state), store(states, j, state)
 
-        size = jnp.minimum(stride, longest - first)
-        _, states = _repeat(0, size, again, vary_alike((state, zeros_like(state, (stride,)))))
+        last = jnp.minimum(stride, longest - first) - 1
+        _, states = _repeat(last + 1, again, vary_alike((state, zeros_like(state, (stride,)))))
         return _repeat(
-            0,
-            size,
-            lambda j, sums: undo(first + size - 1 - j, take(states, size - 1 - j), sums),
-            sums,
+            last + 1, lambda j, on: undo(first + last - j, take(states, last - j), on), on
         )
 
-    blank = jax.tree.map(jnp.zeros_like, (moved, data.items if has_items else None))
-    on_moved, on_start, on_items, _ = _repeat(
-        0, -(-longest // stride), undo_block, (blank[0], on_end, blank[1], on_outputs)
-    )
-    if not is_sharded():  # A member with no steps may have run one with the others, and made NaN.
-        on_moved = where(data.count > 0, on_moved)
-    no_items = jax.tree.map(lambda _: None, data.items)
-    on_constants = [on_moved.get(k) for k in range(len(data.constants))]
-    return (_Data(on_constants, on_start, on_items if has_items else no_items, None),)  # type: ignore[arg-type]
+    dense = jax.tree.map(lambda w: zeros_like(w) if isinstance(w, SymbolicZero) else w, weights)
+    on_end, on_outputs = vary_alike(dense, data.count)
+    has_items = jnp.issubdtype(jax.tree.leaves(data.items)[0].dtype, jnp.inexact)
+    moved = {k: jnp.zeros_like(data.constants[k]) for k in moving}
+    items = jax.tree.map(jnp.zeros_like, data.items) if has_items else None
+    on = _repeat(-(-longest // stride), undo_block, _Cotangents(moved, on_end, items, on_outputs))
+    # A member with no steps may have run one with the others, and made NaN.
+    moved = on.moved if is_sharded() else where(data.count > 0, on.moved)
+    items = on.items if has_items else jax.tree.map(lambda _: None, data.items)
+    constants = [moved.get(k) for k in range(len(data.constants))]
+    return (data._replace(constants=constants, start=on.state, items=items, count=None),)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from .cache import OWN_PREFIX, compiled
 from .jaxprs import is_literal, is_own_call, rebuild
@@ -34,24 +35,20 @@ def in_stages(program: Program) -> Callable[..., Any]:
         read = _variables([atom for one in equations for atom in one.invars])
         inputs = [one for one in read if one not in made]
         outputs = [one for one in made if one in needed]
-        stage = Program(
-            rebuild(jaxpr, inputs, equations, outputs), jax.tree.structure([0] * len(outputs))
-        )
-        stages.insert(
-            0, (stage._replace(constants=jax.device_put(stage.constants)), inputs, outputs)
-        )
+        result = jax.tree.structure([0] * len(outputs))
+        stage = Program(rebuild(jaxpr, inputs, equations, outputs), result)
+        stage = stage._replace(constants=jax.device_put(stage.constants))
+        stages.insert(0, (stage, inputs, outputs))
         needed |= read
     constants = jax.device_put(program.constants)
 
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> Any:
         values = dict(zip(jaxpr.invars, [*constants, *jax.tree.leaves(args)], strict=True))
         for stage, inputs, outputs in stages:
-            values.update(
-                zip(outputs, run_stage(stage, [values[one] for one in inputs]), strict=True)
-            )
-        return program.code.result.unflatten(
-            [one.val if is_literal(one) else values[one] for one in jaxpr.outvars]
-        )
+            results = run_stage(stage, [values[one] for one in inputs])
+            values.update(zip(outputs, results, strict=True))
+        leaves = [one.val if is_literal(one) else values[one] for one in jaxpr.outvars]
+        return program.code.result.unflatten(leaves)
 
     return run
 

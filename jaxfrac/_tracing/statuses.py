@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from .jaxprs import rebuild
-from .programs import Program
+from .programs import Code, Program
 from .pytrees import structure_of
 from .values import is_traced
 
@@ -16,7 +17,7 @@ class Note(NamedTuple):
     """What a solve leaves in the trace."""
 
     status: Any
-    start: Any = None
+    start: PyTree = None
     end: Any = None
 
 
@@ -41,6 +42,4 @@ def with_notes(program: Program) -> Callable[..., tuple[Any, list[Note]]]:
     notes = [Note(*[0] * len(one.invars)) for one in calls]
     result = structure_of((program.code.result.unflatten([0] * len(jaxpr.outvars)), notes))
     longer = rebuild(jaxpr, jaxpr.invars, jaxpr.eqns, outputs)
-    return lambda *args: result.unflatten(
-        jax.core.eval_jaxpr(longer, [], *program.constants, *jax.tree.leaves(args))
-    )
+    return program._replace(code=Code(longer, result))

@@ -7,22 +7,23 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def runs_at_once(args: Any) -> bool:
+def runs_at_once(args: PyTree) -> bool:
     """Whether a jitted call on `args` would run now, as a program of its own."""
     # Inside `jit` even a call on constants is staged, which `device_put` gives away.
     return not is_traced(args) and not is_traced(jax.device_put(0))
 
 
-def known_values(tree: Any) -> Any:
+def known_values(tree: PyTree) -> Any:
     """The tree with plain arrays for leaves, or None if a leaf has no value yet.
 
     Under `grad` and `jacfwd` alone the values are known. Under `jit` and `vmap` they are not.
@@ -37,7 +38,7 @@ def frozen(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def array_module(*trees: Any) -> Any:
+def array_module(*trees: PyTree) -> Any:
     """NumPy while no leaf is traced, else `jax.numpy`. What NumPy computes is never compiled."""
     return jnp if is_traced(trees) else np
 

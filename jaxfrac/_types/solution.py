@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 MAX_INTEGRAL = 12
 MAX_TRACED_INTEGRAL = 4
+_BLOCK_POINTS = 8192  # so that what is computed for them stays in the cache
 
 
 class Solution(Node):
@@ -257,7 +258,7 @@ def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array]
 def _values(batch: Solution, x: Array) -> Any:
     def of_one(solution: Solution) -> Any:
         def evaluate(points: Array, offset: Array) -> Array:
-            values = solution._curve.values(offset)
+            values = map_in_blocks(solution._curve.values, offset, _BLOCK_POINTS)
             times = solution._dose_times
             amounts = solution._dose_amounts
             if times is None or amounts is None:
@@ -283,7 +284,7 @@ def _derivative(batch: Solution, x: Array, order: Array, deepest: _Deepest) -> A
             values = curve.derivative(offset, safe, deepest.order)
             if times is not None and amounts is not None and deepest.order:
                 steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
-                values += map_in_blocks(steps, points, 256)
+                values += map_in_blocks(jax.vmap(steps), points, 256)
             elif times is not None and amounts is not None:
                 values += jnp.where(safe == 0, doses_until(times, amounts, points), 0.0)
             return jnp.where(available, values, jnp.nan)

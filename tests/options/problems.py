@@ -16,8 +16,8 @@ POINT = np.array([0.0, 0.8])  # a shift of the orders, and the amplitude
 REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
 ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
 METHODS = {
-    "adaptive": None,
-    "graded": jf.Graded(nodes=14, cells=1, tol=1e-3),
+    "adaptive": jf.Adaptive(max_cells=64),  # A large two-point problem is slow to fill more room.
+    "graded": jf.Graded(nodes=14, layers=1, cells=1, tol=1e-3),
     "splines": jf.CardinalSplines(7, 24),
 }
 LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9

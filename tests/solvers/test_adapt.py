@@ -100,10 +100,8 @@ def test_robertsons_reactions_need_more_nodes_inside_a_layer():
         slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
         return [-slow, slow - fast, fast]
 
-    problem, x = (
-        jf.NonlinearProblem(1, rhs, jf.initial([1, 0, 0]), length=40),
-        np.geomspace(1e-5, 40, 30),
-    )
+    problem = jf.NonlinearProblem(1, rhs, jf.initial([1, 0, 0]), length=40)
+    x = np.geomspace(1e-5, 40, 30)
     theirs = solve_ivp(rhs, (0, 40), [1, 0, 0], "Radau", x, rtol=1e-12, atol=1e-18).y.T
     assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), theirs) < 1e-9
 

@@ -1,5 +1,8 @@
 """A serialised export is stored data: what format 1 wrote must keep opening."""
 
+import pathlib
+import zlib
+
 import jax
 import numpy as np
 import pytest
@@ -37,6 +40,15 @@ def test_format_1_keeps_its_layout():
     structure = exporting._read(stored)
     assert (structure.shapes, structure.size) == (((3,),), 6)
     assert exporting._write(structure) == stored
+
+
+def test_an_export_stored_in_format_1_opens_whole():
+    """Release 0.2.0 wrote it, from u′ = -rate·u and v″ = -v, with a dose of 1 in u at 0.5."""
+    stored = zlib.decompress((pathlib.Path(__file__).parent / "format_1.zlib").read_bytes())
+    solution = jax.export.deserialize(bytearray(stored)).call(2.0)
+    assert (solution.ok, solution.reliable_until) == (True, 1)
+    assert solution(1.0) == pytest.approx({"u": np.exp(-2) + np.exp(-1), "v": np.cos(1)})
+    assert solution.integral(1.0)["v"] == pytest.approx(np.sin(1))
 
 
 def test_a_later_format_is_refused():

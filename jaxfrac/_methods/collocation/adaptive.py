@@ -16,18 +16,11 @@ from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
+from . import planning
 from .control.controller import FixedEdges
 from .engine import solve_by_collocation
 from .plan import Plan
-from .planning import (
-    MAX_MATRIX_ROWS,
-    MAX_STORED_NUMBERS,
-    as_large_system,
-    check_system,
-    numbers_per_cell,
-    on_chosen_cells,
-    on_fixed_cells,
-)
+from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
 
 MAX_CELLS = 1_000_000
@@ -86,7 +79,7 @@ class Adaptive(Method):
 
     def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
-        check_system(posed)
+        planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
         is_large = entries > _MOST_DIRECT_ENTRIES and not is_two_point
         # A cell's factors cost the cube of nodes × entries.
@@ -105,11 +98,11 @@ class Adaptive(Method):
         room = min(_DEFAULT_CELLS, max(_DEFAULT_NUMBERS // per_cell, 1))
         room += _CELLS_PER_BREAK * (len(posed.breaks) - 2)
         room = self.max_cells or min(room, MAX_STORED_NUMBERS // per_cell)
-        plan = on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
+        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
         if posed.equation.traits.is_linear:
             plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
-        return as_large_system(plan, posed) if is_large else plan, posed
+        return planning.as_large_system(plan, posed) if is_large else plan, posed
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
@@ -141,9 +134,8 @@ class Adaptive(Method):
         if solution.status != Status.INACCURATE:
             return ""
         if solution._cause == Cause.ROUNDING:
-            x64 = ', or set jax.config.update("jax_enable_x64", True)' * (
-                working_dtype() != np.float64
-            )
+            cure = ', or set jax.config.update("jax_enable_x64", True)'
+            x64 = "" if working_dtype() == np.float64 else cure
             return (
                 f"That is the rounding of {working_dtype()}, which no mesh can lessen. Use "
                 f"jaxfrac.Adaptive(tol={2 * float(solution.error_estimate):.0e}) or looser{x64}."  # type: ignore[arg-type]
@@ -159,7 +151,7 @@ def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
     """The same nodes on a single cell, with no memory and no loop, if that is worth a try."""
     if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
         return None
-    one_cell = on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
+    one_cell = planning.on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
     return dataclasses.replace(one_cell, blanks_inaccurate=plan.blanks_inaccurate)
 
 
@@ -169,9 +161,8 @@ def _as_number(tol: Real) -> Real:
 
 def _solve_with_more_room(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Outside `jit`, compile again with more room for as long as that promises to be enough."""
-    most = min(
-        plan.room + _MOST_GROWN, MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
-    )
+    storable = MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
+    most = min(plan.room + _MOST_GROWN, storable)
     stopped_before = np.inf
     while plan.room < most:
         solution = solve_by_collocation(plan, posed, tolerances._replace(may_loosen=np.False_))

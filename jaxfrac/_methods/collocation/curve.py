@@ -6,25 +6,14 @@ On the first cell, y = Taylor terms + t^power·series(t), as `memory/powers.py` 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int
 
 from ..._kernels.memory import Ladder, fastest_rate
-from ..._kernels.polynomials import Nodes, chebyshev_sum
+from ..._kernels.polynomials import Nodes, chebyshev_basis
 from ..._kernels.powers import inverse_factorial, positive_power
-from ..._kernels.shapes import (
-    AtNodes,
-    AtPoints,
-    EntryFlags,
-    Index,
-    Initial,
-    OnCells,
-    PerCell,
-    PerOrder,
-    Scalar,
-    Values,
-)
-from ..._tracing.loops import map_in_blocks
+from ..._kernels.shapes import AtNodes, AtPoints, EntryFlags, Initial, OnCells, Scalar, Values
+from ..._tracing.implicit import already_computed
 from ..._tracing.members import Work, per_member
 from ..._tracing.scans import Scan
 from ..._types.curve import Curve
@@ -33,7 +22,7 @@ from .memory.powers import PowerKernel, Powers, first_power
 from .memory.taylor import combine_taylor, taylor_basis
 from .mesh import Mesh
 
-_BLOCK_NUMBERS = 2**17  # of coefficients, so that those of a block of points stay in the cache
+_MANY_POINTS = 2048  # Fewer are not worth a longer program.
 
 
 class CellCurve(Curve):
@@ -63,18 +52,17 @@ class CellCurve(Curve):
         for k in range(len(initial) - 1, 0, -1):
             taylor = initial[k - 1] + taylor * s / k
         power = first_power(self.q, self.order, self.is_stiff)
-        series = _sum(self.series, index, t)
+        series = _sum((self.series, index, t))
         # t has no derivative in x at the start, so at order 1 the slope there is put in by hand.
         if self.is_stiff is None:
             slope = series / self.mesh.cell(jnp.int32(0)).width
         else:
             slope = self.z[0] @ self.nodes.at(0.0)
         taylor += jnp.where((s == 0) & (self.order == 1), slope * s, 0.0)
-        return jnp.where(
-            index[:, None] == 0, taylor + positive_power(t[:, None], power) * series, series
-        )
+        on_first = taylor + positive_power(t[:, None], power) * series
+        return jnp.where(index[:, None] == 0, on_first, series)
 
-    def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
+    def derivative(self, offset: AtPoints, order: Array, deepest: int) -> Values:
         is_above = order > self.order  # y′, at an order below 1
         lower = jnp.where(is_above, 0.0, order)
         below = self._from_z(offset / self.unit, lower, deepest) / self.unit**lower
@@ -83,29 +71,26 @@ class CellCurve(Curve):
         _, slope = jax.jvp(self.values, (offset,), (jnp.ones_like(offset),))
         return jnp.where(is_above, jnp.where(offset[:, None] == 0, jnp.nan, slope), below)
 
-    def _from_z(self, position: AtPoints, lower: PerOrder, deepest: int) -> Values:
+    def _from_z(self, position: AtPoints, lower: Array, deepest: int) -> Values:
         """D^lower y = Taylor terms + I^α z, with α = γ - lower."""
         depth, eps = len(self.initial), np.finfo(position.dtype).eps
         ladder = Ladder.reaching(fastest_rate(), depth + deepest, eps)
         powers = Powers(self.nodes, ladder if self.mesh.room > 1 else None)
-        kernel, first = (
-            powers.of(self.order, lower[None], self.q, False),
-            self.mesh.cell(jnp.int32(0)),
-        )
+        kernel = powers.of(self.order, lower[None], self.q, False)
+        first = self.mesh.cell(jnp.int32(0))
         alpha, is_stiff = kernel.alpha[0], kernel.find_stiff(first, self.z[0])
         if self.mesh.room == 1:
             values = kernel.series_values(first, self.z, self.z, is_stiff)
             series, jumps = values @ self.nodes.to_chebyshev(), jnp.zeros((1, 1))
         else:
-            series, jumps = per_member(
-                Work(_expand_integral), (kernel, self.mesh, self.z, is_stiff)
-            )
+            arguments = (kernel, self.mesh, self.z, is_stiff)
+            series, jumps = per_member(Work(_expand_integral), arguments)
 
         index, cell, t = self.mesh.place(position, self.q)
         power = first_power(self.q, alpha, is_stiff)
         at_start = position[:, None] == 0
         factor = jnp.where(at_start, power == 0, positive_power(t[:, None], power))
-        integral = jnp.where(index[:, None] == 0, factor, 1.0) * _sum(series, index, t)
+        integral = jnp.where(index[:, None] == 0, factor, 1.0) * _sum((series, index, t))
         integral += jumps[index] * positive_power((position - cell.start)[:, None], alpha)
 
         log_x = jnp.log(jnp.where(position > 0, position, 1.0))
@@ -135,19 +120,40 @@ class CellCurve(Curve):
         return self._replace(mesh=self.mesh._replace(cells=all_cells), z=z, series=series)
 
 
-def _sum(series: OnCells, index: Int[Array, " points"], t: AtPoints) -> Values:
-    """Each point's series at its t."""
-    if len(index) == 1:
-        # Not a gather, whose gradient starts from zeros that XLA holds beside `series`.
+Lookup = tuple[OnCells, Int[Array, " points"], AtPoints]
+"""The series of all cells, and each point's cell and t."""
+
+
+def _sum(lookup: Lookup) -> Values:
+    """Σ series_k·T_k(2t - 1). For many points, by Clenshaw's recurrence (Math. Comp. 9, 1955).
+
+    That runs five times as fast, but its derivatives would take long to compile.
+    """
+    series, index, t = lax.stop_gradient(lookup)
+    if len(t) < _MANY_POINTS:
+        return _sum_of_basis(lookup)
+    s, total, later = 2 * t[:, None] - 1, jnp.zeros(()), jnp.zeros(())
+    for k in range(series.shape[-1] - 1, -1, -1):
+        total, later = series[..., k][index] + (2 if k else 1) * s * total - later, total
+    return already_computed(_sum_of_basis, total, lookup)
+
+
+def _sum_of_basis(lookup: Lookup) -> Values:
+    series, index, t = lookup
+    basis = chebyshev_basis(t, series.shape[-1])
+    if len(series) == 1:
+        return basis.T @ series[0].T
+    if len(index) == 1:  # A gather's gradient starts from zeros that XLA holds beside `series`.
         is_chosen = (jnp.arange(len(series)) == index)[:, None, None]
-        return chebyshev_sum(jnp.sum(jnp.where(is_chosen, series, 0.0), axis=0), t[0])[None]
-    size = max(_BLOCK_NUMBERS // series[0].size, 1)
-    return map_in_blocks(lambda at: chebyshev_sum(series[at[0]], at[1]), (index, t), size)
+        row = lax.stop_gradient(series)[index][0]
+        row = already_computed(lambda rows: jnp.sum(rows * is_chosen, axis=0), row, series)
+        return basis.T @ row.T
+    return jnp.sum(series[index] * basis.T[:, None, :], axis=-1)
 
 
 def _expand_integral(
     arguments: tuple[PowerKernel, Mesh, OnCells, EntryFlags], scan: Scan
-) -> tuple[OnCells, PerCell]:
+) -> tuple[OnCells, Array]:
     """The series of I^α z on each cell, and the factor on offset^α that it leaves out.
 
     That term is the response to z's jump at the start of a mapped cell, and is not smooth in t.
@@ -155,7 +161,7 @@ def _expand_integral(
     kernel, mesh, all_z, is_stiff = arguments
 
     def expand(
-        memory: Memory, index: Index, z: AtNodes, _: None
+        memory: Memory, index: Array, z: AtNodes, _: None
     ) -> tuple[Memory, tuple[Array, Array]]:
         cell = mesh.cell(index)
         jump = (z @ kernel.nodes.at(0.0) - memory.last_z) * inverse_factorial(kernel.alpha[0])

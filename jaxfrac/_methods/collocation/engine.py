@@ -52,9 +52,8 @@ def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> So
     )
     doses = equation.doses and (equation.doses.times, equation.doses.amounts)
     outcome = _outcome(posed, mesh, report, jnp.asarray(tolerances.alarm))
-    return Solution._build(
-        curve, outcome, posed.structure, equation.start, doses, plan.blanks_inaccurate
-    )
+    blanks = plan.blanks_inaccurate
+    return Solution._build(curve, outcome, posed.structure, equation.start, doses, blanks)
 
 
 @compiled
@@ -76,6 +75,7 @@ def _outcome(posed: Posed, mesh: Mesh, report: Report, alarm: Scalar) -> Outcome
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
     is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
+    remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
         report.residual,
@@ -83,9 +83,7 @@ def _outcome(posed: Posed, mesh: Mesh, report: Report, alarm: Scalar) -> Outcome
         mesh.count,
         reliable_until=unit * jnp.where(posed.valid, report.reliable_until(mesh, alarm), 0.0),
         stopped_at=unit * report.stopped_at,
-        cause=jnp.where(
-            report.is_solved, jnp.where(report.is_cramped, Cause.NO_ROOM, remark), cause
-        ),
+        cause=jnp.where(report.is_solved, remark, cause),
     )
 
 
@@ -97,10 +95,8 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
 
     def shortcut(arguments: tuple[Posed, Tolerances]) -> tuple[Result, Flag]:
         assert plan.shortcut
-        (posed, tolerances), short = (
-            arguments,
-            dataclasses.replace(plan.shortcut, varied=plan.varied),
-        )
+        posed, tolerances = arguments
+        short = dataclasses.replace(plan.shortcut, varied=plan.varied)
         result = short.driver.solve(short, posed, tolerances)
         is_final = result.report.is_solved & (result.report.error <= tolerances.aim)
         return result.padded(plan.room), is_final | ~posed.valid
@@ -138,8 +134,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
         unknowns = replay(plan.shortcut, arguments, scan_forward)
         return unknowns.padded(plan.room), arguments[1].mesh.count == 1
 
-    work = Work(
-        functools.partial(replay, plan), shortcut if plan.shortcut else None, plan.driver.is_uniform
-    )
+    general = functools.partial(replay, plan)
+    work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     unknowns = tangent_per_member(work, (posed, found), moving, result.unknowns)
     return result, change._replace(unknowns=unknowns)

@@ -4,6 +4,7 @@ With z and y known everywhere, the top modes that any other cell would have can 
 with them the error that `Graded` would estimate there.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from .mesh import LAYER_RATIO
 _NODE_COUNTS = (8, 12, 16, 20, 24, 32, 48)
 MOST_NODES = _NODE_COUNTS[-1]
 _CELL_COUNTS = np.unique(np.round(2 ** np.arange(0, 17.1, 1 / 3)).astype(int))
-_MOST_CHECKED = 100
+_MOST_CHECKED = 100  # cells of each kind; the solve that follows checks them all
 
 
 class Sizes(NamedTuple):
@@ -42,10 +43,9 @@ class Forecast:
         self.edges = np.unique(curve.mesh.breaks)
         self.z = curve.z[:count] @ curve.nodes.to_chebyshev()
         self.series, self.initial = curve.series[:count], curve.initial
-        everywhere = self._sample(
-            self.cells.start, self.cells.width, np.log(np.linspace(0.1, 1, 10))
-        )
-        sizes = np.maximum(np.abs(everywhere[1]).max(axis=(0, 2)), np.abs(self.initial[0]))
+        shares = np.log(np.linspace(0.1, 1, 10))
+        _, y = self._sample(self.cells.start, self.cells.width, shares)
+        sizes = np.maximum(np.abs(y).max(axis=(0, 2)), np.abs(self.initial[0]))
         self.sizes = np.where(sizes > 0, sizes, 1.0)
 
     def _sample(
@@ -59,15 +59,13 @@ class Forecast:
         start, width, is_mapped, _ = take(self.cells, index)
         # The offsets of a mapped cell may underflow, so they are kept as logarithms.
         log_offsets = np.where(start == starts[:, None], log_offsets, np.log(positions - start))
-        t = np.exp(np.minimum(log_offsets - np.log(width), 0) / np.where(is_mapped, self.q, 1))[
-            ..., None
-        ]
+        log_t = np.minimum(log_offsets - np.log(width), 0) / np.where(is_mapped, self.q, 1)
+        t = np.exp(log_t)[..., None]
         basis = np.polynomial.chebyshev.chebvander(2 * t - 1, self.z.shape[-1] - 1)
         z, y = (np.sum(part[index] * basis, axis=-1) for part in (self.z, self.series))
         k = np.arange(len(self.initial))
-        taylor = (positions[..., None] ** k / np.cumprod(k.clip(1))) @ (
-            self.initial * (k[:, None] < self.order)
-        )
+        initial = self.initial * (k[:, None] < self.order)
+        taylor = (positions[..., None] ** k / np.cumprod(k.clip(1))) @ initial
         y = np.where(index[..., None] == 0, taylor + t ** (self.q * self.order) * y, y)
         return z.swapaxes(1, 2), y.swapaxes(1, 2)
 
@@ -87,21 +85,18 @@ class Forecast:
         width = np.diff(self.edges)[:, None] / cells
         # The cells that hold the narrowest adaptive ones are the likeliest to fail.
         narrowest = self.cells.start[np.argsort(self.cells.width)[:_MOST_CHECKED]]
-        chosen = np.unique(
-            np.append((narrowest - starts) // width, np.linspace(1, cells - 1, _MOST_CHECKED) // 1)
-        )
+        spread = np.linspace(1, cells - 1, _MOST_CHECKED) // 1
+        chosen = np.unique(np.append((narrowest - starts) // width, spread))
         chosen = chosen[(chosen >= 1) & (chosen < cells)]
         if len(chosen) and self._errors(rule, starts + width * chosen, width, 1.0).max() > tol:
             return None
         depth = np.log(width.max() / self.cells.width.min()) / np.log(LAYER_RATIO)
-        widths = width * float(LAYER_RATIO) ** -np.arange(
-            int(np.clip(depth + 12, 0, self.most_layers)) + 1
-        )
+        most_layers = int(np.clip(depth + 12, 0, self.most_layers))
+        widths = width * float(LAYER_RATIO) ** -np.arange(most_layers + 1)
         layers_pass = self._errors(rule, starts + widths, (LAYER_RATIO - 1) * widths, 1.0) <= tol
         layers_pass[0] = True  # With none, there is only the mapped cell.
-        serves = np.logical_and.accumulate(layers_pass) & (
-            self._errors(rule, starts, widths, self.q) <= tol
-        )
+        mapped_passes = self._errors(rule, starts, widths, self.q) <= tol
+        serves = np.logical_and.accumulate(layers_pass) & mapped_passes
         return int(np.argmax(serves)) if serves.any() else None
 
 
@@ -110,19 +105,15 @@ def smallest_sizes(
 ) -> Sizes | None:
     """The cheapest that are forecast to serve every problem."""
     best = None
-    for cells in map(int, _CELL_COUNTS):
-        for nodes in _NODE_COUNTS:
-            if nodes < least_nodes or nodes * cells > (
-                most_cost if best is None else best.cost - 1
-            ):
-                continue
-            layers = 0
-            for forecast in forecasts:
-                if (needed := forecast.layers_needed(nodes, cells, tol)) is None:
-                    break
-                layers = max(layers, needed)
-            else:
-                sizes = Sizes(nodes, layers, cells)
-                if sizes.cost <= (most_cost if best is None else best.cost - 1):
-                    best = sizes
+    for cells, nodes in itertools.product(map(int, _CELL_COUNTS), _NODE_COUNTS):
+        if nodes < least_nodes or nodes * cells > most_cost:
+            continue
+        layers = 0
+        for forecast in forecasts:
+            if (needed := forecast.layers_needed(nodes, cells, tol)) is None:
+                break
+            layers = max(layers, needed)
+        else:
+            if (sizes := Sizes(nodes, layers, cells)).cost <= most_cost:
+                best, most_cost = sizes, sizes.cost - 1
     return best

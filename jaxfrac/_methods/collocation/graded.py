@@ -15,18 +15,12 @@ from ..._types.solution import Solution
 from ..._types.status import Status
 from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
+from . import planning
 from .control.controller import FixedEdges
 from .drivers.whole import ONE_MATRIX
 from .engine import assemble_by_collocation, solve_by_collocation
 from .plan import Plan
-from .planning import (
-    MAX_MATRIX_ROWS,
-    MAX_STORED_NUMBERS,
-    as_large_system,
-    check_system,
-    numbers_per_cell,
-    on_fixed_cells,
-)
+from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
 
 MAX_NODES = 128
@@ -110,22 +104,18 @@ class Graded(Method):
         return assemble_by_collocation(self._plan(posed), posed)
 
     def _plan(self, posed: Posed) -> Plan:
-        check_system(posed)
+        planning.check_system(posed)
         traits = posed.equation.traits
         cells = self.cells or (1 if posed.is_two_point or traits.is_linear else _MARCHING_CELLS)
         edges = FixedEdges(self.layers, cells)
-        plan = on_fixed_cells(posed, Nodes(self.nodes, is_radau=False), edges)
-        room, rows, is_whole = (
-            plan.room,
-            self.nodes * posed.counts.entries,
-            plan.driver is ONE_MATRIX,
-        )
-        needs = [
-            (self.layers, most_layers(), f"layers in {working_dtype()}"),
-            (room * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")
-            if is_whole
-            else (room * numbers_per_cell(posed, self.nodes), MAX_STORED_NUMBERS, "unknowns"),
-        ]
+        plan = planning.on_fixed_cells(posed, Nodes(self.nodes, is_radau=False), edges)
+        room = plan.room
+        rows = self.nodes * posed.counts.entries
+        is_whole = plan.driver is ONE_MATRIX
+        size = (room * numbers_per_cell(posed, self.nodes), MAX_STORED_NUMBERS, "unknowns")
+        if is_whole:
+            size = (room * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")
+        needs = [(self.layers, most_layers(), f"layers in {working_dtype()}"), size]
         for count, limit, what in needs:
             if count > limit:
                 raise ValueError(
@@ -133,10 +123,9 @@ class Graded(Method):
                     f"most {limit:,} are allowed. Use fewer nodes, layers or cells, or the default "
                     "method."
                 )
-        if not is_whole and rows > (
-            MAX_MATRIX_ROWS if traits.bandwidth is None else _MOST_BANDED_ROWS
-        ):
-            plan = as_large_system(plan, posed)
+        most_rows = MAX_MATRIX_ROWS if traits.bandwidth is None else _MOST_BANDED_ROWS
+        if not is_whole and rows > most_rows:
+            plan = planning.as_large_system(plan, posed)
         return dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
 
     def _advice(self, problem: Problem, solution: Solution) -> str:

@@ -170,9 +170,8 @@ def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
     # After a break the layers stop where x can no longer tell them apart.
     finest = _INSIDE * np.finfo(breaks.dtype).eps * low / width
     ratio = jnp.clip(finest ** (1 / max(layers, 1)), 1 / LAYER_RATIO, 0.9)
-    ends = jnp.concatenate(
-        [ratio ** np.arange(layers, 0, -1), np.ones((segments, 1)) + np.arange(cells)], axis=1
-    )
+    equal = np.ones((segments, 1)) + np.arange(cells)
+    ends = jnp.concatenate([ratio ** np.arange(layers, 0, -1), equal], axis=1)
     starts = jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))
     segment, local = np.divmod(np.arange(ends.size, dtype=np.int32), layers + cells)
     positions = (low + width * starts).ravel()

@@ -1,6 +1,7 @@
 """Tracing the user's functions, as functions of the real vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -18,7 +19,7 @@ from ..._types.inputs import as_real
 from ..._types.problems import NonlinearProblem, Problem
 from ..._types.rows import depth
 from ..._types.structure import State, Structure
-from .conditions import Orders, finite_or_zero
+from .harmless import Orders, finite_or_zero
 
 
 def _of_one_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyTree) -> Program:
@@ -57,9 +58,8 @@ def check_forward_mode(function: Program) -> None:
         return
     u = jnp.zeros_like(function.code.jaxpr.invars[-1].aval)
     try:
-        slope = jax.make_jaxpr(
-            lambda u: jax.jvp(lambda u: function(np.zeros((), u.dtype), u), (u,), (u,))
-        )(u)
+        of_u = functools.partial(function, np.zeros((), u.dtype))
+        slope = jax.make_jaxpr(lambda u: jax.jvp(of_u, (u,), (u,)))(u)
         is_possible = not Program(slope, None).uses("custom_lin")
     except (TypeError, ValueError):
         is_possible = False
@@ -89,9 +89,8 @@ def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Progr
 
     def terms(x: Scalar) -> Array:
         def derivative(order: Array) -> Array:
-            return fractional_derivative(
-                y, order, x - start, jnp.zeros(1), range(depth(problem) + 1)
-            )[0]
+            whole_orders = range(depth(problem) + 1)
+            return fractional_derivative(y, order, x - start, jnp.zeros(1), whole_orders)[0]
 
         # Each entry takes the derivative of its own order.
         entries = np.arange(structure.size)

@@ -5,6 +5,7 @@ and the echoes of lags all become breaks.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,25 +18,18 @@ from jaxtyping import Float, PyTree
 from ..._kernels.doses import integrated_doses
 from ..._kernels.linalg import solve_square
 from ..._kernels.shapes import AtPoints, Flag, Initial, PerOrder, PerTerm, Scalar
-from ..._tracing.batching import vary_alike
 from ..._tracing.programs import Program
+from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.checks import MAX_INNER_INTEGRAL
 from ..._types.problems import LinearProblem, Problem
 from ..._types.rows import Reading, Rows, depth, readings
 from ..._types.structure import Structure
 from .breaks import segment_edges, shortest_segment, with_echoes
-from .conditions import (
-    Conditions,
-    Orders,
-    finite_or_zero,
-    or_else,
-    reading_orders,
-    safe_length,
-    square_rows,
-)
+from .conditions import Conditions, reading_orders, square_rows
 from .equation import Doses, Equation, Traits
 from .functions import trace_equation, trace_guess, trace_lags
+from .harmless import Orders, finite_or_zero, or_else, safe_length
 
 
 @jax.tree_util.register_static
@@ -78,11 +72,9 @@ class Posed(NamedTuple):
             return isinstance(part, Program)
 
         def typed(leaf: PyTree) -> PyTree:
-            return (
-                leaf
-                if is_program(leaf)
-                else vary_alike(lax.convert_element_type(leaf, leaf.dtype), self)
-            )
+            if is_program(leaf):
+                return leaf
+            return vary_alike(lax.convert_element_type(leaf, leaf.dtype), self)
 
         return jax.tree.map(typed, self, is_leaf=is_program)
 
@@ -193,12 +185,10 @@ def _two_point_conditions(
     far_orders = reading_orders(problem)
     left, far, values = Conditions.of(square_rows(rows, order, far_orders, equation.unit))
     if equation.doses is not None and len(positions):
-        steps = jax.vmap(integrated_doses, (None, None, 0, 0))(
-            equation.doses.positions, equation.doses.amounts, positions, (-far_orders).clip(0)
-        )
-        values = values - jnp.sum(
-            far * jnp.where(far_orders[:, None] <= 0, steps, 0.0), axis=(1, 2)
-        )
+        _, doses, amounts = equation.doses
+        integrate = jax.vmap(functools.partial(integrated_doses, doses, amounts))
+        steps = jnp.where(far_orders[:, None] <= 0, integrate(positions, (-far_orders).clip(0)), 0)
+        values = values - jnp.sum(far * steps, axis=(1, 2))
     if any(one.inner for one in problem.conditions):
         at_start = positions <= shortest_segment()
         is_initial = at_start[:, None] & (far_orders[:, None] == np.arange(left.shape[1]))

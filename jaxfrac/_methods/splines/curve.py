@@ -1,5 +1,6 @@
 """A spline solution, evaluated anywhere."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,9 +27,8 @@ class SplineCurve(Curve):
         cell = jnp.arange(grid.max_cells)
         local = self.coefficients[cell[:, None] + jnp.arange(grid.max_degree + 1)]
         ends = jnp.where((cell < grid.cells)[:, None], local @ grid.local_pieces(whole), 0.0)
-        integral = map_in_blocks(
-            lambda at: piece_integrals(ends, beta, at - cell).sum(), s, _BLOCK_PIECES // len(cell)
-        )
+        at_points = jax.vmap(lambda at: piece_integrals(ends, beta, at - cell).sum())
+        integral = map_in_blocks(at_points, s, _BLOCK_PIECES // len(cell))
         at_origin = jnp.where(beta == 0, self._whole_derivative(s, whole), 0.0)
         values = jnp.where(s == 0, at_origin, integral)
         return (values * (grid.cells / self.length) ** order[0])[:, None]

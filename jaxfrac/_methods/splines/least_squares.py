@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from ..._kernels.linalg import solve_by_svd, solve_normal, solve_triangular, triangularise
 from ..._kernels.powers import largest, nonzero
-from ..._tracing.batching import serial_on_cpu, vary_alike
+from ..._tracing.batching import serial_on_cpu
 from ..._tracing.implicit import differentiable_root
 from ..._tracing.pytrees import all_finite, where
+from ..._tracing.sharding import vary_alike
 from .assembly import Collocation
 from .basis import spline_values
 from .grid import Grid

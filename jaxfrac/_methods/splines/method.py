@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._tracing.batching import vary_alike
 from ..._tracing.cache import compiled
+from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, is_traced, working_dtype
 from ..._types.checks import Fault
 from ..._types.curve import Outcome

@@ -10,7 +10,8 @@ from ..._tracing.pytrees import all_finite
 from ..._types.functions import sample
 from ..._types.problems import LinearProblem
 from ..._types.rows import Rows
-from ..posing.conditions import Orders, finite_or_zero, reading_orders, safe_length, square_rows
+from ..posing.conditions import reading_orders, square_rows
+from ..posing.harmless import Orders, finite_or_zero, safe_length
 
 
 class Posed(NamedTuple):

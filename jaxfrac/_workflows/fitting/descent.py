@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels.powers import nonzero
-from ..._tracing.batching import vary_alike
 from ..._tracing.cache import compiled
 from ..._tracing.loops import iterate
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import all_finite, where
+from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, working_dtype
 from .objective import Objective, Point, epsilon
 

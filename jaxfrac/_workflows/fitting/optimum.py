@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels.linalg import LU
-from ..._tracing.batching import vary_alike
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import already_computed, differentiable_if, differentiable_root
 from ..._tracing.pytrees import where
+from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, is_traced
 from ..._types.status import Status
 from .descent import Optimiser, best_of

@@ -14,7 +14,7 @@ from ...._kernels.banded import BandFactors
 from ...._kernels.krylov import minimal_residual
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
-from ...._tracing.batching import vary_alike
+from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
 from ..memory.kernel import integrate
 from .jacobians import Banded, Dense, Jacobian
@@ -51,9 +51,8 @@ class Iterative(NamedTuple):
     def of(cls, jacobian: Jacobian, own: CellMatrix, sizes: PerEntry) -> "Iterative":
         lower = _lower_factor(own)
         inverses = jacobian.invert_at_nodes(jnp.diagonal(lower, axis1=-2, axis2=-1))
-        return cls(
-            jacobian, own, lower, jnp.moveaxis(jacobian.slopes, -1, 0), inverses, sizes[:, None]
-        )
+        by_node = jnp.moveaxis(jacobian.slopes, -1, 0)
+        return cls(jacobian, own, lower, by_node, inverses, sizes[:, None])
 
     def _times(self, z: AtNodes) -> AtNodes:
         return z - self.jacobian.times(integrate(self.own, z))
@@ -107,10 +106,8 @@ def _iterate(
 ) -> AtNodes:
     precondition = jax.jit(precondition)
     tol = tol or float(jnp.finfo(side.dtype).eps) ** _FULL_ACCURACY
-    scaled = minimal_residual(
-        lambda z: precondition(times(z * sizes)) / sizes, precondition(side) / sizes, tol
-    )
-    return scaled * sizes
+    first = precondition(side) / sizes
+    return sizes * minimal_residual(lambda z: precondition(times(z * sizes)) / sizes, first, tol)
 
 
 def _lower_factor(matrix: CellMatrix) -> CellMatrix:

@@ -18,9 +18,9 @@ from jaxtyping import Float, PyTree
 
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
-from ...._tracing.batching import vary_alike
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import all_finite, where, zeros_like
+from ...._tracing.sharding import vary_alike
 
 NEWTON_SHARE = 1e-2  # of a cell's tolerance, so that the iteration's error is not seen beside it
 # With this many steps left, a change above 0.1 is given up: a narrower cell is the cheaper cure.

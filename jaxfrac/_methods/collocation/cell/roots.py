@@ -50,9 +50,8 @@ def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root
 def _for_newton(
     system: CellSystem, solver: LinearSolver, start: Start
 ) -> tuple[Linearise, FullStep, Iterate]:
-    first = Iterate(
-        jnp.zeros(system.past.shape[1:]), jnp.broadcast_to(start.guess, system.past.shape)
-    )
+    shape = system.past.shape
+    first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
     full_step = functools.partial(_full_step, system)
     return lambda iterate: system.linearise(solver, iterate.u, start.seen), full_step, first
 

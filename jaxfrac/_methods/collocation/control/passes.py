@@ -37,9 +37,8 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, wanted: 
         result = solve(state.tol, state.result)
         report = result.report
         is_full = report.cause == Cause.NO_ROOM
-        can_gain = (report.rounding < jnp.maximum(report.truncation, aim)) | (
-            report.rounding > LOST
-        )
+        is_rounding = report.rounding >= jnp.maximum(report.truncation, aim)
+        can_gain = ~is_rounding | (report.rounding > LOST)
         # Near the level of rounding, the gauge of truncation reads noise too.
         has_stalled = (state.fitting > 0) & (report.error > state.result.report.error / 2)
         has_stalled &= report.truncation < 3 * report.rounding

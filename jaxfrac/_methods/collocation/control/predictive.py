@@ -81,11 +81,9 @@ class Predictive:
         # Near the start, the memory's rates hold only a little way ahead.
         is_early = (start > 0) & (start < lumping_error())
         width = jnp.where(is_early, jnp.minimum(search.width, _MOST_GROWTH * start), search.width)
-        width, remaining, is_fresh = (
-            jnp.maximum(width, least),
-            limit - start,
-            search.failed == jnp.inf,
-        )
+        width = jnp.maximum(width, least)
+        remaining = limit - start
+        is_fresh = search.failed == jnp.inf
         reaches = jnp.where(is_fresh, _STRETCHING * width, width) + least > remaining
         width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
         end = jnp.where(reaches, limit, start + width)
@@ -120,13 +118,10 @@ def _next_search(
     ideal = (_TARGET / jnp.maximum(verdict.excess, EASY / 10)) ** (1.5 / course.kernel.nodes.count)
     factor = jnp.clip(ideal, 1 / _MOST_GROWTH, _MOST_GROWTH)
     stretch = jnp.where(cell.is_mapped, 0.8 * course.kernel.q, 1.0)
-    base, power = where(
-        verdict.is_solved, (factor, stretch), (_UNSOLVED_SHRINKING, stretch / 2 + 0.5)
-    )
-    resized = width * base**power
-    retry = jnp.where(
-        bisects, jnp.sqrt(passed) * jnp.sqrt(failed), jnp.where(passed > 0, passed, resized)
-    )
+    base = jnp.where(verdict.is_solved, factor, _UNSOLVED_SHRINKING)
+    resized = width * base ** jnp.where(verdict.is_solved, stretch, stretch / 2 + 0.5)
+    between = jnp.sqrt(passed) * jnp.sqrt(failed)
+    retry = jnp.where(bisects, between, jnp.where(passed > 0, passed, resized))
     again = search._replace(width=retry, passed=passed, failed=failed)
 
     trend = jnp.where(search.last_ideal > 0, width * ideal / search.last_ideal, 1.0)
@@ -158,9 +153,7 @@ def _next_patience(
     """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
     mesh, (cell, end) = course.mesh, proposal
     is_narrow = is_narrowest(course.equation, cell)
-    narrowest = jnp.where(
-        keeps, jnp.where(is_narrow, patience.narrowest + 1, 0), patience.narrowest
-    )
+    narrowest = jnp.where(keeps, is_narrow * (patience.narrowest + 1), patience.narrowest)
     is_stuck = ~verdict.is_solved & is_narrow | (narrowest > _MOST_NARROWEST)
     is_stuck |= patience.tries > _TRIES_PER_CELL * (mesh.count + _SPARE_CELLS)
 
@@ -182,10 +175,8 @@ class Revising(NamedTuple):
         return Predictive().begin(mesh), Following().begin(mesh)
 
     def propose(self, state: tuple[State, Index], course: Course) -> Proposal:
-        chosen, given = (
-            Predictive().propose(state[0], course),
-            Following().propose(state[1], course),
-        )
+        chosen = Predictive().propose(state[0], course)
+        given = Following().propose(state[1], course)
         return where(self.refines, chosen, given)
 
     def decide(

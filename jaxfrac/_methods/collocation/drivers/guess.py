@@ -18,9 +18,8 @@ def guess_at(posed: Posed, points: Points) -> Terms:
     if posed.guess is not None:
         return jax.vmap(posed.guess, out_axes=2)(points.x) * equation.units[..., None]
     log_x, lower = jnp.log(points.position), posed.lower[: counts.terms]
-    u = combine_taylor(
-        taylor_basis(log_x, posed.order, lower, counts.depth), polynomial_values(posed)
-    )
+    basis = taylor_basis(log_x, posed.order, lower, counts.depth)
+    u = combine_taylor(basis, polynomial_values(posed))
     return u + doses_as_terms(equation, points, counts.terms)
 
 
@@ -29,8 +28,7 @@ def polynomial_values(posed: Posed) -> Initial:
     left, far, values = posed.conditions
     rows = np.array(posed.counts.readings, int)
     log_positions = jnp.log(jnp.where(posed.reading_positions > 0, posed.reading_positions, 1.0))
-    basis = taylor_basis(
-        log_positions[:, None, None, None], posed.order, posed.lower[rows], posed.counts.depth
-    )
+    log_x = log_positions[:, None, None, None]
+    basis = taylor_basis(log_x, posed.order, posed.lower[rows], posed.counts.depth)
     matrix = left + jnp.sum(far[..., None] * basis[..., 0], axis=1).mT
     return solve_square(matrix.reshape(len(values), -1), values).reshape(left.shape[1:])

@@ -107,6 +107,7 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     """It reuses the arrays of an `earlier` pass."""
     counts, equation, zero = posed.counts, posed.equation, jnp.zeros_like(posed.initial)
     change = variation.typical_change(posed, plan.varied)
+    this = _Pass(plan, posed, kernel, tol, earlier.report.sizes, change)
     varied = variation.response(lambda posed: posed.initial, posed, change, zero)
     initial = Columns(posed.initial, zero, zero, varied, varied[:0]).stack()
     nothing = _Sizes(*jnp.zeros((len(_Sizes._fields), counts.entries)))
@@ -120,13 +121,9 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
     tape = jnp.zeros((len(z), len(initial), *z.shape[1:])) if counts.lags else None
-    try_cell = functools.partial(
-        _try_cell, _Pass(plan, posed, kernel, tol, earlier.report.sizes, change)
-    )
-    records, course = (
-        _Record(z, series, earlier.report.by_cell, tape),
-        Course(equation, kernel, earlier.mesh),
-    )
+    try_cell = functools.partial(_try_cell, this)
+    records = _Record(z, series, earlier.report.by_cell, tape)
+    course = Course(equation, kernel, earlier.mesh)
     run = march(try_cell, start, records, plan.controller, course, posed.valid)
 
     seen = _Sizes(*run.state.seen)
@@ -157,9 +154,8 @@ def _try_cell(this: _Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_
 
     def advance(next_start: Scalar) -> _State:
         last_u, last_y = (root.iterate.u - step.known)[..., -1], gauged.y @ nodes.at(1.0)
-        return _State(
-            step.advance(gauged.z, next_start), last_u, last_y, seen, state.ahead, state.is_stiff
-        )
+        memory = step.advance(gauged.z, next_start)
+        return _State(memory, last_u, last_y, seen, state.ahead, state.is_stiff)
 
     error = relative(jnp.where(ignored, 0.0, so_far.truncation + so_far.rounding), scales.y)
     tape = gauged.y if this.posed.counts.lags else None
@@ -202,26 +198,19 @@ def _varied_z(this: _Pass, step: Step, root: Root, run: March[_State, _Record]) 
 
 def _gauge(this: _Pass, step: Step, root: Root, state: _State, varied_z: AtNodes) -> _Gauged:
     (z, u, _), (jacobian, inverse), equation = root.iterate, root.linearisation, step.equation
-    gauge, past, eps = (
-        Gauge(this.posed, this.kernel, step.cell),
-        this.columns(step.past.terms),
-        jnp.finfo(z.dtype).eps,
-    )
+    gauge = Gauge(this.posed, this.kernel, step.cell)
+    past = this.columns(step.past.terms)
+    eps = jnp.finfo(z.dtype).eps
     summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
-    magnitude, missed = (
-        jnp.abs(z) + jacobian.magnitude(summed),
-        equation.residual(step.points, z, u),
-    )
+    magnitude = jnp.abs(z) + jacobian.magnitude(summed)
+    missed = equation.residual(step.points, z, u)
     defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
-    probed = gauge.probed(
-        gauge.probes(this.plan.controller.least_probe_blocks), equation.residual, z, u
-    )
+    probes = gauge.probes(this.plan.controller.least_probe_blocks)
+    truncation = defect.truncation + gauge.probed(probes, equation.residual, z, u) + missed
 
     # One solve gives the responses to this cell's defects, and to the errors of the past.
-    own_sides = jnp.stack([defect.truncation + probed + missed, defect.rounding])
-    sides = jnp.concatenate(
-        [own_sides, jacobian.times(jnp.stack([past.truncation, past.rounding]))]
-    )
+    inheriting = jacobian.times(jnp.stack([past.truncation, past.rounding]))
+    sides = jnp.stack([truncation, defect.rounding, *inheriting])
     own, inherited = jnp.split(inverse.solve(sides, _ESTIMATE_RESIDUAL), 2)
     integral, truncated, rounded = integrate_y(step.own, jnp.concatenate([z[None], own]))
     solved = past.solution[0] + integral
@@ -237,11 +226,11 @@ def _gauge(this: _Pass, step: Step, root: Root, state: _State, varied_z: AtNodes
     all_z = jnp.concatenate([z[None], responses])
     all_y, seen = step.y(all_z), _Sizes(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
+    rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
     at_nodes = _Sizes(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
-        rounding=with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
-        + eps * summed[0],
+        rounding=rounding + eps * summed[0],
         noise=noise,
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
         variation=y.variations.sum(axis=0),
@@ -261,17 +250,13 @@ def _scales(this: _Pass, seen: Array, ahead: Array) -> _Sizes:
 def _judge(
     this: _Pass, step: Step, root: Root, gauged: _Gauged, state: _State, scales: _Sizes
 ) -> Verdict:
-    nodes, blur = (
-        this.plan.nodes,
-        this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y)),
-    )
+    nodes = this.plan.nodes
+    blur = this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y))
     error, allowed = gauged.error, this.tol * scales.y
     noise = _Sizes(*gauged.sizes).noise + blur.solution
     if this.change:
-        varied, last = (
-            this.columns(gauged.y).variations[0],
-            this.columns(state.last_y).variations[0],
-        )
+        varied = this.columns(gauged.y).variations[0]
+        last = this.columns(state.last_y).variations[0]
         gap = jnp.abs(varied @ nodes.at(0.0) - last)
         error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
         allowed = jnp.stack([allowed, variation.allowed_error(this.tol, scales.variation)])

@@ -52,11 +52,9 @@ def march(
 
     def step(loop: tuple[March[State, Record], PyTree]) -> tuple[March[State, Record], PyTree]:
         run, control = loop
-        so_far, index, is_running = (
-            course._replace(mesh=run.mesh),
-            run.mesh.count,
-            run.cause == _RUNNING,
-        )
+        so_far = course._replace(mesh=run.mesh)
+        index = run.mesh.count
+        is_running = run.cause == _RUNNING
         cell, end = proposal = stepper.propose(control, so_far)
         attempt = try_cell(cell, run)
         decision, control = stepper.decide(control, so_far, proposal, attempt.verdict)
@@ -79,6 +77,8 @@ def march(
     cause = jnp.where(wanted, jnp.int32(_RUNNING), jnp.int32(Cause.NONE))
     first = March(course.mesh._replace(count=jnp.int32(0)), start, records, cause, -jnp.ones(()))
     loop = (first, stepper.begin(course.mesh))
-    return while_loop(
-        lambda loop: any_member(loop[0].cause == _RUNNING), step, loop, course.equation
-    )[0]
+    return while_loop(_is_running, step, loop, course.equation)[0]
+
+
+def _is_running(loop: tuple[March, PyTree]) -> Flag:
+    return any_member(loop[0].cause == _RUNNING)

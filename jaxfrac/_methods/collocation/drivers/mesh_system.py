@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, Index, Initial, PerEntry
-from ...._tracing.batching import vary_alike
+from ...._tracing.sharding import vary_alike
 from ...posing.conditions import Conditions
 from ...posing.posed import Posed
 from ..cell.jacobians import Dense
@@ -37,19 +37,15 @@ class MeshSystem(NamedTuple):
 
     @classmethod
     def of(cls, posed: Posed, kernel: PowerKernel, mesh: Mesh) -> "MeshSystem":
-        equation, counts, nodes, cells = (
-            posed.equation,
-            posed.counts,
-            kernel.nodes.count,
-            mesh.all_cells(),
-        )
+        equation = posed.equation
+        counts = posed.counts
+        nodes = kernel.nodes.count
+        cells = mesh.all_cells()
         points = jax.vmap(lambda cell: cell.points(equation, kernel.offsets(cell)[:nodes]))(cells)
         points = jax.tree.map(jnp.ravel, points)
         taylor = jax.vmap(lambda cell: kernel.taylor_basis(cell, counts.depth))(cells)
-        basis, known = (
-            _integration_basis(kernel, mesh),
-            doses_as_terms(equation, points, counts.terms),
-        )
+        basis = _integration_basis(kernel, mesh)
+        known = doses_as_terms(equation, points, counts.terms)
         if posed.is_two_point:
             basis = jnp.concatenate([basis, taylor.mT], axis=-1)
         else:
@@ -121,7 +117,8 @@ def _integration_basis(
     def step(memory: Memory, row: tuple[Index, AtNodes]) -> tuple[Memory, Array]:
         index, z, cell = row[0], jnp.repeat(row[1], orders, axis=1), mesh.cell(row[0])
         values = kernel.recall(memory, cell).terms + integrate(kernel.own_matrix(cell), z)
-        return kernel.absorb(memory, cell, z, mesh.start_after(index)), jnp.moveaxis(values, 0, -1)
+        following = vary_alike(kernel.absorb(memory, cell, z, mesh.start_after(index)), memory)
+        return following, jnp.moveaxis(values, 0, -1)
 
     start = vary_alike(kernel.begin(jnp.zeros((mesh.room * nodes, 1, orders))), kernel, mesh)
     return lax.scan(step, start, (jnp.arange(mesh.room, dtype=jnp.int32), units))[1]

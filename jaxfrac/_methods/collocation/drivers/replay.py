@@ -33,17 +33,15 @@ def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> 
     def replay(
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
     ) -> tuple[Memory, tuple[AtNodes, ...]]:
-        step = Step.onto(mesh.cell(index), equation, kernel, memory).with_lags(
-            mesh, lambda _: earlier
-        )
+        step = Step.onto(mesh.cell(index), equation, kernel, memory)
+        step = step.with_lags(mesh, lambda _: earlier)
         system, inverse = step.system(step.past.terms), None
         if roots is None:
             zero, frozen = jnp.zeros(system.past.shape[1:]), lax.stop_gradient(system)
             inverse = invert(frozen, zero)
             root = -inverse.solve(frozen.residual(zero))
-        z = differentiable_root(
-            CellSystem.residual, invert, system, lax.stop_gradient(root), inverse, None
-        )
+        root = lax.stop_gradient(root)
+        z = differentiable_root(CellSystem.residual, invert, system, root, inverse, None)
         y = step.y(z)
         series = step.series_values(z, y, found.is_stiff) @ plan.nodes.to_chebyshev()
         return step.advance(z, mesh.start_after(index)), (y, z, series)
@@ -65,12 +63,10 @@ def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unkn
     Any changes of basis give the same solution. But frozen ones would let the derivatives of the
     columns grow as in plain shooting, so these move with the problem.
     """
-    kernel, mesh, solved, sizes = (
-        plan.kernel(posed),
-        found.mesh,
-        found.kept,
-        as_weights(found.sizes),
-    )
+    kernel = plan.kernel(posed)
+    mesh = found.mesh
+    solved = found.kept
+    sizes = as_weights(found.sizes)
 
     def replay(
         shots: Shots, index: Index, about: Terms, _: None
@@ -80,9 +76,7 @@ def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unkn
             about = jnp.zeros((posed.counts.terms, *step.past.terms.shape[2:]))
         linear = LinearCell.of(step, about, about)
         inverse = factorise(*lax.stop_gradient((linear.jacobian, linear.own)), sizes)
-        z = linear_solve(
-            lambda z: z - linear.jacobian.times(integrate(linear.own, z)), inverse, linear.sides()
-        )
+        z = linear_solve(linear.times, inverse, linear.sides())
         u = step.past.terms + integrate(step.own, z)
         mixing = smoothly_orthonormalising(*shots.as_vectors(u[:, 0], sizes))
         parts = Parts(z, jnp.zeros_like(z), step.series_values(z, u[:, 0]), linear.with_doses(u))
@@ -90,13 +84,10 @@ def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unkn
         return shots.mixed(mixing), (mixing, parts.stack())
 
     items = mesh.cells.segment if solved is None else solved
-    shots, (mixings, stacked) = scan(
-        replay, Shots.at_start(posed, kernel, 1, sizes), mesh.count, items
-    )
+    first = Shots.at_start(posed, kernel, 1, sizes)
+    shots, (mixings, stacked) = scan(replay, first, mesh.count, items)
     weights = shots.weights(posed, posed.conditions.values[None], ok=found.is_solved)
     parts = Parts.of(carry_back(weights, mixings, stacked, mesh.count, scan)[:, 0])
-    initial, series = (
-        combine(shots.memory.initial, weights)[0],
-        parts.values @ plan.nodes.to_chebyshev(),
-    )
+    initial = combine(shots.memory.initial, weights)[0]
+    series = parts.values @ plan.nodes.to_chebyshev()
     return Unknowns(parts.z, series, initial, None if solved is None else parts.u)

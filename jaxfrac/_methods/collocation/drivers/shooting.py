@@ -22,7 +22,7 @@ from ...._tracing.scans import Scan
 from ...posing.posed import Posed
 from ..cell.jacobians import Dense
 from ..cell.step import Step
-from ..memory.kernel import Kernel, Memory
+from ..memory.kernel import Kernel, Memory, integrate
 from ..mesh import Mesh
 
 Mixing = Float[Array, "*cells columns homogeneous"]
@@ -132,9 +132,12 @@ class LinearCell(NamedTuple):
     def of(cls, step: Step, about: Terms, slopes_at: Terms) -> "LinearCell":
         jacobian, count = Dense.of(step.equation, step.points, slopes_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
-        return cls(
-            jacobian, offset, step.own[:count], step.past.terms[:, :count], step.known[:count]
-        )
+        own, past, known = step.own[:count], step.past.terms[:, :count], step.known[:count]
+        return cls(jacobian, offset, own, past, known)
+
+    def times(self, z: AtNodes) -> AtNodes:
+        """The cell's matrix, times z."""
+        return z - self.jacobian.times(integrate(self.own, z))
 
     def sides(self, *forcings: AtNodes) -> AtNodes:
         """Of the cell's system, for each column. The `forcings` drive those after the first."""

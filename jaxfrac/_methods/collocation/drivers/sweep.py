@@ -94,23 +94,16 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     records = _Record(zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u))
     start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()))
     course = Course(posed.equation, this.kernel, trial.extra.mesh)
-    run = march(
-        functools.partial(_try_cell, this),
-        start,
-        records,
-        Revising(this.refines),
-        course,
-        posed.valid,
-    )
+    try_cell = functools.partial(_try_cell, this)
+    run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
 
     (shots, _, residual), records = run.state, run.records
     weights = shots.weights(posed, _condition_values(this))
     solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
     columns = this.columns(solved.swapaxes(0, 1))
     z, defect, values, u = Parts.of(columns.solution)
-    errors = Errors(
-        *(largest(Parts.of(one).u[:, 0], -1) for one in (columns.truncation, columns.rounding))
-    )
+    responses = Errors(Parts.of(columns.truncation).u[:, 0], Parts.of(columns.rounding).u[:, 0])
+    errors = jax.tree.map(lambda y: largest(y, axis=-1), responses)
     initial = this.columns(combine(shots.memory.initial, weights)).solution
     found = Findings(run.mesh, initial, values, defect, errors, residual, run.cause, run.stopped_at)
     return (
@@ -138,50 +131,42 @@ def _linearised(this: Sweep, step: Step, index: Index) -> tuple[LinearCell, Term
         return LinearCell.of(step, zero, zero), zero, jnp.where(this.refines, 0.0, trial.u[index])
     earlier, _, t = trial.extra.mesh.place(step.points.position, kernel.q)
     moved = jnp.einsum("nm,ntcm->tcn", interpolation(kernel.nodes, t), trial.u[earlier])
-    about, slopes_at = where(
-        this.refines, (moved, moved), (trial.u[index], this.linearisation.u[index])
-    )
+    kept = (trial.u[index], this.linearisation.u[index])
+    about, slopes_at = where(this.refines, (moved, moved), kept)
     return LinearCell.of(step, about, slopes_at), about, about
 
 
 def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
-    posed, state, index, known_sizes = (
-        this.posed,
-        run.state,
-        run.mesh.count,
-        this.linearisation.sizes,
-    )
+    posed = this.posed
+    state = run.state
+    index = run.mesh.count
+    known_sizes = this.linearisation.sizes
     step = Step.onto(cell, posed.equation, this.kernel, state.shots.memory)
     linear, about, trial_u = _linearised(this, step, index)
-    jacobian, weights, trial_z = (
-        linear.jacobian,
-        as_weights(known_sizes),
-        this.trial.unknowns[index],
-    )
+    jacobian = linear.jacobian
+    weights = as_weights(known_sizes)
+    trial_z = this.trial.unknowns[index]
     inverse = factorise(jacobian, linear.own, weights)
 
     # The two errors are driven by the trial's defects, which the sweep before has gauged.
-    magnitude = jnp.abs(trial_z) + jacobian.magnitude(
-        jnp.abs(trial_u).at[0].add(known_sizes[:, None])
-    )
+    summed = jnp.abs(trial_u).at[0].add(known_sizes[:, None])
+    magnitude = jnp.abs(trial_z) + jacobian.magnitude(summed)
     rounding = rounding_defect(magnitude + jnp.all(known_sizes == 0))
-    z = inverse.solve(
-        linear.sides(this.trial.extra.defect[index], rounding, *_varied_sides(this, step, about))
-    )
+    truncation = this.trial.extra.defect[index]
+    z = inverse.solve(linear.sides(truncation, rounding, *_varied_sides(this, step, about)))
     u = step.past.terms + integrate(step.own, z)
     y = u[:, 0]
     parts = Parts(z, z, step.series_values(z, y), linear.with_doses(u))
-    defect, error, noise = _gauge(this, step, linear, inverse, parts, about, state.shots, y)
+    defect, error, noise = _gauge(this, step, linear, inverse, parts, about, state.shots)
     verdict, ahead = _judge(this, state.ahead, all_finite(z), error, noise, largest(y, axis=-1))
 
     mixing = orthonormalising(*state.shots.as_vectors(y, weights))
-    missed = (trial_z - linear.offset - jacobian.times(trial_u)) / nonzero(
-        magnitude + known_sizes[:, None]
-    )
+    missed = trial_z - linear.offset - jacobian.times(trial_u)
+    residual = largest(missed / nonzero(magnitude + known_sizes[:, None]))
 
     def advance(next_start: Scalar) -> _State:
         shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
-        return _State(shots, state.ahead, jnp.maximum(state.residual, largest(missed)))
+        return _State(shots, state.ahead, jnp.maximum(state.residual, residual))
 
     record = _Record(parts._replace(defect=defect).stack(), mixing, trial_u)
     return Attempt(verdict, state._replace(ahead=ahead), record, advance)
@@ -197,35 +182,25 @@ def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
 
 
 def _gauge(
-    this: Sweep,
-    step: Step,
-    linear: LinearCell,
-    inverse: LU,
-    parts: Parts,
-    about: Terms,
-    shots: Shots,
-    y: AtNodes,
+    this: Sweep, step: Step, linear: LinearCell, inverse: LU, parts: Parts, about: Terms, old: Shots
 ) -> tuple[AtNodes, PerEntry, PerEntry]:
     """For each column: its truncation defect, its error on this cell, and its rounding there."""
-    gauge, z, eps = Gauge(this.posed, this.kernel, step.cell), parts.z, jnp.finfo(y.dtype).eps
+    gauge, z, eps = Gauge(this.posed, this.kernel, step.cell), parts.z, jnp.finfo(about.dtype).eps
+    y = step.y(z)
     is_solution = np.eye(len(z))[0][:, None, None]
 
-    def linearised_residual(points: Points, z: AtNodes, u: Terms, about: Terms) -> AtNodes:
+    def residual(points: Points, z: AtNodes, u: Terms, about: Terms) -> AtNodes:
         rhs, times = jax.linearize(functools.partial(step.equation.rhs, points), about)
         missed = z - is_solution * rhs - jax.vmap(times)(u - is_solution[:, None] * about)
         return missed.at[1 : this.particular].set(0.0)  # Their forcing is known at the nodes only.
 
     summed = step.past.magnitude[:, : len(about), :, None] + jnp.abs(parts.u)
-    defect = gauge.defect(z, shots.memory.last_z, jnp.abs(z) + linear.jacobian.magnitude(summed))
-    truncation = defect.truncation + gauge.probed(
-        gauge.probes(0), linearised_residual, z, parts.u, about
-    )
-    truncated, rounded = integrate_y(
-        linear.own, inverse.solve(jnp.stack([truncation, defect.rounding]))
-    )
-    error = CellError(
-        truncated, gauge.between(parts.values, shots.last_y, None), defect.later
-    ).total
+    defect = gauge.defect(z, old.memory.last_z, jnp.abs(z) + linear.jacobian.magnitude(summed))
+    truncation = defect.truncation + gauge.probed(gauge.probes(0), residual, z, parts.u, about)
+    responses = inverse.solve(jnp.stack([truncation, defect.rounding]))
+    truncated, rounded = integrate_y(linear.own, responses)
+    between = gauge.between(parts.values, old.last_y, None)
+    error = CellError(truncated, between, defect.later).total
     noise = largest(jnp.abs(rounded) + eps * summed[:, 0], axis=-1) + gauge.blur(y)
     return truncation * gauge.discount(error, y)[..., None], error, noise
 
@@ -239,22 +214,15 @@ def _judge(
     # A variation's forcing may cancel, and leave only the rounding of y.
     rounding = this.columns(sizes).rounding + jnp.finfo(sizes.dtype).eps * known_sizes
     noise = noises._replace(variations=noises.variations + rounding).stack()
-    floors = this.columns(
-        AHEAD_SHARE * jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead)
-    )
+    coming = jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead)
+    floors = this.columns(AHEAD_SHARE * coming)
     floors = floors._replace(solution=jnp.maximum(floors.solution, known_sizes))
     growths = jnp.max(sizes / weights, axis=1)
     scales = jnp.maximum(floors.stack(), growths[:, None] * weights)
-    looseness = np.array(
-        [1, 0, 0, *[variation.LOOSENESS] * bool(this.change), *[1] * (len(sizes) - count)]
-    )[:, None]
-    verdict = Verdict.of(
-        is_finite,
-        jnp.where(looseness > 0, error, 0.0),
-        this.tol * looseness * scales,
-        noise,
-        is_finite,
-    )
+    allowed = this.columns(this.tol * scales)
+    allowed = allowed._replace(variations=variation.LOOSENESS * allowed.variations)
+    error = this.columns(error)._replace(truncation=0 * weights, rounding=0 * weights).stack()
+    verdict = Verdict.of(is_finite, error, allowed.stack(), noise, is_finite)
     growth = (jnp.max(this.columns(growths).homogeneous) / _MOST_GROWTH) ** 2
     ahead = jnp.where(verdict.is_solved & (growth <= 1), jnp.maximum(ahead, sizes[:count]), ahead)
     excess, is_easy = jnp.maximum(verdict.excess, growth), verdict.is_easy & (growth < EASY)

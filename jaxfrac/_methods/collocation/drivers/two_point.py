@@ -63,13 +63,10 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     """From an `earlier` result. A failure keeps that one's u and mesh."""
     (z, _, initial, u), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
-    change, errors = (
-        variation.typical_change(posed, plan.varied),
-        Errors(*jnp.zeros((2, *z.shape[:2]))),
-    )
-    nothing = Findings(
-        earlier.mesh, initial, z, jnp.zeros_like(z), errors, zero, jnp.int32(0), zero - 1
-    )
+    change = variation.typical_change(posed, plan.varied)
+    errors = Errors(*jnp.zeros((2, *z.shape[:2])))
+    defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
+    nothing = Findings(earlier.mesh, initial, z, defect, errors, zero, cause, zero - 1)
 
     def linearise(iterate: Iterate) -> tuple[Linearisation, PerEntry]:
         sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
@@ -84,18 +81,14 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     ) -> tuple[Linearisation, Iterate, Iterate]:
         return take_step(Sweep(posed, kernel, tol, change, linear, trial, refines))
 
-    start, accuracy = (
-        Iterate(z, u, nothing),
-        jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps),
-    )
+    start = Iterate(z, u, nothing)
+    accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
     root = damped_newton(linearise, full_step, start, accuracy, posed.valid)
     z, u, found = where(root.converged, root.iterate, start)
     report = _report(posed, kernel, root)
     report = report._replace(sizes=jnp.where(root.converged, report.sizes, earlier.report.sizes))
-    series, kept = (
-        found.values @ plan.nodes.to_chebyshev(),
-        None if earlier.unknowns.u is None else u,
-    )
+    series = found.values @ plan.nodes.to_chebyshev()
+    kept = None if earlier.unknowns.u is None else u
     return Result(Unknowns(z, series, found.initial, kept), found.mesh, None, report)
 
 
@@ -103,13 +96,11 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     (_, u, found), is_linear = root.iterate, posed.equation.traits.is_linear
     sizes = posed.equation.pooled(jnp.maximum(largest(u[:, 0], (0, 2)), jnp.abs(found.initial[0])))
     # Any gap between the cells was judged as they were laid.
-    solved = Solved(
-        found.mesh.cells, found.values, found.values @ kernel.nodes.at(0.0), None, sizes, sizes
-    )
+    y_before = found.values @ kernel.nodes.at(0.0)
+    solved = Solved(found.mesh.cells, found.values, y_before, None, sizes, sizes)
     has_no_inverse = jnp.where(root.converged, is_singular(found.errors.rounding, sizes), is_linear)
-    cause = jnp.where(
-        has_no_inverse, Cause.SINGULAR, jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
-    )
+    cause = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
+    cause = jnp.where(has_no_inverse, Cause.SINGULAR, cause)
     is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
     has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)

@@ -67,9 +67,8 @@ class _Whole(NamedTuple):
     def series_values(self, w: Unknown, is_stiff: EntryFlags | None) -> OnCells:
         z = self.z(w)
         y = z if self.mesh.room == 1 else self.y(w)  # The first cell has no use for y.
-        return jax.vmap(self.kernel.series_values, (0, 0, 0, None))(
-            self.mesh.all_cells(), z, y, is_stiff
-        )
+        of_cells = jax.vmap(self.kernel.series_values, (0, 0, 0, None))
+        return of_cells(self.mesh.all_cells(), z, y, is_stiff)
 
     def unknowns(self, w: Unknown, values: OnCells) -> Unknowns:
         initial = self.system.split(w)[1] if self.posed.is_two_point else self.posed.initial
@@ -109,9 +108,8 @@ def _replay(plan: Plan, posed: Posed, found: Found, _: Scan) -> Unknowns:
     if found.kept is None:
         root = _find_root(*lax.stop_gradient((posed, whole.system)))
     w, inverse = found.kept or (where(ok, root.w), root.inverse)
-    w = differentiable_root(
-        MeshSystem.residual, None, differentiable_if(ok, whole.system), w, inverse, ok
-    )
+    system = differentiable_if(ok, whole.system)
+    w = differentiable_root(MeshSystem.residual, None, system, w, inverse, ok)
     return whole.unknowns(w, whole.series_values(w, found.is_stiff))
 
 
@@ -147,9 +145,8 @@ def _find_root(posed: Posed, system: MeshSystem) -> _Root:
     is_finite = all_finite((start.u, equation.rhs_at(take(points, 0), start.u[..., 0])))
     root = damped_newton(linearise, full_step, start, accuracy, posed.valid & is_finite)
     iterate = where(root.converged, root.iterate, start)
-    cause = jnp.where(
-        is_finite, jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT), Cause.BAD_DATA
-    )
+    failure = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
+    cause = jnp.where(is_finite, failure, Cause.BAD_DATA)
     return _Root(iterate.unknowns, *linearise(iterate)[0], cause)
 
 
@@ -157,11 +154,9 @@ def _report(
     plan: Plan, whole: _Whole, root: _Root, values: OnCells, is_stiff: EntryFlags | None
 ) -> Report:
     (posed, mesh, kernel, system), w = whole, root.w
-    u, missed, initial = (
-        system.cells.terms(w),
-        system.residual(w),
-        whole.unknowns(w, values).initial,
-    )
+    u = system.cells.terms(w)
+    missed = system.residual(w)
+    initial = whole.unknowns(w, values).initial
     sizes = posed.equation.pooled(jnp.maximum(largest(u[0], axis=-1), jnp.abs(initial[0])))
     summed, magnitude = _magnitudes(system, root, u)
     # If y is 0, the response to a rounding of 1 tells whether the problem is singular.
@@ -175,27 +170,19 @@ def _report(
     truncated, rounded, *varied_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
 
     y_before = whole.at_end_before(whole.y(w))
-    solved = Solved(
-        mesh.all_cells(), values, y_before, is_stiff, sizes, largest(summed[0], axis=-1)
-    )
+    summed_y = largest(summed[0], axis=-1)
+    solved = Solved(mesh.all_cells(), values, y_before, is_stiff, sizes, summed_y)
     report = account(posed, kernel, solved, Errors(truncated, rounded))
     # An initial-value problem has one solution, however strongly it amplifies its data.
-    has_no_inverse = (root.cause == Cause.NONE) & (
-        posed.is_two_point and is_singular(rounded, sizes)
-    )
-    cause = jnp.where(has_no_inverse, Cause.SINGULAR, root.cause)
+    has_no_inverse = posed.is_two_point and is_singular(rounded, sizes)
+    cause = jnp.where((root.cause == Cause.NONE) & has_no_inverse, Cause.SINGULAR, root.cause)
     report = report.ending(largest(missed / nonzero(magnitude + sizes[:, None])), cause)
     if not change:
         return report
-    tail = whole.as_unknown(
-        whole.z(responses[-1]) @ kernel.nodes.tail(), 0 * posed.conditions.values
-    )
-    unresolved = relative(
-        largest(whole.y(tail), (0, 2)), posed.equation.pooled(varied_y[0].max(axis=0))
-    )
-    return report._replace(
-        truncation=jnp.maximum(report.truncation, unresolved / variation.LOOSENESS)
-    )
+    top_modes = whole.z(responses[-1]) @ kernel.nodes.tail()
+    tail = largest(whole.y(whole.as_unknown(top_modes, 0 * posed.conditions.values)), (0, 2))
+    unresolved = relative(tail, variation.LOOSENESS * posed.equation.pooled(varied_y[0].max(0)))
+    return report._replace(truncation=jnp.maximum(report.truncation, unresolved))
 
 
 def _signs(system: MeshSystem) -> np.ndarray:
@@ -211,9 +198,8 @@ def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknow
 
     def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> AtNodes:
         gauge = Gauge(posed, kernel, cell)
-        return gauge.defect(z, z_before, z).truncation + gauge.probed(
-            probes, posed.equation.residual, z, u
-        )
+        probed = gauge.probed(probes, posed.equation.residual, z, u)
+        return gauge.defect(z, z_before, z).truncation + probed
 
     z = whole.z(w)
     defect = jax.vmap(of_cell)(mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(u))
@@ -223,9 +209,8 @@ def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknow
     # So this is its miss if it reads y from the polynomial through the nodes.
     ends = (whole.y(w) @ kernel.nodes.at(1.0))[cells_read(posed, mesh)]
     gaps = jnp.where(np.equal(posed.counts.readings, 0)[:, None], ends - system.readings(w), 0.0)
-    return whole.as_unknown(
-        defect, posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
-    )
+    misread = posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
+    return whole.as_unknown(defect, misread)
 
 
 def _magnitudes(system: MeshSystem, root: _Root, u: Terms) -> tuple[Terms, Unknown]:

@@ -17,13 +17,12 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, stacked: Array, variations: int) -> "Columns":
-        return cls(
-            stacked[0],
-            stacked[1],
-            stacked[2],
+        singles, varied, others = (
+            stacked[:3],
             stacked[3 : 3 + variations],
             stacked[3 + variations :],
         )
+        return cls(singles[0], singles[1], singles[2], varied, others)
 
     def stack(self) -> Array:
         singles = [self.solution[None], self.truncation[None], self.rounding[None]]

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, EntryFlags, Index, PerEntry
-from ...._tracing.batching import vary_alike
+from ...._tracing.sharding import vary_alike
 from ...posing.posed import Posed
 from ..memory.kernel import Kernel
 from ..mesh import Cell, is_narrowest
@@ -69,9 +69,8 @@ class Gauge(NamedTuple):
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
         rounding = rounding_defect(magnitude)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)
-        return Defect(
-            truncation, rounding, jnp.where(self.posed.order[:, None] > 1, above_rounding, 0.0)
-        )
+        later = jnp.where(self.posed.order[:, None] > 1, above_rounding, 0.0)
+        return Defect(truncation, rounding, later)
 
     def probes(self, least_blocks: int) -> Probes:
         """The cell's share of them. A mapped cell's nodes are q times as far apart at its end."""
@@ -84,7 +83,7 @@ class Gauge(NamedTuple):
     ) -> AtNodes | float:
         """The defect at the probes, gathered onto the nearest nodes. It finds a pulse.
 
-        `residual(points, *values)` gets the polynomials `at_nodes`, whose first is z, at the probes.
+        `residual(points, *values)` gets the polynomials `at_nodes` at the probes. The first is z.
         """
         nodes, cell, equation = self.kernel.nodes, self.cell, self.posed.equation
         if not equation.traits.reads_x:
@@ -104,9 +103,8 @@ class Gauge(NamedTuple):
             weights = jnp.where(is_nearest, jnp.minimum(spacing / node_shares, 1), 0.0)
             return forcing + residual(points, *values) @ weights
 
-        return lax.fori_loop(
-            0, probes.blocks, add_block, vary_alike(jnp.zeros_like(at_nodes[0]), cell)
-        )
+        zero = vary_alike(jnp.zeros_like(at_nodes[0]), cell)
+        return lax.fori_loop(0, probes.blocks, add_block, zero)
 
     def between(self, values: AtNodes, y_before: PerEntry, is_stiff: EntryFlags | None) -> AtNodes:
         """The top modes of the series through these values, or its gap from the cell before."""

@@ -28,10 +28,13 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     leaves = jax.tree.leaves(posed)
     numbered = with_leaves(posed, {k: k for k in range(len(leaves))})
     equation = numbered.equation
-    data = [equation.function, equation.history, equation.doses and equation.doses.amounts]
-    chosen = set(jax.tree.leaves([data, numbered.initial, numbered.conditions.values])) & set(
-        varied
-    )
+    data: list[object] = [
+        equation.function,
+        equation.history,
+        equation.doses and equation.doses.amounts,
+    ]
+    data += [numbered.initial, numbered.conditions.values]
+    chosen = set(jax.tree.leaves(data)) & set(varied)
     signs = uneven(len(leaves))
 
     def change(k: int) -> Array:

@@ -173,9 +173,8 @@ class PowerKernel(NamedTuple):
         exact = (cell.width**self.alpha)[0, :, None] * integrate_y(mapped[..., : z.shape[-1], :], z)
         if is_stiff is not None:
             alpha = self.alpha[0]
-            exact *= (
-                self.nodes.t ** (self.q * alpha - first_power(self.q, alpha, is_stiff))[:, None]
-            )
+            spare = self.q * alpha - first_power(self.q, alpha, is_stiff)
+            exact *= self.nodes.t ** spare[:, None]
         return jnp.where(cell.start == 0, exact, y)
 
     def begin(self, initial: Initial) -> Memory:
@@ -215,10 +214,8 @@ class PowerKernel(NamedTuple):
         """
         assert self.tail
         ladder, width, modes = self.tail.sums.ladder, cell.width, memory.modes
-        tables, first = (
-            take(self.tail.tables, cell.is_mapped.astype(int)),
-            self.tail.first_rung(next_start),
-        )
+        tables = take(self.tail.tables, cell.is_mapped.astype(int))
+        first = self.tail.first_rung(next_start)
         if not isinstance(first, int):  # A new, slower rate starts as a copy of the slowest.
             rungs = np.arange(ladder.count) + (first - self.tail.first_rung(cell.start)).astype(int)
             modes = jnp.take(modes, rungs, axis=-1, mode="clip")

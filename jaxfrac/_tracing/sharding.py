@@ -1,0 +1,44 @@
+"""Inside `shard_map`, arrays are typed by the axes across which they vary. These keep the types."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from .values import Tree
+
+
+def any_device(value: Array) -> Array:
+    """Inside `shard_map`, the largest count or flag of any device.
+
+    The gradient in a number that the devices share is a sum over them, so all must take each step.
+    """
+    axes = tuple(varying_axes(value))
+    return lax.pmax(value.astype(jnp.int32), axes).astype(value.dtype) if axes else value
+
+
+def varying_axes(array: Array) -> frozenset[str]:
+    """The axes of a `shard_map` across which an array is typed as varying."""
+    kind: Any = jax.typeof(array)
+    return kind.mat.varying if hasattr(kind, "mat") else kind.vma
+
+
+def is_sharded() -> bool:
+    """Whether this runs inside `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def vary_alike(tree: Tree, *others: PyTree) -> Tree:
+    """Inside `shard_map`, type each leaf as varying across devices if any leaf given does.
+
+    A loop's state must keep its type, so a constant start needs this.
+    """
+    if not is_sharded():
+        return tree
+    true = jnp.ones((), bool)
+    for leaf in jax.tree.leaves((tree, others)):
+        if not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended):
+            true &= jnp.ones_like(leaf, bool, shape=())
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)

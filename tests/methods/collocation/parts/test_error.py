@@ -1,0 +1,42 @@
+"""The gauge of a cell, and the account."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxfrac._methods.collocation.error import report
+from jaxfrac._methods.collocation.error.gauge import Gauge, Probes
+from tests.methods.collocation.parts.posed import cell_of, posed_with
+
+
+def gauged(use, rhs=lambda x, y: y):
+    plan, posed = posed_with(rhs, 1.0)
+    return jax.jit(lambda: use(Gauge(posed, plan.kernel(posed), cell_of(0.5, 0.25)), plan.nodes))()
+
+
+def test_the_defect_is_nothing_for_a_low_polynomial_and_sees_a_step_before_the_first_node():
+    def both(gauge, nodes):
+        z = jnp.array(1 + nodes.t[None] ** 3)
+        smooth, stepped = (gauge.defect(z, jnp.array([k]), z).truncation for k in (1, 0))
+        return smooth, stepped[0] @ nodes.weights / nodes.t[0]
+
+    smooth, share = gauged(both)
+    assert np.abs(smooth).max() < 1e-13
+    assert share == pytest.approx(1)
+
+
+def test_the_probes_find_the_area_of_a_pulse():
+    def area(gauge, nodes):
+        zero = jnp.zeros((1, nodes.count))
+        missed = gauge.probed(Probes(64), gauge.posed.equation.residual, zero, zero[None])
+        return -gauge.cell.width * missed[0] @ nodes.weights
+
+    pulse = gauged(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
+    assert pulse == pytest.approx(1e-3 * np.pi**0.5, rel=1e-6)
+
+
+def test_a_report_takes_the_worst_entry_and_passes_over_one_that_is_noise():
+    errors = report.Errors(jnp.array([1e-8, 1e-8, 1e-16]), jnp.zeros(3))
+    sizes, is_noise = jnp.array([1, 1e-3, 1e-16]), jnp.array([False, False, True])
+    assert report.Report.of(errors, jnp.zeros(1), sizes, is_noise).error == pytest.approx(1e-5)
