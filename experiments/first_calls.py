@@ -1,10 +1,13 @@
 """The wait for a first answer, each in a new process with no cache, beside diffrax's."""
 
-import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxfrac as jf
 
@@ -20,14 +23,13 @@ Work = Callable[[], Any]
 def diffrax_kvaerno5() -> Work:
     """An SIR model of order 1, with dense output."""
     import diffrax
-    import jax
 
     def work() -> Any:
         rhs = cases.epidemic().rhs
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda x, y, _: rhs(x, y)),
             diffrax.Kvaerno5(),
-            *(0.0, 60.0, None, jax.numpy.array([0.99, 0.01, 0.0])),
+            *(0.0, 60.0, None, jnp.array(FIRST)),
             saveat=diffrax.SaveAt(dense=True),
             stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-10),
         )
@@ -70,22 +72,74 @@ def fit_sir() -> Work:
 
 
 JOBS = (diffrax_kvaerno5, solve_mild_linear, solve_sir, fit_linear, refit_with_a_row_less, fit_sir)
+NUMBERS = np.array([0.8, 0.5, 0.1])  # the order, and the rates of infection and recovery
+FIRST = np.array([0.99, 0.01, 0.0])
+
+
+def _sir(numbers: Array, y: Array) -> Array:
+    new, recovered = numbers[1] * y[0] * y[1], numbers[2] * y[1]
+    return jnp.array([-new, new - recovered, recovered])
+
+
+def _our_loss(numbers: Array) -> Array:
+    problem = jf.NonlinearProblem(
+        numbers[0], lambda x, y: _sir(numbers, y), jf.initial(FIRST), length=60
+    )
+    return jnp.sum(jf.solve(problem)(X[::3]) ** 2)
+
+
+def _diffrax_loss(numbers: Array) -> Array:
+    import diffrax
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda x, y, _: _sir(numbers, y)),
+        diffrax.Kvaerno5(),
+        *(0.0, 60.0, None, jnp.array(FIRST)),
+        saveat=diffrax.SaveAt(ts=X[::3]),
+        stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+    )
+    return jnp.sum(solution.ys**2)
+
+
+# The last has no peer of its own: diffrax takes a second derivative only with another adjoint.
+UNDER_JIT = {
+    "value": lambda loss: loss,
+    "value and gradient": jax.value_and_grad,
+    "the same under vmap": lambda loss: (
+        lambda p: jax.vmap(jax.value_and_grad(loss))(p * X[:4, None] ** -0.1)
+    ),
+    "hessian, over diffrax's gradient": lambda loss: (
+        jax.hessian if loss is _our_loss else jax.value_and_grad
+    )(loss),
+}
 
 
 def first_call(job: Callable[[], Work]) -> float:
     return once(job())
 
 
+def first_call_under_jit(name: str, loss: Callable[[Array], Array]) -> float:
+    importlib.import_module("diffrax")  # which is not to be timed
+    return once(lambda: jax.jit(UNDER_JIT[name](loss))(NUMBERS))
+
+
 def main() -> int:
-    args = options(__doc__, rounds=3, only=",".join(job.__name__ for job in JOBS))
-    jobs = [job for job in JOBS if job.__name__ in args.only.split(",")]
-    timed = functools.partial(in_new_process, first_call)
-    times = np.min([list(map(timed, jobs)) for _ in range(args.rounds)], axis=0)
+    args = options(__doc__, rounds=3, only=",".join([*(job.__name__ for job in JOBS), "under_jit"]))
+
+    def best(*call: Any) -> float:
+        return min(in_new_process(*call) for _ in range(args.rounds))
+
+    times = {
+        job.__name__: best(first_call, job) for job in JOBS if job.__name__ in args.only.split(",")
+    }
     rows = [
-        (job.__name__.replace("_", " "), duration(time), f"{time / times[0]:.2f}×")
-        for job, time in zip(jobs, times, strict=True)
+        (name.replace("_", " "), time, next(iter(times.values()))) for name, time in times.items()
     ]
-    print_table(["first call", "time", "over the first row"], rows)
+    for name in UNDER_JIT if "under_jit" in args.only else ():
+        ours, theirs = (best(first_call_under_jit, name, one) for one in (_our_loss, _diffrax_loss))
+        rows.append((f"under jit: {name}", ours, theirs))
+    table = [(name, duration(ours), f"{ours / theirs:.2f}×") for name, ours, theirs in rows]
+    print_table(["first call", "time", "over diffrax"], table)
     return len(rows)
 
 

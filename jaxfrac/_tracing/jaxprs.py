@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .cache import OWN_PREFIX
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
     """Whether this is a jaxpr, with or without its constants."""
-    return isinstance(value, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr)
+    return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
-def is_literal(atom: Any) -> bool:
+def is_literal(atom: object) -> bool:
     """Whether an operand is a number written into the program."""
-    return isinstance(atom, jax.extend.core.Literal)
+    return isinstance(atom, Literal)
 
 
 def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
@@ -25,23 +25,38 @@ def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 
 def rebuild(
-    jaxpr: Any, inputs: Sequence[Any], equations: Sequence[Any], outputs: Sequence[Any]
+    jaxpr: Any, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Any]
 ) -> Any:
     """A jaxpr with no constants, made of parts of another."""
     effects = set().union(*(equation.effects for equation in equations))
     origin = jaxpr.debug_info.with_unknown_names()
-    return jax.extend.core.Jaxpr([], inputs, outputs, equations, effects, origin)
+    return Jaxpr([], inputs, outputs, equations, effects, origin)
 
 
-def is_own_call(equation: Any) -> bool:
+def is_own_call(equation: JaxprEqn) -> bool:
     """Whether this calls a `compiled` function."""
     return equation.primitive.name == "jit" and equation.params["name"].startswith(OWN_PREFIX)
 
 
-def equations_within(jaxpr: Any, skips_own: bool = False) -> Iterator[Any]:
+def equations_within(jaxpr: Any, skips_own: bool = False) -> Iterator[JaxprEqn]:
     """The equations of a jaxpr, and of those nested in it."""
     for equation in jaxpr.eqns:
         yield equation
         if not (skips_own and is_own_call(equation)):
             for parameter in filter(is_jaxpr, jax.tree.leaves(equation.params)):
                 yield from equations_within(parameter, skips_own)
+
+
+def variables(atoms: Sequence[Any]) -> dict[Var, None]:
+    """Those that are no literals, once each and in order."""
+    return dict.fromkeys(atom for atom in atoms if not is_literal(atom))
+
+
+def live_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Those that the result depends on, or that have an effect."""
+    live, needed = [], variables(jaxpr.outvars)
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(result in needed for result in equation.outvars):
+            live.append(equation)
+            needed |= variables(equation.invars)
+    return live[::-1]

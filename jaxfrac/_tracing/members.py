@@ -78,10 +78,13 @@ def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list
     tried = over_members(functools.partial(task.shortcut, ()), inputs, batched)
     outputs, is_final = vary_alike(tried, inputs)
 
-    def finish() -> list[Array]:
-        return jax.vmap(where)(is_final, outputs, over_members(task.run, inputs, batched))
+    def finish(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        general = over_members(task.run, inputs, batched)
+        return jnp.zeros_like(state[0]), jax.vmap(where)(is_final, state[1], general)
 
-    return lax.cond(any_device(jnp.any(~is_final)), finish, lambda: outputs)
+    # A loop of at most one pass, since a `cond` would copy the outputs, and keep unused ones.
+    start = (any_device(jnp.any(~is_final)), outputs)
+    return lax.while_loop(lambda state: state[0], finish, start)[1]
 
 
 @own_settings()

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from .fingerprints import fingerprint
 from .hoisting import hoist_numbers
-from .jaxprs import equations_within
+from .jaxprs import equations_within, live_equations, variables
 from .pytrees import Node
 from .sharding import is_sharded, vary_alike
 
@@ -70,11 +70,10 @@ class Program(Node):
         return self.code.result.unflatten([atom.aval for atom in self.code.jaxpr.outvars])
 
     def reads_argument(self, index: int) -> bool:
-        """Whether any operation takes this argument."""
+        """Whether the result depends on this argument."""
         jaxpr = self.code.jaxpr
-        argument = jaxpr.invars[len(self.constants) + index]
-        operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
-        return any(atom is argument for atom in [*operands, *jaxpr.outvars])
+        operands = [atom for equation in live_equations(jaxpr) for atom in equation.invars]
+        return jaxpr.invars[len(self.constants) + index] in variables([*operands, *jaxpr.outvars])
 
     def uses(self, *primitives: str) -> bool:
         """Whether any operation, however deeply nested, has one of these names."""

@@ -102,7 +102,7 @@ def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
     return jax.tree.map(put, arrays, values)
 
 
-def zeros_like(shapes: Tree, leading: tuple[int, ...] = ()) -> Tree:
+def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:
     """Zeros for a tree of arrays or of their shapes, with more axes in front."""
     return jax.tree.map(lambda leaf: jnp.zeros(leading + leaf.shape, leaf.dtype), shapes)
 

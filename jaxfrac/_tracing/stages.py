@@ -11,7 +11,7 @@ import jax
 from jaxtyping import PyTree
 
 from .cache import OWN_PREFIX, compiled
-from .jaxprs import is_literal, is_own_call, rebuild
+from .jaxprs import is_literal, is_own_call, live_equations, rebuild, variables
 from .programs import Program
 
 
@@ -27,12 +27,12 @@ def run_stage(stage: Program, inputs: list[Any]) -> list[Any]:
 def in_stages(program: Program) -> Callable[..., Any]:
     """The same function, for plain arguments. Each solve is a stage, as is what lies between."""
     jaxpr = program.code.jaxpr
-    groups = [list(group) for _, group in itertools.groupby(_live_equations(jaxpr), _is_costly)]
+    groups = [list(group) for _, group in itertools.groupby(live_equations(jaxpr), _is_costly)]
     stages: list[tuple[Program, list[Any], list[Any]]] = []
-    needed = _variables(jaxpr.outvars)
+    needed = variables(jaxpr.outvars)
     for equations in reversed(groups):
         made = dict.fromkeys(result for one in equations for result in one.outvars)
-        read = _variables([atom for one in equations for atom in one.invars])
+        read = variables([atom for one in equations for atom in one.invars])
         inputs = [one for one in read if one not in made]
         outputs = [one for one in made if one in needed]
         result = jax.tree.structure([0] * len(outputs))
@@ -51,17 +51,3 @@ def in_stages(program: Program) -> Callable[..., Any]:
         return program.code.result.unflatten(leaves)
 
     return run
-
-
-def _variables(atoms: list[Any]) -> dict[Any, None]:
-    return dict.fromkeys(atom for atom in atoms if not is_literal(atom))
-
-
-def _live_equations(jaxpr: Any) -> list[Any]:
-    """Those that the result depends on, or that have an effect."""
-    live, needed = [], _variables(jaxpr.outvars)
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(result in needed for result in equation.outvars):
-            live.append(equation)
-            needed |= _variables(equation.invars)
-    return live[::-1]

@@ -144,9 +144,10 @@ def test_an_equinox_module_trains_and_evaluates():
         return eqx.apply_updates(field, jax.tree.map(lambda slope: -0.05 * slope, slopes))
 
     first = field = EquinoxField(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(1)))
-    with jax.checking_leaks():
-        for _ in range(10):
-            field = step(field)
+    with jax.checking_leaks():  # It turns the caches off, and a trace is all that it needs.
+        eqx.filter_eval_shape(step, field)
+    for _ in range(10):
+        field = step(field)
     assert misfit(field) < misfit(first) / 2
 
 
@@ -164,8 +165,9 @@ def test_a_flax_module_trains_and_evaluates(kind):
 
     before, slopes_of = loss(weights), jax.jit(jax.grad(loss))
     with jax.checking_leaks():
-        for _ in range(20):
-            weights = jax.tree.map(lambda w, slope: w - 0.05 * slope, weights, slopes_of(weights))
+        jax.eval_shape(slopes_of, weights)
+    for _ in range(20):
+        weights = jax.tree.map(lambda w, slope: w - 0.05 * slope, weights, slopes_of(weights))
     assert loss(weights) < before / 2
 
 

@@ -146,7 +146,7 @@ def _sum_of_basis(lookup: Lookup) -> Values:
     if len(index) == 1:  # A gather's gradient starts from zeros that XLA holds beside `series`.
         is_chosen = (jnp.arange(len(series)) == index)[:, None, None]
         row = lax.stop_gradient(series)[index][0]
-        row = already_computed(lambda rows: jnp.sum(rows * is_chosen, axis=0), row, series)
+        row = already_computed(lambda pair: jnp.sum(pair[0] * pair[1], 0), row, (series, is_chosen))
         return basis.T @ row.T
     return jnp.sum(series[index] * basis.T[:, None, :], axis=-1)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from ..._kernels.doses import integrated_doses
 from ..._kernels.linalg import solve_square
@@ -67,16 +67,10 @@ class Posed(NamedTuple):
 
     def strongly_typed(self) -> "Posed":
         """So that loops keep their types. The numbers in the user's functions keep their own."""
-
-        def is_program(part: PyTree) -> bool:
-            return isinstance(part, Program)
-
-        def typed(leaf: PyTree) -> PyTree:
-            if is_program(leaf):
-                return leaf
-            return vary_alike(lax.convert_element_type(leaf, leaf.dtype), self)
-
-        return jax.tree.map(typed, self, is_leaf=is_program)
+        leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
+        own = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
+        own = vary_alike({k: lax.convert_element_type(v, v.dtype) for k, v in own.items()}, self)
+        return jax.tree.unflatten(tree, [own.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
