@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
@@ -26,8 +27,6 @@ from .scans import scan_any, scan_forward
 from .sharding import any_device, vary_alike, varying_axes
 from .tasks import Task, Work, is_inexact, with_shape
 from .values import Tree, own_settings
-
-_MOST_AT_ONCE = 4096  # Blocks write a shortcut's outputs twice, which pays only in a large batch.
 
 
 def per_member(work: Work, argument: PyTree) -> PyTree:
@@ -76,15 +75,21 @@ def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list
     if task.shortcut is None or not any(batched):
         return over_members(task.run, inputs, batched)
     tried = over_members(functools.partial(task.shortcut, ()), inputs, batched)
-    outputs, is_final = vary_alike(tried, inputs)
+    short, is_final = vary_alike(tried, inputs)
 
-    def finish(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+    def finish() -> list[Array]:
         general = over_members(task.run, inputs, batched)
-        return jnp.zeros_like(state[0]), jax.vmap(where)(is_final, state[1], general)
+        return jax.vmap(where)(is_final, _filled(task, short), general)
 
-    # A loop of at most one pass, since a `cond` would copy the outputs, and keep unused ones.
-    start = (any_device(jnp.any(~is_final)), outputs)
-    return lax.while_loop(lambda state: state[0], finish, start)[1]
+    return lax.cond(any_device(jnp.any(~is_final)), finish, lambda: _filled(task, short))
+
+
+def _filled(task: Task, short: list[Array]) -> list[Array]:
+    """A batch's results from the shortcut, with zeros up to their full shapes."""
+    gaps = (
+        np.subtract((len(a), *b.shape), a.shape) for a, b in zip(short, task.outputs, strict=True)
+    )
+    return [jnp.pad(one, [(0, n) for n in gap]) for one, gap in zip(short, gaps, strict=True)]
 
 
 @own_settings()
@@ -99,8 +104,8 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
         outputs = zeros_like(list(task.outputs), (members,))
         queue, waiting = jnp.arange(members), jnp.asarray(members)
     else:
-        over = vmap_in_blocks if members > _MOST_AT_ONCE else over_members
-        outputs, is_final = over(functools.partial(task.shortcut, ()), inputs, batched)
+        short, is_final = vmap_in_blocks(functools.partial(task.shortcut, ()), inputs, batched)
+        outputs = _filled(task, short)
         queue = jnp.nonzero(~is_final, size=len(is_final))[0]
         waiting = jnp.sum(~is_final)
 

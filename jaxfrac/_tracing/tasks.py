@@ -29,7 +29,7 @@ class Work(NamedTuple):
     """What each member does with its argument."""
 
     general: Callable[[PyTree, Scan], PyTree]  # by way of the scan that it is given
-    # The same result, and whether it got there. A batch first tries this on all members at once.
+    # The same result, less any trailing zeros, and whether it got there. A batch tries it first.
     shortcut: Callable[[PyTree], tuple[PyTree, Array]] | None = None
     is_uniform: bool = False  # All take much the same steps, so a CPU takes them in blocks.
 
@@ -103,7 +103,8 @@ class Task:
                 outputs, is_final = _of_some(fn, (True, *reversals), values, wanted, moved)
                 return [outputs[k] for k in weighed], is_final
 
-            _, pull_back, is_final = jax.vjp(of_moved, [values[k] for k in wanted], has_aux=True)
+            kept, pull_back, is_final = jax.vjp(of_moved, [values[k] for k in wanted], has_aux=True)
+            weights = jax.tree.map(lambda w, one: w[tuple(map(slice, one.shape))], weights, kept)
             return pull_back(weights)[0], is_final
 
         return self._transformed(rule, types)

@@ -99,7 +99,7 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
         short = dataclasses.replace(plan.shortcut, varied=plan.varied)
         result = short.driver.solve(short, posed, tolerances)
         is_final = result.report.is_solved & (result.report.error <= tolerances.aim)
-        return result.padded(plan.room), is_final | ~posed.valid
+        return result._replace(factors=None), is_final | ~posed.valid
 
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     return per_member(work, (posed, tolerances))
@@ -131,8 +131,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
 
     def shortcut(arguments: tuple[Posed, Found]) -> tuple[Unknowns, Flag]:
         assert plan.shortcut
-        unknowns = replay(plan.shortcut, arguments, scan_forward)
-        return unknowns.padded(plan.room), arguments[1].mesh.count == 1
+        return replay(plan.shortcut, arguments, scan_forward), arguments[1].mesh.count == 1
 
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from ..._kernels.shapes import EntryFlags, Initial, OnCells
-from ..._tracing.values import Tree
 from ..posing.posed import Posed
 from .error.report import Report
 from .mesh import Mesh, empty_mesh
@@ -31,10 +29,6 @@ class Unknowns(NamedTuple):
     initial: Initial
     u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
 
-    def padded(self, room: int) -> "Unknowns":
-        z, series, u = _pad((self.z, self.series, self.u), room)
-        return Unknowns(z, series, self.initial, u)
-
 
 class Result(NamedTuple):
     unknowns: Unknowns
@@ -51,15 +45,3 @@ class Result(NamedTuple):
         report = Report(zero, zero, z[:, 0, 0], sizes, zero, jnp.int32(0), zero - 1, zero > 0)
         unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
         return cls(unknowns, empty_mesh(room, posed.breaks, posed.end), None, report)
-
-    def padded(self, room: int) -> "Result":
-        """With room for more cells."""
-        report = self.report._replace(by_cell=_pad(self.report.by_cell, room))
-        return Result(self.unknowns.padded(room), self.mesh.padded(room), self.is_stiff, report)
-
-
-def _pad(tree: Tree, room: int) -> Tree:
-    def pad(leaf: Array) -> Array:
-        return jnp.pad(leaf, [(0, room - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
-
-    return jax.tree.map(pad, tree)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._kernels.powers import largest
 from ...._kernels.shapes import Flag, PerEntry, Scalar
-from ...._tracing.pytrees import where
+from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Iterate, Root, damped_newton
@@ -53,7 +53,7 @@ def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
     points = jax.vmap(lambda cell: cell.points(posed.equation, kernel.offsets(cell)))(mesh.cells)
     u = jax.vmap(functools.partial(guess_at, posed))(points)
     return blank._replace(
-        unknowns=blank.unknowns._replace(u=u).padded(plan.room),
+        unknowns=blank.unknowns._replace(u=zeros_like(u[0], (plan.room,)).at[: len(u)].set(u)),
         mesh=mesh.padded(plan.room)._replace(breaks=posed.breaks),
         report=blank.report._replace(sizes=largest(u[:, 0], (0, 2))),
     )
