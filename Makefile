@@ -28,6 +28,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.speed
 	$(BIN)/python -m experiments.long_run
 	$(BIN)/python -m experiments.scaling
+	$(BIN)/python -m experiments.fixed_steps
 	$(BIN)/python -m experiments.many_problems
 
 # Zensical reads and writes only below its configuration, so that is copied to the top.

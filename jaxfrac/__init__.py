@@ -4,12 +4,14 @@ from . import splines
 from ._methods.collocation.adaptive import Adaptive
 from ._methods.collocation.graded import Graded
 from ._methods.splines.method import CardinalSplines
+from ._methods.steps.method import FixedSteps
 from ._solvers.adapt import adapt
 from ._solvers.calculus import caputo, mittag_leffler
 from ._solvers.exporting import register_for_export as _register_for_export
 from ._solvers.signals import differintegral, inverse_laplace, respond
 from ._solvers.solve import assemble, solve
 from ._types.conditions import Condition, dirichlet, initial
+from ._types.noise import Noise
 from ._types.problems import LinearProblem, NonlinearProblem
 from ._types.response import Response
 from ._types.solution import Solution
@@ -27,8 +29,10 @@ __all__ = [
     "CardinalSplines",
     "Condition",
     "Fit",
+    "FixedSteps",
     "Graded",
     "LinearProblem",
+    "Noise",
     "NonlinearProblem",
     "Response",
     "Solution",

@@ -16,12 +16,14 @@ pytestmark = pytest.mark.slow
 # The options, and a bound on the figure. A bound of 3 is in standard errors.
 SCRIPTS = {
     "batch": ("--count 8", 1e-10),
+    "bergomi": ("--paths 60000 --fitting 1000", 0.015),
     "boundary_layer": ("", 0.005),
     "chaos": ("--length 40 --cells 700", 1e-6),
     "closed_loop": ("", 1e-9),
     "delay": ("", 1e-9),
     "doses": ("", 1e-9),
     "epidemic": ("", 3),
+    "graph": ("--nodes 100", 0.005),
     "heat": ("--intervals 12", 3),
     "heston": ("", 1e-8),
     "neural": ("", 0.02),
@@ -33,6 +35,7 @@ SCRIPTS = {
 # The options, the rows of the table, and a peer that is needed.
 BENCHMARKS = {
     "first_calls": ("--rounds 1 --only solve_mild_linear", 1, "jax"),
+    "fixed_steps": ("--only length", 1, "jax"),
     "long_run": ("--steps 4000", 5, "pycaputo"),
     "many_problems": ("--count 2", 1, "jax"),
     "scaling": ("--only evaluation_points", 1, "jax"),

@@ -20,11 +20,13 @@ SIGNATURES = {
     "Fit.predict": "(self, x, band=False)",
     "Fit.summary": "(self)",
     "Fit.to_pandas": "(self)",
+    "FixedSteps": "(steps, *, rule='pece', keep=None, tol=None)",
     "Graded": "(*, nodes=32, layers=0, cells=None, tol=None, on_inaccurate='keep')",
     "LinearProblem": "(order, f, g, conditions, *, length=1.0, terms=(), breaks=(), "
     "start=0.0, jumps=())",
+    "Noise": "(scale, key=None, *, increments=None, hurst=0.5, channels=None)",
     "NonlinearProblem": "(order, rhs, conditions, *, length=1.0, lower_orders=(), breaks=(), "
-    "guess=None, start=0.0, jumps=(), delays=(), history=None, bandwidth=None)",
+    "guess=None, start=0.0, jumps=(), delays=(), history=None, bandwidth=None, noise=None)",
     "Response.plot": "(self, axes=None)",
     "Solution.derivative": "(self, x, order=1)",
     "Solution.integral": "(self, x, order=1)",
@@ -89,7 +91,7 @@ def test_imports_point_one_way():
     assert len(edges) > 100
     for source, target in edges:
         assert LAYERS.index(target[1]) <= LAYERS.index(source[1]), (source, target)
-        assert {*source[2:3], *target[2:3]} != {"collocation", "splines"}, (source, target)
+        assert len({*source[2:3], *target[2:3]} & {"collocation", "splines", "steps"}) < 2, source
 
 
 def test_each_part_of_the_engine_uses_only_those_before_it():

@@ -32,7 +32,12 @@ def marching(rate):
     return jf.solve(problem, jf.Graded(nodes=20, cells=2))(1.0)
 
 
-each_solve = pytest.mark.parametrize("solve", [default, graded, splines, marching])
+def stepping(rate):
+    problem = jf.NonlinearProblem(1.0, lambda x, y: -rate * y, jf.initial(np.ones(2)))
+    return jf.solve(problem, jf.FixedSteps(20_000, rule="trapezoid", keep=1))(1.0)[0]
+
+
+each_solve = pytest.mark.parametrize("solve", [default, graded, splines, marching, stepping])
 
 
 class TestVariants(chex.TestCase):
@@ -73,7 +78,7 @@ def test_on_cuda_a_float32_batch_is_data_parallel_and_at_full_precision(solve):
     assert all("tensor<37x" in line for line in factorisations)
 
 
-@pytest.mark.parametrize("solve", [default, graded, splines])
+@pytest.mark.parametrize("solve", [default, graded, splines, stepping])
 def test_strict_promotion_is_obeyed(solve):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert solve(1.0) == pytest.approx(np.exp(-1))

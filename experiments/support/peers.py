@@ -11,7 +11,7 @@ from pycaputo.controller import make_graded_controller, make_jannelli_controller
 from pycaputo.derivatives import CaputoDerivative
 from pycaputo.differentiation import caputo, diff
 from pycaputo.events import StepAccepted
-from pycaputo.fode.caputo import PECE, Trapezoidal
+from pycaputo.fode.caputo import PECE, ForwardEuler, Trapezoidal
 from pycaputo.grid import Points
 from pycaputo.stepping import evolve
 from scipy.integrate import solve_ivp
@@ -52,6 +52,17 @@ def trapezoidal(
     """The implicit rule, for a stiff problem."""
     control = make_graded_controller(0.0, length, steps, r=r)
     return _run(Trapezoidal, order, rhs, start, control, source_jac=jacobian)
+
+
+def on_equal_steps(
+    rule: str, order: float, rhs: Function, jacobian: Function, start: Any, steps: int
+) -> Path:
+    """Up to 1, by the rule that `FixedSteps` has under this name."""
+    if rule == "euler":
+        return _run(ForwardEuler, order, rhs, start, make_graded_controller(0.0, 1.0, steps, r=1))
+    if rule == "pece":
+        return pece(order, rhs, start, 1.0, steps, 1)
+    return trapezoidal(order, rhs, jacobian, start, 1.0, steps, 1)
 
 
 def adaptive(

@@ -1,15 +1,17 @@
 """What `solve` asks of a method."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._kernels.shapes import Flag
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
 from .._types.checks import Fault
 from .._types.inputs import as_scalar, show
+from .._types.options import Option
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
 
@@ -18,12 +20,13 @@ class Method(Node):
     """A discretisation. Methods compare by value, so they also serve as static arguments."""
 
     tol: Any
+    _takes: ClassVar[frozenset[Option]]
 
     def _faults(self, problem: Problem) -> list[Fault]:
         """What makes a valid problem invalid for this method. A wrong size raises at once."""
         return []
 
-    def _pose(self, problem: Problem, valid: Any) -> Any:
+    def _pose(self, problem: Problem, valid: Flag) -> Any:
         """The problem as the method's compiled code takes it: a pytree with no user's function."""
         raise NotImplementedError
 
@@ -31,7 +34,7 @@ class Method(Node):
         """Solve without raising on values: a failure goes in the status."""
         raise NotImplementedError
 
-    def _assemble(self, problem: LinearProblem, valid: Any) -> tuple[Array, Array]:
+    def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         """The linear system that `_solve` solves."""
         raise NotImplementedError
 

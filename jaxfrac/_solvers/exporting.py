@@ -16,6 +16,8 @@ from .._methods.collocation.mesh import Cell, Mesh
 from .._methods.splines.curve import SplineCurve
 from .._methods.splines.grid import Grid
 from .._methods.splines.method import CardinalSplines
+from .._methods.steps.curve import StepCurve
+from .._methods.steps.method import FixedSteps
 from .._types.conditions import Condition
 from .._types.problems import Jumps, LinearProblem
 from .._types.response import Response
@@ -27,8 +29,8 @@ FORMAT = 1
 
 def register_for_export() -> None:
     """Once, on import."""
-    problems = (LinearProblem, Condition, Adaptive, Graded, CardinalSplines)
-    for cls in (Solution, Response, CellCurve, SplineCurve, Grid, *problems):
+    problems = (LinearProblem, Condition, Adaptive, Graded, CardinalSplines, FixedSteps)
+    for cls in (Solution, Response, CellCurve, SplineCurve, StepCurve, Grid, *problems):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxfrac.{cls.__name__}",

@@ -73,6 +73,13 @@ def _describe_stop(solution: Solution) -> str:
     opening = f"The solve stopped at x = {float(solution._start) + offset:.6g}"
     if solution._cause == Cause.NO_ROOM:
         return f"{opening}."
+    if solution._cause == Cause.UNSTABLE:
+        return f"{opening}, where the explicit rule blows up."
+    if solution._cause == Cause.NO_STEP:
+        return (
+            f"{opening}, past which the step has no finite value: y blows up, or rhs or the "
+            "noise's scale returns NaN there."
+        )
     if solution._cause == Cause.CHATTERS:
         return (
             f"{opening}, where y chatters across a switch of rhs, too fast for any mesh. Smooth "

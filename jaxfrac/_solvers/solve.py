@@ -11,11 +11,13 @@ from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.graded import Graded
 from .._methods.method import Method
 from .._methods.splines.method import CardinalSplines
+from .._methods.steps.method import FixedSteps
 from .._tracing.pytrees import all_finite
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, own_settings, runs_at_once
 from .._tracing.waiting import waiting_for
 from .._types.checks import Fault, check_counts, find_faults, first_message, is_valid, raise_first
+from .._types.options import Option, options_of
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
 from .._types.status import Status
@@ -32,7 +34,7 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
 
     Args:
         problem: A `LinearProblem` or a `NonlinearProblem`.
-        method: `Adaptive`, `Graded` or `CardinalSplines`; `Adaptive()` by default.
+        method: `Adaptive`, `Graded`, `FixedSteps` or `CardinalSplines`; `Adaptive()` by default.
 
     Raises:
         ValueError: The input is invalid.
@@ -139,4 +141,18 @@ def check(problem: Any, method: Any) -> list[Fault]:
             f"problem is a batch of shape {np.shape(problem.length)}. Use jax.vmap(jaxfrac.solve)."
         )
     check_counts(problem)
+    _check_options(options_of(problem), method)
     return find_faults(problem) + method._faults(problem)
+
+
+def _check_options(options: list[Option], method: Method) -> None:
+    names: dict[type[Method], str] = {
+        Adaptive: "the default method, Adaptive",
+        Graded: "Graded",
+        FixedSteps: "FixedSteps(steps)",
+    }
+    for option in (one for one in options if one not in method._takes):
+        able = [name for kind, name in names.items() if kind._takes >= set(options)]
+        others = ", ".join(one for one in options if one not in (option, Option.NONLINEAR))
+        cure = f"Use {', or '.join(able)}." if able else f"No method takes that with {others}."
+        raise ValueError(f"{type(method).__name__} cannot take {option}. {cure}")

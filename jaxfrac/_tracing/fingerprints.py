@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Var
 
 from .jaxprs import is_jaxpr, is_literal, is_own_call, rebuild, without_constants
 from .pytrees import Same
@@ -72,7 +73,7 @@ def _array(value: Any) -> Hashable:
 
 def _derivative_rule(jaxpr: Any, equation: Any, depth: int) -> Hashable:
     """The fingerprint of what a `custom_jvp` rule computes."""
-    inputs = [jax.extend.core.Var(atom.aval) for atom in equation.invars]
+    inputs = [Var(atom.aval) for atom in equation.invars]
     call = rebuild(jaxpr, inputs, [equation.replace(invars=inputs)], equation.outvars)
     closed_over = equation.params["num_consts"]
 

@@ -136,11 +136,36 @@ def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     if not isinstance(of_x, SymbolicZero):
         # The leaves of a linearised function are the factors of its chain rule.
         chain = jax.linearize(lambda x: fn(x, *others), x)[1]
-        change += jax.tree.map(_finite, chain)(jnp.ones_like(x)) * of_x
+        change += jax.tree.map(finite, chain)(jnp.ones_like(x)) * of_x
     return call_at_node(*primals), change
 
 
-def _finite(factor: Array) -> Array:
+@jax.custom_jvp
+def call_with_finite_slopes(fn: PyTree, *arguments: Array) -> Array:
+    """`fn(*arguments)`, where any factor of the chain rule that is not finite counts as 0.
+
+    So a run that fails has zero derivatives, and not 0·∞. Reverse mode stores the arguments alone.
+    """
+    return fn(*arguments)
+
+
+@functools.partial(call_with_finite_slopes.defjvp, symbolic_zeros=True)
+@own_settings()
+def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    @jax.checkpoint
+    def change(primals: PyTree, moving: dict[int, Array]) -> Array:
+        def call(moved: dict[int, Array]) -> Array:
+            fn, *arguments = with_leaves(primals, moved)
+            return fn(*arguments)
+
+        leaves = jax.tree.leaves(primals)
+        return jax.tree.map(finite, jax.linearize(call, {k: leaves[k] for k in moving})[1])(moving)
+
+    return call_with_finite_slopes(*primals), change(primals, moving_leaves(primals, tangents))
+
+
+def finite(factor: Array) -> Array:
+    """With 0 for each NaN or infinity."""
     if not jnp.issubdtype(jax.typeof(factor).dtype, jnp.inexact):
         return factor
     return jnp.where(jnp.isfinite(factor), factor, 0)

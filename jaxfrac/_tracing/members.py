@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -50,7 +50,7 @@ def tangent_per_member(work: Work, argument: PyTree, moving: dict[int, Array], l
     return structure_of(like).unflatten(tangents)
 
 
-_primitive = jax.extend.core.Primitive("per_member")
+_primitive = Primitive("per_member")
 _primitive.multiple_results = True
 
 

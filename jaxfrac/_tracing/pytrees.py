@@ -91,12 +91,16 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def row(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` for an index that is not negative, which saves a loop a step of arithmetic."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
 def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
     """With the values at entry `slot` of each leaf. A slot past the end stores nothing."""
 
     def put(array: Array, value: Array) -> Array:  # It compiles to a third of what a scatter does.
-        old = lax.dynamic_index_in_dim(array, slot, keepdims=False, allow_negative_indices=False)
-        new = jnp.where(slot < len(array), value, old)
+        new = jnp.where(slot < len(array), value, row(array, slot))
         return lax.dynamic_update_index_in_dim(array, new, slot, 0, allow_negative_indices=False)
 
     return jax.tree.map(put, arrays, values)

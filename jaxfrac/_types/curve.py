@@ -26,6 +26,10 @@ class Curve(Node):
         """D^order y, likewise: for the order 1, and for any from -`deepest` to the problem's."""
         raise NotImplementedError
 
+    def highest_derivative(self) -> Array:
+        """The order up to which `derivative` has a meaning, beside 1. It raises if none has."""
+        return self.order
+
     def unknowns(self) -> Array:
         """The solution of the discrete equations."""
         raise NotImplementedError

@@ -13,6 +13,7 @@ from .._tracing.values import array_module, is_traced
 from .conditions import Condition, Conditions, as_conditions, as_states
 from .functions import as_coefficient, as_function, call, coefficient_at
 from .inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, show
+from .noise import Noise
 from .structure import State, Structure, as_state, describe
 
 Coefficient: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
@@ -39,6 +40,7 @@ class Problem(Node):
     history: Any = None
     guess: Any = None
     bandwidth: int | None = None
+    noise: Noise | None = None
 
     def _set_common(
         self, order: Any, conditions: Any, length: Any, breaks: Any, start: Any
@@ -226,6 +228,7 @@ class NonlinearProblem(Problem):
         history: y before the start, as a value or a function of x; by default the initial value.
         bandwidth: For a large system: component i of the flattened y depends only on those within
             this many places of i. A wrong claim slows the solve, and does not change the answer.
+        noise: A random forcing, added to `rhs`. It needs the method `FixedSteps`.
 
     Examples:
         >>> logistic = jf.NonlinearProblem(1.0, lambda x, y: y * (1 - y), jf.initial(0.5))
@@ -251,6 +254,7 @@ class NonlinearProblem(Problem):
         delays: Sequence[Coefficient] | Coefficient = (),
         history: State | Callable[[Array], State] | None = None,
         bandwidth: int | None = None,
+        noise: Noise | None = None,
     ) -> None:
         self._set_common(as_state("order", order, as_real), conditions, length, breaks, start)
         self._set(rhs=as_function("rhs", rhs), lower_orders=as_states("lower_orders", lower_orders))
@@ -261,7 +265,12 @@ class NonlinearProblem(Problem):
             delays=_as_delays(delays),
             history=_as_path("history", history, structure),
             bandwidth=None if bandwidth is None else as_count("bandwidth", bandwidth, 0),
+            noise=noise,
         )
+        if not isinstance(noise, Noise | None):
+            raise TypeError(
+                f"noise={show(noise)} must be a Noise, such as jaxfrac.Noise(scale, key)."
+            )
         if self.history is not None and not self.delays:
             raise ValueError(
                 "history is given, but delays is empty, so nothing reads it. Add delays=[lag]. "

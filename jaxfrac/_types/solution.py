@@ -39,8 +39,8 @@ class Solution(Node):
         status: An integer array that compares with `Status`.
         residual: The largest relative residual of the discrete equations.
         error_estimate: The estimated max |error| / max |y| of the worst component; infinite if
-            the solve failed. `None` for `CardinalSplines` with no `tol`.
-        cells: How many cells the mesh has.
+            the solve failed. `None` for `CardinalSplines` and `FixedSteps` with no `tol`.
+        cells: How many cells or steps the mesh has.
         reliable_until: The x up to which the estimate stays under the alarm. It is the end of the
             interval, unless the run is chaotic or fails.
 
@@ -125,14 +125,14 @@ class Solution(Node):
             )
         orders = self._structure.per_entry(given)
         if not is_traced((orders, self._curve.order, self.status)) and np.ndim(self.status) == 0:
-            highest = np.asarray(self._curve.order)
+            highest = np.asarray(self._curve.highest_derivative())
             if self._has_values and not np.all(
                 _has_derivative(orders.astype(highest.dtype), highest)
             ):
                 raise ValueError(
                     f"order={show(given)} is out of range: a solution has the derivative of order "
-                    f"1, and those from 0 to its problem's order, {show(highest.squeeze())}. For a "
-                    "negative order, use integral."
+                    f"1, and those from 0 to {show(highest.squeeze())}, which is its problem's "
+                    "order, or 1 at most for FixedSteps. For a negative order, use integral."
                 )
         return _derivative(self, as_real("x", x), orders, _Deepest(0))
 
@@ -277,7 +277,8 @@ def _derivative(batch: Solution, x: Array, order: Array, deepest: _Deepest) -> A
         times = solution._dose_times
         amounts = solution._dose_amounts
         is_integral = (order <= 0) & (order >= -deepest.order)
-        available = is_integral if deepest.order else _has_derivative(order, curve.order)
+        is_derivative = _has_derivative(order, curve.highest_derivative())
+        available = is_integral if deepest.order else is_derivative
         safe = jnp.where(available, order, 0.0)
 
         def evaluate(points: Array, offset: Array) -> Array:

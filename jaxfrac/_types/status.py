@@ -46,6 +46,8 @@ class Cause(enum.IntEnum):
     ROUNDING = 6  # most of the error is rounding
     BAD_DATA = 7  # a function of x alone is invalid somewhere, or rhs is at the start
     CHATTERS = 8  # rhs jumps in cell after cell
+    UNSTABLE = 9  # an explicit rule blows up
+    NO_STEP = 10  # a fixed step gave NaN or infinity, or had no root
 
 
 class SolveError(RuntimeError):

@@ -15,10 +15,12 @@ from tests.oracles import power_derivative
 POINT = np.array([0.0, 0.8])  # a shift of the orders, and the amplitude
 REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
 ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
+STEPS = 4000
 METHODS = {
     "adaptive": jf.Adaptive(max_cells=64),  # A large two-point problem is slow to fill more room.
     "graded": jf.Graded(nodes=14, layers=1, cells=1, tol=1e-3),
     "splines": jf.CardinalSplines(7, 24),
+    "steps": jf.FixedSteps(STEPS, keep=10),
 }
 LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
 
@@ -52,7 +54,10 @@ class Known:
             z -= 0.3 * (flat(others[0]) - self.derivative(LOWER, s))
         if row.delays:
             z += 0.5 * (flat(others[-1]) - self.y(s - LAG))
-        return self.formed(z)
+        return self.formed(z - row.noise)
+
+    def scale(self, x, y):
+        return self.formed(1 + 0.1 * (flat(y) - self.y(x - self.start)))
 
     def conditions(self):
         at = {"initial": None, "two-point": 1.0, "inner": INNER}[self.row.conditions]
@@ -68,6 +73,11 @@ class Known:
         options = {"start": self.start}
         if row.doses:
             options["jumps"] = [(self.start + DOSE_AT, self.formed(DOSE * self.scales))]
+        if row.noise:  # W = x, so it adds the 1 that rhs lacks.
+            increments = jax.tree.map(
+                lambda one: np.full((STEPS, *one.shape), 1 / STEPS), self.formed(self.scales)
+            )
+            options["noise"] = jf.Noise(self.scale, increments=increments)
         if row.method == "splines":
             return self.linear_problem(options)
         return jf.NonlinearProblem(
@@ -101,7 +111,9 @@ def reading(vector):
 def solved(row, numbers):
     """A failure or an alarm makes this a constant, whose derivatives are not the true ones."""
     known = Known(row, numbers)
-    solution = jf.solve(known.problem(), METHODS[row.method])
+    is_implicit = row.method == "steps" and row.start
+    method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]
+    solution = jf.solve(known.problem(), method)
     return jnp.where(solution.ok, reading(flat(solution(known.start + READ_AT))), jnp.nan)
 
 

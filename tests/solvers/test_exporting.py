@@ -15,7 +15,9 @@ def decay(rate, method):
     return jf.solve(jf.LinearProblem(1.0, rate, 0, jf.initial(1)), method)
 
 
-@pytest.mark.parametrize("method", [jf.Adaptive(), jf.CardinalSplines(8, 16)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jf.Adaptive(), jf.FixedSteps(2000), jf.CardinalSplines(8, 16)], ids=repr
+)
 def test_a_returned_solution_survives_serialisation(method):
     stored = jax.export.export(jax.jit(lambda rate: decay(rate, method)))(1.0).serialize()
     solution = jax.export.deserialize(stored).call(2.0)

@@ -11,6 +11,7 @@ from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import Flag
 from ..._tracing.values import known_values, runs_at_once, working_dtype
 from ..._types.inputs import Real, as_count
+from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
@@ -54,6 +55,7 @@ class Adaptive(Method):
 
     max_cells: int | None
     on_inaccurate: str
+    _takes = frozenset(Option) - {Option.NOISE}
 
     def __init__(
         self,

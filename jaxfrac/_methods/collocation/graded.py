@@ -10,6 +10,7 @@ from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import Flag
 from ..._tracing.values import working_dtype
 from ..._types.inputs import Real, as_count
+from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Status
@@ -68,6 +69,7 @@ class Graded(Method):
     layers: int
     cells: int | None
     on_inaccurate: str
+    _takes = frozenset(Option) - {Option.NOISE}
 
     def __init__(
         self,

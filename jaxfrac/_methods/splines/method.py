@@ -14,6 +14,7 @@ from ..._tracing.values import array_module, is_traced, working_dtype
 from ..._types.checks import Fault
 from ..._types.curve import Outcome
 from ..._types.inputs import Real, as_count, as_scalar, show
+from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
@@ -62,6 +63,7 @@ class CardinalSplines(Method):
     include_end: bool
     max_degree: int | None
     max_cells: int | None
+    _takes = frozenset({Option.TWO_POINT, Option.LOWER_TERMS})
 
     def __init__(
         self,
@@ -130,7 +132,7 @@ class CardinalSplines(Method):
         return self._describe("degree", "step").replace("(", ".from_step(", 1)
 
     def _faults(self, problem: Problem) -> list[Fault]:
-        self._refuse_what_it_lacks(problem)
+        self._refuse_float32()
         grid, is_whole = self._grid(problem)
         order, points = problem.order, grid.count_points(grid.cells)
         too_few = Fault(
@@ -164,18 +166,7 @@ class CardinalSplines(Method):
             too_few,
         ]
 
-    def _refuse_what_it_lacks(self, problem: Problem) -> None:
-        lacks = {
-            "solve a NonlinearProblem": not isinstance(problem, LinearProblem),
-            "follow the jumps at breaks": problem.breaks.size,
-            "take jumps": problem.jumps is not None,
-            "take inner conditions": any(one.inner for one in problem.conditions),
-        }
-        for what, is_asked in lacks.items():
-            if is_asked:
-                raise ValueError(
-                    f"CardinalSplines cannot {what}. Use Graded, or the default method, Adaptive."
-                )
+    def _refuse_float32(self) -> None:
         if working_dtype() != np.float64:
             raise ValueError(
                 "CardinalSplines is too ill-conditioned for float32. Start your program with "

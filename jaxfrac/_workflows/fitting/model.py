@@ -150,7 +150,7 @@ class Model(NamedTuple):
     def _takes_powers(self) -> bool:
         """Whether the user's own code takes a power or a root of an array."""
         return any(
-            one.primitive.name in ("pow", "sqrt") and one.outvars[0].aval.size > 1
+            one.primitive.name in ("pow", "sqrt") and getattr(one.outvars[0].aval, "size", 0) > 1
             for one in equations_within(self.program.code.jaxpr, skips_own=True)
         )
 

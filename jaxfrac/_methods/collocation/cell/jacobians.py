@@ -1,4 +1,7 @@
-"""∂rhs/∂u at the nodes of a cell, as full matrices or as bands."""
+"""∂rhs/∂u at the nodes of a cell, as full matrices or as bands.
+
+A slope that is infinite, as for √y at 0, counts as 0. Newton's step there becomes Picard's.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,12 +15,8 @@ from jaxtyping import Float
 from ...._kernels.banded import BandFactors, banded_product, bands_of, factorise_bands, neighbours
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
+from ...._tracing.implicit import finite
 from ...posing.equation import Equation, Points
-
-
-def _finite(slopes: Array) -> Array:
-    """Where a slope is infinite, as for √y at 0, Newton's step becomes Picard's."""
-    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
 
 class Dense(NamedTuple):
@@ -25,7 +24,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, points: Points, u: Terms) -> "Dense":
-        return cls(_finite(jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)))
+        return cls(finite(jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)))
 
     def times(self, u: Terms) -> AtNodes:
         return jnp.sum(self.slopes * u[..., None, :, :, :], axis=(-3, -2))
@@ -72,7 +71,7 @@ class Banded(NamedTuple):
 
         by_term = jax.vmap(bands, (None, None, 0))
         all_bands = jax.vmap(by_term, (0, 2, None), 3)(points, u, jnp.eye(len(u)))
-        return cls(_finite(all_bands), equation, points, u)
+        return cls(finite(all_bands), equation, points, u)
 
     def times(self, u: Terms) -> AtNodes:
         if u.ndim > 3:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, PerEntry, Scalar
+from ...._tracing.implicit import finite
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Root
@@ -193,7 +194,7 @@ def _varied_z(this: _Pass, step: Step, root: Root, run: March[_State, _Record]) 
 
     sides = variation.response(rhs, this.posed, this.change, z)
     sides += jacobian.times(this.columns(step.past.terms).variations)
-    return inverse.solve(jnp.where(jnp.isfinite(sides), sides, 0.0), _VARIATION_RESIDUAL)
+    return inverse.solve(finite(sides), _VARIATION_RESIDUAL)
 
 
 def _gauge(this: _Pass, step: Step, root: Root, state: _State, varied_z: AtNodes) -> _Gauged:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ...._kernels.linalg import LU, orthonormalising
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, Flag, Index, Initial, OnCells, PerEntry, Scalar, Terms
+from ...._tracing.implicit import finite
 from ...._tracing.pytrees import all_finite, where, zeros_like
 from ...._tracing.scans import scan_forward
 from ...._types.status import Cause
@@ -178,7 +179,7 @@ def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
         return posed.equation.rhs(step.points, about.at[0].add(moved))
 
     sides = variation.response(rhs, this.posed, this.change, about[0])
-    return jnp.where(jnp.isfinite(sides), sides, 0.0)
+    return finite(sides)
 
 
 def _gauge(

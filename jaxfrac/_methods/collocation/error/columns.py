@@ -17,11 +17,9 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, stacked: Array, variations: int) -> "Columns":
-        singles, varied, others = (
-            stacked[:3],
-            stacked[3 : 3 + variations],
-            stacked[3 + variations :],
-        )
+        singles = stacked[:3]
+        varied = stacked[3 : 3 + variations]
+        others = stacked[3 + variations :]
         return cls(singles[0], singles[1], singles[2], varied, others)
 
     def stack(self) -> Array:

@@ -1,0 +1,172 @@
+"""I^γ f on equal steps, by product integration, at a fixed cost for each step.
+
+With steps of 1 and K(x) = x^(γ-1)/Γ(γ), the value f_(n-k) counts in y_n with the weight
+
+    b_k = ∫ K over [k - 1, k]          in the rectangle rule,
+    a_k = ∫ K times the hat about k    in the trapezoidal rule.
+
+Above order 1 these grow, so their m-th differences are summed m times, with m = ⌈γ⌉ - 1. The first
+few lags are weighed as they are. Past them the kernel of order γ - m is Σ c_j·exp(-r_j·x), so the
+past is one mode for each rate. The rates do not depend on the order, and the c_j weigh f as it
+enters a mode. Reverse mode then stores no mode: it needs f alone.
+
+The steps go in blocks. The modes reach a block, and take it in, by one matrix product each.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.special
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._tracing.pytrees import row
+from .._tracing.values import working_dtype
+from .memory import DECAYED, Exponentials, Ladder
+from .powers import inverse_factorial, positive_power
+from .quadrature import gauss, tabulated
+from .shapes import Index, PerEntry, PerOrder, Scalar
+
+RECTANGLE, TRAPEZOID = 1, 2  # how many boxes, convolved, make the shape that a rule gives to f
+
+_SAMPLES = 400  # of x, several for each rate that can be chosen
+
+
+class Rates(NamedTuple):
+    """A few rates, whose exponentials span those of a whole ladder and of the rate 0."""
+
+    ladder: Ladder
+    chosen: np.ndarray
+    shares: np.ndarray  # (chosen, 1 + rungs), none much above 1
+
+
+@tabulated
+def skeleton_rates(steps: int) -> Rates:
+    """For 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
+
+    See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). It takes a
+    third of those on the ladder, and no slow polynomial.
+    """
+    eps = float(np.finfo(working_dtype()).eps)
+    spacing = Ladder.reaching(DECAYED, 1, eps).step
+    log_slowest = math.log(eps / steps)
+    ladder = Ladder(log_slowest, spacing, int((math.log(DECAYED) - log_slowest) / spacing) + 1, 1)
+    rates = np.append(0, np.exp(log_slowest + spacing * np.arange(ladder.count)))
+    x = (steps + 1.0) ** (np.sin(np.linspace(0, np.pi / 2, _SAMPLES)) ** 2)[:, None]
+    # The weight √x spreads the error evenly over the scales. The rate 0 is picked first.
+    columns = np.sqrt(x) * np.exp(-rates * x)
+    norms = np.linalg.norm(np.sqrt(x) * np.exp(-rates * (x - 1)), axis=0) / np.where(rates, 1, 2)
+    triangle, pivots = scipy.linalg.qr(columns / norms, mode="r", pivoting=True)
+    rank = np.sum(np.abs(np.diag(triangle)) > max(4 * eps / steps**0.25, 4e-15))
+    shares = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    shares = shares[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
+    return Rates(ladder, rates[pivots[:rank]], shares)
+
+
+class History(NamedTuple):
+    """All that later steps need of f."""
+
+    recent: Float[Array, "depth-1 entries"]  # the newest first
+    ahead: Float[Array, "rules block entries"]  # the modes' share of each step of this block
+    modes: Float[Array, "rates entries"]  # at the block's start
+    sums: Float[Array, "rules depth-1 entries"]  # the running sums that undo the differences
+
+
+class Advance(NamedTuple):
+    history: History
+    total: Float[Array, "rules entries"]  # the sum for y_(n+1), up to f_n
+    oldest: PerEntry  # the f that has left `recent`, for the modes to take in
+
+
+class Convolution(NamedTuple):
+    """The weights of one or more rules, which share a history."""
+
+    near: Float[Array, "rules depth-1 orders"]
+    within: Float[Array, "rules lags orders"]  # within a block, after as many zeros less one
+    entering: Float[Array, "rates orders"]  # c_j
+    leaving: Float[Array, "rules rates orders"]
+    rates: np.ndarray
+    differences: PerOrder  # m
+
+    @classmethod
+    def of(
+        cls,
+        rules: tuple[int, ...],
+        order: PerOrder,
+        step: Scalar,
+        steps: int,
+        block: int,
+        depth: int,
+    ) -> "Convolution":
+        """For orders up to `depth`."""
+        ladder, rates, shares = skeleton_rates(steps)
+        m, scale, boxes = jnp.ceil(order) - 1, step**order, np.array(rules)[:, None, None]
+        sums = Exponentials.of(ladder, order - m)
+        entering = scale * (shares @ jnp.concatenate([sums.coefficients(), sums.weights()], -1).T)
+        # Each difference convolves the rule's shape with one more box.
+        box = scipy.special.exprel(-rates)[:, None]
+        leaving = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
+        near = jnp.stack([scale * _first_weights(rule, order, depth) for rule in rules])
+        for level in range(depth - 1):
+            near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
+        modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (leaving * entering)
+        within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
+        return cls(near[:, :-1], within, entering, leaving, rates, m)
+
+    def begin(self, entries: int) -> History:
+        (rules, delay, _), block = self.near.shape, (self.within.shape[1] + 1) // 2
+        shapes = (delay,), (rules, block), (len(self.rates),), (rules, delay)
+        return History(*(jnp.zeros((*shape, entries)) for shape in shapes))
+
+    def advance(self, history: History, place: Index, f: PerEntry) -> Advance:
+        """Take in f_n, at this place in its block."""
+        recent, size = jnp.concatenate([f[None], history.recent]), history.ahead.shape[1]
+        weights = lax.dynamic_slice_in_dim(
+            self.within, size - 1 - place, size, 1, allow_negative_indices=False
+        )
+        # The transpose of a matrix product is ten times as fast as that of the same broadcast.
+        pushed = weights @ recent[-1:] if weights.shape[-1] == 1 else weights * recent[-1]
+        ahead, sums = history.ahead + pushed, history.sums
+        total = jnp.sum(self.near * recent[:-1], axis=1) + row(ahead, place, axis=1)
+        for level in range(sums.shape[1]):
+            total += jnp.where(level < self.differences, sums[:, level], 0.0)
+            sums = sums.at[:, level].set(total)
+        return Advance(History(recent[:-1], ahead, history.modes, sums), total, recent[-1])
+
+    def after_block(self, history: History, oldest: Float[Array, "block entries"]) -> History:
+        """The modes take in the block, and reach the next."""
+        rates, size = self.rates[:, None], len(oldest)
+        decays = np.exp(-rates * np.arange(size))
+        to_modes, from_modes = decays[:, ::-1], decays.T
+        # As an increment, a slow decay has no rounding bias.
+        change = np.expm1(-size * rates) * history.modes
+        if len(self.differences) == 1:  # Then the weights go into the small matrices.
+            modes = history.modes + (change + (self.entering * to_modes) @ oldest)
+            return history._replace(ahead=(from_modes * self.leaving.mT) @ modes, modes=modes)
+        modes = history.modes + (change + self.entering * (to_modes @ oldest))
+        return history._replace(ahead=from_modes @ (self.leaving * modes), modes=modes)
+
+
+def _first_weights(rule: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
+    """For the lags from 1: differences of the kernel's first or second integral."""
+    power = order + rule - 1
+    integral = positive_power(jnp.arange(0.0, depth + rule)[:, None], power)
+    return jnp.diff(integral, rule, axis=0) * inverse_factorial(power)
+
+
+def newest_weight(order: PerOrder, step: Scalar) -> PerOrder:
+    """That of f_n in y_n, in the trapezoidal rule."""
+    return step**order * inverse_factorial(order + 1)
+
+
+def weight_before_start(order: PerOrder, step: Scalar, n: Array) -> Float[Array, "points orders"]:
+    """The weight of the half of f_0's hat that lies before the start, for each y_n.
+
+    The closed form is a second difference, which would lose the digits of n².
+    """
+    u, weights = gauss(np.finfo(working_dtype()).precision * 3 // 4 + 1)
+    powers = jnp.exp((order - 1) * jnp.log(n[:, None] + u)[..., None])
+    return step**order * order * inverse_factorial(order) * ((weights * (1 - u)) @ powers)

@@ -1,0 +1,1 @@
+"""`FixedSteps`: product integration on equal steps, with or without noise."""

@@ -1,0 +1,77 @@
+"""A solution at equally spaced points: joined by lines, or known at those points alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ..._kernels.powers import inverse_factorial, positive_power
+from ..._kernels.shapes import AtPoints, PerEntry, PerOrder, Scalar, Values
+from ..._tracing.loops import map_in_blocks
+from ..._types.curve import Curve
+
+_BLOCK_NUMBERS = 2**20  # of points × steps at once, so that a derivative's memory stays small
+
+
+class StepCurve(Curve):
+    points: Float[Array, "stretches+1 entries"]
+    start: Scalar
+    is_joined: bool
+
+    def _static(self) -> tuple[str, ...]:
+        return ("is_joined",)
+
+    def _place(self, offset: AtPoints) -> tuple[AtPoints, Int[Array, " points"]]:
+        """In units of a stretch, free of rounding; and the stretch that ends at or after it."""
+        count = len(self.points) - 1
+        s = offset / self.length * count
+        slack = 4 * jnp.finfo(s.dtype).eps * (s + jnp.abs(self.start) / self.length * count)
+        # The x of a stored point may have been written with a few digits, or in float32.
+        slack += 0 if self.is_joined else 1e-6 * count
+        gap = lax.stop_gradient(jnp.round(s) - s)
+        s += jnp.where(jnp.abs(gap) <= jnp.minimum(slack, 0.01), gap, 0.0)
+        return s, jnp.clip(jnp.ceil(s).astype(int) - 1, 0, count - 1)
+
+    def values(self, offset: AtPoints) -> Values:
+        s, index = self._place(offset)
+        if not self.is_joined:
+            return jnp.where((s % 1 == 0)[:, None], self.points[s.astype(int)], jnp.nan)
+        share = (s - index)[:, None]
+        return (1 - share) * self.points[index] + share * self.points[index + 1]
+
+    def highest_derivative(self) -> PerOrder:
+        if not self.is_joined:
+            raise ValueError(
+                "keep stores too little of y for a derivative or an integral. Solve without keep, "
+                "or make the integral a component of the system."
+            )
+        return self.order.clip(0, 1)
+
+    def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
+        """I^(1-order) of the lines' slopes; an integral takes y(0) too."""
+        (s, index), changes = self._place(offset), jnp.diff(self.points, axis=0)
+        power = 1 - order
+
+        def at(s: Scalar) -> PerEntry:
+            powers = positive_power(s - jnp.arange(len(self.points))[:, None], power)
+            return -jnp.sum(jnp.diff(powers, axis=0) * changes, axis=0) * inverse_factorial(power)
+
+        def summed() -> Values:
+            total = map_in_blocks(jax.vmap(at), s, max(_BLOCK_NUMBERS // self.points.size, 1))
+            alpha = jnp.maximum(-order, 0)
+            of_first = jnp.where(order == 0, 1.0, positive_power(s[:, None], alpha) * (order < 0))
+            return total + self.points[0] * of_first * inverse_factorial(alpha)
+
+        # The plain slope needs no sum over the steps.
+        plain = changes[index]
+        total = lax.cond(
+            jnp.all(order == 1), lambda: plain, lambda: jnp.where(order == 1, plain, summed())
+        )
+        return total * (len(changes) / self.length) ** order
+
+    def unknowns(self) -> Array:
+        return self.points
+
+    def landmarks(self) -> np.ndarray:
+        return np.linspace(0, self.length, len(self.points))

@@ -1,0 +1,175 @@
+"""The loop over equal steps. JAX differentiates it as it stands."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from ..._kernels import product_rules
+from ..._kernels.powers import nonzero
+from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, History
+from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar, Values
+from ..._tracing.implicit import call_with_finite_slopes, finite
+from ..._tracing.sharding import vary_alike
+from ..posing.posed import Posed
+from .noise import Path, PosedNoise
+from .rules import Ending, Rule
+from .watch import Watch
+
+_BLOCK = 8  # XLA runs so few steps of a small system as one kernel, five times as fast.
+_MANY_ENTRIES = 1024  # Past this a block only adds passes over memory, and copies to a gradient.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Steps:
+    count: int
+    stretches: int  # y is stored at the ends of these
+    rule: Rule
+    is_joined: bool  # by lines
+    stride: int = 1  # how many of the noise's steps make one of these
+
+    def block(self, entries: int) -> int:
+        """How many steps go together. The last block runs past the end, by as little as can be."""
+        return (
+            1 if entries > _MANY_ENTRIES else math.ceil(self.count / math.ceil(self.count / _BLOCK))
+        )
+
+
+Oldest = tuple[PerEntry, ...]
+
+
+class Run(NamedTuple):
+    values: Values  # finite, even past a failure
+    watch: Watch
+    residual: Scalar
+
+
+class _State(NamedTuple):
+    """At one point."""
+
+    y: PerEntry
+    rhs: PerEntry
+    histories: tuple[History, ...]  # before this point, one for each of the convolutions
+    watch: Watch
+    residual: Scalar
+
+
+class _March(NamedTuple):
+    """What stays the same over a run."""
+
+    steps: Steps
+    posed: Posed
+    step: Scalar
+    # That of rhs; then that of the noise, unless the rule weighs both alike.
+    convolutions: tuple[Convolution, ...]
+    path: Path | None
+
+    def x_at(self, n: Index) -> Scalar:
+        return self.posed.equation.start + self.step * jnp.minimum(n, self.steps.count)
+
+    def rhs_at(self, n: Index, y: PerEntry) -> PerEntry:
+        return call_with_finite_slopes(self.posed.equation.function, self.x_at(n), y[None])
+
+    def watched(self, state: _State, is_due: Flag | bool) -> Watch:
+        reach = self.steps.rule.is_explicit * self.step**self.posed.order
+        return state.watch.after(*lax.stop_gradient((state.y, state.rhs, reach)), is_due)
+
+    def advance(
+        self, state: _State, n: Index, place: Index, correction: PerEntry | float
+    ) -> tuple[_State, Oldest]:
+        """From the point n to the next, whose last sum over the past gets this `correction`.
+
+        After a failure rhs counts as 0, so that the rest stays finite. Past the end y stays.
+        """
+        steps, posed, is_due = self.steps, self.posed, n < self.steps.count
+        watch = self.watched(state, is_due)
+        forcings = [jnp.where(watch.is_running & is_due, state.rhs, 0.0)]
+        known = _initial_polynomial(posed, posed.end * (n + 1) / steps.count)
+        if self.path:
+            kick = self.path.kick(n, self.x_at(n), state.y)
+            forcings = (
+                [*forcings, kick.forcing] if self.convolutions[1:] else [forcings[0] + kick.forcing]
+            )
+            known += kick.newest
+        parts = zip(self.convolutions, state.histories, forcings, strict=True)
+        histories, sums, oldest = zip(
+            *(one.advance(past, place, f) for one, past, f in parts), strict=True
+        )
+        pasts, weight = sum(sums, known), product_rules.newest_weight(posed.order, self.step)
+        ending = Ending(posed.equation.function, self.x_at(n + 1), weight, pasts[-1] + correction)
+        y = jnp.where(is_due, steps.rule.finish(ending, pasts, state.y), state.y)
+        state = _State(y, self.rhs_at(n + 1, y), histories, watch, state.residual)
+        if steps.rule.is_explicit:
+            return state, oldest
+        missed = jnp.abs(y - ending.past - weight * state.rhs) / nonzero(ending.sizes(y))
+        worst = jnp.max(jnp.where(is_due, finite(missed), 0.0))
+        return state._replace(
+            residual=jnp.maximum(state.residual, lax.stop_gradient(worst))
+        ), oldest
+
+    def run_block(self, state: _State, first: Index, first_rhs: PerEntry) -> tuple[_State, Values]:
+        """y before each of its steps."""
+        order, size = self.posed.order, self.steps.block(len(state.y))
+        excess = None
+        if TRAPEZOID in self.steps.rule.sums:
+            before_start = jax.checkpoint(product_rules.weight_before_start)
+            excess = before_start(order, self.step, first + 1 + np.arange(size))
+
+        def advance(loop: tuple[Index, _State], excess: PerOrder | None) -> tuple[PyTree, PyTree]:
+            place, state = loop
+            correction = 0.0 if excess is None else -excess * first_rhs
+            following, oldest = self.advance(state, first + place, place, correction)
+            return (place + 1, vary_alike(following, state)), (state.y, oldest)
+
+        (_, state), (y, oldest) = lax.scan(advance, (jnp.int32(0), state), excess, length=size)
+        histories = map(Convolution.after_block, self.convolutions, state.histories, oldest)
+        return state._replace(histories=tuple(histories)), y
+
+
+def march(steps: Steps, posed: Posed, noise: PosedNoise | None) -> Run:
+    (depth, entries), step = posed.initial.shape, posed.end * posed.equation.unit / steps.count
+    rules = dict.fromkeys([steps.rule.sums, (RECTANGLE,)] if noise else [steps.rule.sums])
+    convolutions = tuple(
+        Convolution.of(one, posed.order, step, steps.count, steps.block(entries), depth)
+        for one in rules
+    )
+    path = (
+        Path.of(noise, posed.structure, posed.order, step, steps.count, steps.stride)
+        if noise
+        else None
+    )
+    this, y = _March(steps, posed, step, convolutions, path), posed.initial[0]
+    histories = tuple(one.begin(entries) for one in convolutions)
+    start = _State(y, this.rhs_at(jnp.int32(0), y), histories, Watch.begin(), jnp.zeros(()))
+    size, stretch = steps.block(entries), steps.count // steps.stretches
+    most_kept = math.ceil(size / stretch)
+
+    def run_block(loop: tuple[Index, _State, Values], _: None) -> tuple[PyTree, None]:
+        first, state, values = loop
+        state, y = this.run_block(state, first, finite(start.rhs))
+        # What is stored for a point past this block, a later block writes over.
+        slot = (first + stretch - 1) // stretch
+        kept = y[(stretch * (slot + np.arange(most_kept)) - first).clip(0, size - 1)]
+        return (first + size, state, lax.dynamic_update_slice_in_dim(values, kept, slot, 0)), None
+
+    values = jnp.zeros((steps.stretches + most_kept, entries))
+    loop = (jnp.int32(0), *vary_alike((start, values), posed, noise))
+    (_, end, values), _ = lax.scan(run_block, loop, length=math.ceil(steps.count / size))
+    # No step needs rhs at the last point.
+    watch = this.watched(end._replace(rhs=finite(end.rhs)), True)
+    return Run(
+        finite(jnp.concatenate([values[: steps.stretches], end.y[None]])), watch, end.residual
+    )
+
+
+def _initial_polynomial(posed: Posed, position: Scalar) -> PerEntry:
+    total = jnp.zeros(())
+    for k in range(len(posed.initial) - 1, 0, -1):
+        total = (jnp.where(k < posed.order, posed.initial[k], 0.0) + total) * position / k
+    return posed.initial[0] + total

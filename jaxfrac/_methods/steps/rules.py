@@ -1,0 +1,127 @@
+"""The three rules. Each finds y at the end of a step from its sums over the past."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..._kernels.linalg import LU
+from ..._kernels.powers import nonzero
+from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
+from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
+from ..._tracing.implicit import call_with_finite_slopes, differentiable_root, finite
+from ..._tracing.loops import while_loop
+from ..._tracing.programs import Program
+
+_MOST_TRIES = 200  # From far off, Newton's method descends an exponential by one unit a step.
+# Newton's method stops after a change of eps to this power, since the next would be rounding.
+_LAST_CHANGE = 0.6
+_LEAST_SHARE = 1e-6  # of the largest entry: changes in a smaller one count against this
+
+
+class Ending(NamedTuple):
+    """The equation at a step's end."""
+
+    function: Program
+    x: Scalar
+    weight: PerOrder  # of rhs there, in the trapezoidal rule
+    past: PerEntry  # y, if rhs were 0 there
+
+    def corrected(self, y: PerEntry) -> PerEntry:
+        """The rule's y, with rhs taken at this one. A NaN reaches it, but not its derivatives."""
+        rhs = call_with_finite_slopes(self.function, self.x, y[None])
+        return self.past + self.weight * finite(rhs) + lax.stop_gradient(0 * rhs)
+
+    def residual(self, y: PerEntry) -> PerEntry:
+        return y - self.corrected(y)
+
+    def invert(self, y: PerEntry) -> "LU | _Reciprocal":
+        """Where a slope is infinite, as for √y at 0, Newton's step becomes Picard's."""
+        slopes = finite(jax.jacfwd(lambda y: self.function(self.x, y[None]))(y))
+        matrix = jnp.eye(len(y)) - self.weight[:, None] * slopes
+        return _Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
+
+    def sizes(self, y: PerEntry) -> PerEntry:
+        sizes = jnp.abs(y) + jnp.abs(self.past)
+        return sizes + _LEAST_SHARE * jnp.max(sizes)
+
+
+class _Reciprocal(NamedTuple):
+    """The inverse for one entry, which saves a long run most of its time in LAPACK."""
+
+    value: PerEntry
+
+    def solve(self, side: PerEntry) -> PerEntry:
+        return self.value * side
+
+    solve_transposed = solve
+
+
+def _rectangle(ending: Ending, pasts: Float[Array, "1 entries"], _: PerEntry) -> PerEntry:
+    return ending.past
+
+
+def _predict_and_correct(ending: Ending, pasts: Float[Array, "2 entries"], _: PerEntry) -> PerEntry:
+    """Diethelm, Ford and Freed, Nonlinear Dynam. 29 (2002)."""
+    return ending.corrected(pasts[0])
+
+
+def _implicit(ending: Ending, pasts: Float[Array, "1 entries"], last_y: PerEntry) -> PerEntry:
+    """NaN if there is no root."""
+    root, converged = _newton(*lax.stop_gradient((ending, last_y)))
+    y = differentiable_root(Ending.residual, Ending.invert, ending, root, None, converged)
+    return jnp.where(converged, y, jnp.nan)
+
+
+class _Search(NamedTuple):
+    y: PerEntry
+    change: PerEntry  # which led to y
+    miss: Scalar  # the size of the residual before that change
+    tries: Index
+    converged: Flag
+
+
+def _newton(ending: Ending, guess: PerEntry) -> tuple[PerEntry, Flag]:
+    """A change that makes the residual larger is halved."""
+    eps, scale = jnp.finfo(guess.dtype).eps, nonzero(ending.sizes(guess))
+
+    def step(search: _Search) -> _Search:
+        residual = ending.residual(search.y)
+        change, miss = -ending.invert(search.y).solve(residual), jnp.sum(jnp.abs(residual) / scale)
+        converged = jnp.all(jnp.abs(change) <= eps**_LAST_CHANGE * ending.sizes(search.y))
+        goes_on = converged | (miss < search.miss)
+        y = search.y + jnp.where(goes_on, change, -search.change / 2)
+        change = jnp.where(goes_on, change, search.change / 2)
+        return _Search(
+            y, change, jnp.where(goes_on, miss, search.miss), search.tries + 1, converged
+        )
+
+    def is_running(search: _Search) -> Flag:
+        has_hope = (search.tries == 0) | (search.miss < jnp.inf)
+        return ~search.converged & has_hope & (search.tries < _MOST_TRIES)
+
+    start = _Search(
+        guess,
+        jnp.zeros_like(guess),
+        jnp.full((), jnp.inf, guess.dtype),
+        jnp.int32(0),
+        jnp.zeros((), bool),
+    )
+    end = while_loop(is_running, step, start, ending)
+    return finite(end.y), end.converged
+
+
+class Rule(NamedTuple):
+    sums: tuple[int, ...]  # those over the past that it takes; the last is its own
+    finish: Callable[[Ending, Array, PerEntry], PerEntry]  # from those, and from the last y
+    is_explicit: bool
+
+
+RULES = {
+    "euler": Rule((RECTANGLE,), _rectangle, True),
+    "pece": Rule((RECTANGLE, TRAPEZOID), _predict_and_correct, True),
+    "trapezoid": Rule((TRAPEZOID,), _implicit, False),
+}

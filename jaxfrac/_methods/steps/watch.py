@@ -1,0 +1,44 @@
+"""Telling, with no Jacobian, that a run has failed.
+
+Where |y| is larger than ever before, its Caputo derivative of order up to 1 is positive, and so
+rhs points outward (Alikhanov, Differ. Equ. 46, 2010). An explicit rule that is unstable sets such
+records while rhs points inward, strongly enough to undo all of y within a step. Above order 1 the
+same marks an oscillation that the steps do not resolve.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
+
+# A jump in the forcing, or a draw of noise, can set one such record. It takes four to fail.
+_MOST_GROWTH_AT_ONCE = 4.0
+_MOST_GROWTH = 200.0
+
+
+class Watch(NamedTuple):
+    record: Scalar  # of Σ|y|
+    growth: Scalar  # of the record, over the steps that went against rhs; NaN once any was NaN
+    points: Index  # up to the one that failed, if any
+
+    @classmethod
+    def begin(cls) -> "Watch":
+        return cls(jnp.zeros(()), jnp.ones(()), jnp.int32(0))
+
+    @property
+    def is_running(self) -> Flag:
+        return self.growth < _MOST_GROWTH
+
+    @property
+    def is_unstable(self) -> Flag:
+        return self.growth >= _MOST_GROWTH
+
+    def after(self, y: PerEntry, rhs: PerEntry, reach: PerOrder, is_due: Flag | bool) -> "Watch":
+        """One more point, if it `is_due`. `reach` is step^γ, or 0 for a rule that is stable."""
+        size, excess = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (reach * rhs + y))
+        ratio = jnp.clip(size / jnp.where(self.record > 0, self.record, 1), 1, _MOST_GROWTH_AT_ONCE)
+        factor = jnp.where(excess > 0, ratio, 1.0) + 0 * excess
+        counts = self.is_running & is_due
+        growth = jnp.where(counts, self.growth * factor, self.growth)
+        return Watch(jnp.maximum(size, self.record), growth, self.points + counts)
