@@ -11,7 +11,9 @@ from ._solvers.exporting import register_for_export as _register_for_export
 from ._solvers.signals import differintegral, inverse_laplace, respond
 from ._solvers.solve import assemble, solve
 from ._types.conditions import Condition, dirichlet, initial
+from ._types.event import Event
 from ._types.noise import Noise
+from ._types.operator import Operator
 from ._types.problems import LinearProblem, NonlinearProblem
 from ._types.response import Response
 from ._types.solution import Solution
@@ -28,12 +30,14 @@ __all__ = [
     "Adaptive",
     "CardinalSplines",
     "Condition",
+    "Event",
     "Fit",
     "FixedSteps",
     "Graded",
     "LinearProblem",
     "Noise",
     "NonlinearProblem",
+    "Operator",
     "Response",
     "Solution",
     "SolveError",

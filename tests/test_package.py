@@ -16,6 +16,7 @@ SIGNATURES = {
     "max_degree=None, max_cells=None, tol=None)",
     "CardinalSplines.from_step": "(degree, step, **options)",
     "Condition": "(value, left=(), right=(), inner=())",
+    "Event": "(when, *, reset=None, direction=0, stop=False, max_count=100)",
     "Fit.plot": "(self, axes=None)",
     "Fit.predict": "(self, x, band=False)",
     "Fit.summary": "(self)",
@@ -23,10 +24,17 @@ SIGNATURES = {
     "FixedSteps": "(steps, *, rule='pece', keep=None, tol=None)",
     "Graded": "(*, nodes=32, layers=0, cells=None, tol=None, on_inaccurate='keep')",
     "LinearProblem": "(order, f, g, conditions, *, length=1.0, terms=(), breaks=(), "
-    "start=0.0, jumps=())",
+    "start=0.0, jumps=(), events=())",
     "Noise": "(scale, key=None, *, increments=None, hurst=0.5, channels=None)",
     "NonlinearProblem": "(order, rhs, conditions, *, length=1.0, lower_orders=(), breaks=(), "
-    "guess=None, start=0.0, jumps=(), delays=(), history=None, bandwidth=None, noise=None)",
+    "guess=None, start=0.0, jumps=(), delays=(), history=None, bandwidth=None, noise=None, "
+    "events=())",
+    "Operator": "(symbol)",
+    "Operator.atangana_baleanu": "(order)",
+    "Operator.caputo_fabrizio": "(order)",
+    "Operator.distributed": "(weight)",
+    "Operator.tempered": "(order, rate)",
+    "Operator.variable": "(first, last, rate)",
     "Response.plot": "(self, axes=None)",
     "Solution.derivative": "(self, x, order=1)",
     "Solution.integral": "(self, x, order=1)",

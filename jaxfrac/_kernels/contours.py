@@ -106,7 +106,7 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
 
     def try_next(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
         index, best = state
-        trial = _try(take(candidates, index), transform, shortest)
+        trial = try_contour(take(candidates, index), transform, shortest)
         # Rounding grows with μ, so a later contour must be clearly better.
         return index + 1, where((index == 0) | (trial.mismatch < best.mismatch / 4), trial, best)
 
@@ -121,7 +121,7 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
     return while_loop(is_running, try_next, (jnp.zeros((), int), first), shortest)[1]
 
 
-def _try(contour: Contour, transform: Transform, shortest: Array) -> Trial:
+def try_contour(contour: Contour, transform: Transform, shortest: Array) -> Trial:
     """Cauchy's formula with the weights φ(s) = Π a_i/(a_i - s), over six a_i in ratios of 2:
 
         1/(2πi) ∫ F(s)·φ(s) ds = Σ_i a_i·F(a_i)·Π_(j≠i) a_j/(a_j - a_i).

@@ -80,6 +80,18 @@ class LU(NamedTuple):
         return rows if self.row_scale is None else rows * self.row_scale
 
 
+class Reciprocal(NamedTuple):
+    """The inverse for one unknown, with no call to LAPACK."""
+
+    value: Array
+
+    def solve(self, side: Array) -> Array:
+        return self.value * side
+
+    def solve_transposed(self, side: Array) -> Array:
+        return self.value * side
+
+
 @compiled
 def solve_square(matrix: Array, side: Array) -> Array:
     """matrix⁻¹ · side, differentiable. A singular matrix gives zeros, with zero derivatives."""

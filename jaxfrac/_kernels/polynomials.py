@@ -98,6 +98,13 @@ class Nodes:
         change = self.lagrange(np.exp(rule.log_nodes)) - self.at(1.0)
         return rule.log_nodes, rule.weights[:, None] * change
 
+    @tabulated
+    def rule_for_slopes(self, least_density: int) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise, with [p, j] = the weight p times ℓⱼ′(τₚ)."""
+        rule = tanh_sinh(max(least_density * self.count // 24, 8))
+        slopes = self.lagrange(np.exp(rule.log_nodes)) @ (self.euler() / self.t[:, None])
+        return rule.log_nodes, rule.weights[:, None] * slopes
+
 
 def integration_matrix(nodes: Nodes, alpha: Array, q: Array, may_be_negative: bool) -> Array:
     """M, of shape (..., targets, nodes), with I^α z = offset^α · M z on the cell that holds z.

@@ -67,3 +67,27 @@ def uneven(*shape: int) -> np.ndarray:
     """Fixed numbers of size 1/2 to 1, with no pattern: a direction that no symmetry can hide."""
     draws = np.random.default_rng(0).uniform(-0.5, 0.5, shape)
     return draws + np.copysign(0.5, draws)
+
+
+@jax.custom_jvp
+def damped_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """The two parts of exp(real + i·imaginary), where that matters only within some ten turns.
+
+    XLA calls the C library for each sine. This series is several times as fast, as it vectorises.
+    """
+    turns = imaginary / (2 * np.pi)
+    half = np.pi * (turns - jnp.round(turns))
+    sine = cosine = jnp.ones_like(half)
+    for k in range(10, 0, -1):
+        sine = 1 - sine * half**2 * (1 / (2 * k * (2 * k + 1)))
+        cosine = 1 - cosine * half**2 * (1 / (2 * k * (2 * k - 1)))
+    size = jnp.exp(real)
+    return size * (1 - 2 * (half * sine) ** 2), size * 2 * half * sine * cosine
+
+
+@damped_exp.defjvp
+def _(
+    primals: tuple[Array, Array], changes: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], ...]:
+    (a, b), (da, db) = damped_exp(*primals), changes
+    return (a, b), (a * da - b * db, b * da + a * db)

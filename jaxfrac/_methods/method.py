@@ -9,7 +9,7 @@ from jax import Array
 from .._kernels.shapes import Flag
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
-from .._types.checks import Fault
+from .._types.faults import Fault
 from .._types.inputs import as_scalar, show
 from .._types.options import Option
 from .._types.problems import LinearProblem, Problem

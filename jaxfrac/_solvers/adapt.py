@@ -10,7 +10,7 @@ from .._methods.collocation.graded import Graded, most_layers, most_nodes_per_se
 from .._methods.method import Method, as_tolerance, by_precision
 from .._tracing.values import own_settings, runs_at_once
 from .._tracing.waiting import waiting_for
-from .._types.checks import is_valid, raise_first
+from .._types.faults import is_valid, raise_first
 from .._types.inputs import Real
 from .._types.problems import Problem
 from .._types.solution import Solution
@@ -47,6 +47,8 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     if not problems:
         raise ValueError("problem is an empty list. Give one problem at least.")
     bound = by_precision(1e-10, 1e-4) if tol is None else as_tolerance(tol)
+    for one in problems:
+        check(one, Graded())
     forecasts = [_forecast(one, bound) for one in problems]
     most_cost = min(most_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
 

@@ -1,7 +1,11 @@
 """Letting `jax.export` serialise a function that takes or returns these pytrees.
 
 Each stores the names of its leaves, and its static parts, as JSON. That is stored data: a change
-in any class's attributes needs a new `FORMAT`, and a migration in `_read`.
+in any class's attributes needs a new `FORMAT`, and a migration.
+
+Format 2 adds the times of events to `Solution`, and the classes of operators and of fixed steps.
+What format 1 stored lacks those attributes, and takes their defaults from its class. So it keeps
+its tree structure, which an export that takes it as an argument insists on.
 """
 
 import json
@@ -10,7 +14,7 @@ from typing import Any
 import jax
 
 from .._methods.collocation.adaptive import Adaptive
-from .._methods.collocation.curve import CellCurve
+from .._methods.collocation.curve import CellCurve, OperatorCurve
 from .._methods.collocation.graded import Graded
 from .._methods.collocation.mesh import Cell, Mesh
 from .._methods.splines.curve import SplineCurve
@@ -24,13 +28,22 @@ from .._types.response import Response
 from .._types.solution import Solution
 from .._types.structure import Structure
 
-FORMAT = 1
+FORMAT = 2
 
 
 def register_for_export() -> None:
     """Once, on import."""
     problems = (LinearProblem, Condition, Adaptive, Graded, CardinalSplines, FixedSteps)
-    for cls in (Solution, Response, CellCurve, SplineCurve, StepCurve, Grid, *problems):
+    for cls in (
+        Solution,
+        Response,
+        CellCurve,
+        OperatorCurve,
+        SplineCurve,
+        StepCurve,
+        Grid,
+        *problems,
+    ):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxfrac.{cls.__name__}",

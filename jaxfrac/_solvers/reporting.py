@@ -18,6 +18,32 @@ _NAN_ADVICE = (
     "Remove the NaN or the infinity: look for a division by zero, or a root or logarithm out of "
     "range."
 )
+_BY_CAUSE = {
+    Cause.BAD_SYMBOL: f"symbol is 0, or is not finite, for some s > 0. {_NAN_ADVICE}",
+    Cause.NOT_REAL: (
+        "symbol is not real for s > 0. Put a complex coefficient in rhs instead; and look for a "
+        "root or a power of a negative number, as in (s - 1)**0.5."
+    ),
+    Cause.NOT_ENCLOSED: (
+        "symbol has a zero or a branch cut that the contour misses, or is not analytic. Those must "
+        "lie near the negative axis, or within about 1/length of 0. Use a shorter length, or move "
+        "the terms that make y ring or grow from the symbol into rhs."
+    ),
+    Cause.TOO_MANY_EVENTS: (
+        "The solve stopped at x = {x:.6g}, where an event happened once more than its max_count. "
+        "Raise max_count, unless the events pile up there."
+    ),
+    Cause.PILES_UP: (
+        "The solve stopped at x = {x:.6g}, where events pile up, as the bounces of a ball do. No "
+        "max_count would be enough. End the solve before that, by length or by an event with stop."
+    ),
+    Cause.MOVING_JUMP: (
+        "rhs has a jump that moves with what is being differentiated. The values are right, but "
+        "the derivatives would leave that movement out, so they are NaN. List the jump's x in "
+        "breaks, as in breaks=[t0]. Mark a switch in y with an event, as in "
+        "events=[jaxfrac.Event(lambda x, y: y - c)]."
+    ),
+}
 
 
 def report(problem: Problem, method: Method, solution: Solution) -> None:
@@ -33,6 +59,8 @@ def report(problem: Problem, method: Method, solution: Solution) -> None:
 
 def describe(problem: Problem, method: Method, solution: Solution) -> str:
     """What went wrong with a problem that passed its checks, where, and what to try."""
+    if message := _BY_CAUSE.get(Cause(int(solution._cause))):
+        return message.format(x=float(solution._start) + float(solution._stopped_at))
     if solution.status == Status.INVALID:
         return describe_bad_function(problem, max(float(solution._stopped_at), 0.0))
     if solution.status == Status.SINGULAR:

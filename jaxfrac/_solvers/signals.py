@@ -17,7 +17,7 @@ from .._tracing.cache import compiled
 from .._tracing.programs import Program
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, own_settings, runs_at_once, working_dtype
-from .._types.checks import Fault, first_message, is_valid, raise_first
+from .._types.faults import Fault, first_message, is_valid, raise_first
 from .._types.functions import as_function, call, trace
 from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
 from .._types.response import Response

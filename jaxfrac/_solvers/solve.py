@@ -13,10 +13,12 @@ from .._methods.method import Method
 from .._methods.splines.method import CardinalSplines
 from .._methods.steps.method import FixedSteps
 from .._tracing.pytrees import all_finite
+from .._tracing.sharding import is_sharded
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, own_settings, runs_at_once
 from .._tracing.waiting import waiting_for
-from .._types.checks import Fault, check_counts, find_faults, first_message, is_valid, raise_first
+from .._types.checks import check_counts, find_faults
+from .._types.faults import Fault, first_message, is_valid, raise_first
 from .._types.options import Option, options_of
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
@@ -53,6 +55,9 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
     method = Adaptive() if method is None else method
     faults = check(problem, method)
     posed = method._pose(problem, is_valid(faults))
+    if is_sharded():  # A function must be traced for a y that varies as any of the others does.
+        problem = problem._replace(_beside=posed)
+        posed = method._pose(problem, is_valid(faults))
     is_plain = runs_at_once((posed, method))
     if is_plain:
         raise_first(faults)
@@ -114,6 +119,7 @@ def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
     faults = check(problem, method)
     if not isinstance(problem, LinearProblem):
         raise TypeError("problem must be a LinearProblem: a nonlinear one has no fixed matrix.")
+    problem = problem._replace(_beside=problem)
     matrix, side = method._assemble(problem, is_valid(faults))
     usable = is_valid(faults) & all_finite((matrix, side))
     if is_traced(usable):

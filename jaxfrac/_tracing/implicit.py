@@ -141,7 +141,7 @@ def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def call_with_finite_slopes(fn: PyTree, *arguments: Array) -> Array:
+def call_with_finite_slopes(fn: PyTree, *arguments: PyTree) -> Array:
     """`fn(*arguments)`, where any factor of the chain rule that is not finite counts as 0.
 
     So a run that fails has zero derivatives, and not 0·∞. Reverse mode stores the arguments alone.
@@ -169,6 +169,11 @@ def finite(factor: Array) -> Array:
     if not jnp.issubdtype(jax.typeof(factor).dtype, jnp.inexact):
         return factor
     return jnp.where(jnp.isfinite(factor), factor, 0)
+
+
+def moving_part(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return value - lax.stop_gradient(value)
 
 
 def differentiable_if(ok: Array, tree: Tree) -> Tree:

@@ -41,4 +41,10 @@ def vary_alike(tree: Tree, *others: PyTree) -> Tree:
     for leaf in jax.tree.leaves((tree, others)):
         if not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended):
             true &= jnp.ones_like(leaf, bool, shape=())
-    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)
+
+    def vary(leaf: Array) -> Array:
+        if not jnp.size(leaf):  # `where` would give a constant.
+            return jnp.broadcast_to(true.astype(leaf.dtype), leaf.shape)
+        return jnp.where(true, leaf, leaf)
+
+    return jax.tree.map(vary, tree)

@@ -1,11 +1,11 @@
 """Every check on a problem's values, each beside its message.
 
-A count that is known raises even under `jit`. Any other fault is a flag, which may be traced: it
-becomes the status `INVALID`, and its message is built only if the values are known.
+A count that is known raises even under `jit`. Any other fault is a `Fault`, and there becomes
+the status `INVALID`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +13,9 @@ from jax import lax
 
 from .._kernels.powers import largest, nonzero
 from .._tracing.values import array_module, is_traced, working_dtype
+from .faults import Fault, is_valid
 from .inputs import show
+from .operator import Operator
 from .problems import LinearProblem, Problem
 from .rows import Rows, depth, readings
 from .structure import Structure
@@ -21,32 +23,6 @@ from .structure import Structure
 MAX_CONDITIONS = 20
 MAX_BREAKS = 100_000
 MAX_INNER_INTEGRAL = 4
-
-
-class Fault(NamedTuple):
-    """One way in which input can be invalid."""
-
-    is_present: Any
-    message: Callable[[], str]
-
-
-def is_valid(faults: Iterable[Fault]) -> Any:
-    """Whether no fault is present."""
-    valid = np.True_
-    for fault in sorted(faults, key=lambda fault: is_traced(fault.is_present)):
-        valid = valid & ~fault.is_present
-    return valid
-
-
-def first_message(faults: Iterable[Fault]) -> str | None:
-    """That of the first fault that is present. The flags must be known."""
-    return next((fault.message() for fault in faults if fault.is_present), None)
-
-
-def raise_first(faults: Iterable[Fault]) -> None:
-    """Raise for the first fault that is present, likewise."""
-    if message := first_message(faults):
-        raise ValueError(message)
 
 
 def check_counts(problem: Problem) -> None:
@@ -74,7 +50,7 @@ def check_counts(problem: Problem) -> None:
 
 def _check_number_of_conditions(problem: Problem) -> None:
     structure = problem._structure()
-    order = structure.spread(problem.order)
+    order = structure.spread(problem._order)
     if is_traced(order) or not np.all((order > 0) & (order < np.inf)):
         return
     needed = int(np.ceil(order).sum())
@@ -111,6 +87,7 @@ def find_faults(problem: Problem) -> list[Fault]:
     """The most basic first."""
     structure = problem._structure()
     return [
+        *(problem.order._faults() if isinstance(problem.order, Operator) else ()),
         *_faults_in_orders(problem, structure),
         *_faults_in_interval(problem),
         *_faults_in_data(problem),
@@ -123,7 +100,7 @@ def _is_finite(*arrays: Any) -> Any:
 
 
 def _faults_in_orders(problem: Problem, structure: Structure) -> Iterator[Fault]:
-    order = structure.per_entry(problem.order)
+    order = structure.per_entry(problem._order)
     yield Fault(
         ~((order > 0) & (order < np.inf)).all(),
         lambda: f"order={show(problem.order)} must be positive and finite.",
@@ -213,7 +190,7 @@ def _faults_in_data(problem: Problem) -> Iterator[Fault]:
 
 def _faults_in_conditions(problem: Problem, structure: Structure) -> Iterator[Fault]:
     rows = Rows.of(problem, structure)
-    order = structure.per_entry(problem.order)
+    order = structure.per_entry(problem._order)
     binding, unknowns = rows.binding(order), rows.unknowns(order)
 
     def fault(is_present: Any, words: str) -> Fault:

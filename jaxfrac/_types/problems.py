@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 from .._tracing.pytrees import Node
 from .._tracing.values import array_module, is_traced
 from .conditions import Condition, Conditions, as_conditions, as_states
+from .event import Event, as_events
 from .functions import as_coefficient, as_function, call, coefficient_at
 from .inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, show
 from .noise import Noise
+from .operator import Operator
 from .structure import State, Structure, as_state, describe
 
 Coefficient: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
@@ -41,6 +43,8 @@ class Problem(Node):
     guess: Any = None
     bandwidth: int | None = None
     noise: Noise | None = None
+    events: tuple[Event, ...] = ()
+    _beside: Any = None  # inside `shard_map`, all that y will derive from
 
     def _set_common(
         self, order: Any, conditions: Any, length: Any, breaks: Any, start: Any
@@ -52,6 +56,15 @@ class Problem(Node):
             breaks=as_real("breaks", breaks).reshape(-1),
             start=as_scalar("start", start),
         )
+
+    def _set_events(self, events: Sequence[Event]) -> None:
+        if listed := as_events(events):  # With none, a problem has the layout of format 1.
+            self._set(events=listed)
+
+    @property
+    def _order(self) -> State:
+        """As far as the conditions go, an operator is of order 1."""
+        return np.ones(()) if isinstance(self.order, Operator) else self.order
 
     def _lower_orders(self) -> tuple[Any, ...]:
         raise NotImplementedError
@@ -66,7 +79,7 @@ class Problem(Node):
 
     def _structure(self) -> Structure:
         """The form of y, as if it were real. Only its functions can tell whether it is."""
-        states = [self.order, *self._lower_orders(), *(one.value for one in self.conditions)]
+        states = [self._order, *self._lower_orders(), *(one.value for one in self.conditions)]
         weights = [weight for one in self.conditions for weight in one._weights()]
         structure = Structure.shared_by(states)
         if structure is not None and (structure.is_vector or structure.shapes == ((),)):
@@ -134,7 +147,7 @@ class LinearProblem(Problem):
     $$D^\gamma y + \sum_j c_j(x)\,D^{a_j} y + f(x)\,y = g(x)$$
 
     Args:
-        order: γ > 0; whole numbers are allowed.
+        order: γ > 0; whole numbers are allowed. Or an `Operator`, for another derivative.
         f: The coefficient of y, such as a rate of decay: a number, or a JAX function of one x.
         g: The forcing: a number, or a JAX function of one x.
         conditions: ⌈γ⌉ independent conditions, such as `initial(y0)`.
@@ -143,6 +156,7 @@ class LinearProblem(Problem):
         breaks: The points where f, g or a c jumps or has a kink, such as the times of samples.
         start: Where the interval and the memory begin.
         jumps: Doses, as pairs `(x, amount)`: y steps by `amount` at x, and its memory runs on.
+        events: Resets, stops and switches, each an `Event`.
 
     Examples:
         >>> problem = jf.LinearProblem(order=0.5, f=1.0, g=0.0, conditions=jf.initial(1.0))
@@ -156,7 +170,7 @@ class LinearProblem(Problem):
 
     def __init__(
         self,
-        order: Real,
+        order: Real | Operator,
         f: Coefficient,
         g: Coefficient,
         conditions: Conditions,
@@ -166,8 +180,10 @@ class LinearProblem(Problem):
         breaks: Numbers = (),
         start: Real = 0.0,
         jumps: Sequence[tuple[Real, ArrayLike]] = (),
+        events: Sequence[Event] = (),
     ) -> None:
-        self._set_common(as_scalar("order", order), conditions, length, breaks, start)
+        order = order if isinstance(order, Operator) else as_scalar("order", order)
+        self._set_common(order, conditions, length, breaks, start)
         self._set(f=as_coefficient("f", f), g=as_coefficient("g", g), terms=_as_terms(terms))
         structure = self._structure()
         if not structure.matches(0.0):
@@ -176,6 +192,7 @@ class LinearProblem(Problem):
                 "Write initial(y0, dy0), not a list; for a system, use NonlinearProblem."
             )
         self._set(jumps=_as_jumps(jumps, structure))
+        self._set_events(events)
 
     def _lower_orders(self) -> tuple[Any, ...]:
         return tuple(order for order, _ in self.terms)
@@ -213,7 +230,7 @@ class NonlinearProblem(Problem):
     y may be a number, an array of any shape or a pytree such as a dict, real or complex.
 
     Args:
-        order: γ > 0: one number, or one for each component, in y's structure.
+        order: γ > 0: one number, or one for each component, in y's structure. Or an `Operator`.
         rhs: A JAX function of one scalar x, y, each lower derivative and each past value. It
             returns y's structure.
         conditions: ⌈γ⌉ independent conditions on each component. Their values give y its form.
@@ -229,6 +246,7 @@ class NonlinearProblem(Problem):
         bandwidth: For a large system: component i of the flattened y depends only on those within
             this many places of i. A wrong claim slows the solve, and does not change the answer.
         noise: A random forcing, added to `rhs`. It needs the method `FixedSteps`.
+        events: Resets, stops and switches, each an `Event`.
 
     Examples:
         >>> logistic = jf.NonlinearProblem(1.0, lambda x, y: y * (1 - y), jf.initial(0.5))
@@ -241,7 +259,7 @@ class NonlinearProblem(Problem):
 
     def __init__(
         self,
-        order: State,
+        order: State | Operator,
         rhs: Callable[..., State],
         conditions: Conditions,
         *,
@@ -255,8 +273,11 @@ class NonlinearProblem(Problem):
         history: State | Callable[[Array], State] | None = None,
         bandwidth: int | None = None,
         noise: Noise | None = None,
+        events: Sequence[Event] = (),
     ) -> None:
-        self._set_common(as_state("order", order, as_real), conditions, length, breaks, start)
+        order = order if isinstance(order, Operator) else as_state("order", order, as_real)
+        self._set_common(order, conditions, length, breaks, start)
+        self._set_events(events)
         self._set(rhs=as_function("rhs", rhs), lower_orders=as_states("lower_orders", lower_orders))
         structure = self._structure()
         self._set(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._tracing.values import array_module, is_traced, working_dtype
-from .checks import PRECISION_ADVICE, Fault
+from .checks import PRECISION_ADVICE
+from .faults import Fault
 from .inputs import as_real, show
 
 MAX_SAMPLES = 10_000_000

@@ -63,6 +63,7 @@ class Solution(Node):
     _stopped_at: Array
     _cause: Array
     _structure: Structure
+    _event_times: tuple[Array, ...] = ()  # padded with infinity; set only if there are events
 
     @classmethod
     def _build(
@@ -131,8 +132,9 @@ class Solution(Node):
             ):
                 raise ValueError(
                     f"order={show(given)} is out of range: a solution has the derivative of order "
-                    f"1, and those from 0 to {show(highest.squeeze())}, which is its problem's "
-                    "order, or 1 at most for FixedSteps. For a negative order, use integral."
+                    f"1, and those from 0 to {show(highest.squeeze())}. That is its problem's "
+                    "order, or at most 1 for FixedSteps, or 0 for an Operator. For a negative "
+                    "order, use integral."
                 )
         return _derivative(self, as_real("x", x), orders, _Deepest(0))
 
@@ -186,6 +188,16 @@ class Solution(Node):
     def ok(self) -> Array:
         """Whether `status` is `Status.OK`."""
         return self.status == Status.OK
+
+    @property
+    def event_times(self) -> tuple[Array, ...]:
+        """For each `Event`, its `max_count` times, padded with NaN."""
+        return tuple(jnp.where(times < jnp.inf, times, jnp.nan) for times in self._event_times)
+
+    @property
+    def end(self) -> Array:
+        """Where an `Event` stopped the solve, or else the end of the interval."""
+        return self._start + self._curve.length
 
     @property
     def failed_at(self) -> Array:

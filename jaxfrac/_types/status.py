@@ -48,6 +48,12 @@ class Cause(enum.IntEnum):
     CHATTERS = 8  # rhs jumps in cell after cell
     UNSTABLE = 9  # an explicit rule blows up
     NO_STEP = 10  # a fixed step gave NaN or infinity, or had no root
+    BAD_SYMBOL = 11  # an operator's symbol is 0, or is not finite
+    NOT_REAL = 12  # or is not real for s > 0
+    NOT_ENCLOSED = 13  # or has a zero or a cut outside the contour
+    TOO_MANY_EVENTS = 14
+    PILES_UP = 15  # events come ever closer
+    MOVING_JUMP = 16  # the derivatives would leave out the movement of a jump in rhs
 
 
 class SolveError(RuntimeError):

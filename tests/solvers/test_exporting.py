@@ -41,7 +41,7 @@ def test_format_1_keeps_its_layout():
     )
     structure = exporting._read(stored)
     assert (structure.shapes, structure.size) == (((3,),), 6)
-    assert exporting._write(structure) == stored
+    assert exporting._write(structure) == stored.replace(b'"format": 1', b'"format": 2')
 
 
 def test_an_export_stored_in_format_1_opens_whole():
@@ -50,9 +50,24 @@ def test_an_export_stored_in_format_1_opens_whole():
     solution = jax.export.deserialize(bytearray(stored)).call(2.0)
     assert (solution.ok, solution.reliable_until) == (True, 1)
     assert solution(1.0) == pytest.approx({"u": np.exp(-2) + np.exp(-1), "v": np.cos(1)})
+    assert (solution.event_times, solution.end) == ((), 1)
     assert solution.integral(1.0)["v"] == pytest.approx(np.sin(1))
+
+
+def test_format_2_adds_the_times_of_events_and_an_operators_curve():
+    def run(level):
+        events = [jf.Event(lambda x, y: y - level, stop=True, max_count=2)]
+        return jf.solve(
+            jf.LinearProblem(jf.Operator(lambda s: s), 1.0, 0, jf.initial(1), events=events)
+        )
+
+    solution = jax.export.deserialize(jax.export.export(jax.jit(run))(0.9).serialize()).call(0.5)
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(solution)]
+    assert paths[-2:] == ["._cause", "._event_times[0]"]
+    np.testing.assert_allclose(solution.event_times, [[np.log(2), np.nan]])
+    assert solution(0.5) == pytest.approx(np.exp(-0.5))
 
 
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade jaxfrac"):
-        exporting._read(b'{"format": 2, "static": []}')
+        exporting._read(b'{"format": 3, "static": []}')

@@ -27,6 +27,7 @@ from .results import Tolerances
 MAX_CELLS = 1_000_000
 _DEFAULT_CELLS = 448  # for a layer down to 1e-120, and some hundreds of oscillations after it
 _CELLS_PER_BREAK = 4
+_CELLS_PER_EVENT, _ECHO_CELLS = 10, 3  # those of its echoes, over its own
 _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay under 250 MB.
 _GROWTH = 8  # of the room: each time compiles again
 _MOST_GROWN = 250_000  # cells, which take about a minute
@@ -99,6 +100,9 @@ class Adaptive(Method):
             )
         room = min(_DEFAULT_CELLS, max(_DEFAULT_NUMBERS // per_cell, 1))
         room += _CELLS_PER_BREAK * (len(posed.breaks) - 2)
+        if posed.events:
+            cells = _CELLS_PER_EVENT * (1 + _ECHO_CELLS * bool(posed.counts.lags))
+            room += min(cells * sum(posed.events.rules.max_counts), _DEFAULT_NUMBERS // per_cell)
         room = self.max_cells or min(room, MAX_STORED_NUMBERS // per_cell)
         plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
@@ -133,7 +137,7 @@ class Adaptive(Method):
                 f"jaxfrac.Adaptive(max_cells={min(_GROWTH * room, MAX_CELLS)}), or on a shorter "
                 "length. If the data jump or have kinks, list those points in breaks."
             )
-        if solution.status != Status.INACCURATE:
+        if solution.status != Status.INACCURATE or solution._cause == Cause.MOVING_JUMP:
             return ""
         if solution._cause == Cause.ROUNDING:
             cure = ', or set jax.config.update("jax_enable_x64", True)'
@@ -152,6 +156,8 @@ class Adaptive(Method):
 def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
     """The same nodes on a single cell, with no memory and no loop, if that is worth a try."""
     if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
+        return None
+    if posed.events or posed.equation.symbol:
         return None
     one_cell = planning.on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
     return dataclasses.replace(one_cell, blanks_inaccurate=plan.blanks_inaccurate)

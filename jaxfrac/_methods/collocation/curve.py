@@ -6,7 +6,7 @@ On the first cell, y = Taylor terms + t^power·series(t), as `memory/powers.py` 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
 from ..._kernels.memory import Ladder, fastest_rate
@@ -120,6 +120,24 @@ class CellCurve(Curve):
         return self._replace(mesh=self.mesh._replace(cells=all_cells), z=z, series=series)
 
 
+class OperatorCurve(CellCurve):
+    """y under an operator. It has no one power at the start, so it is kept as its own D⁰ y."""
+
+    @classmethod
+    def of(cls, curve: CellCurve) -> "OperatorCurve":
+        at_nodes = curve.series @ np.linalg.inv(curve.nodes.to_chebyshev())
+        return cls._of(**vars(curve._replace(order=jnp.zeros_like(curve.order), z=at_nodes)))
+
+    def values(self, offset: AtPoints) -> Values:
+        index, _, t = self.mesh.place(offset / self.unit, self.q)
+        return jnp.where(offset[:, None] == 0, self.initial[0], _sum((self.series, index, t)))
+
+    def derivative(self, offset: AtPoints, order: Array, deepest: int) -> Values:
+        return jnp.where(
+            order == 0, self.values(offset), super().derivative(offset, order, deepest)
+        )
+
+
 Lookup = tuple[OnCells, Int[Array, " points"], AtPoints]
 """The series of all cells, and each point's cell and t."""
 
@@ -129,7 +147,7 @@ def _sum(lookup: Lookup) -> Values:
 
     That runs five times as fast, but its derivatives would take long to compile.
     """
-    series, index, t = lax.stop_gradient(lookup)
+    series, index, t = lookup
     if len(t) < _MANY_POINTS:
         return _sum_of_basis(lookup)
     s, total, later = 2 * t[:, None] - 1, jnp.zeros(()), jnp.zeros(())
@@ -145,7 +163,7 @@ def _sum_of_basis(lookup: Lookup) -> Values:
         return basis.T @ series[0].T
     if len(index) == 1:  # A gather's gradient starts from zeros that XLA holds beside `series`.
         is_chosen = (jnp.arange(len(series)) == index)[:, None, None]
-        row = lax.stop_gradient(series)[index][0]
+        row = series[index][0]
         row = already_computed(lambda pair: jnp.sum(pair[0] * pair[1], 0), row, (series, is_chosen))
         return basis.T @ row.T
     return jnp.sum(series[index] * basis.T[:, None, :], axis=-1)

@@ -9,51 +9,30 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
-from ..._kernels.shapes import Flag, Scalar
+from ..._kernels.shapes import Flag
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import moving_leaves
 from ..._tracing.members import Work, per_member, tangent_per_member
 from ..._tracing.scans import Scan, scan_forward
 from ..._tracing.values import own_settings
-from ..._types.curve import Outcome
 from ..._types.solution import Solution
-from ..._types.status import Cause, Status
+from ..._types.status import Cause
 from ..posing.posed import Posed
-from .curve import CellCurve
 from .drivers.whole import assemble
 from .error.floors import field_membership
-from .error.report import LOST, Report
-from .memory.powers import mapping_exponent
-from .mesh import Mesh
+from .error.jumps import may_have_moving_jump
 from .plan import Found, Plan
 from .results import Result, Tolerances, Unknowns
-
-# No cell is held to less than a few roundings, so a truncation of that size is rounding too.
-_FEW_ROUNDINGS = 10
+from .wrapping import wrap
 
 
 @compiled
 def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Never raises on a value: a failure goes in the status."""
     posed = _prepared(plan, posed)
-    result, equation = _solve(plan, posed, tolerances), posed.equation
-    mesh, report = lax.stop_gradient((result.mesh, result.report))
-    curve = CellCurve._of(
-        order=posed.order,
-        length=posed.end * equation.unit,
-        unit=equation.unit,
-        mesh=mesh._replace(breaks=posed.breaks, end=posed.end),
-        q=mapping_exponent(posed),
-        z=result.unknowns.z,
-        series=result.unknowns.series,
-        initial=result.unknowns.initial,
-        is_stiff=result.is_stiff,
-        is_radau=plan.nodes.is_radau,
-    )
-    doses = equation.doses and (equation.doses.times, equation.doses.amounts)
-    outcome = _outcome(posed, mesh, report, jnp.asarray(tolerances.alarm))
-    blanks = plan.blanks_inaccurate
-    return Solution._build(curve, outcome, posed.structure, equation.start, doses, blanks)
+    fault = plan.kernel.fault(posed)
+    posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
+    return wrap(plan, posed, _solve(plan, posed, tolerances), jnp.asarray(tolerances.alarm), fault)
 
 
 @compiled
@@ -66,25 +45,6 @@ def _prepared(plan: Plan, posed: Posed) -> Posed:
     posed = posed._replace(breaks=plan.controller.place_breaks(posed.breaks))
     membership = field_membership(posed, plan.linear_solver) if plan.has_field else None
     return posed._replace(equation=posed.equation._replace(membership=membership))
-
-
-def _outcome(posed: Posed, mesh: Mesh, report: Report, alarm: Scalar) -> Outcome:
-    cause, unit = report.cause, posed.equation.unit
-    status = jnp.where(report.error <= alarm, Status.OK, Status.INACCURATE)
-    status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
-    status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
-    is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
-    remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
-    remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
-    return Outcome(
-        jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
-        report.residual,
-        report.error,
-        mesh.count,
-        reliable_until=unit * jnp.where(posed.valid, report.reliable_until(mesh, alarm), 0.0),
-        stopped_at=unit * report.stopped_at,
-        cause=jnp.where(report.is_solved, remark, cause),
-    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -136,4 +96,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     unknowns = tangent_per_member(work, (posed, found), moving, result.unknowns)
+    if may_have_moving_jump(posed, varied):  # NaN, rather than a derivative that is short.
+        factor = jnp.where(report.has_moving_jump & found.is_solved, jnp.nan, 1.0)
+        unknowns = unknowns._replace(z=factor * unknowns.z, series=factor * unknowns.series)
     return result, change._replace(unknowns=unknowns)

@@ -69,7 +69,7 @@ class Graded(Method):
     layers: int
     cells: int | None
     on_inaccurate: str
-    _takes = frozenset(Option) - {Option.NOISE}
+    _takes = frozenset(Option) - {Option.NOISE, Option.OPERATOR, Option.EVENTS}
 
     def __init__(
         self,

@@ -15,6 +15,7 @@ from ..._kernels.memory import DECAYED, fastest_rate
 from ..._kernels.polynomials import Nodes, chebyshev_basis
 from ..._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ..._tracing.batching import any_member
+from ..._tracing.implicit import moving_part
 from ..._tracing.loops import while_loop
 from ..._tracing.pytrees import take
 from ..method import by_precision
@@ -79,10 +80,10 @@ class Mesh(NamedTuple):
         if len(self.breaks) > 2:
             low = self.breaks[segment]
             span = self.breaks[segment + 1] - self.breaks[segment]
-            stretch = _change(span) / lax.stop_gradient(jnp.where(span > 0, span, 1.0))
-            start += _change(low) + (start - lax.stop_gradient(low)) * stretch
+            stretch = moving_part(span) / lax.stop_gradient(jnp.where(span > 0, span, 1.0))
+            start += moving_part(low) + (start - lax.stop_gradient(low)) * stretch
             width += width * stretch
-        width += jnp.where(index == self.count - 1, _change(self.end), 0.0)
+        width += jnp.where(index == self.count - 1, moving_part(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
 
     def all_cells(self) -> Cell:
@@ -124,20 +125,16 @@ class Mesh(NamedTuple):
         return index, cell, local_t(cell, position, q)
 
 
-def _change(value: Array) -> Array:
-    """Zero, with the derivatives of `value`."""
-    return value - lax.stop_gradient(value)
-
-
 def least_width(equation: Equation, start: Scalar) -> Scalar:
     """That of the narrowest cell that both x and the memory can resolve.
 
     The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
-    Nearer to the start its rates slide up, until the second derivative of a power would overflow.
+    Nearer to the start Caputo's rates slide up, until a power's second derivative would overflow.
     """
-    remembered = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
+    remembered = 400 * DECAYED / fastest_rate()
+    sliding = remembered if equation.symbol else jnp.minimum(start / 60, remembered)
     deepest = by_precision(1e-120, 1e-22)
-    return jnp.maximum(jnp.maximum(equation.resolution(start), remembered), deepest)
+    return jnp.maximum(jnp.maximum(equation.resolution(start), sliding), deepest)
 
 
 def is_narrowest(equation: Equation, cell: Cell) -> Flag:
@@ -147,7 +144,7 @@ def is_narrowest(equation: Equation, cell: Cell) -> Flag:
 def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:
     """The t at which the cell reaches a position, held within [0, 1]."""
     share = (position - cell.start) / cell.width
-    share = lax.stop_gradient(jnp.clip(share, 0, 1)) + _change(share)
+    share = lax.stop_gradient(jnp.clip(share, 0, 1)) + moving_part(share)
     root = jnp.exp(jnp.log(jnp.where(share > 0, share, 1.0)) / q)
     return jnp.where(cell.is_mapped, jnp.where(share > 0, root, 0.0), share)
 

@@ -15,6 +15,7 @@ from .cell.linear_solvers import LinearSolver
 from .cell.roots import RootFinder
 from .control.controller import Controller
 from .memory.powers import Powers
+from .memory.symbols import Symbols
 from .mesh import Mesh
 from .results import Result, Tolerances, Unknowns
 
@@ -43,7 +44,7 @@ class Driver(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Plan:
     room: int  # for cells
-    kernel: Powers
+    kernel: Powers | Symbols
     controller: Controller
     find_root: RootFinder
     linear_solver: LinearSolver

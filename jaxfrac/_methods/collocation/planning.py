@@ -13,10 +13,12 @@ from .cell.linear_solvers import BANDED_ITERATIVE, DENSE_ITERATIVE, DIRECT
 from .cell.roots import distant_root, linear_root, nearby_root
 from .control.controller import FixedEdges
 from .control.predictive import Predictive
+from .drivers.events import EVENTS
 from .drivers.initial_value import MARCH
 from .drivers.two_point import SWEEPS
 from .drivers.whole import ONE_MATRIX
 from .memory.powers import Powers
+from .memory.symbols import Symbols
 from .mesh import LAYER_RATIO
 from .plan import Plan
 
@@ -29,7 +31,8 @@ MAX_BANDED_NUMBERS = 5_000_000
 
 def on_chosen_cells(posed: Posed, nodes: Nodes, room: int) -> Plan:
     find_root = linear_root if posed.equation.traits.is_linear else nearby_root
-    kernel, driver = Powers(nodes, _ladder(posed)), SWEEPS if posed.is_two_point else MARCH
+    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, _ladder(posed))
+    driver = SWEEPS if posed.is_two_point else EVENTS if posed.events else MARCH
     return Plan(room, kernel, Predictive(), find_root, DIRECT, driver)
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._kernels.shapes import EntryFlags, Initial, OnCells
+from ..._kernels.shapes import EntryFlags, Initial, OnCells, PerCell
 from ..posing.posed import Posed
 from .error.report import Report
 from .mesh import Mesh, empty_mesh
@@ -21,6 +21,23 @@ class Tolerances(NamedTuple):
     may_loosen: ArrayLike = True  # when the room runs out; if not, the caller will make more
 
 
+class Moved(NamedTuple):
+    """With events, the cells and the resets are unknowns too."""
+
+    starts: Float[Array, " cells"]
+    widths: Float[Array, " cells"]
+    amounts: PerCell  # by which y steps at each cell's end
+
+
+class Happenings(NamedTuple):
+    """At the end of each cell."""
+
+    fired: Bool[Array, "*cells events"]
+    first: Int[Array, "*cells"]  # the event whose function sets the time
+    is_sudden: Bool[Array, "*cells"]  # a jump took it across, so it keeps to the cell's start
+    echo: Int[Array, "*cells"]  # the lag through which an event comes back there, or -1
+
+
 class Unknowns(NamedTuple):
     """The part of a result that has derivatives."""
 
@@ -28,6 +45,7 @@ class Unknowns(NamedTuple):
     series: OnCells
     initial: Initial
     u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
+    moved: Moved | None = None
 
 
 class Result(NamedTuple):

@@ -23,13 +23,18 @@ def shortest_segment() -> float:
     return by_precision(1e-13, 2e-6)
 
 
+def most_bounces(lags: int, points: int) -> int:
+    """How many times the echoes of the start, and of so many more points, are followed."""
+    budget = min(_MOST_ECHOES_OF_EACH, _MOST_ECHOES // (points + 1))
+    bounces = range(2, _MOST_BOUNCES + 1)
+    return max([1, *(n for n in bounces if math.comb(lags + n, n) - 1 <= budget)])
+
+
 def with_echoes(points: AtPoints, lags: Float[Array, " lags"]) -> AtPoints:
     """A kink at x, or at the start, comes back weaker at x plus any sum of constant lags."""
     if not len(lags):
         return points
-    budget = min(_MOST_ECHOES_OF_EACH, _MOST_ECHOES // (len(points) + 1))
-    bounces = range(2, _MOST_BOUNCES + 1)
-    most = max([1, *(n for n in bounces if math.comb(len(lags) + n, n) - 1 <= budget)])
+    most = most_bounces(len(lags), len(points))
     sums = [
         np.bincount(choice, minlength=len(lags))
         for n in range(1, most + 1)

@@ -59,6 +59,7 @@ class Equation(NamedTuple):
     doses: Doses | None
     lags: Program | None  # x -> (lags,)
     history: Program | None  # x -> y; by default it is the initial value
+    symbol: Program | None  # of an operator, whose order counts as 1 here: s -> (orders,)
     membership: PerEntry | None = None  # of a large system's entries in its field, from 0 to 1
 
     def resolution(self, position: Scalar) -> Scalar:

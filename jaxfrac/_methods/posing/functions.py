@@ -14,17 +14,17 @@ from ..._kernels.caputo import fractional_derivative
 from ..._kernels.shapes import PerEntry, Scalar
 from ..._tracing.programs import Program
 from ..._tracing.values import frozen, working_dtype
-from ..._types.functions import coefficient_at, trace
+from ..._types.functions import call, coefficient_at, trace
 from ..._types.inputs import as_real
+from ..._types.operator import Operator
 from ..._types.problems import NonlinearProblem, Problem
 from ..._types.rows import depth
-from ..._types.structure import State, Structure
+from ..._types.structure import State, Structure, as_state, describe
 from .harmless import Orders, finite_or_zero
 
 
-def _of_one_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyTree) -> Program:
-    beside = (problem.order, problem.length, problem.start, problem.breaks, problem.conditions)
-    return trace(name, fn, np.zeros((), working_dtype()), *more, beside=beside)
+def trace_in_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyTree) -> Program:
+    return trace(name, fn, np.zeros((), working_dtype()), *more, beside=problem._beside)
 
 
 def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None]:
@@ -44,12 +44,29 @@ def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None
     terms = 1 + len(problem._lower_orders()) + len(problem.delays)
     while True:
         u = np.zeros((terms, structure.size), working_dtype())
-        function, history = _of_one_x("rhs", flat_rhs, problem, u), None
+        function, history = trace_in_x("rhs", flat_rhs, problem, u), None
         if isinstance(problem, NonlinearProblem) and problem.history is not None:
-            history = _of_one_x("history", lambda x: flat(problem._path_at("history", x)), problem)
+            history = trace_in_x("history", lambda x: flat(problem._path_at("history", x)), problem)
         if structure.is_complex or not any(gives_complex):
             return structure, function, history
         structure = dataclasses.replace(structure, is_complex=True)
+
+
+def trace_symbol(problem: Problem, structure: Structure) -> Program | None:
+    if not isinstance(operator := problem.order, Operator):
+        return None
+
+    def symbol(s: Array) -> Array:
+        value = as_state("the value of symbol", call("symbol", operator.symbol, s))
+        if not structure.fits(value):
+            raise ValueError(
+                f"symbol returns {describe(value)}, but y has {structure}, as its conditions say. "
+                "It is called with one complex s, and must return one number or y's form."
+            )
+        return jnp.asarray(structure.per_entry(value), s.dtype)
+
+    s = np.zeros((), np.result_type(working_dtype(), np.complex64))
+    return trace("symbol", symbol, s, beside=problem._beside)
 
 
 def check_forward_mode(function: Program) -> None:
@@ -76,7 +93,7 @@ def trace_lags(problem: Problem) -> Program | None:
         named = problem._functions_of_x().items()
         return jnp.stack([as_real(name, coefficient_at(name, lag, x)) for name, lag in named])
 
-    return _of_one_x("delays", lags, problem) if problem.delays else None
+    return trace_in_x("delays", lags, problem) if problem.delays else None
 
 
 def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Program | None:
@@ -97,4 +114,4 @@ def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Progr
         lower = [jax.vmap(derivative)(a)[entries % len(a), entries] for a in lower_orders]
         return jnp.stack([y(x - start), *map(finite_or_zero, lower)])
 
-    return frozen(_of_one_x("guess", terms, problem))
+    return frozen(trace_in_x("guess", terms, problem))

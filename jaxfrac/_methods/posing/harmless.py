@@ -38,7 +38,7 @@ class Orders(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, structure: Structure) -> "Orders":
-        main, *lower = map(structure.per_entry, [problem.order, *problem._lower_orders()])
+        main, *lower = map(structure.per_entry, [problem._order, *problem._lower_orders()])
         shape = np.broadcast_shapes(main.shape, *(one.shape for one in lower))
         main = or_else((main > 0) & (main <= depth(problem)), main, 0.5) + np.zeros(shape)
         lower = [np.zeros(shape), *(or_else((a >= 0) & (a < main), a, 0.0) for a in lower)]

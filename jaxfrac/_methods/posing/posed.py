@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..._kernels.doses import integrated_doses
 from ..._kernels.linalg import solve_square
@@ -28,7 +28,8 @@ from ..._types.structure import Structure
 from .breaks import segment_edges, shortest_segment, with_echoes
 from .conditions import Conditions, reading_orders, square_rows
 from .equation import Doses, Equation, Traits
-from .functions import trace_equation, trace_guess, trace_lags
+from .events import Events, pose_events
+from .functions import trace_equation, trace_guess, trace_lags, trace_symbol
 from .harmless import Orders, finite_or_zero, or_else, safe_length
 
 
@@ -59,17 +60,20 @@ class Posed(NamedTuple):
     conditions: Conditions  # those that are left to meet: none for an initial-value problem
     reading_positions: Float[Array, " readings"]
     guess: Program | None  # x -> u, in the user's units
+    events: Events | None
     valid: Flag
 
     @property
     def is_two_point(self) -> bool:
         return len(self.conditions.values) > 0
 
-    def strongly_typed(self) -> "Posed":
+    def strongly_typed(self, *beside: PyTree) -> "Posed":
         """So that loops keep their types. The numbers in the user's functions keep their own."""
         leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
         own = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
-        own = vary_alike({k: lax.convert_element_type(v, v.dtype) for k, v in own.items()}, self)
+        own = vary_alike(
+            {k: lax.convert_element_type(v, v.dtype) for k, v in own.items()}, self, beside
+        )
         return jax.tree.unflatten(tree, [own.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
@@ -102,9 +106,8 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     )
     lags = len(problem.delays)
     units = unit ** _stack([*orders.lower, *np.zeros((lags, *orders.main.shape))])
-    equation = Equation(
-        traits, function, start, unit, unit**orders.main, units, doses, trace_lags(problem), history
-    )
+    functions = trace_lags(problem), history, trace_symbol(problem, structure)
+    equation = Equation(traits, function, start, unit, unit**orders.main, units, doses, *functions)
 
     is_two_point = as_two_point or not problem._is_initial_value()
     far = readings(problem) if is_two_point else []
@@ -135,6 +138,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         conditions,
         reading_positions=frozen(far_positions),
         guess=trace_guess(problem, structure, orders) if is_two_point else None,
+        events=pose_events(problem, structure),
         valid=valid,
     )
 

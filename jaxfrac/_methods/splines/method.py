@@ -11,8 +11,8 @@ from jax import Array
 from ..._tracing.cache import compiled
 from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, is_traced, working_dtype
-from ..._types.checks import Fault
 from ..._types.curve import Outcome
+from ..._types.faults import Fault
 from ..._types.inputs import Real, as_count, as_scalar, show
 from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem

@@ -32,7 +32,7 @@ class Task(NamedTuple):
 @compiled
 def solve_by_steps(task: Task) -> Solution:
     """Never raises on a value: a failure goes in the status."""
-    steps, posed = task.steps, task.posed.strongly_typed()
+    steps, posed = task.steps, task.posed.strongly_typed(task.noise)
     values, watch, residual = march(steps, posed, task.noise)
     curve = _curve(steps, posed, values)
     status, error = jnp.where(watch.is_running, Status.OK, Status.NOT_CONVERGED), None

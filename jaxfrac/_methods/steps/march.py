@@ -1,6 +1,7 @@
 """The loop over equal steps. JAX differentiates it as it stands."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -103,7 +104,13 @@ class _March(NamedTuple):
         )
         pasts, weight = sum(sums, known), product_rules.newest_weight(posed.order, self.step)
         ending = Ending(posed.equation.function, self.x_at(n + 1), weight, pasts[-1] + correction)
-        y = jnp.where(is_due, steps.rule.finish(ending, pasts, state.y), state.y)
+        finish = functools.partial(steps.rule.finish, ending, pasts, state.y)
+        # Inside a `scan` a root loses its rule after one reverse derivative, but not inside a `cond`.
+        y = (
+            jnp.where(is_due, finish(), state.y)
+            if steps.rule.is_explicit
+            else lax.cond(is_due, finish, lambda: state.y)
+        )
         state = _State(y, self.rhs_at(n + 1, y), histories, watch, state.residual)
         if steps.rule.is_explicit:
             return state, oldest

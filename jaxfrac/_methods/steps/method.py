@@ -8,7 +8,7 @@ from jax import Array
 from ..._kernels.product_rules import skeleton_rates
 from ..._kernels.shapes import Flag
 from ..._tracing.values import working_dtype
-from ..._types.checks import Fault
+from ..._types.faults import Fault
 from ..._types.inputs import Real, as_count, as_scalar
 from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
@@ -136,7 +136,11 @@ class FixedSteps(Method):
         posed, rule = pose(problem._replace(breaks=np.zeros(0)), valid), RULES[self.rule]
         if not rule.is_explicit:
             check_forward_mode(posed.equation.function)
-        noise = problem.noise and pose_noise(problem, problem.noise, posed.structure, self.steps)
+        noise = (
+            pose_noise(problem, problem.noise, posed.structure, self.steps)
+            if problem.noise
+            else None
+        )
         steps = Steps(self.steps, self.keep or self.steps, rule, is_joined=self.keep is None)
         return Task(steps, posed, noise, None if self.tol is None else as_scalar("tol", self.tol))
 

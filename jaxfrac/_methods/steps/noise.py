@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
 from ..._kernels.brownian import correlated, missed_deviation
 from ..._kernels.powers import uneven
@@ -14,13 +15,13 @@ from ..._kernels.shapes import Index, PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_slopes, finite
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import all_finite
-from ..._tracing.values import is_traced, working_dtype
-from ..._types.checks import Fault
-from ..._types.functions import trace
-from ..._types.inputs import show
+from ..._tracing.values import array_module, is_traced, working_dtype
+from ..._types.faults import Fault
+from ..._types.inputs import Real, show
 from ..._types.noise import Noise
 from ..._types.problems import Problem
 from ..._types.structure import Structure
+from ..posing.functions import trace_in_x
 from ..posing.harmless import finite_or_zero, or_else
 
 
@@ -35,8 +36,7 @@ def pose_noise(problem: Problem, noise: Noise, structure: Structure, steps: int)
     def scale(x: Scalar, y: PerEntry) -> Array:
         return noise._scale_at(x, structure.unflatten(y), structure).astype(working_dtype())
 
-    example = np.zeros((), working_dtype()), np.zeros(structure.size, working_dtype())
-    program = trace("scale", scale, *example, beside=(problem.order, problem.conditions, noise.key))
+    program = trace_in_x("scale", scale, problem, np.zeros(structure.size, working_dtype()))
     increments = (
         None
         if noise.increments is None
@@ -46,7 +46,7 @@ def pose_noise(problem: Problem, noise: Noise, structure: Structure, steps: int)
     return PosedNoise(program, noise.key, increments, hurst)
 
 
-def _is_index(hurst: Scalar) -> Array:
+def _is_index(hurst: Real) -> ArrayLike:
     return (hurst > 0) & (hurst < 1)
 
 
@@ -58,11 +58,15 @@ def noise_faults(
     if is_traced(is_too_low) or is_too_low.any():
         # A component is noisy unless its scale is 0 at a point with no pattern.
         x, y = problem.start + problem.length * abs(uneven(1)[0]), np.abs(uneven(structure.size))
-        scale = jax.lax.stop_gradient(posed.scale(jnp.asarray(x, working_dtype()), jnp.asarray(y)))
+        y = structure.unflatten(jnp.asarray(y))
+        scale = noise._scale_at(jnp.asarray(x), y, structure)
         is_too_low &= (scale != 0).reshape(structure.size, -1).any(axis=1)
     given = jax.tree.leaves(noise.increments)
     return [
-        Fault(~_is_index(hurst), lambda: f"hurst={show(hurst)} must lie between 0 and 1."),
+        Fault(
+            array_module(hurst).logical_not(_is_index(hurst)),
+            lambda: f"hurst={show(hurst)} must lie between 0 and 1.",
+        ),
         Fault(
             is_too_low.any(),
             lambda: (
@@ -153,5 +157,5 @@ class Path(NamedTuple):
         return Kick(forcing, jnp.where(fails, jnp.nan, finite(self.deviation) * newest))
 
 
-def _draws(key: Array, n: Index, sources: int) -> Float[Array, "2 sources"]:
+def _draws(key: PyTree, n: Index, sources: int) -> Float[Array, "2 sources"]:
     return jax.random.normal(jax.random.fold_in(key, n), (2, sources), working_dtype())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._kernels.linalg import LU
+from ..._kernels.linalg import LU, Reciprocal
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
@@ -38,26 +38,15 @@ class Ending(NamedTuple):
     def residual(self, y: PerEntry) -> PerEntry:
         return y - self.corrected(y)
 
-    def invert(self, y: PerEntry) -> "LU | _Reciprocal":
+    def invert(self, y: PerEntry) -> LU | Reciprocal:
         """Where a slope is infinite, as for √y at 0, Newton's step becomes Picard's."""
         slopes = finite(jax.jacfwd(lambda y: self.function(self.x, y[None]))(y))
         matrix = jnp.eye(len(y)) - self.weight[:, None] * slopes
-        return _Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
+        return Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
 
     def sizes(self, y: PerEntry) -> PerEntry:
         sizes = jnp.abs(y) + jnp.abs(self.past)
         return sizes + _LEAST_SHARE * jnp.max(sizes)
-
-
-class _Reciprocal(NamedTuple):
-    """The inverse for one entry, which saves a long run most of its time in LAPACK."""
-
-    value: PerEntry
-
-    def solve(self, side: PerEntry) -> PerEntry:
-        return self.value * side
-
-    solve_transposed = solve
 
 
 def _rectangle(ending: Ending, pasts: Float[Array, "1 entries"], _: PerEntry) -> PerEntry:

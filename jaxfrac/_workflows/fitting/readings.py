@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._kernels.linalg import solve_triangular
 from ..._tracing.values import array_module, is_traced
-from ..._types.checks import raise_first
+from ..._types.faults import raise_first
 from ..._types.inputs import as_numbers, show
 from ..._types.samples import indistinct_times
 

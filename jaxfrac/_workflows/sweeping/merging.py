@@ -124,6 +124,9 @@ class _OneOf(Curve):
     def derivative(self, offset: Array, order: Array, deepest: int) -> Array:
         return self._select(lambda curve: curve.derivative(offset, order, deepest))
 
+    def highest_derivative(self) -> Array:
+        return self._select(lambda curve: jnp.asarray(curve.highest_derivative()))
+
     def unknowns(self) -> Array:
         size = max(curve.unknowns().size for curve in self.curves)
         return self._select(

@@ -49,11 +49,17 @@ class Lookback(NamedTuple):
         return jnp.where(is_history[:, None], history, jax.vmap(equation.dosed)(self.position))
 
     def terms(
-        self, kernel: Kernel, mesh: Mesh, cell: Cell, own: CellMatrix, past: Terms, earlier: Earlier
+        self,
+        kernel: Kernel,
+        cell: Cell,
+        own: CellMatrix,
+        past: Terms,
+        cells: Cell,
+        earlier: Earlier,
     ) -> tuple[CellMatrix, Terms]:
         """`own` and `past`, with a term added for each lag."""
         is_own = self.position > cell.start
-        holder = where(is_own, cell, mesh.cell(self.cell_index))
+        holder = where(is_own, cell, cells)
         weights = interpolation(kernel.nodes, local_t(holder, self.position, kernel.q))
         in_cell = jnp.where(is_own[..., None], weights, 0.0)
         before = jnp.where((~is_own & (self.position > 0))[..., None], weights, 0.0)

@@ -38,13 +38,13 @@ class Step(NamedTuple):
         known = doses_as_terms(equation, points, len(own))
         return cls(equation, kernel, memory, cell, points, own, kernel.recall(memory, cell), known)
 
-    def with_lags(self, mesh: Mesh, look_up: Callable[[Array], Earlier]) -> "Step":
-        """With a term for each lag. `look_up(index)` gives y on those cells of the mesh."""
+    def with_lags(self, mesh: Mesh, look_up: Callable[[Array], tuple[Cell, Earlier]]) -> "Step":
+        """With a term for each lag. `look_up(index)` gives those cells, and y on them."""
         if self.equation.lags is None:
             return self
         back = Lookback.of(self.equation, mesh, self.points)
         earlier = look_up(back.cell_index)
-        own, past = back.terms(self.kernel, mesh, self.cell, self.own, self.past.terms, earlier)
+        own, past = back.terms(self.kernel, self.cell, self.own, self.past.terms, *earlier)
         initial = self.memory.initial.reshape(-1, *self.memory.initial.shape[-2:])[0]
         known = jnp.broadcast_to(self.known, (len(self.known), *past.shape[-2:]))
         known = jnp.concatenate([known, back.known(self.equation, initial)])

@@ -23,6 +23,15 @@ AHEAD_SHARE = 1e-3
 _NOISE_MARGIN = 10  # The gauge of rounding is one draw, and the error that it causes another.
 
 
+class Interruption(NamedTuple):
+    """What the events make of a cell."""
+
+    cut: Scalar  # where it should end instead, or infinity
+    fires: Flag  # at its end
+    stops: Flag
+    failure: Index  # if it fires
+
+
 class Verdict(NamedTuple):
     """On one try at a cell."""
 
@@ -31,6 +40,7 @@ class Verdict(NamedTuple):
     is_easy: Flag  # the error is far below that, or is rounding
     is_finite: Flag  # the equation was, at the first guess
     is_rough: Flag | bool = False  # z jumps inside the cell
+    interruption: Interruption | None = None
 
     @classmethod
     def of(

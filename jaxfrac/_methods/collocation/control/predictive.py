@@ -14,6 +14,7 @@ from ...._kernels.memory import lumping_error
 from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
+from ...posing.equation import Equation
 from ..mesh import Cell, Mesh, is_narrowest, least_width
 from .controller import EASY, Course, Decision, Following, Proposal, Verdict
 from .passes import meet_tolerance
@@ -74,20 +75,7 @@ class Predictive:
         return search, Patience(none, none, none)
 
     def propose(self, state: State, course: Course) -> Proposal:
-        """It leaves no sliver before a break."""
-        search, _ = state
-        start, limit = search.start, course.mesh.breaks[search.segment + 1]
-        least = least_width(course.equation, start)
-        # Near the start, the memory's rates hold only a little way ahead.
-        is_early = (start > 0) & (start < lumping_error())
-        width = jnp.where(is_early, jnp.minimum(search.width, _MOST_GROWTH * start), search.width)
-        width = jnp.maximum(width, least)
-        remaining = limit - start
-        is_fresh = search.failed == jnp.inf
-        reaches = jnp.where(is_fresh, _STRETCHING * width, width) + least > remaining
-        width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
-        end = jnp.where(reaches, limit, start + width)
-        return Proposal(Cell(start, end - start, search.is_mapped, search.segment), end)
+        return next_proposal(state[0], course.equation, course.mesh.breaks[state[0].segment + 1])
 
     def decide(
         self, state: State, course: Course, proposal: Proposal, verdict: Verdict
@@ -98,6 +86,22 @@ class Predictive:
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
         return store(cells, slot, cell)
+
+
+def next_proposal(search: Search, equation: Equation, limit: Scalar) -> Proposal:
+    """It leaves no sliver before the `limit`."""
+    start = search.start
+    least = least_width(equation, start)
+    # Near the start, the memory's rates hold only a little way ahead.
+    is_early = (start > 0) & (start < lumping_error())
+    width = jnp.where(is_early, jnp.minimum(search.width, _MOST_GROWTH * start), search.width)
+    width = jnp.maximum(width, least)
+    remaining = limit - start
+    is_fresh = search.failed == jnp.inf
+    reaches = jnp.where(is_fresh, _STRETCHING * width, width) + least > remaining
+    width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
+    end = jnp.where(reaches, limit, start + width)
+    return Proposal(Cell(start, end - start, search.is_mapped, search.segment), end)
 
 
 def _next_search(

@@ -35,6 +35,7 @@ class March(NamedTuple, Generic[State, Record]):
     records: Record  # one for each cell
     cause: Index  # why it stopped short, or `Cause.NONE`
     stopped_at: Scalar  # or -1
+    control: PyTree  # the stepper's state
 
 
 def march(
@@ -50,14 +51,13 @@ def march(
     A finished march does nothing, so a batch can run on.
     """
 
-    def step(loop: tuple[March[State, Record], PyTree]) -> tuple[March[State, Record], PyTree]:
-        run, control = loop
+    def step(run: March[State, Record]) -> March[State, Record]:
         so_far = course._replace(mesh=run.mesh)
         index = run.mesh.count
         is_running = run.cause == _RUNNING
-        cell, end = proposal = stepper.propose(control, so_far)
+        cell, end = proposal = stepper.propose(run.control, so_far)
         attempt = try_cell(cell, run)
-        decision, control = stepper.decide(control, so_far, proposal, attempt.verdict)
+        decision, control = stepper.decide(run.control, so_far, proposal, attempt.verdict)
         keeps = is_running & decision.keeps
 
         cause = jnp.where(index + keeps == run.mesh.room, Cause.NO_ROOM, _RUNNING)
@@ -65,20 +65,16 @@ def march(
         cause = jnp.where(keeps & decision.is_last, Cause.NONE, cause)
         stops = is_running & (cause > Cause.NONE)
         slot = jnp.where(keeps, index, run.mesh.room)
-        following = March(
+        return March(
             run.mesh._replace(cells=stepper.laid(run.mesh.cells, slot, cell), count=index + keeps),
             cond(keeps, lambda: attempt.advance(end), attempt.state),
             store(run.records, slot, attempt.record),
             jnp.where(is_running, cause, run.cause),
             jnp.where(stops, jnp.where(keeps, end, cell.start), run.stopped_at),
+            control,
         )
-        return following, control
 
     cause = jnp.where(wanted, jnp.int32(_RUNNING), jnp.int32(Cause.NONE))
-    first = March(course.mesh._replace(count=jnp.int32(0)), start, records, cause, -jnp.ones(()))
-    loop = (first, stepper.begin(course.mesh))
-    return while_loop(_is_running, step, loop, course.equation)[0]
-
-
-def _is_running(loop: tuple[March, PyTree]) -> Flag:
-    return any_member(loop[0].cause == _RUNNING)
+    mesh = course.mesh._replace(count=jnp.int32(0))
+    first = March(mesh, start, records, cause, -jnp.ones(()), stepper.begin(course.mesh))
+    return while_loop(lambda run: any_member(run.cause == _RUNNING), step, first, course.equation)

@@ -4,9 +4,12 @@ The search for cells and roots runs on frozen inputs. Each function here replays
 smooth function of the problem, for JAX to differentiate. Only its derivatives are ever used.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ...._kernels.linalg import LU, smoothly_orthonormalising
 from ...._kernels.shapes import AtNodes, Index, Terms
@@ -17,40 +20,51 @@ from ..cell.delays import Earlier, Lookback
 from ..cell.linear_solvers import Iterative, factorise
 from ..cell.step import Step
 from ..cell.system import CellSystem
-from ..memory.kernel import Memory, integrate
+from ..memory.kernel import Kernel, Memory, integrate
+from ..mesh import Mesh
 from ..plan import Found, Plan
 from ..results import Unknowns
 from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
 
 
-def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
-    """On each cell, z is the root of z - rhs(x, past + own·z), and the past is linear in z."""
-    equation, kernel, mesh, roots = posed.equation, plan.kernel(posed), found.mesh, found.kept
+def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
+    """z on one cell, with the derivatives that its equations imply. A linear one finds it again."""
 
     def invert(system: CellSystem, z: AtNodes) -> LU | Iterative:
         return system.linearise(plan.linear_solver, system.terms(z), jnp.zeros(len(z)))[0].inverse
 
+    system, inverse = step.system(step.past.terms), None
+    if root is None:
+        zero, frozen = jnp.zeros(system.past.shape[1:]), lax.stop_gradient(system)
+        inverse = invert(frozen, zero)
+        root = -inverse.solve(frozen.residual(zero))
+    root = lax.stop_gradient(root)
+    return differentiable_root(CellSystem.residual, invert, system, root, inverse, None)
+
+
+def cells_read(posed: Posed, kernel: Kernel, mesh: Mesh, index: Index) -> Array:
+    """Those that the lags look back on, from the nodes of this one."""
+    cell = mesh.cell(index)
+    points = cell.points(posed.equation, kernel.offsets(cell))
+    return Lookback.of(posed.equation, mesh, points).cell_index
+
+
+def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
+    """On each cell, z is the root of z - rhs(x, past + own·z), and the past is linear in z."""
+    kernel, mesh, roots = plan.kernel(posed), found.mesh, found.kept
+
     def replay(
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
-    ) -> tuple[Memory, tuple[AtNodes, ...]]:
-        step = Step.onto(mesh.cell(index), equation, kernel, memory)
-        step = step.with_lags(mesh, lambda _: earlier)
-        system, inverse = step.system(step.past.terms), None
-        if roots is None:
-            zero, frozen = jnp.zeros(system.past.shape[1:]), lax.stop_gradient(system)
-            inverse = invert(frozen, zero)
-            root = -inverse.solve(frozen.residual(zero))
-        root = lax.stop_gradient(root)
-        z = differentiable_root(CellSystem.residual, invert, system, root, inverse, None)
+    ) -> tuple[Memory, PyTree]:
+        step = Step.onto(mesh.cell(index), posed.equation, kernel, memory)
+        step = step.with_lags(mesh, lambda cells: (mesh.cell(cells), earlier))
+        z = moving_root(plan, step, None if roots is None else root)
         y = step.y(z)
         series = step.series_values(z, y, found.is_stiff) @ plan.nodes.to_chebyshev()
         return step.advance(z, mesh.start_after(index)), (y, z, series)
 
-    def reads(index: Index) -> Array:
-        cell = mesh.cell(index)
-        return Lookback.of(equation, mesh, cell.points(equation, kernel.offsets(cell))).cell_index
-
     tape = jax.ShapeDtypeStruct((posed.counts.entries, plan.nodes.count), posed.end.dtype)
+    reads = functools.partial(cells_read, posed, kernel, mesh)
     lookup = Lookup(reads, tape) if posed.counts.lags else None
     items = mesh.cells.segment if roots is None else roots
     _, (_, z, series) = scan(replay, kernel.begin(posed.initial), mesh.count, items, lookup=lookup)

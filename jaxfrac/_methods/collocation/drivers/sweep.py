@@ -26,6 +26,7 @@ from ..control.predictive import Revising
 from ..error import variation
 from ..error.columns import Columns
 from ..error.gauge import CellError, Gauge, rounding_defect
+from ..error.jumps import has_moving_jump, may_have_moving_jump
 from ..error.report import Errors
 from ..memory.kernel import Kernel, integrate, integrate_y
 from ..mesh import Cell, Mesh, interpolation
@@ -49,6 +50,7 @@ class Findings(NamedTuple):
     defect: OnCells  # which drives the next sweep's truncation error
     errors: Errors  # the largest on each cell, of the sweep before
     residual: Scalar  # likewise
+    has_moving_jump: Flag
     cause: Index
     stopped_at: Scalar
 
@@ -59,6 +61,7 @@ class Sweep(NamedTuple):
     posed: Posed
     kernel: Kernel
     tol: Scalar
+    varied: tuple[int, ...]
     change: variation.Change
     linearisation: Linearisation
     trial: Iterate
@@ -77,6 +80,7 @@ class _State(NamedTuple):
     shots: Shots
     ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
     residual: Scalar
+    has_moving_jump: Flag
 
 
 class _Record(NamedTuple):
@@ -93,12 +97,14 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     parts = Parts(trial.unknowns[0], trial.unknowns[0], trial.unknowns[0], trial.u[0]).stack()
     mixings = jnp.zeros((room, count, count - this.particular))
     records = _Record(zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u))
-    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()))
+    start = _State(
+        shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.zeros((), bool)
+    )
     course = Course(posed.equation, this.kernel, trial.extra.mesh)
     try_cell = functools.partial(_try_cell, this)
     run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
 
-    (shots, _, residual), records = run.state, run.records
+    (shots, _, residual, moves), records = run.state, run.records
     weights = shots.weights(posed, _condition_values(this))
     solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
     columns = this.columns(solved.swapaxes(0, 1))
@@ -106,7 +112,9 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     responses = Errors(Parts.of(columns.truncation).u[:, 0], Parts.of(columns.rounding).u[:, 0])
     errors = jax.tree.map(lambda y: largest(y, axis=-1), responses)
     initial = this.columns(combine(shots.memory.initial, weights)).solution
-    found = Findings(run.mesh, initial, values, defect, errors, residual, run.cause, run.stopped_at)
+    found = Findings(
+        run.mesh, initial, values, defect, errors, residual, moves, run.cause, run.stopped_at
+    )
     return (
         Linearisation(jnp.where(this.refines, records.trial_u, this.linearisation.u), sizes),
         Iterate(jnp.where(this.refines, z, trial.unknowns), records.trial_u, found),
@@ -167,7 +175,18 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
 
     def advance(next_start: Scalar) -> _State:
         shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
-        return _State(shots, state.ahead, jnp.maximum(state.residual, residual))
+        moves = state.has_moving_jump
+        if may_have_moving_jump(posed, this.varied):
+            moves |= has_moving_jump(
+                posed,
+                this.varied,
+                step,
+                lambda _: trial_u,
+                known_sizes,
+                this.tol,
+                cell.width < this.tol**0.5,
+            )
+        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), moves)
 
     record = _Record(parts._replace(defect=defect).stack(), mixing, trial_u)
     return Attempt(verdict, state._replace(ahead=ahead), record, advance)

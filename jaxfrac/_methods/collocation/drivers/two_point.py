@@ -66,7 +66,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     change = variation.typical_change(posed, plan.varied)
     errors = Errors(*jnp.zeros((2, *z.shape[:2])))
     defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
-    nothing = Findings(earlier.mesh, initial, z, defect, errors, zero, cause, zero - 1)
+    nothing = Findings(earlier.mesh, initial, z, defect, errors, zero, zero > 0, cause, zero - 1)
 
     def linearise(iterate: Iterate) -> tuple[Linearisation, PerEntry]:
         sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
@@ -79,7 +79,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     def full_step(
         linear: Linearisation, trial: Iterate, refines: Flag | bool
     ) -> tuple[Linearisation, Iterate, Iterate]:
-        return take_step(Sweep(posed, kernel, tol, change, linear, trial, refines))
+        return take_step(Sweep(posed, kernel, tol, plan.varied, change, linear, trial, refines))
 
     start = Iterate(z, u, nothing)
     accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
@@ -104,5 +104,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
     has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
-    report = account(posed, kernel, solved, found.errors)
+    report = account(posed, kernel, solved, found.errors)._replace(
+        has_moving_jump=found.has_moving_jump
+    )
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))

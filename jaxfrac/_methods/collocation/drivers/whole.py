@@ -23,7 +23,7 @@ from ..error import variation
 from ..error.gauge import LEAST_PROBES, UNIFORM_PROBES, Gauge, Probes, rounding_defect
 from ..error.report import Errors, Report, Solved, account, is_singular, relative
 from ..memory.kernel import integrate, integrate_y
-from ..memory.powers import PowerKernel
+from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
 from ..plan import Driver, Found, Plan
 from ..results import Result, Tolerances, Unknowns
@@ -44,6 +44,7 @@ class _Whole(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, posed: Posed) -> "_Whole":
+        assert isinstance(plan.kernel, Powers)
         mesh, kernel = _edges(plan).mesh(posed.breaks, posed.end), plan.kernel(posed)
         return cls(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 

@@ -69,7 +69,7 @@ class Gauge(NamedTuple):
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
         rounding = rounding_defect(magnitude)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)
-        later = jnp.where(self.posed.order[:, None] > 1, above_rounding, 0.0)
+        later = jnp.where(self.kernel.order[:, None] > 1, above_rounding, 0.0)
         return Defect(truncation, rounding, later)
 
     def probes(self, least_blocks: int) -> Probes:
@@ -111,7 +111,11 @@ class Gauge(NamedTuple):
         nodes, is_first = self.kernel.nodes, self.cell.start == 0
         weight = self.kernel.first_factor(is_stiff)
         tail = jnp.abs(values @ nodes.tail()) * jnp.where(is_first, weight, 1.0)
-        gap = jnp.where(is_first, 0.0, jnp.abs(values @ nodes.at(0.0) - y_before))
+        gap = jnp.where(
+            is_first | self.kernel.may_jump(self.cell),
+            0.0,
+            jnp.abs(values @ nodes.at(0.0) - y_before),
+        )
         return jnp.maximum(tail, gap[..., None])
 
     def blur(self, y: AtNodes) -> PerEntry:
@@ -131,7 +135,7 @@ class Gauge(NamedTuple):
         only the effect further on counts.
         """
         is_blurred = error < _BLUR_MARGIN * self.blur(y)
-        effect = self.cell.width ** jnp.maximum(1 - self.posed.order, 0)
+        effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
         return jnp.where(is_narrowest(self.posed.equation, self.cell) | is_blurred, effect, 1.0)
 
 

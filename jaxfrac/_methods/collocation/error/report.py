@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -43,6 +44,7 @@ class Report(NamedTuple):
     cause: Index  # of a failure, or else `Cause.NONE`
     stopped_at: Scalar  # or -1
     is_cramped: Flag  # more room would have allowed more accuracy
+    has_moving_jump: Flag | np.bool_ = np.False_
 
     @classmethod
     def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":

@@ -23,10 +23,14 @@ Change = dict[int, Array]
 """By the number of a leaf of the posed problem. It is empty unless that is differentiated."""
 
 
+def leaf_numbers(posed: Posed) -> Posed:
+    """With each leaf's number in its place."""
+    return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
+
+
 def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
-    """For each varied leaf that feeds the equation or the conditions, a change of its own size."""
-    leaves = jax.tree.leaves(posed)
-    numbered = with_leaves(posed, {k: k for k in range(len(leaves))})
+    """In each varied leaf that feeds the equation or the conditions."""
+    numbered = leaf_numbers(posed)
     equation = numbered.equation
     data: list[object] = [
         equation.function,
@@ -34,7 +38,12 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
         equation.doses and equation.doses.amounts,
     ]
     data += [numbered.initial, numbered.conditions.values]
-    chosen = set(jax.tree.leaves(data)) & set(varied)
+    return sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
+
+
+def sized_change(posed: Posed, chosen: set[int]) -> Change:
+    """For each of these leaves, a change of its own size."""
+    leaves = jax.tree.leaves(posed)
     signs = uneven(len(leaves))
 
     def change(k: int) -> Array:

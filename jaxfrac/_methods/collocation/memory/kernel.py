@@ -12,8 +12,21 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ...._kernels.polynomials import Nodes
-from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Initial, PerEntry, Scalar, Terms
+from ...._kernels.shapes import (
+    AtNodes,
+    CellMatrix,
+    EntryFlags,
+    Flag,
+    Initial,
+    PerEntry,
+    PerOrder,
+    Scalar,
+    Terms,
+)
 from ..mesh import Cell
+
+# x^γ becomes t⁴. Less leaves a slope in γ, t⁴·log t, too rough; more crowds the nodes at the start.
+MAPPED_POWER = 4
 
 
 class Memory(NamedTuple):
@@ -40,6 +53,10 @@ class Kernel(Protocol):
     def q(self) -> Scalar:
         """That of the mapped cells."""
 
+    @property
+    def order(self) -> PerOrder:
+        """A step in z makes y start like x to this power."""
+
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         """From the cell's start."""
 
@@ -54,14 +71,19 @@ class Kernel(Protocol):
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """The memory at the cell's end."""
 
-    def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
-        """Whether the first cell's series must interpolate y."""
+    def may_jump(self, cell: Cell) -> Flag | bool:
+        """Whether y may jump with z at the cell's start, as it does under a bounded symbol."""
 
     def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
         """At the nodes of the first cell, a bound on the factor by which its series counts in y."""
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
         """What the solution's series takes at the nodes: y, except on the first cell."""
+
+
+def stepped(memory: Memory, amount: PerEntry) -> Memory:
+    """With y raised by this amount from here on. Every kernel keeps y's level in the same place."""
+    return memory._replace(slow=memory.slow.at[..., 0, :, 0].add(amount))
 
 
 def integrate(matrix: CellMatrix, z: AtNodes) -> Terms:

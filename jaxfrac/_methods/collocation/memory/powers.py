@@ -21,21 +21,14 @@ from ...._kernels.polynomials import Nodes, integration_matrix
 from ...._kernels.powers import inverse_factorial, largest, one_minus_power
 from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Initial, PerOrder, PerTerm, Scalar
 from ...._tracing.pytrees import take
+from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..mesh import Cell
-from .kernel import Memory, Past, integrate, integrate_y
+from .kernel import MAPPED_POWER, Memory, Past, integrate, integrate_y
 from .taylor import Basis, combine_taylor, taylor_basis
 
-# x^γ becomes t⁴. Less leaves a slope in γ, t⁴·log t, too rough; more crowds the nodes at the start.
-_MAPPED_POWER = 4
 _STIFF_RATIO = 8  # of the bound on |I^γ z| to its size; z of one sign gives 1 to 3
 _RULE_DENSITY = 16  # of the tanh-sinh rule that integrates every rate's exponential to rounding
-
-
-def mapping_exponent(posed: Posed) -> Scalar:
-    """The q of the mapped cells. The slower power of a lower term is met part of the way."""
-    gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
-    return jnp.maximum(_MAPPED_POWER / jnp.min(posed.order), jnp.clip(_MAPPED_POWER / gap, 3, 8))
 
 
 def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerOrder:
@@ -88,10 +81,18 @@ class Powers:
     ladder: Ladder | None
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
 
+    def exponent(self, posed: Posed) -> Scalar:
+        """The q of the mapped cells. The slower power of a lower term is met part of the way."""
+        gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
+        return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
+
+    def fault(self, posed: Posed) -> int:
+        return Cause.NONE
+
     def __call__(self, posed: Posed) -> "PowerKernel":
         """For the equation's terms and the conditions' readings, whose α may be negative."""
         has_readings = len(posed.lower) > posed.counts.terms
-        return self.of(posed.order, posed.lower, mapping_exponent(posed), has_readings)
+        return self.of(posed.order, posed.lower, self.exponent(posed), has_readings)
 
     def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
         def tables(q: Scalar) -> tuple[_Tables, _MemoryTables | None]:
@@ -164,8 +165,11 @@ class PowerKernel(NamedTuple):
         bound = largest(z, -1) * cell.width ** self.alpha[0] * inverse_factorial(self.alpha[0])
         return bound > _STIFF_RATIO * largest(integrate_y(self.own_matrix(cell), z), -1)
 
+    def may_jump(self, cell: Cell) -> bool:
+        return False
+
     def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
-        exact = self.nodes.t**_MAPPED_POWER
+        exact = self.nodes.t**MAPPED_POWER
         return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:

@@ -1,0 +1,110 @@
+"""The kernel k of an operator, from its Laplace transform K = 1/symbol, for 0 < x ≤ 1.
+
+On the hyperbola of `contours.py`, k(x) = Re Σ_j W_j·exp(s_j·x), where W_j is the rule's weight
+times K(s_j). That makes a short memory, as in Schädle, López-Fernández and Lubich, SIAM J. Sci.
+Comput. 28 (2006). Near x = 0, k may be singular or hold an impulse. Its integral k₁, the inverse
+transform of K(s)/s, is bounded, and is smooth in log x. So that is tabulated, each x on a contour
+of its own scale.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from .._tracing.values import working_dtype
+from .contours import Contour, try_contour
+from .memory import DECAYED, fastest_rate
+from .polynomials import Nodes
+from .powers import uneven
+from .quadrature import tabulated
+from .shapes import AtPoints, Scalar
+
+Transform = Callable[[Complex[Array, " points"]], Complex[Array, "points orders"]]
+
+_TILT, _CROSSING = np.pi / 4, 2.0  # the cheapest of the contours that `respond` tries
+_PANEL_NODES = 18
+# The table's panels are 1 wide in log x near x = 1, and 4 wide this far down. A symbol has no
+# features so deep, and a plain power needs ever fewer panels as it falls.
+_DEEP = 40.0
+
+
+def _is_double() -> bool:
+    return working_dtype() == np.float64
+
+
+def _step() -> float:
+    """For 13 digits, or for all of float32's: the memory's cost goes with the inverse of this."""
+    return 0.15 if _is_double() else 0.28
+
+
+class _Hyperbola(Contour):
+    @property
+    def step(self) -> float:  # type: ignore[override]
+        return _step()
+
+
+@tabulated
+def contour_rule(fastest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes s_j out to Re s = -`fastest`, and the weights that K(s_j) is multiplied by."""
+    reach = math.acosh((1 + fastest / _CROSSING) / math.sin(_TILT))
+    angle = 1j * _step() * (np.arange(math.ceil(reach / _step())) + 0.5) - _TILT
+    return _CROSSING * (1 + np.sin(angle)), _CROSSING * _step() / np.pi * np.cos(angle)
+
+
+def memory_rule() -> tuple[np.ndarray, np.ndarray]:
+    return contour_rule(fastest_rate())
+
+
+def mismatch(transform: Transform) -> Scalar:
+    """By how much Cauchy's formula fails, as it does for a pole or a cut outside the contour."""
+    at_crossing = transform(jnp.array([4 * _CROSSING + 0j]))[0]
+    mixture = uneven(len(at_crossing)) / jnp.abs(at_crossing)
+    contour = _Hyperbola(*jnp.array([_TILT, 0, _CROSSING]))
+    shortest = jnp.sqrt(jnp.finfo(contour.tilt.dtype).eps)
+    return try_contour(contour, lambda s: transform(s) @ mixture / s, shortest).mismatch
+
+
+def order_near_start(
+    transform: Transform,
+) -> tuple[Float[Array, " orders"], Float[Array, " orders"]]:
+    """The γ of k₁ ~ x^γ, which is 0 for a bounded symbol; and the γ of k₁ - k₁(0) ~ x^γ."""
+    ratio = 100.0 if _is_double() else 10.0
+    first, second, third = transform(jnp.asarray(ratio ** np.arange(2.0, 5.0) + 0j)).real
+    slopes = jnp.log(jnp.stack([second / third, (first - second) / (second - third)])) / np.log(
+        ratio
+    )
+    order, varying = jnp.where(jnp.isfinite(slopes), slopes, 1.0)
+    return order, varying
+
+
+class StepResponse(NamedTuple):
+    """k₁, as a Chebyshev series on each panel."""
+
+    series: Float[Array, "panels orders terms"]
+
+    @classmethod
+    def of(cls, transform: Transform) -> "StepResponse":
+        nodes = Nodes(_PANEL_NODES if _is_double() else 10, False)
+        panels = 35 if _is_double() else 24
+        places = np.arange(panels)[:, None] + nodes.t
+        s, weights = contour_rule(DECAYED if _is_double() else DECAYED / 2)
+        scaled = np.exp(places / (1 - places / _DEEP))[..., None] * s
+        values = transform(jnp.asarray(scaled.ravel())).reshape(*scaled.shape, -1)
+        at_nodes = jnp.einsum("pnjo,j->pon", values, weights * np.exp(s) / s).real
+        return cls(at_nodes @ nodes.to_chebyshev())
+
+    def __call__(self, log_x: AtPoints) -> Float[Array, "*points orders"]:
+        """Below the table, at 1e-121 or at 1e-26 in float32, it stays as it is."""
+        place = -log_x / (1 - log_x / _DEEP)
+        place = jnp.where(place < len(self.series), place, len(self.series))
+        panel = jnp.clip(place.astype(int), 0, len(self.series) - 1)
+        series, s = self.series[panel], 2 * (place - panel)[..., None] - 1
+        total = later = jnp.zeros_like(s)
+        for k, coefficient in reversed(list(enumerate(jnp.unstack(series, axis=-1)))):
+            total, later = coefficient + (2 if k else 1) * s * total - later, total
+        return total

@@ -1,0 +1,147 @@
+"""The predictive controller, with edges at events and at their echoes through lags."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ...._kernels.shapes import Flag, Index, Scalar
+from ...._tracing.pytrees import store, where
+from ...._types.status import Cause
+from ...posing.breaks import most_bounces, shortest_segment
+from ...posing.equation import Equation
+from ..mesh import Cell, Mesh, is_narrowest
+from .controller import Course, Decision, Proposal, Verdict
+from .predictive import Predictive, State, next_proposal
+
+_NEWTON_STEPS = 8  # to the echo through a lag that varies
+_MOST_EXCESS_TO_EXTEND = 0.5  # Nearer to its bound, a cell may not bear being made longer.
+
+
+class Echoes(NamedTuple):
+    """The events and the echoes so far, each of which comes back through each lag."""
+
+    positions: Float[Array, " room"]
+    bounces: Int[Array, " room"]
+    count: Index  # type: ignore[assignment]  # hides tuple.count
+    pending: Int[Array, " lags"]  # the first that has yet to come back
+    by_cell: Int[Array, " room"]  # the lag whose echo ends each cell, or -1
+
+    def next(self, equation: Equation, start: Scalar) -> Float[Array, " lags"]:
+        """Where x - lag(x) is each pending position."""
+        sources, lags = self.positions[self.pending], equation.lags
+        if lags is None:
+            return sources
+
+        def missed(at: Array) -> Array:
+            own = jnp.diagonal(jax.vmap(lags)(equation.start + equation.unit * at))
+            return at - own / equation.unit - sources
+
+        def improve(_: Index, at: Array) -> Array:
+            return at - jnp.divide(*jax.jvp(missed, (at,), (jnp.ones_like(at),)))
+
+        at = lax.fori_loop(
+            0, _NEWTON_STEPS if lags.reads_argument(0) else 1, improve, start + 0 * sources
+        )
+        return jnp.where(
+            (self.pending < self.count) & (jnp.abs(missed(at)) < shortest_segment()), at, jnp.inf
+        )
+
+    def after(self, index: Index, arrived: Array, has_event: Flag, end: Scalar) -> "Echoes":
+        """Past a cell at whose end the echoes through some lags have `arrived`."""
+        most, room = most_bounces(len(self.pending), 0), len(self.positions)
+        bounces = jnp.min(jnp.where(arrived, self.bounces[self.pending] + 1, most), initial=most)
+        bounces = jnp.where(has_event, 0, bounces)
+        logged = store(
+            (self.positions, self.bounces),
+            jnp.where(bounces < most, self.count, room),
+            (end, bounces),
+        )
+        lag = jnp.max(jnp.where(arrived, jnp.arange(len(arrived), dtype=jnp.int32), -1), initial=-1)
+        return Echoes(
+            *logged,
+            self.count + (bounces < most),
+            self.pending + arrived,
+            store(self.by_cell, index, lag),
+        )
+
+
+class EventSearch(NamedTuple):
+    usual: State
+    cut: Scalar  # the end to try next, or infinity
+    echoes: Echoes
+
+
+@dataclasses.dataclass(frozen=True)
+class Eventful:
+    """A `Stepper` that follows the `interruption` of each verdict."""
+
+    lags: int
+
+    def begin(self, mesh: Mesh) -> EventSearch:
+        whole, first = jnp.zeros(mesh.room, jnp.int32), jnp.zeros(self.lags, jnp.int32)
+        echoes = Echoes(jnp.zeros(mesh.room), whole, jnp.int32(0), first, whole - 1)
+        return EventSearch(Predictive().begin(mesh), jnp.full((), jnp.inf, mesh.end.dtype), echoes)
+
+    def _limit(self, state: EventSearch, course: Course) -> tuple[Scalar, Array]:
+        """The next break or echo, and all the next echoes."""
+        search, _ = state.usual
+        limit = course.mesh.breaks[search.segment + 1]
+        echoes = state.echoes.next(course.equation, search.start)
+        is_apart = (echoes > search.start + shortest_segment()) & (
+            echoes < limit - shortest_segment()
+        )
+        return jnp.min(jnp.where(is_apart, echoes, limit), initial=limit), echoes
+
+    def propose(self, state: EventSearch, course: Course) -> Proposal:
+        cell, end = next_proposal(state.usual[0], course.equation, self._limit(state, course)[0])
+        end = jnp.where(state.cut < jnp.inf, state.cut, end)
+        return Proposal(cell._replace(width=end - cell.start), end)
+
+    def decide(
+        self, state: EventSearch, course: Course, proposal: Proposal, verdict: Verdict
+    ) -> tuple[Decision, EventSearch]:
+        assert verdict.interruption
+        search, patience = state.usual
+        cell, end = proposal
+        limit, echoes = self._limit(state, course)
+        cut, fires, stops, failure = verdict.interruption
+        passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(course.equation, cell))
+        may_extend = (
+            (verdict.excess < _MOST_EXCESS_TO_EXTEND)
+            & (cut < limit)
+            & (cut - cell.start < search.failed)
+        )
+        retries = passes & (cut != end) & ((cut < end) | may_extend)
+        fires &= passes
+
+        # A cell that ends at an event is kept as it is, and not bisected towards a cliff.
+        calm = search._replace(was_troubled=search.was_troubled & ~fires)
+        decision, (onward, patience) = Predictive().decide(
+            (calm, patience), course, proposal, verdict
+        )
+        keeps = decision.keeps & ~retries
+        arrived = keeps & (echoes <= end + shortest_segment())
+        # A cell that was cut short says nothing of how wide a mapped one can be.
+        width = jnp.where(state.cut < jnp.inf, search.mapped_width, onward.mapped_width)
+        yes = jnp.ones_like(keeps)
+        restarted = onward._replace(
+            is_mapped=yes, width=width, was_troubled=yes, last_ideal=0 * end, mapped_width=width
+        )
+        onward = where(keeps & (fires | jnp.any(arrived)), restarted, onward)
+        waiting = search._replace(passed=jnp.where(cut > end, cell.width, 0.0))
+        slot = jnp.where(keeps, course.mesh.count, course.mesh.room)
+        following = EventSearch(
+            (where(retries, waiting, onward), patience),
+            jnp.where(retries, cut, jnp.inf),
+            state.echoes.after(slot, arrived, keeps & fires, end),
+        )
+        has_failed = keeps & fires & (failure != Cause.NONE)
+        is_last = (decision.is_last | fires & stops) & ~has_failed
+        return Decision(keeps, is_last, jnp.where(has_failed, failure, decision.failure)), following
+
+    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
+        return store(cells, slot, cell)

@@ -1,0 +1,276 @@
+"""One try at a cell of an initial-value problem: step onto it, find its root, gauge and judge it.
+
+Beside y, the march carries the `Columns` that make the error estimate.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ...._kernels.powers import largest, nonzero
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
+from ...._tracing.implicit import finite
+from ...posing.posed import Posed
+from ..cell.newton import NEWTON_SHARE, Root
+from ..cell.roots import Start
+from ..cell.step import Step
+from ..control.controller import AHEAD_SHARE, Verdict
+from ..error import variation
+from ..error.columns import Columns
+from ..error.gauge import CellError, Gauge
+from ..error.jumps import has_moving_jump
+from ..error.report import is_noise, relative, with_margin
+from ..memory.kernel import Kernel, Memory, integrate_y
+from ..memory.powers import PowerKernel
+from ..mesh import Cell
+from ..plan import Plan
+from .march import March
+
+_ESTIMATE_RESIDUAL = 0.05  # for an iterative solve of a column that needs one digit
+_VARIATION_RESIDUAL = 1e-10  # for one whose top modes are read
+_ROUGH_SHARE = 1e-3  # of the terms of z: a jump leaves more in its top modes, and a kink less
+
+
+class Pass(NamedTuple):
+    """What stays the same over one march."""
+
+    plan: Plan
+    posed: Posed
+    kernel: Kernel
+    tol: Scalar
+    final_sizes: PerEntry  # of y, if an earlier pass has found them
+    change: variation.Change
+
+    def columns(self, stacked: Array) -> Columns:
+        return Columns.of(stacked, int(bool(self.change)))
+
+
+class Sizes(NamedTuple):
+    """The largest on one cell, or so far. They are stacked in the state, to share one kernel."""
+
+    y: PerEntry
+    truncation: PerEntry
+    rounding: PerEntry
+    noise: PerEntry  # the rounding of a single cell
+    residual: PerEntry
+    variation: PerEntry
+
+
+class State(NamedTuple):
+    """At the end of the last cell."""
+
+    memory: Memory
+    last_u: Float[Array, "terms entries"]  # less the doses and the history
+    last_y: PerEntry  # of each column
+    seen: Float[Array, "sizes entries"]
+    ahead: Float[Array, "sizes entries"]  # the same, on cells that were tried and not kept
+    is_stiff: EntryFlags | None
+    has_moving_jump: Flag | None
+
+
+class Record(NamedTuple):
+    z: AtNodes
+    series: AtNodes
+    error: Scalar
+    y: AtNodes | None  # of each column, for lags to look back on
+
+
+class Gauged(NamedTuple):
+    """A solved cell, with the responses to its defects and to those of the past."""
+
+    z: AtNodes  # these two are of each column
+    y: AtNodes
+    values: AtNodes  # of the solution's series
+    error: PerEntry  # this cell's own
+    sizes: Float[Array, "sizes entries"]
+    is_rough: Array
+
+
+class Tried(NamedTuple):
+    """A cell that has been solved and judged."""
+
+    this: Pass
+    run: March[State, Record]
+    step: Step
+    root: Root
+    gauged: Gauged
+    scales: Sizes
+    verdict: Verdict
+    state: State  # if it is not kept
+    grown: State  # if it is, but for what `advance` finds
+    record: Record
+
+    @property
+    def noise(self) -> PerEntry:
+        return Sizes(*self.gauged.sizes).noise
+
+    def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> State:
+        """The state at its end. An event at either edge accounts for any jump of rhs there."""
+        this, step, (z, u, _) = self.this, self.step, self.root.iterate
+
+        def terms_of(posed: Posed) -> Terms:
+            moved = _step(this, posed, step.cell, self.run)
+            return moved.system(this.columns(moved.past.terms).solution).terms(z)
+
+        found = self.grown.has_moving_jump
+        if found is not None:
+            here = has_moving_jump(
+                this.posed,
+                this.plan.varied,
+                step,
+                terms_of,
+                self.scales.y,
+                this.tol,
+                self.gauged.is_rough,
+            )
+            found |= here & ~jnp.asarray(has_event)
+        return self.grown._replace(
+            memory=step.advance(self.gauged.z, next_start),
+            last_u=(u - step.known)[..., -1],
+            last_y=self.gauged.y @ this.plan.nodes.at(1.0),
+            has_moving_jump=found,
+        )
+
+
+def solve_cell(this: Pass, cell: Cell, run: March[State, Record]) -> Tried:
+    state, nodes, equation = run.state, this.plan.nodes, this.posed.equation
+    step = _step(this, this.posed, cell, run)
+    root = _find_root(this, step, state)
+    if state.is_stiff is not None:
+        assert isinstance(this.kernel, PowerKernel)
+        is_stiff = this.kernel.find_stiff(cell, root.iterate.unknowns)
+        state = state._replace(is_stiff=jnp.where(cell.start == 0, is_stiff, state.is_stiff))
+    gauged = _gauge(this, step, root, state, _varied_z(this, step, root, run))
+
+    seen = jnp.maximum(state.seen, gauged.sizes)
+    so_far, scales = Sizes(*seen), _scales(this, seen, state.ahead)
+    ignored = is_noise(equation.pooled(so_far.y), so_far.noise)
+    own_error = jnp.where(ignored & is_noise(gauged.error, so_far.noise), 0.0, gauged.error)
+    verdict = _judge(this, step, root, gauged._replace(error=own_error), state, scales)
+
+    error = relative(jnp.where(ignored, 0.0, so_far.truncation + so_far.rounding), scales.y)
+    tape = gauged.y if this.posed.counts.lags else None
+    record = Record(root.iterate.unknowns, gauged.values @ nodes.to_chebyshev(), error, tape)
+    ahead = jnp.where(verdict.is_solved, jnp.maximum(state.ahead, gauged.sizes), state.ahead)
+    after = state._replace(seen=seen)
+    return Tried(
+        this,
+        run,
+        step,
+        root,
+        gauged,
+        scales,
+        verdict,
+        run.state._replace(ahead=ahead),
+        after,
+        record,
+    )
+
+
+def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> Step:
+    step = Step.onto(cell, posed.equation, this.kernel, run.state.memory)
+    return step.with_lags(run.mesh, lambda at: (run.mesh.cell(at), jnp.asarray(run.records.y)[at]))
+
+
+def _find_root(this: Pass, step: Step, state: State) -> Root:
+    """From a y that stays as it was at the end of the cell before."""
+    system, counts = step.system(this.columns(step.past.terms).solution), this.posed.counts
+    guess = state.last_u[..., None] + step.known
+    if counts.lags:  # A past value on an earlier cell is known already.
+        is_settled = jnp.all(step.own == 0, axis=-1)
+        guess = jnp.where(is_settled, system.past, guess.at[counts.terms :].set(guess[0]))
+    accuracy = jnp.maximum(NEWTON_SHARE * this.tol, jnp.finfo(this.tol.dtype).eps)
+    start = Start(guess, Sizes(*state.seen).y, accuracy, step.cell.start == 0)
+    return this.plan.find_root(system, this.plan.linear_solver, start)
+
+
+def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> AtNodes:
+    """Of the variations. Their own past drives them, and so does the change in the problem."""
+    (z, u, _), (jacobian, inverse) = root.iterate, root.linearisation
+    if not this.change:
+        return z[None][:0]
+
+    def rhs(posed: Posed) -> AtNodes:
+        known = _step(this, posed, step.cell, run).known
+        return posed.equation.rhs(step.points, u + (known - step.known))
+
+    sides = variation.response(rhs, this.posed, this.change, z)
+    sides += jacobian.times(this.columns(step.past.terms).variations)
+    return inverse.solve(finite(sides), _VARIATION_RESIDUAL)
+
+
+def _gauge(this: Pass, step: Step, root: Root, state: State, varied_z: AtNodes) -> Gauged:
+    (z, u, _), (jacobian, inverse), equation = root.iterate, root.linearisation, step.equation
+    gauge = Gauge(this.posed, this.kernel, step.cell)
+    past = this.columns(step.past.terms)
+    eps = jnp.finfo(z.dtype).eps
+    summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
+    magnitude = jnp.abs(z) + jacobian.magnitude(summed)
+    missed = equation.residual(step.points, z, u)
+    defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
+    probes = gauge.probes(this.plan.controller.least_probe_blocks)
+    truncation = defect.truncation + gauge.probed(probes, equation.residual, z, u) + missed
+
+    # One solve gives the responses to this cell's defects, and to the errors of the past.
+    inheriting = jacobian.times(jnp.stack([past.truncation, past.rounding]))
+    sides = jnp.stack([truncation, defect.rounding, *inheriting])
+    own, inherited = jnp.split(inverse.solve(sides, _ESTIMATE_RESIDUAL), 2)
+    integral, truncated, rounded = integrate_y(step.own, jnp.concatenate([z[None], own]))
+    solved = past.solution[0] + integral
+    values = step.series_values(z, solved, state.is_stiff)
+    between = gauge.between(values, this.columns(state.last_y).solution, state.is_stiff)
+    if (
+        this.posed.counts.lags or this.posed.events
+    ):  # They read y as a plain polynomial, on the first cell too.
+        between += jnp.abs(solved @ this.plan.nodes.tail())
+    error = CellError(truncated, between, defect.later).total
+
+    weight = gauge.discount(error, solved)[:, None]
+    limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the responses would overflow.
+    responses = jnp.clip(jnp.concatenate([weight * own + inherited, varied_z]), -limit, limit)
+    all_z = jnp.concatenate([z[None], responses])
+    all_y, seen = step.y(all_z), Sizes(*state.seen)
+    y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
+    rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
+    at_nodes = Sizes(
+        y=u[0],
+        truncation=jnp.abs(y.truncation) + weight * between,
+        rounding=rounding + eps * summed[0],
+        noise=noise,
+        residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
+        variation=y.variations.sum(axis=0),
+    )
+    is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
+    return Gauged(all_z, all_y, values, error, largest(jnp.stack(at_nodes), axis=-1), is_rough)
+
+
+def _scales(this: Pass, seen: Array, ahead: Array) -> Sizes:
+    """What errors are measured against: the size so far, or a share of what is known to come."""
+    coming = Sizes(*this.posed.equation.sizes(ahead, tail_share=1.0))
+    coming = coming._replace(y=jnp.minimum(coming.y, this.final_sizes))
+    pairs = zip(seen, coming, strict=True)
+    return Sizes(*(this.posed.equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
+
+
+def _judge(
+    this: Pass, step: Step, root: Root, gauged: Gauged, state: State, scales: Sizes
+) -> Verdict:
+    nodes = this.plan.nodes
+    blur = this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y))
+    error, allowed = gauged.error, this.tol * scales.y
+    noise = Sizes(*gauged.sizes).noise + blur.solution
+    if this.change:
+        varied = this.columns(gauged.y).variations[0]
+        last = this.columns(state.last_y).variations[0]
+        gap = jnp.where(this.kernel.may_jump(step.cell), 0, jnp.abs(varied @ nodes.at(0.0) - last))
+        error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
+        allowed = jnp.stack([allowed, variation.allowed_error(this.tol, scales.variation)])
+        summed = this.columns(step.past.magnitude).variations[0, 0] + jnp.max(scales.variation)
+        # Its forcing may cancel, and leave only the rounding of y.
+        rounding = jnp.finfo(error.dtype).eps * summed + blur.variations[0]
+        noise = jnp.stack([noise, noise + variation.NOISE_MARGIN * rounding])
+    is_finite = ~step.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
+    verdict = Verdict.of(root.converged & ~step.has_bad_lag, error, allowed, noise, is_finite)
+    return verdict._replace(is_rough=gauged.is_rough)

@@ -1,0 +1,173 @@
+"""The kernel of an `Operator`: y = y(0) + k ∗ z, where k has the transform 1/symbol."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Complex, Float
+
+from ...._kernels.memory import DECAYED, fastest_rate
+from ...._kernels.polynomials import Nodes
+from ...._kernels.powers import damped_exp, one_minus_power
+from ...._kernels.shapes import (
+    AtNodes,
+    CellMatrix,
+    EntryFlags,
+    Flag,
+    Index,
+    Initial,
+    PerOrder,
+    Scalar,
+)
+from ...._kernels.symbols import StepResponse, memory_rule, mismatch, order_near_start
+from ...._tracing.implicit import call_with_finite_slopes, finite
+from ...._tracing.programs import Program
+from ...._tracing.pytrees import all_finite
+from ...._types.status import Cause
+from ...method import by_precision
+from ...posing.equation import Equation
+from ...posing.posed import Posed
+from ..mesh import Cell
+from .kernel import MAPPED_POWER, Memory, Past
+
+_MOST_EXPONENT = 40  # q; at a lower order than 0.1, the first cell shrinks instead
+_OWN_DENSITY = 16  # of the tanh-sinh rule, as for a real exponential
+_MEMORY_DENSITY = 24  # one that turns as it decays needs more
+
+
+def _inverse_symbol(
+    equation: Equation, s: Complex[Array, " points"]
+) -> Complex[Array, "points orders"]:
+    """K in the posed units. Far past the memory's rates a symbol may overflow, and K is then 0."""
+
+    values = call_with_finite_slopes(
+        jax.tree_util.Partial(_reciprocal), equation.symbol, equation.unit, s
+    )
+    return jnp.where(jnp.abs(s)[:, None] > fastest_rate(), finite(values), values)
+
+
+def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
+    return 1 / (unit * jax.vmap(symbol)(s / unit))
+
+
+@dataclasses.dataclass(frozen=True)
+class Symbols:
+    """The static part of the kernel."""
+
+    nodes: Nodes
+
+    def exponent(self, posed: Posed) -> Scalar:
+        """The q of the mapped cells. No one power is mapped away exactly, so q need not move."""
+        _, power = order_near_start(
+            functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
+        )
+        return MAPPED_POWER / jnp.clip(jnp.min(power), MAPPED_POWER / _MOST_EXPONENT, 1)
+
+    def fault(self, posed: Posed) -> Index:
+        """Why the symbol cannot be used, or `Cause.NONE`."""
+        transform = functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
+        s = memory_rule()[0]
+        on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
+        is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
+        is_enclosed = all_finite(on_contour) & (mismatch(transform) < by_precision(1e-9, 1e-4))
+        cause = jnp.where(
+            is_real, jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED), Cause.NOT_REAL
+        )
+        return jnp.where(all_finite(on_axis) & jnp.all(on_axis[0] != 0), cause, Cause.BAD_SYMBOL)
+
+    def __call__(self, posed: Posed) -> "SymbolKernel":
+        def transform(s: Array) -> Array:
+            return finite(_inverse_symbol(posed.equation, s))
+
+        s, weights = memory_rule()
+        order = lax.stop_gradient(order_near_start(transform)[0])
+        weights = transform(jnp.asarray(s)).T * weights
+        return SymbolKernel(
+            self.nodes, order, self.exponent(posed), weights, StepResponse.of(transform)
+        )
+
+
+class SymbolKernel(NamedTuple):
+    """A `Kernel`. Its modes are complex, and are kept as real parts and then the rest."""
+
+    nodes: Nodes
+    order: PerOrder  # near the start
+    q: Scalar
+    weights: Complex[Array, "orders rates"]
+    step_response: StepResponse
+
+    def _exponent(self, cell: Cell) -> Scalar:
+        return jnp.where(cell.is_mapped, self.q, 1.0)
+
+    def offsets(self, cell: Cell) -> Float[Array, " targets"]:
+        return cell.width * self.nodes.t ** self._exponent(cell)
+
+    def _log_offsets(self, cell: Cell) -> Float[Array, " targets"]:
+        return jnp.log(cell.width) + self._exponent(cell) * np.log(self.nodes.t)
+
+    def own_matrix(self, cell: Cell) -> CellMatrix:
+        """By parts, (k ∗ z)(x) = k₁(x)·z(t) + ∫ (k₁(x - xτ^q) - k₁(x))·d z(tτ), over 0 < τ < 1."""
+        log_tau, slopes = self.nodes.rule_for_slopes(_OWN_DENSITY)
+        log_gaps = jnp.log(one_minus_power(log_tau, self._exponent(cell)))
+        response = self.step_response(self._log_offsets(cell)[:, None] + jnp.append(0.0, log_gaps))
+        whole, response = response[:, 0].T, response[:, 1:] - response[:, :1]
+        varying = jnp.einsum("ipo,pm,mij->oij", response, slopes, self.nodes.dilations())
+        return (whole[..., None] * np.eye(self.nodes.count) + varying)[None]
+
+    def begin(self, initial: Initial) -> Memory:
+        y = initial[..., 0, :]
+        modes = jnp.zeros((*y.shape, 2 * self.weights.shape[1]))
+        return Memory(modes, y[..., None, :, None], jnp.zeros_like(y), initial)
+
+    def recall(self, memory: Memory, cell: Cell) -> Past:
+        """past(δ) = y(0) + Re Σ_j W_j·exp(s_j·δ)·modes_j."""
+        s, offsets = memory_rule()[0], self.offsets(cell)
+        real, imaginary = damped_exp(s.real[:, None] * offsets, s.imag[:, None] * offsets)
+        decay = jnp.concatenate([real, -imaginary])
+        weighed = _parts(self.weights * _whole(memory.modes))
+        # At the first nodes of a mapped cell, rates past the last have not yet decayed. They have
+        # seen only the last z, whose exact integral is known.
+        missing = _parts(self.weights / s) @ decay - self.step_response(self._log_offsets(cell)).T
+        missing = jnp.where(-s.real[-1] * offsets < DECAYED, missing, 0.0)
+        past = (weighed @ decay + missing * memory.last_z[..., None])[..., None, :, :] + memory.slow
+        return Past(
+            past, jnp.abs(weighed).sum(axis=-1)[..., None, :] + jnp.abs(memory.slow[..., 0])
+        )
+
+    def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
+        """modes_j(x + h) = exp(s_j·h)·modes_j(x) + ∫ exp(s_j(h - δ)) z(x + δ) dδ, over the cell."""
+        s, q, last_z = memory_rule()[0], self._exponent(cell), z @ self.nodes.at(1.0)
+        log_tau, change = self.nodes.singular_rule(
+            int(by_precision(_MEMORY_DENSITY, _MEMORY_DENSITY / 2))
+        )
+        distances = cell.width * one_minus_power(log_tau, q)[:, None]
+        at_points = cell.width * (z @ change.T) * q * jnp.exp((q - 1) * log_tau)
+        real, imaginary = damped_exp(distances * s.real, distances * s.imag)
+        varying = jnp.concatenate([at_points @ real, at_points @ imaginary], axis=-1)
+        # Past where it has decayed, the phase of an exponential may have no digits left.
+        exponent = cell.width * s
+        loss = jnp.expm1(jnp.where(exponent.real > -DECAYED, exponent, -DECAYED))
+        steady = _parts(loss * (_whole(memory.modes) + last_z[..., None] / s))
+        return memory._replace(modes=memory.modes + (steady + varying), last_z=last_z)
+
+    def may_jump(self, cell: Cell) -> Flag:
+        return cell.is_mapped
+
+    def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
+        return 1.0
+
+    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
+        return y
+
+
+def _parts(numbers: Complex[Array, "*rows rates"]) -> Float[Array, "*rows twice_rates"]:
+    return jnp.concatenate([numbers.real, numbers.imag], axis=-1)
+
+
+def _whole(parts: Float[Array, "*rows twice_rates"]) -> Complex[Array, "*rows rates"]:
+    return lax.complex(*jnp.split(parts, 2, axis=-1))

@@ -1,0 +1,103 @@
+"""From a driver's result to a `Solution`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._kernels.shapes import Index, Scalar
+from ..._tracing.pytrees import take
+from ..._types.curve import Outcome
+from ..._types.solution import Solution
+from ..._types.status import Cause, Status
+from ..posing.posed import Posed
+from .curve import CellCurve, OperatorCurve
+from .error.report import LOST
+from .plan import Plan
+from .results import Result
+
+# No cell is held to less than a few roundings, so a truncation of that size is rounding too.
+_FEW_ROUNDINGS = 10
+
+
+def wrap(plan: Plan, posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Solution:
+    """`fault` is that of the kernel, which makes the problem invalid."""
+    equation, curve = posed.equation, _curve(plan, posed, result)
+    doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
+    outcome, times = _outcome(posed, lax.stop_gradient(result), alarm, fault), None
+    if posed.events:
+        curve, doses, times = _with_events(posed, result, curve, doses)
+        outcome = outcome._replace(reliable_until=jnp.minimum(outcome.reliable_until, curve.length))
+    solution = Solution._build(
+        curve, outcome, posed.structure, equation.start, doses, plan.blanks_inaccurate
+    )
+    return solution._replace(_event_times=times) if times else solution
+
+
+def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
+    curve = CellCurve._of(
+        order=posed.order,
+        length=posed.end * posed.equation.unit,
+        unit=posed.equation.unit,
+        mesh=lax.stop_gradient(result.mesh)._replace(breaks=posed.breaks, end=posed.end),
+        q=plan.kernel.exponent(posed),
+        z=result.unknowns.z,
+        series=result.unknowns.series,
+        initial=result.unknowns.initial,
+        is_stiff=result.is_stiff,
+        is_radau=plan.nodes.is_radau,
+    )
+    return curve if posed.equation.symbol is None else OperatorCurve.of(curve)
+
+
+def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Outcome:
+    report, cause, unit = result.report, result.report.cause, posed.equation.unit
+    status = jnp.where(
+        (report.error <= alarm) & ~report.has_moving_jump, Status.OK, Status.INACCURATE
+    )
+    status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
+    status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
+    is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
+    remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
+    remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
+    remark = jnp.where(report.has_moving_jump, Cause.MOVING_JUMP, remark)
+    return Outcome(
+        jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
+        report.residual,
+        report.error,
+        result.mesh.count,
+        reliable_until=unit
+        * jnp.where(posed.valid, report.reliable_until(result.mesh, alarm), 0.0),
+        stopped_at=unit * report.stopped_at,
+        cause=jnp.where(fault == Cause.NONE, jnp.where(report.is_solved, remark, cause), fault),
+    )
+
+
+def _with_events(
+    posed: Posed, result: Result, curve: CellCurve, doses: tuple[Array, Array] | None
+) -> tuple[CellCurve, tuple[Array, Array], tuple[Array, ...]]:
+    """The curve on cells that move with the events; the resets among the doses; and the times."""
+    assert posed.events and result.unknowns.moved
+    rules = posed.events.rules
+    starts, widths, amounts = result.unknowns.moved
+    mesh = lax.stop_gradient(result.mesh)
+    fired, offsets = result.factors.fired, curve.unit * (starts + widths)
+    times = posed.equation.start + offsets
+
+    def where_true(flags: Array, most: int) -> tuple[Array, Array]:
+        cells = jnp.nonzero(flags, size=most, fill_value=mesh.room)[0]
+        return jnp.append(times, jnp.inf)[cells], jnp.pad(amounts, ((0, 1), (0, 0)))[cells]
+
+    resets = where_true(fired.any(axis=1), sum(rules.max_counts))
+    if doses is not None:
+        all_times, all_amounts = (jnp.concatenate(pair) for pair in zip(doses, resets, strict=True))
+        resets = take((all_times, all_amounts), jnp.argsort(all_times))
+    has_stopped = jnp.any(fired & np.array(rules.stops))
+    curve = curve._replace(
+        mesh=mesh._replace(cells=mesh.cells._replace(start=starts, width=widths)),
+        length=jnp.where(has_stopped, offsets[mesh.count - 1], curve.length),
+    )
+    return (
+        curve,
+        resets,
+        tuple(where_true(fired[:, k], most)[0] for k, most in enumerate(rules.max_counts)),
+    )
