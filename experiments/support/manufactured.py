@@ -212,7 +212,74 @@ def symmetric(p: Draw) -> Case:
     return _field(p, 7, 2)
 
 
+def power_symbol(p: Draw) -> Case:
+    return Case(
+        jf.NonlinearProblem(jf.Operator(lambda s: s**p.order), _cubic(p), p.at_start()), p.y
+    )
+
+
+def tempered(p: Draw) -> Case:
+    order, fading, power = p.order / 2 + 0.05, p.frequency / 3, p.power / 2 + 0.3
+
+    def exact(x: Array) -> Array:
+        return 0.5 + jnp.exp(-fading * x) * x**power
+
+    def rhs(x: Array, y: Array) -> Array:
+        own = x ** (power - order) * (power + 1 - order - fading * x) * jnp.exp(-fading * x)
+        return gamma(power + 1) / gamma(power + 2 - order) * own + p.rate * jnp.sinh(exact(x) - y)
+
+    return Case(
+        jf.NonlinearProblem(jf.Operator.tempered(order, fading), rhs, jf.initial(0.5)), exact
+    )
+
+
+def bounded(p: Draw) -> Case:
+    """Atangana and Baleanu's relaxation, with a dose."""
+    order = 0.1 + 0.45 * p.order
+    share = 1 / (1 + p.rate * (1 - order))
+    slower = p._replace(order=order, rate=p.rate * order * share)
+
+    def exact(x: Array) -> Array:
+        later = share * (slower.decay(x) + 0.7 * (x > p.place) * slower.decay(x - p.place))
+        return jnp.where(x == 0, 1.0, later)
+
+    operator = jf.Operator.atangana_baleanu(order)
+    return Case(
+        jf.LinearProblem(operator, p.rate, 0.0, jf.initial(1.0), jumps=[(p.place, 0.7)]), exact
+    )
+
+
+def _crossing(p: Draw) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """A time that moves with the order, and a function of x and y that crosses 0 there alone."""
+    at = p.place * (0.9 + 0.05 * p.order)
+    return at, lambda x, y: x - at + 0.5 * (y - p.y(x))
+
+
+def reset(p: Draw) -> Case:
+    p = p._replace(order=0.05 + p.order / 2.11)  # Above order 1, y would swing back across.
+    at, when = _crossing(p)
+    events = [jf.Event(when, reset=lambda x, y: y + 0.7, max_count=1)]
+    problem = jf.LinearProblem(p.order, p.rate, p.g, p.at_start(), events=events)
+    return Case(problem, lambda x: p.y(x) + 0.7 * (x >= at) * _decay_from(p, at, x))
+
+
+def switch(p: Draw) -> Case:
+    at, when = _crossing(p)
+
+    def rhs(x: Array, y: Array) -> Array:
+        return p.g(x) + p.rate * (0.7 * (when(x, y) > 0) - y)
+
+    problem = jf.NonlinearProblem(p.order, rhs, p.at_start(), events=[jf.Event(when, max_count=1)])
+    return Case(problem, lambda x: p.y(x) + 0.7 * (1 - _decay_from(p, at, x)))
+
+
+def _decay_from(p: Draw, at: Array, x: Array) -> Array:
+    """With a slope in `at` that is 0 before it."""
+    return jnp.where(x > at, p.decay(jnp.where(x > at, x - at, 1.0)), 1.0)
+
+
 KINDS = (
     *(linear, nonlinear, nonlinear_two_point, inner, dose, delay, complex_rate, system),
     *(growing, nonlinear_growing, several_lags, dense, banded, symmetric),
+    *(power_symbol, tempered, bounded, reset, switch),
 )

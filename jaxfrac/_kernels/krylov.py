@@ -9,8 +9,9 @@ from jax import Array, lax
 from .._tracing.loops import while_loop
 from .powers import largest, nonzero
 
-_KEPT_DIRECTIONS = 20
-_MAX_STEPS = 80
+# Directions to keep. Many digits of a stiff oscillation take more, but each must be allocated.
+_FEW, _MANY, _MANY_DIGITS = 20, 50, 1e-5
+_ROUNDS = 4  # of all the directions, before it gives up
 
 
 class _Search(NamedTuple):
@@ -27,6 +28,7 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
     This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, which
     equals GMRES until it starts to forget its oldest directions.
     """
+    room = _FEW if tol > _MANY_DIGITS else _MANY
     size = nonzero(largest(side))
     side = side / size
     goal = tol**2 * jnp.sum(side**2)
@@ -36,14 +38,14 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
             overlap = jnp.vdot(search.images[k], pair[1])
             return pair[0] - overlap * search.directions[k], pair[1] - overlap * search.images[k]
 
-        kept = jnp.minimum(search.steps, _KEPT_DIRECTIONS)
+        kept = jnp.minimum(search.steps, room)
         direction, image = lax.fori_loop(
             0, kept, orthogonalise, (search.residual, times(search.residual))
         )
         norm = jnp.sqrt(jnp.vdot(image, image))
         direction, image = direction / norm, image / norm
         length = jnp.vdot(image, search.residual)
-        slot = search.steps % _KEPT_DIRECTIONS
+        slot = search.steps % room
         return _Search(
             search.x + length * direction,
             search.residual - length * image,
@@ -53,8 +55,8 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
         )
 
     def is_running(search: _Search) -> Array:
-        return (jnp.sum(search.residual**2) > goal) & (search.steps < _MAX_STEPS)
+        return (jnp.sum(search.residual**2) > goal) & (search.steps < _ROUNDS * room)
 
-    blank = jnp.zeros((_KEPT_DIRECTIONS, *side.shape))
+    blank = jnp.zeros((room, *side.shape))
     end = while_loop(is_running, step, _Search(0 * side, side, blank, blank, jnp.zeros((), int)))
     return jnp.where(jnp.sum(end.residual**2) <= goal, end.x * size, jnp.nan)

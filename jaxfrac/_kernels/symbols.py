@@ -27,6 +27,7 @@ from .shapes import AtPoints, Scalar
 Transform = Callable[[Complex[Array, " points"]], Complex[Array, "points orders"]]
 
 _TILT, _CROSSING = np.pi / 4, 2.0  # the cheapest of the contours that `respond` tries
+_CROWDING = 0.35  # The nodes are this much closer near s = 0, where K may have a strong pole.
 _PANEL_NODES = 18
 # The table's panels are 1 wide in log x near x = 1, and 4 wide this far down. A symbol has no
 # features so deep, and a plain power needs ever fewer panels as it falls.
@@ -42,31 +43,27 @@ def _step() -> float:
     return 0.15 if _is_double() else 0.28
 
 
-class _Hyperbola(Contour):
-    @property
-    def step(self) -> float:  # type: ignore[override]
-        return _step()
-
-
 @tabulated
-def contour_rule(fastest: float) -> tuple[np.ndarray, np.ndarray]:
+def contour_rule(fastest: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The nodes s_j out to Re s = -`fastest`, and the weights that K(s_j) is multiplied by."""
-    reach = math.acosh((1 + fastest / _CROSSING) / math.sin(_TILT))
-    angle = 1j * _step() * (np.arange(math.ceil(reach / _step())) + 0.5) - _TILT
-    return _CROSSING * (1 + np.sin(angle)), _CROSSING * _step() / np.pi * np.cos(angle)
+    reach = math.acosh((1 + fastest / _CROSSING) / math.sin(_TILT)) + 2 * _CROWDING
+    u = step * (np.arange(math.ceil(reach / step)) + 0.5)
+    v, slopes = u - 2 * _CROWDING * np.tanh(u / 2), 1 - _CROWDING / np.cosh(u / 2) ** 2
+    weights = _CROSSING * step / np.pi * slopes * np.cos(1j * v - _TILT)
+    return _CROSSING * (1 + np.sin(1j * v - _TILT)), weights
 
 
 def memory_rule() -> tuple[np.ndarray, np.ndarray]:
-    return contour_rule(fastest_rate())
+    return contour_rule(fastest_rate(), _step())
 
 
 def mismatch(transform: Transform) -> Scalar:
     """By how much Cauchy's formula fails, as it does for a pole or a cut outside the contour."""
     at_crossing = transform(jnp.array([4 * _CROSSING + 0j]))[0]
     mixture = uneven(len(at_crossing)) / jnp.abs(at_crossing)
-    contour = _Hyperbola(*jnp.array([_TILT, 0, _CROSSING]))
+    contour = Contour(*jnp.array([_TILT, 0, _CROSSING]))
     shortest = jnp.sqrt(jnp.finfo(contour.tilt.dtype).eps)
-    return try_contour(contour, lambda s: transform(s) @ mixture / s, shortest).mismatch
+    return try_contour(contour, lambda s: transform(s) @ mixture, shortest).mismatch
 
 
 def order_near_start(
@@ -92,7 +89,8 @@ class StepResponse(NamedTuple):
         nodes = Nodes(_PANEL_NODES if _is_double() else 10, False)
         panels = 35 if _is_double() else 24
         places = np.arange(panels)[:, None] + nodes.t
-        s, weights = contour_rule(DECAYED if _is_double() else DECAYED / 2)
+        # K(s)/s is more singular at 0 than K, and takes a finer step.
+        s, weights = contour_rule(DECAYED if _is_double() else DECAYED / 2, 0.85 * _step())
         scaled = np.exp(places / (1 - places / _DEEP))[..., None] * s
         values = transform(jnp.asarray(scaled.ravel())).reshape(*scaled.shape, -1)
         at_nodes = jnp.einsum("pnjo,j->pon", values, weights * np.exp(s) / s).real

@@ -105,7 +105,7 @@ class _March(NamedTuple):
         pasts, weight = sum(sums, known), product_rules.newest_weight(posed.order, self.step)
         ending = Ending(posed.equation.function, self.x_at(n + 1), weight, pasts[-1] + correction)
         finish = functools.partial(steps.rule.finish, ending, pasts, state.y)
-        # Inside a `scan` a root loses its rule after one reverse derivative, but not inside a `cond`.
+        # JAX's `scan` drops a root's rule after one reverse derivative, unless a `cond` hides it.
         y = (
             jnp.where(is_due, finish(), state.y)
             if steps.rule.is_explicit

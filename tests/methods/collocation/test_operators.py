@@ -92,7 +92,7 @@ def test_and_on_the_brusselator_in_float32():
         problem = jf.NonlinearProblem(
             Operator(lambda s: s**0.8), plain.rhs, plain.conditions, length=20.0
         )
-        np.testing.assert_allclose(jf.solve(problem)(20.0), cases.BRUSSELATOR, atol=1e-4)
+        np.testing.assert_allclose(jf.solve(problem)(20.0), cases.BRUSSELATOR[20.0], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,6 @@ from ..plan import Plan
 from .march import March
 
 _ESTIMATE_RESIDUAL = 0.05  # for an iterative solve of a column that needs one digit
-_VARIATION_RESIDUAL = 1e-10  # for one whose top modes are read
 _ROUGH_SHARE = 1e-3  # of the terms of z: a jump leaves more in its top modes, and a kink less
 
 
@@ -198,7 +197,7 @@ def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> 
 
     sides = variation.response(rhs, this.posed, this.change, z)
     sides += jacobian.times(this.columns(step.past.terms).variations)
-    return inverse.solve(finite(sides), _VARIATION_RESIDUAL)
+    return inverse.solve(finite(sides))
 
 
 def _gauge(this: Pass, step: Step, root: Root, state: State, varied_z: AtNodes) -> Gauged:

@@ -61,7 +61,7 @@ def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
 
 def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     """From an `earlier` result. A failure keeps that one's u and mesh."""
-    (z, _, initial, u), zero = earlier.unknowns, jnp.zeros(())
+    (z, _, initial, u, _), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
     change = variation.typical_change(posed, plan.varied)
     errors = Errors(*jnp.zeros((2, *z.shape[:2])))

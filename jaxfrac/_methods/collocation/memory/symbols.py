@@ -74,7 +74,7 @@ class Symbols:
         s = memory_rule()[0]
         on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
         is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
-        is_enclosed = all_finite(on_contour) & (mismatch(transform) < by_precision(1e-9, 1e-4))
+        is_enclosed = all_finite(on_contour) & (mismatch(transform) < by_precision(1e-11, 1e-4))
         cause = jnp.where(
             is_real, jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED), Cause.NOT_REAL
         )
