@@ -10,7 +10,9 @@ theme:
   features: [content.code.copy, navigation.sections, search.highlight]
 nav:
   - index.md
-  - Learning: [tutorial.md, problems.md, methods.md, steps.md, signals.md, fitting.md, studies.md, jax.md]
+  - Learning:
+      [tutorial.md, problems.md, operators.md, events.md, methods.md, steps.md, signals.md, fitting.md,
+       studies.md, jax.md]
   - Examples: [gallery.md, recipes.md]
   - Reference: [interface.md, limits.md, benchmarks.md, migrating.md]
   - Internals: [collocation.md, splines.md, transforms.md, code.md]

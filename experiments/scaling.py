@@ -129,6 +129,26 @@ def doses_with_gradient(size: int) -> Work:
     )
 
 
+def events_with_gradient(size: int) -> Work:
+    def neuron(order: Any) -> jf.NonlinearProblem:
+        spike = jf.Event(
+            lambda x, v: v[0] - 1, reset=lambda x, v: v * np.array([0, 1]), max_count=size
+        )
+        rhs, start = lambda x, v: [1.0, v[0] - v[1]], jf.initial([0.5, 0])
+        return jf.NonlinearProblem([1, order], rhs, start, length=size, events=[spike])
+
+    return _end_and_slope(neuron)
+
+
+def operator_length_with_gradient(size: int) -> Work:
+    def tempered(order: Any) -> jf.NonlinearProblem:
+        return jf.NonlinearProblem(
+            jf.Operator.tempered(order, 0.1), _logistic, jf.initial(0.5), length=size
+        )
+
+    return _end_and_slope(tempered, max_cells=size)
+
+
 def _signal(size: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x = np.append(0, np.cumsum(rng.uniform(0.01, 0.1, size - 1)))
@@ -192,6 +212,8 @@ JOBS = {
     room_with_gradient: 512,
     lags_with_gradient: 100,
     doses_with_gradient: 100,
+    events_with_gradient: 100,
+    operator_length_with_gradient: 100,
     breaks_with_gradient: 500,
     uneven_samples_with_gradient: 10_000,
     even_samples_with_gradient: 100_000,

@@ -16,7 +16,7 @@ from scipy.special import erfcx
 import jaxfrac as jf
 from jaxfrac._tracing.batching import as_on_gpu
 
-from . import heston, real_data
+from . import heston, neuron, real_data
 from .support import cases, datasets, peers
 from .support.output import options, print_table
 from .support.timing import duration, in_new_process, once, race
@@ -164,6 +164,32 @@ def adaptivity() -> Iterator[Row]:
     yield row("mild gradients, by default", "Graded()", race(*works), errors, (1000, 1000))
 
 
+def operators() -> Iterator[Row]:
+    plain, solve = cases.brusselator(), jax.jit(lambda problem: jf.solve(problem)(20.0))
+    power = jf.NonlinearProblem(
+        jf.Operator(lambda s: s**0.8), plain.rhs, plain.conditions, length=20
+    )
+    works = [lambda problem=problem: solve(problem) for problem in (power, plain)]
+    errors = [np.abs(work() - np.array(cases.BRUSSELATOR[20.0])).max() for work in works]
+    yield row("Brusselator to 20, by the symbol s^0.8", "the plain order", race(*works), errors)
+
+    @jax.jit
+    def relaxed(first: Any) -> Any:
+        operator = jf.Operator.variable(first, 0.8, 2.0)
+        return jf.solve(jf.LinearProblem(operator, 2.0, 0.0, jf.initial(1.0), length=3.0))(3.0)
+
+    works = [lambda: relaxed(0.6), lambda: peers.variable_order(4096)]
+    errors = [abs(work() - 0.05909920526316) for work in works]
+    yield row("a variable order", "pycaputo, 4,096 steps", race(*works, rounds=2), errors)
+
+
+def events() -> Iterator[Row]:
+    spikes = jax.jit(lambda order: neuron.voltage(order, 2.0).event_times[0])
+    works = [lambda: spikes(0.8), lambda: peers.spike_times(4096)]
+    errors = [abs(work()[8] - 9.771678420933) for work in works]
+    yield row("a neuron's ninth spike", "pycaputo, 4,096 steps", race(*works, rounds=2), errors)
+
+
 def signals() -> Iterator[Row]:
     x, u = np.linspace(0, 100, 1_000_000), np.ones(1_000_000)
     works = [lambda: jf.respond(lambda s: 1 / (1 + s**0.5), x, u).values, lambda: fftconvolve(u, u)]
@@ -231,6 +257,8 @@ GROUPS = (
     special_function,
     fitting,
     nonlinear,
+    operators,
+    events,
     signals,
     rough_heston,
     systems,

@@ -27,6 +27,7 @@ SCRIPTS = {
     "heat": ("--intervals 12", 3),
     "heston": ("", 1e-8),
     "neural": ("", 0.02),
+    "neuron": ("", 3),
     "paper": ("", 0.004),
     "recover_order": ("", 0.01),
     "stiff": ("", 3),
@@ -55,7 +56,7 @@ def run(monkeypatch, tmp_path):
 
 def test_no_script_is_left_out():
     names = {path.stem for path in (processes.ROOT / "experiments").glob("[a-z]*.py")}
-    tested_below = {"battery", "heat_maps", "honesty", "posterior", "real_data"}
+    tested_below = {"battery", "heat_maps", "honesty", "operators", "posterior", "real_data"}
     assert names == {*SCRIPTS, *BENCHMARKS, *tested_below}
 
 
@@ -73,7 +74,7 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
     assert capsys.readouterr().out.count("\n| ") == rows + 1
 
 
-@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond"])
+@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond", "switch"])
 def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, run):
     record = run("honesty", f"--count 30 --only {kind}")[kind]
     assert record.share_ok == 1
@@ -83,6 +84,10 @@ def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, r
 
 def test_the_heat_maps_pass_through_a_published_error(run):
     assert run("heat_maps", "--orders 3") == pytest.approx(3.40e-4, rel=0.004)
+
+
+def test_one_exponential_ranks_last_among_the_derivatives(run):
+    assert run("operators", "--only Caputo–Fabrizio,Caputo") == "Caputo–Fabrizio"
 
 
 def test_nuts_agrees_with_the_normal_curve_of_a_fit(run):

@@ -7,12 +7,18 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from pycaputo.controller import make_graded_controller, make_jannelli_controller
-from pycaputo.derivatives import CaputoDerivative
+from pycaputo.controller import (
+    make_fixed_controller,
+    make_graded_controller,
+    make_jannelli_controller,
+)
+from pycaputo.derivatives import CaputoDerivative, VariableExponentialCaputoDerivative
 from pycaputo.differentiation import caputo, diff
 from pycaputo.events import StepAccepted
 from pycaputo.fode.caputo import PECE, ForwardEuler, Trapezoidal
+from pycaputo.fode.variable_caputo import VariableExponentialBackwardEuler
 from pycaputo.grid import Points
+from pycaputo.integrate_fire import lif
 from pycaputo.stepping import evolve
 from scipy.integrate import solve_ivp
 
@@ -123,6 +129,26 @@ def brusselator(steps: int) -> Path:
     """The Brusselator of order 0.8, up to x = 20."""
     rhs = functools.partial(cases.brusselator_rhs, xp=np)
     return pece(0.8, rhs, ([0.2, 0.03],), 20.0, steps, 1.0, corrections=2)
+
+
+def variable_order(steps: int) -> float:
+    """y(3) of (operator) y = -2y, for Scarpi's order from 0.6 to 0.8 at the rate 2."""
+    control = make_fixed_controller(3 / steps, 0.0, 3.0)
+    orders = (VariableExponentialCaputoDerivative((0.6, 0.8), 2.0),)
+    method = VariableExponentialBackwardEuler(
+        orders, control, lambda x, y: -2 * y, (np.ones(1),), lambda x, y: np.full((1, 1), -2.0)
+    )
+    return [one.y for one in evolve(method) if isinstance(one, StepAccepted)][-1].item()
+
+
+def spike_times(steps: int) -> np.ndarray:
+    """Up to 10, of D^0.8 v = 2 - v with a reset from 1 to 0."""
+    model = lif.LIFModel(lif.LIF(lif.LIFReference(0.8, 1.0, 1.0, 1.0), 2.0, 0.0, 1.0, 0.0))
+    control = make_fixed_controller(10 / steps, 0.0, 10.0)
+    method = lif.CaputoLeakyIntegrateFireL1Method(
+        (CaputoDerivative(0.8),), control, model, (np.zeros(1),)
+    )
+    return np.unique([one.t for one in evolve(method) if getattr(one, "spiked", False)])
 
 
 def derivative_of_lines(x: np.ndarray, y: np.ndarray, order: float) -> np.ndarray:

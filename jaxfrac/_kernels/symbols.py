@@ -18,11 +18,11 @@ from jaxtyping import Complex, Float
 
 from .._tracing.values import working_dtype
 from .contours import Contour, try_contour
-from .memory import DECAYED, fastest_rate
+from .memory import DECAYED, lumping_error
 from .polynomials import Nodes
-from .powers import uneven
+from .powers import nonzero, uneven
 from .quadrature import tabulated
-from .shapes import AtPoints, Scalar
+from .shapes import AtPoints, Index, Scalar
 
 Transform = Callable[[Complex[Array, " points"]], Complex[Array, "points orders"]]
 
@@ -53,8 +53,14 @@ def contour_rule(fastest: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     return _CROSSING * (1 + np.sin(1j * v - _TILT)), weights
 
 
-def memory_rule() -> tuple[np.ndarray, np.ndarray]:
-    return contour_rule(fastest_rate(), _step())
+def memory_rule(fastest: float) -> tuple[np.ndarray, np.ndarray]:
+    return contour_rule(fastest, _step())
+
+
+def first_node(position: Scalar) -> Index:
+    """Where the memory's rates begin. Very near the start the slower ones are all alike."""
+    height = jnp.log(lumping_error() / (2 * _CROSSING * jnp.where(position > 0, position, 1.0)))
+    return jnp.maximum(height / _step(), 0).astype(int)
 
 
 def mismatch(transform: Transform) -> Scalar:
@@ -83,6 +89,7 @@ class StepResponse(NamedTuple):
     """k₁, as a Chebyshev series on each panel."""
 
     series: Float[Array, "panels orders terms"]
+    power: Float[Array, " orders"]  # of x, at the end of the table
 
     @classmethod
     def of(cls, transform: Transform) -> "StepResponse":
@@ -91,18 +98,23 @@ class StepResponse(NamedTuple):
         places = np.arange(panels)[:, None] + nodes.t
         # K(s)/s is more singular at 0 than K, and takes a finer step.
         s, weights = contour_rule(DECAYED if _is_double() else DECAYED / 2, 0.85 * _step())
-        scaled = np.exp(places / (1 - places / _DEEP))[..., None] * s
+        depths = places / (1 - places / _DEEP)
+        scaled = np.exp(depths)[..., None] * s
         values = transform(jnp.asarray(scaled.ravel())).reshape(*scaled.shape, -1)
         at_nodes = jnp.einsum("pnjo,j->pon", values, weights * np.exp(s) / s).real
-        return cls(at_nodes @ nodes.to_chebyshev())
+        first, last = (jnp.log(nonzero(at_nodes[-1, :, k])) for k in (0, -1))
+        power = jnp.clip((first - last) / (depths[-1, -1] - depths[-1, 0]), 0)
+        return cls(at_nodes @ nodes.to_chebyshev(), power)
 
     def __call__(self, log_x: AtPoints) -> Float[Array, "*points orders"]:
-        """Below the table, at 1e-121 or at 1e-26 in float32, it stays as it is."""
+        """Below the table, at 1e-121 or at 1e-26 in float32, it goes on as a power."""
         place = -log_x / (1 - log_x / _DEEP)
-        place = jnp.where(place < len(self.series), place, len(self.series))
-        panel = jnp.clip(place.astype(int), 0, len(self.series) - 1)
+        last = len(self.series)
+        below = jnp.where(place < last, 0.0, log_x + last / (1 - last / _DEEP))[..., None]
+        place = jnp.where(place < last, place, last)
+        panel = jnp.clip(place.astype(int), 0, last - 1)
         series, s = self.series[panel], 2 * (place - panel)[..., None] - 1
         total = later = jnp.zeros_like(s)
         for k, coefficient in reversed(list(enumerate(jnp.unstack(series, axis=-1)))):
             total, later = coefficient + (2 if k else 1) * s * total - later, total
-        return total
+        return total * jnp.exp(self.power * below)

@@ -23,6 +23,7 @@ METHODS = {
     "steps": jf.FixedSteps(STEPS, keep=10),
 }
 LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
+RESET = 0.3
 
 
 class Known:
@@ -31,7 +32,7 @@ class Known:
         count = max(REAL_ENTRIES[row.size] // (2 if row.form == "complex" else 1), 1)
         self.scales = np.linspace(1, 2, count) * (1 + 0.5j if row.form == "complex" else 1)
         self.orders = np.resize(ORDERS[row.orders], count) + numbers[0]
-        self.start = 3.0 * row.start
+        self.start, self.reset_at = 3.0 * row.start, 0.25 + 0.25 * numbers[0]
 
     def formed(self, vector):
         if self.row.form == "dict":
@@ -39,7 +40,9 @@ class Known:
         return vector if len(vector) > 1 else vector[0]
 
     def y(self, s):
-        dose = DOSE * (s >= DOSE_AT) * self.row.doses
+        dose = (
+            DOSE * (s >= DOSE_AT) * self.row.doses + RESET * (s >= self.reset_at) * self.row.events
+        )
         return self.scales * (1 + self.amplitude * jnp.maximum(s, 0) ** (3 + self.orders) + dose)
 
     def derivative(self, order, s):
@@ -59,6 +62,17 @@ class Known:
     def scale(self, x, y):
         return self.formed(1 + 0.1 * (flat(y) - self.y(x - self.start)))
 
+    def reset(self, x, y):
+        return self.formed(flat(y) + RESET * self.scales)
+
+    def order(self):
+        order = self.formed(self.orders) if self.row.orders == "mixed" else self.orders[0]
+        return (
+            jf.Operator(lambda s: jax.tree.map(lambda a: s**a, order))
+            if self.row.operator
+            else order
+        )
+
     def conditions(self):
         at = {"initial": None, "two-point": 1.0, "inner": INNER}[self.row.conditions]
         if at is None:
@@ -73,6 +87,10 @@ class Known:
         options = {"start": self.start}
         if row.doses:
             options["jumps"] = [(self.start + DOSE_AT, self.formed(DOSE * self.scales))]
+        if row.events:
+            options["events"] = [
+                jf.Event(lambda x, y: x - self.start - self.reset_at, reset=self.reset, max_count=1)
+            ]
         if row.noise:  # W = x, so it adds the 1 that rhs lacks.
             increments = jax.tree.map(
                 lambda one: np.full((STEPS, *one.shape), 1 / STEPS), self.formed(self.scales)
@@ -81,7 +99,7 @@ class Known:
         if row.method == "splines":
             return self.linear_problem(options)
         return jf.NonlinearProblem(
-            self.formed(self.orders) if row.orders == "mixed" else self.orders[0],
+            self.order(),
             self.rhs,
             self.conditions(),
             lower_orders=[LOWER] * row.lower,

@@ -24,6 +24,8 @@ CHOICES = {
     "doses": [0, 1],
     "start": [0, 1],
     "noise": [0, 1],
+    "operator": [0, 1],
+    "events": [0, 1],
     "method": list(problems.METHODS),
     "bits": [64, 32],
     "transformation": list(problems.TRANSFORMATIONS),
@@ -31,44 +33,49 @@ CHOICES = {
 Row = collections.namedtuple("Row", CHOICES)
 
 TABLE = """
-one     array    below  two-point  0  0  0  0  0  splines   64  grad
-small   dict     mixed  inner      1  0  0  1  0  adaptive  64  grad
-dense   complex  above  initial    1  0  1  1  0  graded    64  grad
-banded  array    above  initial    1  1  0  1  0  graded    32  grad
-one     array    above  initial    1  0  0  1  0  splines   64  jacfwd
-small   complex  below  two-point  1  0  0  1  0  graded    32  jacfwd
-dense   array    above  inner      0  0  1  0  0  adaptive  32  jacfwd
-banded  dict     mixed  initial    0  1  0  1  0  graded    32  jacfwd
-one     array    above  two-point  1  0  0  0  0  splines   64  hessian
-small   array    mixed  inner      0  0  1  0  0  adaptive  32  hessian
-dense   dict     below  initial    0  1  0  1  0  graded    64  hessian
-banded  complex  mixed  initial    0  1  0  0  0  adaptive  32  hessian
-one     array    above  two-point  1  0  0  1  0  splines   64  vmap-grad
-one     complex  above  initial    0  1  1  1  0  graded    32  vmap-grad
-small   complex  below  inner      1  0  1  0  0  graded    64  vmap-grad
-dense   complex  below  initial    0  1  1  1  0  adaptive  32  vmap-grad
-banded  dict     mixed  initial    0  1  1  0  0  adaptive  32  vmap-grad
-one     array    above  two-point  0  0  0  0  0  splines   64  grad-vmap
-small   dict     above  initial    0  1  1  0  0  adaptive  64  grad-vmap
-dense   complex  below  inner      1  0  1  1  0  graded    32  grad-vmap
-banded  array    mixed  initial    1  1  0  0  0  adaptive  64  grad-vmap
-one     array    below  initial    0  0  0  1  0  splines   64  checkpoint
-one     dict     above  inner      1  0  1  1  0  adaptive  32  checkpoint
-small   dict     below  two-point  0  0  1  0  0  adaptive  32  checkpoint
-dense   complex  above  initial    0  1  0  0  0  adaptive  32  checkpoint
-banded  complex  mixed  two-point  1  0  1  1  0  graded    64  checkpoint
-one     array    above  two-point  0  0  0  1  0  splines   64  shard_map
-small   complex  above  initial    0  1  0  0  0  graded    32  shard_map
-dense   dict     mixed  two-point  0  0  1  1  0  graded    32  shard_map
-banded  complex  below  inner      1  0  1  1  0  adaptive  64  shard_map
-one     array    below  initial    0  0  0  0  1  steps     64  grad
-small   dict     mixed  initial    0  0  0  1  1  steps     32  jacfwd
-small   complex  above  initial    0  0  0  1  1  steps     64  hessian
-dense   array    mixed  initial    0  0  0  0  1  steps     32  vmap-grad
-banded  dict     below  initial    0  0  0  0  1  steps     64  grad-vmap
-one     complex  below  initial    0  0  0  1  1  steps     64  checkpoint
-small   array    above  initial    0  0  0  1  1  steps     64  shard_map
-one     dict     above  initial    0  0  0  0  0  steps     32  hessian
+one     array    below  two-point  0  0  0  0  0  0  0  splines   64  grad
+small   dict     mixed  inner      1  0  0  1  0  0  0  adaptive  64  grad
+dense   complex  above  initial    1  0  1  1  0  0  0  graded    64  grad
+banded  array    above  initial    1  1  0  1  0  0  0  graded    32  grad
+one     array    above  initial    1  0  0  1  0  0  0  splines   64  jacfwd
+small   complex  below  two-point  1  0  0  1  0  0  0  graded    32  jacfwd
+dense   array    above  inner      0  0  1  0  0  0  0  adaptive  32  jacfwd
+banded  dict     mixed  initial    0  1  0  1  0  0  0  graded    32  jacfwd
+one     array    above  two-point  1  0  0  0  0  0  0  splines   64  hessian
+small   array    mixed  inner      0  0  1  0  0  0  0  adaptive  32  hessian
+dense   dict     below  initial    0  1  0  1  0  0  0  graded    64  hessian
+banded  complex  mixed  initial    0  1  0  0  0  0  0  adaptive  32  hessian
+one     array    above  two-point  1  0  0  1  0  0  0  splines   64  vmap-grad
+one     complex  above  initial    0  1  1  1  0  0  0  graded    32  vmap-grad
+small   complex  below  inner      1  0  1  0  0  0  0  graded    64  vmap-grad
+dense   complex  below  initial    0  1  1  1  0  1  1  adaptive  32  vmap-grad
+banded  dict     mixed  initial    0  1  1  0  0  0  0  adaptive  32  vmap-grad
+one     array    above  two-point  0  0  0  0  0  0  0  splines   64  grad-vmap
+small   dict     above  initial    0  1  1  0  0  1  1  adaptive  64  grad-vmap
+dense   complex  below  inner      1  0  1  1  0  0  0  graded    32  grad-vmap
+banded  array    mixed  initial    1  1  0  0  0  0  0  adaptive  64  grad-vmap
+one     array    below  initial    0  0  0  1  0  0  0  splines   64  checkpoint
+one     dict     above  inner      1  0  1  1  0  0  0  adaptive  32  checkpoint
+small   dict     below  two-point  0  0  1  0  0  0  0  adaptive  32  checkpoint
+dense   complex  above  initial    0  1  0  0  0  1  1  adaptive  32  checkpoint
+banded  complex  mixed  two-point  1  0  1  1  0  0  0  graded    64  checkpoint
+one     array    above  two-point  0  0  0  1  0  0  0  splines   64  shard_map
+small   complex  above  initial    0  1  0  0  0  0  0  graded    32  shard_map
+dense   dict     mixed  two-point  0  0  1  1  0  0  0  graded    32  shard_map
+banded  complex  below  inner      1  0  1  1  0  0  0  adaptive  64  shard_map
+one     array    below  initial    0  0  0  0  1  0  0  steps     64  grad
+small   dict     mixed  initial    0  0  0  1  1  0  0  steps     32  jacfwd
+small   complex  above  initial    0  0  0  1  1  0  0  steps     64  hessian
+dense   array    mixed  initial    0  0  0  0  1  0  0  steps     32  vmap-grad
+banded  dict     below  initial    0  0  0  0  1  0  0  steps     64  grad-vmap
+one     complex  below  initial    0  0  0  1  1  0  0  steps     64  checkpoint
+small   array    above  initial    0  0  0  1  1  0  0  steps     64  shard_map
+one     dict     above  initial    0  0  0  0  0  0  0  steps     32  hessian
+small   dict     mixed  initial    1  0  0  1  0  0  1  adaptive  64  grad
+banded  array    mixed  initial    0  0  0  0  0  1  0  adaptive  64  grad
+banded  array    below  initial    0  0  1  0  0  1  1  adaptive  64  jacfwd
+one     array    below  initial    0  0  0  0  0  1  1  adaptive  64  hessian
+one     array    above  initial    0  0  0  1  0  1  1  adaptive  64  shard_map
 """
 ROWS = [
     Row(*(int(word) if word.isdigit() else word for word in line.split()))
@@ -86,6 +93,12 @@ def is_allowed(row):
         and (row.method != "splines" or is_plain and row.conditions != "inner")
         and (row.method != "steps" or row.conditions == "initial" and not has_extras)
         and (not row.noise or row.method == "steps")
+        and (
+            not (row.operator or row.events)
+            or row.method == "adaptive"
+            and row.conditions == "initial"
+        )
+        and not (row.operator and row.lower)
     )
 
 

@@ -125,16 +125,19 @@ class Mesh(NamedTuple):
         return index, cell, local_t(cell, position, q)
 
 
+def deepest_width() -> float:
+    """On a narrower first cell, the second derivative of a power of x would overflow."""
+    return by_precision(1e-120, 1e-22)
+
+
 def least_width(equation: Equation, start: Scalar) -> Scalar:
     """That of the narrowest cell that both x and the memory can resolve.
 
     The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
-    Nearer to the start Caputo's rates slide up, until a power's second derivative would overflow.
+    Nearer to the start its rates slide up.
     """
-    remembered = 400 * DECAYED / fastest_rate()
-    sliding = remembered if equation.symbol else jnp.minimum(start / 60, remembered)
-    deepest = by_precision(1e-120, 1e-22)
-    return jnp.maximum(jnp.maximum(equation.resolution(start), sliding), deepest)
+    remembered = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
+    return jnp.maximum(jnp.maximum(equation.resolution(start), remembered), deepest_width())
 
 
 def is_narrowest(equation: Equation, cell: Cell) -> Flag:

@@ -4,6 +4,7 @@ A cell is cut and solved again until it ends just short of a crossing, so that n
 sees a switch of rhs from the far side. y is then nudged across, by far less than the tolerance.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
-from ...._tracing.implicit import finite
+from ...._tracing.implicit import call_with_finite_slopes, finite
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where
 from ...._tracing.sharding import vary_alike
@@ -76,8 +77,10 @@ class Edge(NamedTuple):
         end, y = cell.start + cell.width, trace.y[:, -1]
         y_rate = (trace.y - y[:, None]) @ nodes.euler()[-1] / (trace.q * cell.width)
         y_rate = jnp.where(is_narrowest(equation, cell), 0.0, y_rate)
-        in_x, gradients = map(finite, jax.jacrev(trace.events.when, (0, 1))(trace.x(end), y))
-        slack = y_error + jnp.abs(y_rate) * equation.resolution(end)
+        when = functools.partial(call_with_finite_slopes, trace.events.when)
+        in_x, gradients = jax.jacrev(when, (0, 1))(trace.x(end), y)
+        # rhs is called at an x a little inside the cell, where y is still that of its end.
+        slack = y_error + jnp.abs(y_rate) * equation.resolution(end) * 2
         rates = equation.unit * in_x + gradients @ y_rate
         blur = jnp.abs(equation.unit * in_x) * equation.resolution(end)
         values = trace.events.when(trace.x(end), y)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
-from ...._kernels.shapes import Flag, PerEntry, Scalar
+from ...._kernels.shapes import AtNodes, Flag, PerEntry, Scalar
 from ...._tracing.implicit import finite
-from ...._tracing.pytrees import all_finite, take, zeros_like
+from ...._tracing.pytrees import all_finite, take, where, zeros_like
 from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.posed import Posed
@@ -19,7 +19,7 @@ from ..cell.crossings import Crossing, Edge, PerEvent, Trace, find_crossing
 from ..control.controller import EASY, Course, Interruption
 from ..control.eventful import Eventful
 from ..memory.kernel import Kernel, integrate_y, stepped
-from ..mesh import Cell
+from ..mesh import Cell, is_narrowest
 from ..plan import Driver, Plan
 from ..results import Happenings, Moved, Result, Tolerances
 from .event_replay import replay_with_events
@@ -32,6 +32,28 @@ _SLACK_ROUNDINGS = 30
 _MOST_TAIL = 0.03  # of an event's function; the probes then follow it
 
 
+class _Passed(NamedTuple):
+    """The last try that passed."""
+
+    cell: Cell
+    y: AtNodes
+    y_rate: PerEntry  # at its end
+
+    def guess(self, cell: Cell, kernel: Kernel) -> tuple[AtNodes, Flag]:
+        """y on another cell, continued by a line; and whether y is smooth from that try to it.
+
+        A switch in rhs may hold y on whichever side Newton's method first puts it.
+        """
+        offsets = kernel.offsets(cell) + (cell.start - self.cell.start)
+        t = jnp.minimum(offsets / self.cell.width, 1) ** jnp.where(
+            self.cell.is_mapped, 1 / kernel.q, 1
+        )
+        line = self.y_rate[:, None] * jnp.maximum(offsets - self.cell.width, 0)
+        return self.y @ kernel.nodes.lagrange(t).T + line, (
+            cell.start == self.cell.start
+        ) | ~cell.is_mapped
+
+
 class _State(NamedTuple):
     flow: State
     sides: PerEvent
@@ -41,6 +63,7 @@ class _State(NamedTuple):
     offset: PerEntry  # all the resets so far
     time_error: Scalar
     follows_event: Flag
+    passed: _Passed
 
 
 class _Record(NamedTuple):
@@ -74,15 +97,18 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     this, flow, records = begin_pass(plan, posed, kernel, tol, earlier)
     at_start = posed.events.when(posed.equation.start, posed.initial[0])
     zero, counts = jnp.zeros_like(at_start), jnp.zeros(len(at_start), jnp.int32)
+    no, nowhere = jnp.zeros((), bool), take(earlier.mesh.cells, 0)._replace(start=-jnp.ones(()))
+    passed = _Passed(nowhere, records.z[0], 0 * posed.initial[0])
     start = _State(
         flow,
         jnp.sign(at_start),
         zero,
         zero + jnp.inf,
         counts,
-        0 * posed.initial[0],
+        passed.y_rate,
         jnp.zeros(()),
-        jnp.zeros((), bool),
+        no,
+        passed,
     )
     blank = _Record(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
     course, stepper = Course(posed.equation, kernel, earlier.mesh), Eventful(posed.counts.lags)
@@ -103,10 +129,12 @@ def _flow(run: March[_State, _Record]) -> March[State, Record]:
 
 def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
     assert this.posed.events
-    state, rules, tried = run.state, this.posed.events.rules, solve_cell(this, cell, _flow(run))
+    state, rules = run.state, this.posed.events.rules
+    tried = solve_cell(this, cell, _flow(run), state.passed.guess(cell, this.kernel))
     trace = Trace(this.posed.events, tried.step, tried.root.iterate.u[0])
     share = jnp.maximum(_SLACK_SHARE * this.tol, _SLACK_ROUNDINGS * jnp.finfo(this.tol.dtype).eps)
-    edge = Edge.of(trace, share * tried.scales.y + 3 * tried.noise)
+    # The memory starts the next cell some tens of roundings from where this one ends.
+    edge = Edge.of(trace, share * tried.scales.y + by_precision(200, 5) * tried.noise)
     crossing = find_crossing(trace, edge, state.sides)
     fired, fires = crossing.fired, jnp.any(crossing.fired)
     sizes, swings = jnp.maximum(jnp.stack([state.sizes, state.swings]), crossing.sizes)
@@ -133,10 +161,17 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     nudged = y + edge.nudge(fired & ~crossing.is_sudden, crossing.sides)
     amount = jnp.where(fires, this.posed.events.reset(x, nudged, fired) - y, 0.0)
 
+    passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(this.posed.equation, cell))
+    passed = where(passes, _Passed(cell, trace.y, edge.y_rate), state.passed)
+
     def advance(next_start: Scalar) -> _State:
         assert this.posed.events
         is_explained = cell.is_mapped & state.follows_event
         flow, delays = _past_event(tried, trace, edge, crossing, amount, next_start, is_explained)
+        if flow.has_moving_jump is not None:
+            # With no jump at the cell's start to take it across, the event's time has no equation.
+            is_lost = crossing.is_sudden & ~cell.is_mapped
+            flow = flow._replace(has_moving_jump=flow.has_moving_jump | is_lost)
         after = this.posed.events.when(x, y + amount)
         new_sides = jnp.where(jnp.abs(after) > edge.dead_zone, jnp.sign(after), 0.0)
         errors = this.columns(jnp.abs(delays))
@@ -149,6 +184,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
             state.offset + amount,
             jnp.maximum(state.time_error, errors.truncation + errors.rounding),
             fires,
+            passed,
         )
 
     flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
@@ -157,7 +193,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     )
     return Attempt(
         verdict,
-        state._replace(flow=tried.state),
+        state._replace(flow=tried.state, passed=passed),
         _Record(flow, happenings, finite(amount)),
         advance,
     )

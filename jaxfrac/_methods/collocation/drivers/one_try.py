@@ -133,10 +133,13 @@ class Tried(NamedTuple):
         )
 
 
-def solve_cell(this: Pass, cell: Cell, run: March[State, Record]) -> Tried:
+def solve_cell(
+    this: Pass, cell: Cell, run: March[State, Record], hint: tuple[AtNodes, Flag] | None = None
+) -> Tried:
+    """A `hint` is a guess of y, and whether to use it."""
     state, nodes, equation = run.state, this.plan.nodes, this.posed.equation
     step = _step(this, this.posed, cell, run)
-    root = _find_root(this, step, state)
+    root = _find_root(this, step, state, hint)
     if state.is_stiff is not None:
         assert isinstance(this.kernel, PowerKernel)
         is_stiff = this.kernel.find_stiff(cell, root.iterate.unknowns)
@@ -173,10 +176,13 @@ def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> St
     return step.with_lags(run.mesh, lambda at: (run.mesh.cell(at), jnp.asarray(run.records.y)[at]))
 
 
-def _find_root(this: Pass, step: Step, state: State) -> Root:
+def _find_root(this: Pass, step: Step, state: State, hint: tuple[AtNodes, Flag] | None) -> Root:
     """From a y that stays as it was at the end of the cell before."""
     system, counts = step.system(this.columns(step.past.terms).solution), this.posed.counts
     guess = state.last_u[..., None] + step.known
+    if hint:
+        guess = jnp.broadcast_to(guess, system.past.shape)
+        guess = guess.at[0].set(jnp.where(hint[1], hint[0], guess[0]))
     if counts.lags:  # A past value on an earlier cell is known already.
         is_settled = jnp.all(step.own == 0, axis=-1)
         guess = jnp.where(is_settled, system.past, guess.at[counts.terms :].set(guess[0]))

@@ -37,10 +37,12 @@ _LEAST_JUMP = 1e-6  # of rhs: a smaller one leaves the derivative six digits
 
 
 def may_have_moving_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
-    """Without a switch in rhs, or a lag that carries a jump to an unlisted x, there is none."""
+    """It takes a switch in rhs or in an event, or a lag that carries a jump to an unlisted x."""
     function, lags = posed.equation.function, posed.equation.lags
     return bool(varied) and (
-        function.uses(*_DISCONTINUOUS) or bool(lags and lags.reads_argument(0))
+        bool(posed.events)
+        or function.uses(*_DISCONTINUOUS)
+        or bool(lags and lags.reads_argument(0))
     )
 
 

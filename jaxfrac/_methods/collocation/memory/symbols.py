@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
-from ...._kernels.memory import DECAYED, fastest_rate
+from ...._kernels.memory import DECAYED, fastest_rate, lumping_error
 from ...._kernels.polynomials import Nodes
 from ...._kernels.powers import damped_exp, one_minus_power
 from ...._kernels.shapes import (
@@ -24,7 +24,7 @@ from ...._kernels.shapes import (
     PerOrder,
     Scalar,
 )
-from ...._kernels.symbols import StepResponse, memory_rule, mismatch, order_near_start
+from ...._kernels.symbols import StepResponse, first_node, memory_rule, mismatch, order_near_start
 from ...._tracing.implicit import call_with_finite_slopes, finite
 from ...._tracing.programs import Program
 from ...._tracing.pytrees import all_finite
@@ -32,7 +32,7 @@ from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.equation import Equation
 from ...posing.posed import Posed
-from ..mesh import Cell
+from ..mesh import Cell, deepest_width
 from .kernel import MAPPED_POWER, Memory, Past
 
 _MOST_EXPONENT = 40  # q; at a lower order than 0.1, the first cell shrinks instead
@@ -55,6 +55,15 @@ def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
     return 1 / (unit * jax.vmap(symbol)(s / unit))
 
 
+def _all_rates() -> tuple[np.ndarray, np.ndarray]:
+    """The contour, as far as the memory's rates can slide along it."""
+    return memory_rule(fastest_rate() * lumping_error() / deepest_width())
+
+
+def _window(values: Array, first: Index) -> Array:
+    return lax.dynamic_slice_in_dim(values, first, len(memory_rule(fastest_rate())[0]), axis=-1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Symbols:
     """The static part of the kernel."""
@@ -71,7 +80,7 @@ class Symbols:
     def fault(self, posed: Posed) -> Index:
         """Why the symbol cannot be used, or `Cause.NONE`."""
         transform = functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
-        s = memory_rule()[0]
+        s = memory_rule(fastest_rate())[0]
         on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
         is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
         is_enclosed = all_finite(on_contour) & (mismatch(transform) < by_precision(1e-11, 1e-4))
@@ -84,12 +93,11 @@ class Symbols:
         def transform(s: Array) -> Array:
             return finite(_inverse_symbol(posed.equation, s))
 
-        s, weights = memory_rule()
+        s, weights = _all_rates()
         order = lax.stop_gradient(order_near_start(transform)[0])
         weights = transform(jnp.asarray(s)).T * weights
-        return SymbolKernel(
-            self.nodes, order, self.exponent(posed), weights, StepResponse.of(transform)
-        )
+        slower, q = jnp.cumsum(weights, axis=1) - weights, self.exponent(posed)
+        return SymbolKernel(self.nodes, order, q, weights, slower, StepResponse.of(transform))
 
 
 class SymbolKernel(NamedTuple):
@@ -99,6 +107,7 @@ class SymbolKernel(NamedTuple):
     order: PerOrder  # near the start
     q: Scalar
     weights: Complex[Array, "orders rates"]
+    slower: Complex[Array, "orders rates"]  # the sum of the weights before each
     step_response: StepResponse
 
     def _exponent(self, cell: Cell) -> Scalar:
@@ -121,18 +130,25 @@ class SymbolKernel(NamedTuple):
 
     def begin(self, initial: Initial) -> Memory:
         y = initial[..., 0, :]
-        modes = jnp.zeros((*y.shape, 2 * self.weights.shape[1]))
+        modes = jnp.zeros((*y.shape, 2 * len(memory_rule(fastest_rate())[0])))
         return Memory(modes, y[..., None, :, None], jnp.zeros_like(y), initial)
 
     def recall(self, memory: Memory, cell: Cell) -> Past:
         """past(δ) = y(0) + Re Σ_j W_j·exp(s_j·δ)·modes_j."""
-        s, offsets = memory_rule()[0], self.offsets(cell)
+        first, offsets = first_node(lax.stop_gradient(cell.start)), self.offsets(cell)
+        s, weights = _window(jnp.asarray(_all_rates()[0]), first), _window(self.weights, first)
+        lumped = weights.at[:, 0].add(self.slower[:, first])
         real, imaginary = damped_exp(s.real[:, None] * offsets, s.imag[:, None] * offsets)
         decay = jnp.concatenate([real, -imaginary])
-        weighed = _parts(self.weights * _whole(memory.modes))
+        weighed = _parts(lumped * _whole(memory.modes))
         # At the first nodes of a mapped cell, rates past the last have not yet decayed. They have
         # seen only the last z, whose exact integral is known.
-        missing = _parts(self.weights / s) @ decay - self.step_response(self._log_offsets(cell)).T
+        log_offsets, log_decayed = self._log_offsets(cell), jnp.log(DECAYED / -s.real[-1])
+        # Both it and the modes' share are taken from where all have decayed, so slow rates cancel.
+        at_decayed = jnp.exp(s * jnp.exp(log_decayed))
+        resolved = _parts(weights / s) @ (decay - _parts(at_decayed.conj())[:, None])
+        exact = self.step_response(jnp.append(log_offsets, log_decayed)).T
+        missing = resolved - (exact[:, :-1] - exact[:, -1:])
         missing = jnp.where(-s.real[-1] * offsets < DECAYED, missing, 0.0)
         past = (weighed @ decay + missing * memory.last_z[..., None])[..., None, :, :] + memory.slow
         return Past(
@@ -141,7 +157,11 @@ class SymbolKernel(NamedTuple):
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(s_j·h)·modes_j(x) + ∫ exp(s_j(h - δ)) z(x + δ) dδ, over the cell."""
-        s, q, last_z = memory_rule()[0], self._exponent(cell), z @ self.nodes.at(1.0)
+        first, q, last_z = first_node(next_start), self._exponent(cell), z @ self.nodes.at(1.0)
+        s = _window(jnp.asarray(_all_rates()[0]), first)
+        # A new, slower rate starts as a copy of the slowest.
+        places = np.arange(len(s)) + (first - first_node(lax.stop_gradient(cell.start)))
+        modes = jnp.take(_whole(memory.modes), places, axis=-1, mode="clip")
         log_tau, change = self.nodes.singular_rule(
             int(by_precision(_MEMORY_DENSITY, _MEMORY_DENSITY / 2))
         )
@@ -152,8 +172,8 @@ class SymbolKernel(NamedTuple):
         # Past where it has decayed, the phase of an exponential may have no digits left.
         exponent = cell.width * s
         loss = jnp.expm1(jnp.where(exponent.real > -DECAYED, exponent, -DECAYED))
-        steady = _parts(loss * (_whole(memory.modes) + last_z[..., None] / s))
-        return memory._replace(modes=memory.modes + (steady + varying), last_z=last_z)
+        steady = _parts(loss * (modes + last_z[..., None] / s))
+        return memory._replace(modes=_parts(modes) + (steady + varying), last_z=last_z)
 
     def may_jump(self, cell: Cell) -> Flag:
         return cell.is_mapped
