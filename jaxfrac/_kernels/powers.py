@@ -88,6 +88,6 @@ def damped_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
 @damped_exp.defjvp
 def _(
     primals: tuple[Array, Array], changes: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], ...]:
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (a, b), (da, db) = damped_exp(*primals), changes
     return (a, b), (a * da - b * db, b * da + a * db)

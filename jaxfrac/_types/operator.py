@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from .._kernels.powers import damped_exp
 from .._kernels.quadrature import tanh_sinh
@@ -118,11 +119,11 @@ class Operator(Node):
     def _named(cls, form: Callable[..., Array], **numbers: Numbers) -> "Operator":
         return cls(Partial(form, **{name: as_real(name, one) for name, one in numbers.items()}))
 
-    def _form(self) -> tuple[Callable[..., Array] | None, dict[str, Array]]:
+    def _form(self) -> tuple[Callable[..., Array] | None, dict[str, PyTree]]:
         """The named form that it is, if any, and its arguments."""
         if isinstance(self.symbol, Partial) and self.symbol.func in _FORMS:
             return self.symbol.func, self.symbol.keywords
-        return None, {"symbol": self.symbol}  # type: ignore[dict-item]
+        return None, {"symbol": self.symbol}
 
     def __repr__(self) -> str:
         form, arguments = self._form()

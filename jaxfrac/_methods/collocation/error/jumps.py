@@ -57,8 +57,9 @@ def has_moving_jump(
 ) -> Flag:
     """At the nodes of this step, whose terms are `terms_of(posed)`, where y has these `sizes`."""
     numbered, cell, equation = leaf_numbers(posed), step.cell, posed.equation
-    data = numbered.equation._replace(factor=None, units=None)
-    change: Change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
+    scales = jax.tree.leaves((numbered.equation.factor, numbered.equation.units))
+    data = set(jax.tree.leaves(numbered.equation)) - set(scales)
+    change: Change = sized_change(posed, data & set(varied))
     leaves, offsets = jax.tree.leaves(posed), step.kernel.offsets(cell)
     # The cells place a jump to about the tolerance.
     least = jnp.clip(100 * tol, 1e-7, 1e-3)

@@ -93,9 +93,9 @@ class Symbols:
         def transform(s: Array) -> Array:
             return finite(_inverse_symbol(posed.equation, s))
 
-        s, weights = _all_rates()
+        s, quadrature = _all_rates()
         order = lax.stop_gradient(order_near_start(transform)[0])
-        weights = transform(jnp.asarray(s)).T * weights
+        weights = transform(jnp.asarray(s)).T * quadrature
         slower, q = jnp.cumsum(weights, axis=1) - weights, self.exponent(posed)
         return SymbolKernel(self.nodes, order, q, weights, slower, StepResponse.of(transform))
 
