@@ -20,7 +20,7 @@ from ..control.controller import AHEAD_SHARE, Verdict
 from ..error import variation
 from ..error.columns import Columns
 from ..error.gauge import CellError, Gauge
-from ..error.jumps import has_moving_jump
+from ..error.jumps import has_moving_jump, rhs_may_jump
 from ..error.report import is_noise, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
@@ -114,7 +114,7 @@ class Tried(NamedTuple):
             return moved.system(this.columns(moved.past.terms).solution).terms(z)
 
         found = self.grown.has_moving_jump
-        if found is not None:
+        if found is not None and rhs_may_jump(this.posed):
             here = has_moving_jump(
                 this.posed,
                 this.plan.varied,

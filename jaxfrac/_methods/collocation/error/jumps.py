@@ -36,14 +36,15 @@ _LARGER = 8  # the second change over the first; a square root then grows by 2.8
 _LEAST_JUMP = 1e-6  # of rhs: a smaller one leaves the derivative six digits
 
 
-def may_have_moving_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
-    """It takes a switch in rhs or in an event, or a lag that carries a jump to an unlisted x."""
+def rhs_may_jump(posed: Posed) -> bool:
+    """It takes a switch in rhs, or a lag that carries a jump to an unlisted x."""
     function, lags = posed.equation.function, posed.equation.lags
-    return bool(varied) and (
-        bool(posed.events)
-        or function.uses(*_DISCONTINUOUS)
-        or bool(lags and lags.reads_argument(0))
-    )
+    return function.uses(*_DISCONTINUOUS) or bool(lags and lags.reads_argument(0))
+
+
+def may_have_moving_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
+    """In rhs, or in an event's function."""
+    return bool(varied) and (bool(posed.events) or rhs_may_jump(posed))
 
 
 def has_moving_jump(
