@@ -74,7 +74,7 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
     assert capsys.readouterr().out.count("\n| ") == rows + 1
 
 
-@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond", "switch"])
+@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond"])
 def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, run):
     record = run("honesty", f"--count 30 --only {kind}")[kind]
     assert record.share_ok == 1

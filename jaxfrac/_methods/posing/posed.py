@@ -185,7 +185,8 @@ def _two_point_conditions(
     if equation.doses is not None and len(positions):
         _, doses, amounts = equation.doses
         integrate = jax.vmap(functools.partial(integrated_doses, doses, amounts))
-        steps = jnp.where(far_orders[:, None] <= 0, integrate(positions, (-far_orders).clip(0)), 0)
+        integrals = integrate(positions, jnp.maximum(-far_orders, 0))
+        steps = jnp.where(far_orders[:, None] <= 0, integrals, 0)
         values = values - jnp.sum(far * steps, axis=(1, 2))
     if any(one.inner for one in problem.conditions):
         at_start = positions <= shortest_segment()

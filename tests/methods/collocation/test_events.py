@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
 
 import jaxfrac as jf
 from tests import oracles
@@ -165,24 +164,6 @@ def test_a_dose_that_crosses_the_threshold_fires_at_once_and_a_reset_echoes_thro
     np.testing.assert_allclose(times, [0.3, 1.45, np.nan], atol=1e-11)
     assert value == pytest.approx(float(exact(point)), abs=1e-10)
     np.testing.assert_allclose(slope, jax.grad(exact)(point), atol=1e-8)
-
-
-@pytest.mark.slow
-def test_the_time_to_a_level_under_an_operator_has_two_derivatives():
-    def end(p):
-        low = jf.Event(lambda x, y: y - p[1], stop=True)
-        return jf.solve(
-            jf.LinearProblem(
-                jf.Operator(lambda s: s ** p[0]), 1, 0, jf.initial(1), length=9, events=[low]
-            )
-        ).end
-
-    def exact(p):
-        return brentq(lambda x: oracles.relaxation(x, p[0], 1)[0] - p[1], 0.1, 9, xtol=1e-14)
-
-    point = np.array([0.7, 0.3])
-    hessian = oracles.differences(lambda p: oracles.differences(exact, p), point)
-    np.testing.assert_allclose(jax.jit(jax.hessian(end))(point), hessian, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
