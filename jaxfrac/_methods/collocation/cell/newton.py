@@ -57,9 +57,17 @@ class Root(NamedTuple):
 
 
 def plain_newton(
-    linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, most_steps: Index
+    linearise: Linearise,
+    full_step: FullStep,
+    start: Iterate,
+    accuracy: Scalar,
+    most_steps: Index,
+    is_inexact: bool = False,
 ) -> Root:
-    """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`."""
+    """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`.
+
+    If `full_step` `is_inexact`, a short first step from a good guess may be that step's own error.
+    """
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
     eps = jnp.finfo(start.u.dtype).eps
 
@@ -72,6 +80,8 @@ def plain_newton(
         change = jnp.max(jnp.where(changes < jnp.inf, changes, jnp.inf))
         # The next change would be about change²/last_change, unless rounding has taken over.
         is_noise = (change <= eps**0.5) & (change > last_change / 2)
+        if is_inexact:
+            is_noise &= root.steps > 0
         converged = (change**2 <= accuracy * last_change) | is_noise
         is_lost = (root.steps >= most_steps - _LAST_STEPS) & (change > 0.1)
         root = Root(following, linearisation, converged, root.steps + 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ...._kernels.shapes import Flag, PerEntry, Scalar, Terms
 from ..memory.kernel import integrate
-from .linear_solvers import LinearSolver
+from .linear_solvers import DIRECT, LinearSolver
 from .newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
 from .system import CellSystem, Linearisation
 
@@ -39,7 +39,8 @@ def linear_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
 def nearby_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
     """For a cell that can be narrowed if this fails."""
     most_steps = jnp.where(start.is_first_cell, _MOST_FIRST_STEPS, _MOST_STEPS)
-    return plain_newton(*_for_newton(system, solver, start), start.accuracy, most_steps)
+    is_inexact = solver != DIRECT
+    return plain_newton(*_for_newton(system, solver, start), start.accuracy, most_steps, is_inexact)
 
 
 def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:

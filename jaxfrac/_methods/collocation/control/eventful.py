@@ -50,6 +50,11 @@ class Echoes(NamedTuple):
             (self.pending < self.count) & (jnp.abs(missed(at)) < shortest_segment()), at, jnp.inf
         )
 
+    def arrive(self, equation: Equation, cell: Cell) -> Flag:
+        """Whether any does at the end of this cell."""
+        gaps = self.next(equation, cell.start) - (cell.start + cell.width)
+        return jnp.any(jnp.abs(gaps) <= shortest_segment())
+
     def after(self, index: Index, arrived: Array, has_event: Flag, end: Scalar) -> "Echoes":
         """Past a cell at whose end the echoes through some lags have `arrived`."""
         most, room = most_bounces(len(self.pending), 0), len(self.positions)

@@ -62,7 +62,7 @@ class _State(NamedTuple):
     counts: Int[Array, " events"]
     offset: PerEntry  # all the resets so far
     time_error: Scalar
-    follows_event: Flag
+    follows_event: Flag  # or its echo
     passed: _Passed
 
 
@@ -166,7 +166,8 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
 
     def advance(next_start: Scalar) -> _State:
         assert this.posed.events
-        is_explained = cell.is_mapped & state.follows_event
+        ends_at_event = fires | run.control.echoes.arrive(this.posed.equation, cell)
+        is_explained = ends_at_event | cell.is_mapped & state.follows_event
         flow, delays = _past_event(tried, trace, edge, crossing, amount, next_start, is_explained)
         if flow.has_moving_jump is not None:
             # With no jump at the cell's start to take it across, the event's time has no equation.
@@ -183,7 +184,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
             state.counts + fired,
             state.offset + amount,
             jnp.maximum(state.time_error, errors.truncation + errors.rounding),
-            fires,
+            ends_at_event,
             passed,
         )
 
@@ -230,7 +231,7 @@ def _past_event(
     impulses = finite(delays[:, None] * (tried.root.iterate.unknowns[:, -1] - z_after))
     spread = jnp.broadcast_to(impulses[..., None] / step.cell.width, gauged.z.shape)
     gauged = gauged._replace(z=gauged.z + spread, y=gauged.y + integrate_y(step.own, spread))
-    flow = tried._replace(gauged=gauged).advance(next_start, is_explained | fires)
+    flow = tried._replace(gauged=gauged).advance(next_start, is_explained)
     last_u = flow.last_u.at[0].add(amount)
     return flow._replace(
         memory=stepped(flow.memory, steps), last_u=last_u, last_y=flow.last_y + steps
