@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint bench docs
+.PHONY: run test test-slow test-long lint bench docs
 
 run: $(VENV)/.plots
 	$(BIN)/python -m experiments.paper
@@ -15,7 +15,10 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 --maxschedchunk 1 -m "slow and not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --maxschedchunk 1 -m long
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -16,7 +16,6 @@ pytestmark = pytest.mark.slow
 # The options, and a bound on the figure. A bound of 3 is in standard errors.
 SCRIPTS = {
     "batch": ("--count 8", 1e-10),
-    "bergomi": ("--paths 60000 --fitting 1000", 0.015),
     "boundary_layer": ("", 0.005),
     "chaos": ("--length 40 --cells 700", 1e-6),
     "closed_loop": ("", 1e-9),
@@ -57,7 +56,7 @@ def run(monkeypatch, tmp_path):
 def test_no_script_is_left_out():
     names = {path.stem for path in (processes.ROOT / "experiments").glob("[a-z]*.py")}
     tested_below = {"battery", "heat_maps", "honesty", "operators", "posterior", "real_data"}
-    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below}
+    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below, "bergomi"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -74,7 +73,14 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
     assert capsys.readouterr().out.count("\n| ") == rows + 1
 
 
-@pytest.mark.parametrize("kind", ["nonlinear", "dose", "growing", "respond"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "growing",
+        "respond",
+        *(pytest.param(one, marks=pytest.mark.long) for one in ("nonlinear", "dose")),
+    ],
+)
 def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, run):
     record = run("honesty", f"--count 30 --only {kind}")[kind]
     assert record.share_ok == 1
@@ -84,6 +90,13 @@ def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, r
 
 def test_the_heat_maps_pass_through_a_published_error(run):
     assert run("heat_maps", "--orders 3") == pytest.approx(3.40e-4, rel=0.004)
+
+
+def test_the_rough_bergomi_smile_is_the_published_one(tmp_path):
+    """In a new process, since so many paths need XLA's optimisations."""
+    script = "from experiments import bergomi; print(bergomi.main())"
+    options = "--out", tmp_path, "--paths", 60000, "--fitting", 1000
+    assert float(processes.finish(processes.start(script, *options)).split()[-1]) < 0.015
 
 
 def test_one_exponential_ranks_last_among_the_derivatives(run):

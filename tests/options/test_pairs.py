@@ -112,8 +112,14 @@ def test_the_table_has_every_pair():
     assert pairs_in(allowed) - pairs_in(ROWS) == set()
 
 
+def marked(row):
+    is_second = row.transformation == "hessian" and row.method in ("adaptive", "graded")
+    is_long = is_second or row.events or (row.method, row.conditions) == ("adaptive", "inner")
+    return pytest.param(row, marks=[pytest.mark.long] * is_long, id="-".join(map(str, row)))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(map(str, row)))
+@pytest.mark.parametrize("row", [marked(row) for row in ROWS])
 def test_values_and_derivatives_are_those_of_the_known_solution(row):
     transform = problems.TRANSFORMATIONS[row.transformation]
     with jax.enable_x64(row.bits == 64):
