@@ -61,7 +61,7 @@ def test_a_bad_problem_raises_in_the_users_terms(method, changes, error, words):
         ({}, jf.CardinalSplines(6, 2), "fewer equations than unknowns"),
         ({}, jf.CardinalSplines.from_step(4, 0.3), "does not divide"),
         ({}, jf.CardinalSplines(4, 8192, points_per_cell=100), "past the limit"),
-        ({"breaks": [0.5]}, SPLINES, "Use Graded"),
+        ({"breaks": [0.5]}, SPLINES, "Use the default method, Adaptive, or Graded"),
         ({"jumps": [(0.5, 1)]}, SPLINES, "cannot take jumps.*default method"),
         ({"g": 1j}, SPLINES, "real problem only.*default method"),
         ({}, jf.Graded(cells=100_000), "past the limit"),
