@@ -17,6 +17,7 @@ SIGNATURES = {
     "CardinalSplines.from_step": "(degree, step, **options)",
     "Condition": "(value, left=(), right=(), inner=())",
     "Event": "(when, *, reset=None, direction=0, stop=False, max_count=100)",
+    "Fit.intervals": "(self, level=0.95)",
     "Fit.plot": "(self, axes=None)",
     "Fit.predict": "(self, x, band=False)",
     "Fit.summary": "(self)",
@@ -48,7 +49,8 @@ SIGNATURES = {
     "differintegral": "(x, y, order, *, kind='caputo', degree=3)",
     "dirichlet": "(left, right)",
     "fit": "(model, x, y, init, *, bounds=None, fixed=None, sigma=None, absolute_sigma=False, "
-    "optimizer=None, starts=1, max_steps=None, loss='linear', f_scale=1.0)",
+    "optimizer=None, starts=1, max_steps=None, loss='linear', f_scale=1.0, "
+    "priors=None, progress=None)",
     "initial": "(y0, *derivatives)",
     "inverse_laplace": "(transform, x)",
     "mittag_leffler": "(z, alpha, beta=1.0)",

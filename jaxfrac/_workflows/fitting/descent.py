@@ -1,225 +1,149 @@
-"""Two ways downhill: Levenberg–Marquardt, or an optax optimiser.
+"""What every way downhill keeps track of, and the best of several descents.
 
-Each loop evaluates the model in one place, the start included, so that it is compiled once.
+All of the search is written once, for NumPy and JAX alike. Outside `jit` it runs in NumPy, so that
+it can report its progress, and there is nothing to compile but the model.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._kernels.powers import nonzero
-from ..._tracing.cache import compiled
 from ..._tracing.loops import iterate
-from ..._tracing.programs import Program
-from ..._tracing.pytrees import all_finite, where
+from ..._tracing.pytrees import store, where
 from ..._tracing.sharding import vary_alike
-from ..._tracing.values import array_module, working_dtype
-from .objective import Objective, Point, epsilon
+from ..._tracing.values import array_module, is_traced
+from .objective import Objective, Point
+
+# A parameter has run off if it has kept under this share of its effect, and a change of its own
+# size would now move the model by under this share of the noise.
+_LOST = 1e-2
 
 
 class Descent(NamedTuple):
-    """The state of a loop, and at last its outcome."""
+    """The state of a search. It tries `trial` next, the start included: the model has one call."""
 
     point: Point
     trial: Array
+    start: Array
     blocked: Array  # the last trial where the model was not finite, or the point if none was near
+    strongest: Array  # the greatest effect that each parameter has had
     steps: Array
     converged: Array
     stopped: Array
     memory: Any
 
-
-def _begin(objective: Objective, start: Array, memory: Any) -> Descent:
-    xp = array_module(start)
-    size = len(start)
-    count = len(objective.readings.y)
-    nowhere = Point(
-        theta=start,
-        cost=xp.full((), np.inf, start.dtype),
-        values=xp.zeros(count),
-        status=xp.zeros((), np.int32),
-        jacobian=xp.zeros((count, size)),
-        triangle=xp.zeros((size, size)),
-        target=xp.zeros(size),
-        pinned=xp.zeros(size, bool),
-    )
-    no = xp.zeros((), bool)
-    return Descent(nowhere, start, start, xp.zeros((), int) - 1, no, no, memory)
-
-
-def _run(
-    objective: Objective, step: Callable[[Descent], Descent], start: Array, memory: Any
-) -> Descent:
-    return iterate(lambda state: ~state.stopped, step, _begin(objective, start, memory))._replace(
-        memory=None
-    )
-
-
-def _blocked(state: Descent, tried: Point, point: Point) -> Array:
-    """A wall counts for as long as the search stays about as near to it as it was."""
-    distance, last = (
-        abs((state.blocked - one.theta) * point.scale).sum() for one in (point, state.point)
-    )
-    return where(
-        tried.cost == np.inf,
-        tried.theta,
-        where((distance <= 2 * last) & (last > 0), state.blocked, point.theta),
-    )
-
-
-def levenberg_marquardt(objective: Objective, start: Array, max_steps: Array) -> Descent:
-    """Damped Gauss–Newton steps, scaled by the Jacobian's columns so that units do not count."""
-    xp, eps, size = array_module(start), epsilon(), objective.size
-
-    def step(state: Descent) -> Descent:
-        damping, scale, last_gain, promised = state.memory
-        before, tried = state.point, objective.at(state.trial)
-        noise = 16 * eps * xp.sqrt(tried.cost * (tried.cost + size))
-        drop, gain = before.cost - tried.cost, tried.gain()
-        # Once the cost is too flat to tell, a smaller gradient still can.
-        accepted = (tried.cost < np.inf) & ((drop > 0) | (drop > -noise) & (gain < last_gain / 2))
-        point, gain = where(accepted, (tried, gain), (before, last_gain))
-        quality = xp.where(accepted & (promised > noise), drop / nonzero(promised), 1.0)
-        damping = damping * xp.where(
-            accepted, xp.maximum(0.1, 1 - (2 * quality.clip(0, 1) - 1) ** 3), 4
-        )
-        damping = xp.maximum(damping, eps**1.2)
-        scale = xp.where(accepted, xp.maximum(point.scale, scale / 2), scale)
-
-        trial = _damped_step(objective, point, scale, damping)
-        moved = point.triangle @ (trial - point.theta)
-        promised = moved @ (2 * point.target - moved)
-        is_exact = gain <= 0.05 * eps * point.cost + (4 * eps) ** 2 * size
-        is_stuck = ~accepted & (objective.is_close(point, gain) | (damping > 1 / eps))
-        ended = is_exact | is_stuck | (point.cost == np.inf)
-        stopped = ended | (state.steps + 1 >= max_steps)
-        converged = ended & objective.is_close(point, gain)
-        memory = (damping, scale, gain, promised)
-        return Descent(
-            point, trial, _blocked(state, tried, point), state.steps + 1, converged, stopped, memory
-        )
-
-    one = xp.ones((), start.dtype)
-    return _run(objective, step, start, (one, xp.zeros_like(start), np.inf * one, 0 * one))
-
-
-def _damped_step(objective: Objective, point: Point, scale: Array, damping: Array) -> Array:
-    xp, (along, values, right) = array_module(point), point.spectrum(scale)
-    change = (along * values / (values**2 + damping)) @ right / nonzero(scale)
-    # An early step stops short of a bound and of 0. There a model is often degenerate, as with a
-    # time constant, and traps the search.
-    low = xp.where(point.theta > 0, xp.maximum(objective.low, 0), objective.low)
-    high = xp.where(point.theta < 0, xp.minimum(objective.high, 0), objective.high)
-    walls, bounds = xp.stack([low, high]), xp.stack([objective.low, objective.high])
-    is_far = (damping > 1e-2) & (abs(walls - point.theta) * scale > 1e-3 * point.cost**0.5)
-    low, high = xp.where(is_far, point.theta + 0.7 * (walls - point.theta), bounds)
-    return xp.clip(point.theta + change * ~point.pinned, low, high)
-
-
-@compiled
-def _cost_and_slope(objective: Objective, theta: Array) -> tuple[Array, Array]:
-    point = objective.at(objective.within_bounds(theta))
-    return point.cost, jnp.where(theta == point.theta, point.slope, 0.0)
-
-
-class Optimiser(NamedTuple):
-    """An optax optimiser, traced, so that a fresh one with the same operations compiles nothing.
-
-    It sees each parameter over its start, and the cost over the data's own size.
-    """
-
-    begin: Program
-    update: Program
-
     @classmethod
-    def trace(cls, optimizer: Any, objective: Objective, size: int) -> "Optimiser":
-        import optax  # Here, because it would double the time of `import jaxfrac`.
+    def begin(cls, objective: Objective, start: Array, memory: Any) -> "Descent":
+        xp = array_module(start)
+        no, steps = xp.zeros((), bool), xp.zeros((), int) - 1
+        return cls(objective.nowhere(start), start, start, start, 0 * start, steps, no, no, memory)
 
-        def update(
-            slope: Array, state: Any, scaled: Array, cost: Array, unit: Array, objective: Objective
-        ) -> Any:
-            def loss(scaled: Array) -> Array:
-                """For a line search, which asks for its value and its gradient."""
-                theta = scaled * unit
-                cost, slope = _cost_and_slope(objective, lax.stop_gradient(theta))
-                return (cost + slope @ (theta - lax.stop_gradient(theta))) / nonzero(objective.size)
+    def after(self, tried: Point, point: Point) -> "Descent":
+        """One step on, at `point`. A wall counts while the search stays about as near to it."""
+        distance, last = (
+            abs((self.blocked - one.theta) * point.effects).sum() for one in (point, self.point)
+        )
+        blocked = where((distance <= 2 * last) & (last > 0), self.blocked, point.theta)
+        return self._replace(
+            point=point,
+            blocked=where(tried.is_finite, blocked, tried.theta),
+            strongest=array_module(point).maximum(self.strongest, point.effects),
+            steps=self.steps + 1,
+        )
 
-            extended = optax.with_extra_args_support(optimizer)
-            return extended.update(slope, state, scaled, value=cost, grad=slope, value_fn=loss)
+    @property
+    def sizes(self) -> Array:
+        return array_module(self.start).maximum(abs(self.point.theta), nonzero(abs(self.start)))
 
-        vector = np.ones(size, working_dtype())
-        try:
-            begin = Program.trace_beside(objective, optimizer.init, vector)
-            state = jax.eval_shape(begin, vector)
-            return cls(
-                begin,
-                Program.trace_beside(
-                    objective, update, vector, state, vector, vector[0], vector, objective
-                ),
-            )
-        except (
-            TypeError,
-            ValueError,
-            AttributeError,
-            KeyError,
-            AssertionError,
-            NotImplementedError,
-        ) as error:
-            raise TypeError(
-                "optimizer cannot work in fit, which gives it the parameters as one flat vector, "
-                "with the cost and its gradient. Use one that needs no more, such as optax.adam or "
-                f"optax.lbfgs; or leave it out, for Levenberg–Marquardt. It raised: {error}"
-            ) from error
+    def gain(self) -> Array:
+        """That of `Point`, less what a parameter promises that has lost all its effect."""
+        xp, point = array_module(self.start), self.point
+        useful = xp.minimum(self.strongest, point.cost**0.5 / self.sizes)
+        return point.gain(xp.maximum(point.effects, useful))
 
-    def descend(self, objective: Objective, start: Array, max_steps: Array) -> Descent:
-        unit, size = nonzero(jnp.abs(start)), nonzero(objective.size)
+    def runaways(self, objective: Objective) -> Array:
+        """The parameters that have gone to where they hardly move the model."""
+        point, noise = self.point, (self.point.cost / objective.count) ** 0.5
+        has_faded = point.effects < _LOST * self.strongest
+        is_idle = point.effects * self.sizes < _LOST * noise
+        is_inside = (point.theta > objective.low) & (point.theta < objective.high)
+        return has_faded & is_idle & is_inside & (point.misfit > objective.rounding(point))
 
-        def step(state: Descent) -> Descent:
-            tried = objective.at(state.trial)
-            accepted = tried.cost < jnp.inf
-            point = where(accepted, tried, state.point)
-            slope = point.slope * unit / size
-            change, memory = self.update(
-                slope, state.memory, point.theta / unit, point.cost / size, unit, objective
-            )
-            proposal = objective.within_bounds(
-                point.theta + jnp.where(all_finite(change), change, -slope) * unit
-            )
-            # A step onto a non-finite model is halved until it lands.
-            trial = jnp.where(accepted, proposal, (point.theta + state.trial) / 2)
-            memory = where(accepted, memory, state.memory)
-            converged = objective.is_close(point, point.gain())
-            stopped = converged | (point.cost == jnp.inf) | (state.steps + 1 >= max_steps)
-            return Descent(
-                point,
-                trial,
-                _blocked(state, tried, point),
-                state.steps + 1,
-                converged,
-                stopped,
-                memory,
-            )
 
-        return _run(objective, step, start, self.begin(start / unit))
+Watch = Callable[[Descent], None]
+
+
+class Search(Protocol):
+    """A way downhill."""
+
+    @property
+    def tries(self) -> int:
+        """How many ways it has to go about one start. It turns to the next if one fails."""
+
+    def descend(
+        self, objective: Objective, start: Array, way: Any, max_steps: Any, watch: Watch | None
+    ) -> Descent:
+        """To the end, with no `memory` left. Outside `jit`, `watch` sees it on the way."""
+
+
+class Ends(NamedTuple):
+    """Where the search from each start ended."""
+
+    theta: Array
+    deviance: Array
+    rms: Array
+    converged: Array
+
+
+class _Rounds(NamedTuple):
+    start: Any
+    way: Any
+    spent: Any  # steps, on this start
+    best: Descent
+    ends: Ends
 
 
 def best_of(
-    objective: Objective, starts: Array, max_steps: Array, optimiser: Optimiser | None
-) -> Descent:
+    objective: Objective, starts: Array, max_steps: Any, search: Search, watch: Watch | None
+) -> tuple[Descent, Ends]:
     """The lowest of the descents from each start. They run in turn, to bound the memory."""
-    descend = levenberg_marquardt if optimiser is None else optimiser.descend
-    if len(starts) == 1:
-        return descend(objective, starts[0], max_steps)
+    xp = array_module(starts)
 
-    def keep_better(state: tuple[Any, Descent]) -> tuple[Any, Descent]:
-        index, best = state
-        new = descend(objective, starts[index], max_steps)
-        new_cost, best_cost = (one.point.cost * (1 - 1e-6 * one.converged) for one in (new, best))
-        return index + 1, where(new_cost < best_cost, new, best)
+    def end_of(descent: Descent) -> Ends:
+        point = descent.point
+        deviance = objective.deviance(point.misfit + objective.rounding(point), point.penalty)
+        return Ends(point.theta, deviance, objective.rms(point.values), descent.converged)
 
-    first = vary_alike((np.zeros((), int), _begin(objective, starts[0], None)))
-    return iterate(lambda state: state[0] < len(starts), keep_better, first)[1]
+    def is_lower(new: Ends, old: Ends) -> Array:
+        """Between two that are as good as level, the one that converged; else the first."""
+        return new.deviance - 1e-4 * new.converged < old.deviance - 1e-4 * old.converged - 1e-8
+
+    def descend(state: _Rounds) -> _Rounds:
+        start, way, spent, best, ends = state
+        new = search.descend(objective, starts[start], way, max_steps - spent, watch)
+        spent = spent + new.steps
+        end, earlier = end_of(new), jax.tree.map(lambda leaf: leaf[start], ends)
+        ends = _with_row(ends, start, where(is_lower(end, earlier), end, earlier))
+        best = where(is_lower(end, end_of(best)), new._replace(steps=spent), best)
+        has_failed = ~new.converged | new.runaways(objective).any()
+        again = has_failed & new.point.is_finite & (way + 1 < search.tries) & (spent < max_steps)
+        return _Rounds(start + ~again, (way + 1) * again, (spent + 1) * again, best, ends)
+
+    zero, nothing = np.zeros((), int), xp.full(len(starts), np.inf, starts.dtype)
+    ends = Ends(starts, nothing, nothing, nothing < 0)
+    first = vary_alike(_Rounds(zero, zero, zero, Descent.begin(objective, starts[0], None), ends))
+    last = iterate(lambda state: state.start < len(starts), descend, first)
+    return last.best, last.ends
+
+
+def _with_row(ends: Ends, index: Any, row: Ends) -> Ends:
+    if is_traced(ends):
+        return store(ends, index, row)
+    ends = jax.tree.map(np.array, ends)
+    for column, value in zip(ends, row, strict=True):
+        column[index] = value
+    return ends

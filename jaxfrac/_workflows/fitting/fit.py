@@ -4,24 +4,26 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._tracing.pytrees import Same
-from ..._tracing.values import own_settings, runs_at_once
+from ..._tracing.values import is_traced, own_settings, runs_at_once, working_dtype
 from ..._tracing.waiting import waiting_for
 from ..._types.functions import as_function
-from ..._types.inputs import Numbers, Real, as_count, as_numbers
-from .descent import Optimiser
+from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
+from .call import Call
 from .losses import Loss
-from .model import Model, PlainModel, as_prediction, call_model
+from .model import PlainModel
 from .objective import Objective
-from .optimum import Errors, Optimum, compiled_optimum, find_optimum
-from .parameters import as_dict, find_bounds, find_layout, find_starts
-from .readings import read
+from .optimiser import Optimiser
+from .optimum import compiled_optimum, find_optimum
+from .parameters import as_dict, find_bounds, find_layout, find_priors, find_starts
+from .points import ONLY
+from .progress import watching
+from .readings import Form, read, read_by_name
 from .reporting import report
 from .result import Fit, column_names
+from .trust_region import TrustRegion
 
 if TYPE_CHECKING:
     import optax
@@ -32,7 +34,7 @@ MAX_ENTRIES = 200_000_000
 @own_settings()
 def fit(
     model: Callable[..., Any],
-    x: Numbers | Mapping[str, Numbers],
+    x: Numbers | Mapping[str, Numbers | Mapping[str, Numbers]],
     y: Numbers | Mapping[str, Numbers],
     init: Mapping[str, Numbers],
     *,
@@ -43,8 +45,10 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     starts: int | Sequence[Mapping[str, Numbers]] = 1,
     max_steps: int | None = None,
-    loss: Literal["linear", "soft_l1", "huber", "cauchy"] = "linear",
+    loss: Literal["linear", "soft_l1", "huber", "cauchy", "poisson"] = "linear",
     f_scale: Real = 1.0,
+    priors: Mapping[str, tuple[Numbers, Numbers]] | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     r"""Fit `model(x, **params)` to `y` by least squares. It works under `jit`, `vmap` and `grad`.
 
@@ -53,24 +57,31 @@ def fit(
     Args:
         model: A JAX function of all of x, and of each parameter by name. It returns a `Solution`,
             a `Response`, values, or `(values, solution)`; for several experiments, a dict of them.
-        x: One entry per point, in any order; or a dict of them, by the name of the experiment.
-        y: One entry or one row per point, or a dict of them. NaN means missing. The two parts of a
-            complex reading count as two readings.
+        x: One entry per point, in any order; or several columns, as a tuple or a dict. If y is a
+            dict, a dict of x is by the name of the experiment.
+        y: One entry or one row per point, or a dict of them. A DataFrame's columns are matched by
+            name to a dict from the model. NaN means missing. A complex reading counts as two.
         init: The starting value of each parameter, a number or an array.
-        bounds: `(low, high)` by name; `None` leaves a side open.
+        bounds: `(low, high)` by name; `None` leaves a side open. Here, in `fixed` and in `priors`,
+            a name such as `"shift[10]"` means one entry of an array.
         fixed: Parameters to hold at a value. A name here overrides the same name in `init`.
         sigma: The standard deviation of y, or its covariance matrix, as in SciPy's `curve_fit`.
         absolute_sigma: Take `sigma` at its word, and do not rescale it by the residuals.
         optimizer: Any optax optimiser, in place of Levenberg–Marquardt. It sees each parameter
             divided by its start, so a learning rate is relative.
         starts: How many starting points to try, `init` first; or a list of further ones.
-        max_steps: For each start: by default 200, or 10,000 with an `optimizer`.
+        max_steps: For each start: by default 1,000, or 10,000 with an `optimizer`.
         loss: For data with outliers, `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy's
-            `least_squares`.
+            `least_squares`. For counts, `"poisson"`: their likelihood, with the model as the mean.
         f_scale: The residual, in units of `sigma`, beyond which such a loss discounts a reading.
+        priors: `(mean, sd)` by name. Each adds ((value − mean)/sd)² to χ². Without
+            `absolute_sigma`, the readings' scatter is estimated along with the parameters.
+        progress: Whether to show the step and the RMS on stderr, outside `jit`; by default, once
+            the search takes two seconds.
 
     Warns:
-        AccuracyWarning: The fit did not converge, or the solve at its optimum is `INACCURATE`.
+        AccuracyWarning: The fit did not converge, a parameter ran off, or the solve at the optimum
+            is `INACCURATE`.
 
     Examples:
         >>> def model(x, order, rate):
@@ -81,70 +92,88 @@ def fit(
         0.600000 True
     """
     as_function("model", model)
-    first, held = as_dict("init", init), as_dict("fixed", fixed)
-    layout = find_layout(model, first, held)
-    points, form, readings = read(x, y, sigma, layout.size)
-    if readings.y.size * layout.size > MAX_ENTRIES:
-        raise ValueError(
-            f"{readings.y.size:,} readings times {layout.size} parameters is past the limit of "
-            f"{MAX_ENTRIES:,}. Thin the data, or write an optax loop."
-        )
-    low, high = find_bounds(layout, as_dict("bounds", bounds), held)
-    all_starts = find_starts(layout, first, starts, low, high)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(
-            f"optimizer={optimizer!r} must be an optax optimiser, such as optax.lbfgs()."
-        )
-    steps = (
-        (200 if optimizer is None else 10_000)
-        if max_steps is None
-        else as_count("max_steps", max_steps, 0)
-    )
+    init = as_dict("init", init)
+    layout, held, fixed = find_layout(model, init, as_dict("fixed", fixed))
     # An int may set a size, so it stays a Python value.
-    settings = {name: value for name, value in held.items() if isinstance(value, int | str)}
-    held = {
-        name: as_numbers(f"fixed[{name!r}]", held[name]) for name in held if name not in settings
+    settings = {name: value for name, value in fixed.items() if isinstance(value, int | str)}
+    numbers = {
+        name: as_numbers(f"fixed[{name!r}]", fixed[name]) for name in fixed if name not in settings
     }
-
-    def flat_model(theta: Array) -> tuple[Array, list[Array]]:
-        values, statuses = call_model(
-            model, points, layout.unpack(theta) | jax.tree.map(jnp.asarray, held) | settings
-        )
-        return as_prediction(values, form), statuses
+    call = Call._of(
+        model=Same(model), layout=layout, held=held, fixed=numbers, settings=tuple(settings.items())
+    )
+    low, high = find_bounds(layout, as_dict("bounds", bounds), fixed)
+    beliefs = find_priors(layout, as_dict("priors", priors), fixed)
+    all_starts = find_starts(layout, init, starts, low, high)
+    steps = 1000 if optimizer is None else 10_000
+    steps = steps if max_steps is None else as_count("max_steps", max_steps, 0)
 
     with waiting_for("fitting"):
-        traced = Model.trace(flat_model, layout.size, (points, readings, all_starts, low, high))
-        objective = Objective(traced, readings, Loss(loss, f_scale), low, high)
+        points, form, readings = _read(call, x, y, sigma)
+        objective = Objective(
+            None, readings, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
+        )
+        _check_readings(objective, form, has_sigma=sigma is not None)
+        traced = call.trace(points, form, beside=(points, objective, all_starts))
+        objective = objective._replace(model=traced)
+        search: Any = TrustRegion()
+        if optimizer is not None:
+            search = Optimiser.trace(optimizer, objective, layout.size)
         is_plain = runs_at_once((objective, all_starts))
-        errors = Errors(bool(absolute_sigma))
-        optimum, plain = _search(objective, all_starts, steps, optimizer, errors, is_plain)
+        if is_plain and optimizer is None:
+            objective = objective._replace(model=PlainModel(traced, layout.size))
+            objective.model.linearise(all_starts[0])  # Compiling is no part of the progress.
+    if is_plain:
+        with watching(objective, call, all_starts, progress) as watch:
+            optimum = jax.device_put(find_optimum(objective, all_starts, steps, search, watch))
+    else:
+        optimum = compiled_optimum(objective, all_starts, np.asarray(steps), search)
     result = Fit._of(
         _optimum=optimum,
-        _fixed=held,
+        _objective=objective._replace(model=None, readings=readings._replace(series=None)),
+        _call=call,
         _x=points,
-        _y=readings.y,
-        _present=readings.present,
-        _sigma=readings.sigma
-        if readings.cholesky is None
-        else (readings.cholesky**2).sum(axis=1) ** 0.5,
-        _model=Same(model),
-        _layout=layout,
         _form=form,
-        _settings=tuple(settings.items()),
-        _labels=column_names(x, y, is_weighted=sigma is not None),
+        _labels=column_names(x, y, form, is_weighted=sigma is not None or loss == "poisson"),
     )
-    return report(result, plain, all_starts[0]) if is_plain else result
+    if is_plain:
+        report(result, all_starts[0], steps, objective.model if optimizer is None else None)
+    return result
 
 
-def _search(
-    objective: Objective, starts: Array, steps: int, optimizer: Any, errors: Errors, is_plain: bool
-) -> tuple[Optimum, PlainModel | None]:
-    """In NumPy if it can be, so that only the model is compiled; else as one program."""
-    size = starts.shape[1]
-    if is_plain and optimizer is None:
-        model = PlainModel(objective.model, size)
-        optimum = find_optimum(objective._replace(model=model), starts, steps, None, errors)
-        return jax.device_put(optimum), model
-    optimiser = None if optimizer is None else Optimiser.trace(optimizer, objective, size)
-    optimum = compiled_optimum(objective, starts, np.asarray(steps), optimiser, errors)
-    return jax.block_until_ready(optimum) if is_plain else optimum, None
+def _read(call: Call, x: Any, y: Any, sigma: Any) -> tuple[Any, Form, Any]:
+    """A DataFrame is one array, unless the model gives a dict."""
+    if hasattr(y, "columns"):
+        points, theta = read(x, y, None)[0], np.zeros(call.layout.size, working_dtype())
+        if ONLY not in jax.eval_shape(lambda theta: call(points, theta)[0], theta):
+            return read_by_name(points, y, sigma)
+    return read(x, y, sigma)
+
+
+def _check_readings(objective: Objective, form: Form, has_sigma: bool) -> None:
+    readings, unknowns = objective.readings, len(objective.low)
+    if readings.y.size * unknowns > MAX_ENTRIES:
+        raise ValueError(
+            f"{readings.y.size:,} readings times {unknowns} parameters is past the limit of "
+            f"{MAX_ENTRIES:,}. Thin the data, or write an optax loop."
+        )
+    known = objective.count_known()
+    if is_traced(known):
+        known = readings.y.size + unknowns * bool(objective.priors and objective.loss.is_absolute)
+    if known < unknowns:
+        count = readings.y.size if is_traced(readings.present) else readings.present.sum()
+        raise ValueError(
+            f"y has {count} usable points, fewer than the {unknowns} parameters to fit. Add data, "
+            "move parameters from init to fixed, or give priors with sigma and absolute_sigma."
+        )
+    if not objective.loss.takes_counts:
+        return
+    if has_sigma:
+        raise ValueError("sigma has no place with loss='poisson', where the mean is the variance.")
+    if any(one.is_complex for one in form.experiments):
+        raise TypeError("y is complex, but loss='poisson' needs counts. Use another loss.")
+    if not is_traced(readings.y) and (readings.y < 0).any():
+        raise ValueError(
+            f"y holds {show(readings.y.min())}, but loss='poisson' needs counts, which are not "
+            "negative. Give the raw counts, and put any background in the model."
+        )

@@ -1,21 +1,28 @@
-"""Robust losses, as in SciPy's `least_squares`: the cost is Σ f²·ρ(z), with z = (residual/f)²."""
+"""What a misfit costs.
+
+The robust losses are those of SciPy's `least_squares`: Σ f²·ρ(z), with z = (residual/f)².
+"""
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from ..._tracing.pytrees import Node
-from ..._tracing.values import array_module, is_traced
+from ..._tracing.values import array_module, is_traced, working_dtype
 from ..._types.inputs import as_scalar, show
+from .readings import Readings
 
-NAMES = ("linear", "soft_l1", "huber", "cauchy")
+_ROBUST = ("soft_l1", "huber", "cauchy")
+NAMES = ("linear", *_ROBUST, "poisson")
 
 
 class Loss(Node):
     name: str
     scale: Any  # f
+    is_absolute: bool  # the readings' scatter is known, and is not estimated from the residuals
 
-    def __init__(self, name: str, f_scale: Any) -> None:
+    def __init__(self, name: str, f_scale: Any, absolute_sigma: bool) -> None:
         if name not in NAMES:
             raise ValueError(f"loss={name!r} must be one of {', '.join(map(repr, NAMES))}.")
         scale = as_scalar("f_scale", f_scale)
@@ -23,14 +30,37 @@ class Loss(Node):
             raise ValueError(
                 f"f_scale={show(scale)} must be positive: the size of an ordinary residual."
             )
-        self._set(name=name, scale=scale)
+        self._set(name=name, scale=scale, is_absolute=bool(absolute_sigma) or name == "poisson")
 
     def _static(self) -> tuple[str, ...]:
-        return ("name",)
+        return ("name", "is_absolute")
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name in _ROBUST
+
+    @property
+    def takes_counts(self) -> bool:
+        return self.name == "poisson"
+
+    def weighing(self, readings: Readings, values: Array) -> Readings:
+        """A count's variance is its mean, so least squares on these is Fisher's scoring."""
+        return readings._replace(sigma=_as_mean(values) ** 0.5) if self.takes_counts else readings
+
+    def misfit(self, readings: Readings, values: Array, residuals: Array) -> Array:
+        """χ², its robust form, or the deviance of counts. The residuals are whitened."""
+        if not self.takes_counts:
+            return self.terms(residuals)[0].sum()
+        xp, counts, means = array_module(readings, values), readings.y, _as_mean(values)
+        ratio = means / xp.where(counts > 0, counts, 1.0)
+        # Near a ratio of 1 this form keeps its digits, where y·ln(y/mean) + mean - y would not.
+        halves = xp.where(counts > 0, counts * (ratio - 1 - xp.log(ratio)), abs(values))
+        is_mean = values > xp.where(counts > 0, 0.0, -_least_mean())
+        return 2 * xp.where(readings.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
 
     def terms(self, residuals: Array) -> tuple[Array, Any, Any]:
         """For each residual r: its cost, its weight ρ′, and the slope of its influence ψ = r·ρ′."""
-        if self.name == "linear":
+        if not self.is_robust:
             return residuals**2, 1.0, 1.0
         xp, z = array_module(residuals, self), (residuals / self.scale) ** 2
         if self.name == "soft_l1":
@@ -45,20 +75,39 @@ class Loss(Node):
             rho, weight, slope = xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
         return self.scale**2 * rho, weight, slope
 
+    def curvatures(self, residuals: Array) -> Any:
+        """ψ′, kept well above 0 so that a step stays finite."""
+        _, weight, slope = self.terms(residuals)
+        return array_module(weight).maximum(slope, 0.3 * weight) if self.is_robust else 1.0
+
     def as_least_squares(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """Residuals and a Jacobian with this cost's gradient, and nearly its curvature."""
-        if self.name == "linear":
+        if not self.is_robust:
             return residuals, jacobian
-        _, weight, slope = self.terms(residuals)
-        root = array_module(weight).maximum(slope, 0.3 * weight) ** 0.5
-        return residuals * weight / root, jacobian * root[:, None]
+        root = self.curvatures(residuals) ** 0.5
+        return residuals * self.terms(residuals)[1] / root, jacobian * root[:, None]
+
+    def mean_curvature(self, residuals: Array, present: Array) -> Any:
+        """Mean ψ′: how sharp the minimum is, beside that of least squares."""
+        count = present.sum()
+        mean = (self.terms(residuals)[2] * present).sum() / count
+        return array_module(mean).maximum(mean, 1 / count)
 
     def pseudo_residuals(self, residuals: Array, present: Array, unknowns: int) -> Array:
         """K·ψ/mean ψ′. Taken as plain residuals, they give Huber's covariance of the estimate."""
-        if self.name == "linear":
+        if not self.is_robust:
             return residuals
         (_, weight, slope), count = self.terms(residuals), present.sum()
-        mean = (slope * present).sum() / count
-        mean = array_module(mean).maximum(mean, 1 / count)
+        mean = self.mean_curvature(residuals, present)
         variance = ((slope - mean) ** 2 * present).sum() / count
         return (1 + unknowns / count * variance / mean**2) * residuals * weight / mean
+
+
+def _least_mean() -> float:
+    """Of a count. A model that is 0 may come out this far to either side."""
+    return float(np.finfo(working_dtype()).eps) ** 0.6
+
+
+def _as_mean(values: Array) -> Array:
+    """Positive, and far enough from 0 for its logarithm's slope to be finite."""
+    return array_module(values).maximum(abs(values), _least_mean() ** 3)

@@ -1,6 +1,6 @@
-"""A user's model as a function of one vector θ, with its slopes."""
+"""A traced model as a function of one vector θ, with its slopes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,68 +15,10 @@ from ..._tracing.programs import Program
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import array_module, working_dtype
-from ..._types.functions import call, trace
-from ..._types.response import Response
-from ..._types.solution import Solution
+from ..._types.functions import trace
 from ..._types.status import Status
-from .readings import ONLY, Form, as_column, label
 
 _BLOCK_NUMBERS = 2**24  # in the largest array, while a block of slopes is computed
-
-
-def call_model(
-    model: Callable[..., Any], x: Any, params: dict[str, Any]
-) -> tuple[dict[Any, Any], list[Array]]:
-    """The model's values at x, by experiment, and the statuses of the solutions it returned."""
-    statuses = []
-
-    def values_of(output: Any, x: Any) -> Any:
-        if isinstance(output, Solution | Response):
-            statuses.append(output.status)
-            if isinstance(output, Response):
-                return output.values
-            return (
-                {key: output(one) for key, one in x.items()} if isinstance(x, dict) else output(x)
-            )
-        if (
-            type(output) is tuple
-            and len(output) > 1
-            and isinstance(output[-1], Solution | Response)
-        ):
-            statuses.extend(one.status for one in output[1:])
-            return values_of(output[0], x)
-        if isinstance(output, Mapping):
-            return {
-                key: values_of(one, x[key] if isinstance(x, dict) and key in x else x)
-                for key, one in output.items()
-            }
-        return output
-
-    values = values_of(call("model", model, x, **params), x)
-    values = values if isinstance(values, Mapping) else {ONLY: values}
-    return {
-        key: as_column(label("the value of model", key), one) for key, one in values.items()
-    }, statuses
-
-
-def as_prediction(values: dict[Any, Any], form: Form) -> Array:
-    """A model's values as the vector of readings. A column never broadcasts against a row."""
-    for name, shape, is_complex in form.experiments:
-        if name not in values:
-            returns = "no dict" if ONLY in values else f"the keys {list(values)}"
-            wanted = "is not a dict" if name is ONLY else f"has the key {name!r}"
-            raise ValueError(f"model returns {returns}, but y {wanted}. Return what y has.")
-        if values[name].shape not in ((), shape):
-            raise ValueError(
-                f"{label('model', name)} returns shape {values[name].shape}, but y has shape "
-                f"{shape}. Return one value for each reading."
-            )
-        if np.iscomplexobj(values[name]) and not is_complex:
-            raise TypeError(
-                f"{label('model', name)} returns complex values, but y is real. Give y as "
-                "real + 1j * imaginary, or return the real part or the modulus."
-            )
-    return jnp.asarray(form.flatten(values), working_dtype())
 
 
 class Linear(NamedTuple):
@@ -160,12 +102,21 @@ class PlainModel:
 
     def __init__(self, model: Model, size: int) -> None:
         self._run = in_stages(Program.trace(model.by_chain_rule, np.zeros(size, working_dtype())))
+        self._last: tuple[bytes, Linear] | None = None
+        self.intervals: Any = ()  # of the solves, when the model was last finite
 
     def linearise(self, theta: Array) -> Linear:
+        if self._last is None or self._last[0] != theta.tobytes():
+            self._last = theta.tobytes(), self._linearise(theta)
+        return self._last[1]
+
+    def _linearise(self, theta: Array) -> Linear:
         def run(theta: Array) -> Linear:
             return jax.device_get(self._run(np.asarray(theta, working_dtype())))
 
         linear = run(theta)
+        if np.isfinite(linear.values).any():
+            self.intervals = linear.intervals
 
         def values_at(pair: Array) -> Any:
             return np.stack([run(at).values for at in pair])

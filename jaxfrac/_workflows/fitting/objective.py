@@ -1,7 +1,8 @@
 """The cost of a model, and its linearisation at a point.
 
-The search is written once for both NumPy and JAX. Outside `jit` it runs in NumPy, so that there
-is nothing to compile but the model.
+With priors the cost is χ² + s²·Σ((θ - mean)/sd)², where s² is the readings' variance. If that is
+unknown, each step takes it as χ²/n at the last point, and so lowers n·ln χ² + Σ((θ - mean)/sd)²:
+the likelihood is maximised in θ and s together.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from ..._kernels.powers import nonzero
 from ..._tracing.pytrees import all_finite, where
 from ..._tracing.values import array_module, working_dtype
 from .losses import Loss
+from .parameters import Priors
 from .readings import Readings
 
 
@@ -23,19 +25,30 @@ def epsilon() -> float:
 
 
 class Point(NamedTuple):
-    """The objective at θ. Where the model is not finite, the cost is infinite and the rest 0."""
+    """The objective at θ. Where the model is not finite, the misfit is infinite and the rest 0."""
 
     theta: Array
-    cost: Array
+    misfit: Array  # χ², or what the loss puts in its place
+    penalty: Array  # of the priors
+    variance: Array  # s²
     values: Array
     status: Array
+    residuals: Array  # whitened
     jacobian: Array  # of the whitened model
     triangle: Array  # with `target`: the square system whose solution is the Gauss–Newton step
     target: Array
     pinned: Array  # on a bound, and pressed against it
 
     @property
-    def scale(self) -> Array:
+    def cost(self) -> Array:
+        return self.misfit + self.variance * self.penalty
+
+    @property
+    def is_finite(self) -> Array:
+        return self.misfit < np.inf
+
+    @property
+    def effects(self) -> Array:
         """The norm of each column of the Jacobian."""
         return (self.triangle**2).sum(axis=0) ** 0.5
 
@@ -44,15 +57,16 @@ class Point(NamedTuple):
         """The gradient of the cost, in the unpinned parameters."""
         return -2 * self.target @ self.triangle * ~self.pinned
 
-    def spectrum(self, scale: Array) -> tuple[Array, Array, Array]:
-        """The SVD on the unpinned parameters, in units of `scale`, with Uᵀ·target in place of U."""
-        left, values, right = svd(self.triangle / nonzero(scale) * ~self.pinned)
-        return self.target @ left, values, right
+    def drop_to(self, other: "Point") -> Array:
+        return self.misfit - other.misfit + self.variance * (self.penalty - other.penalty)
 
-    def gain(self) -> Array:
-        """By how much the Gauss–Newton step promises to lower the cost."""
-        along, values, _ = self.spectrum(self.scale)
-        return (along**2 * is_resolved(values)).sum()
+    def gain(self, effects: Array) -> Array:
+        """By how much the Gauss–Newton step promises to lower the cost.
+
+        It leaves out a direction that moves the model by a mere rounding of these `effects`.
+        """
+        left, values, _ = svd(self.triangle / nonzero(effects) * ~self.pinned)
+        return ((self.target @ left) ** 2 * is_resolved(values)).sum()
 
 
 def is_resolved(singular_values: Array) -> Array:
@@ -66,51 +80,105 @@ class Objective(NamedTuple):
     model: Any  # a `Model` or a `PlainModel`
     readings: Readings
     loss: Loss
+    priors: Priors | None
     low: Array
     high: Array
 
     def linearise(self, theta: Array) -> tuple[Array, Array, Array]:
         """The model's values, the Jacobian of their whitened form, and the status."""
         values, slopes, status, _ = self.model.linearise(theta)
-        return where(self.readings.present, values), self.readings.whiten(slopes), status
+        values = where(self.readings.present, values)
+        return values, self.loss.weighing(self.readings, values).whiten(slopes), status
 
-    def slope(self, theta: Array) -> Array:
-        """The gradient of the cost."""
+    def compare(self, values: Array) -> tuple[Array, Array]:
+        """The whitened residuals, and the misfit."""
+        residuals = self.loss.weighing(self.readings, values).whiten(self.readings.y - values)
+        return residuals, self.loss.misfit(self.readings, values, residuals)
+
+    def variance(self, misfit: Array) -> Any:
+        is_known = self.loss.is_absolute
+        return array_module(misfit).ones_like(misfit) if is_known else misfit / self.count
+
+    def penalty(self, theta: Array) -> Array:
+        return (self.priors.residuals(theta) ** 2).sum() if self.priors else 0 * theta.sum()
+
+    def with_priors(self, jacobian: Array, variance: Array) -> Array:
+        """With a row for each parameter below those of the readings."""
+        if not self.priors:
+            return jacobian
+        xp = array_module(jacobian, variance, self.priors)
+        return xp.concatenate([jacobian, xp.diag(variance**0.5 / self.priors.sd)])
+
+    def slope(self, theta: Array, variance: Array | None = None) -> Array:
+        """The gradient of the cost; by default with the variance at θ itself."""
         values, jacobian, _ = self.linearise(theta)
-        residuals = self.readings.whiten(self.readings.y - values)
-        return -2 * (residuals * self.loss.terms(residuals)[1]) @ jacobian
+        residuals, misfit = self.compare(values)
+        pull = (residuals * self.loss.terms(residuals)[1]) @ jacobian
+        if self.priors:
+            variance = self.variance(misfit) if variance is None else variance
+            pull += variance * self.priors.residuals(theta) / self.priors.sd
+        return -2 * pull
 
     def at(self, theta: Array) -> Point:
         """Everything that a step needs."""
         values, jacobian, status = self.linearise(theta)
-        residuals = self.readings.whiten(self.readings.y - values)
-        cost = self.loss.terms(residuals)[0].sum()
-        is_finite = all_finite((cost, (jacobian**2).sum()))
-        values, jacobian, residuals = where(is_finite, (values, jacobian, residuals))
-        triangle, target = triangularise(*self.loss.as_least_squares(residuals, jacobian)[::-1])
-        downhill = target @ triangle
-        pinned = (theta <= self.low) & (downhill < 0) | (theta >= self.high) & (downhill > 0)
-        return Point(
-            theta,
-            where(is_finite, cost, np.inf),
-            values,
-            status,
-            jacobian,
-            triangle,
-            target,
-            pinned,
+        (residuals, misfit), penalty = self.compare(values), self.penalty(theta)
+        is_finite = all_finite((misfit, penalty, (jacobian**2).sum()))
+        values, jacobian, residuals, variance, penalty = where(
+            is_finite, (values, jacobian, residuals, self.variance(misfit), penalty)
         )
+        side, matrix = self.loss.as_least_squares(residuals, jacobian)
+        if self.priors:
+            wishes = where(is_finite, variance**0.5 * self.priors.residuals(theta))
+            side = array_module(side, wishes).concatenate([side, wishes])
+        triangle, target = triangularise(self.with_priors(matrix, variance), side)
+        downhill = target @ triangle
+        pinned = (theta <= self.low) & (downhill <= 0) | (theta >= self.high) & (downhill >= 0)
+        misfit = where(is_finite, misfit, np.inf)
+        point = theta, misfit, penalty, variance, values, status, residuals, jacobian
+        return Point(*point, triangle, target, pinned)
+
+    def nowhere(self, theta: Array) -> Point:
+        """What a search holds before its first point."""
+        xp, size, count = array_module(theta), len(theta), len(self.readings.y)
+        zero, zeros = xp.zeros((), theta.dtype), xp.zeros(count)
+        point = theta, zero + np.inf, zero, zero, zeros, xp.zeros((), np.int32), zeros
+        system = xp.zeros((count, size)), xp.zeros((size, size)), xp.zeros(size)
+        return Point(*point, *system, xp.zeros(size, bool))
+
+    def deviance(self, misfit: Array, penalty: Any = 0.0) -> Array:
+        """-2·log likelihood, less a constant that depends on the data alone."""
+        if self.loss.is_absolute:
+            return misfit + penalty
+        xp, count = array_module(misfit, self.readings), self.count
+        return count * xp.log(xp.maximum(misfit / count, np.finfo(misfit.dtype).tiny)) + penalty
+
+    def rms(self, values: Array) -> Array:
+        return (((self.readings.y - values) ** 2).sum() / self.count) ** 0.5
+
+    @property
+    def count(self) -> Array:
+        return self.readings.present.sum().clip(1)
+
+    def count_known(self) -> Array:
+        """How many numbers can be fitted. Priors add to them only if the scatter is known."""
+        count, priors = self.readings.present.sum(), self.priors
+        return count + (priors.sd < np.inf).sum() if priors and self.loss.is_absolute else count
 
     @property
     def size(self) -> Array:
         """The sum of squares of the data themselves."""
-        return (self.readings.whiten(self.readings.y) ** 2).sum()
+        readings = self.loss.weighing(self.readings, self.readings.y)
+        return (readings.whiten(readings.y) ** 2).sum()
+
+    def rounding(self, point: Point) -> Array:
+        """A misfit this small is that of an exact fit."""
+        eps = epsilon()
+        return eps**0.9 * self.size if eps < 1e-10 else 8 * eps * point.cost + eps**1.5 * self.size
 
     def is_close(self, point: Point, gain: Array) -> Array:
         """Whether the minimum lies within 0.3% of a standard error, or the fit is all but exact."""
-        eps, variance = epsilon(), point.cost / self.readings.present.sum()
-        floor = eps**0.9 * self.size if eps < 1e-10 else 8 * eps * point.cost + eps**1.5 * self.size
-        return (point.cost < np.inf) & (gain <= 1e-5 * variance + floor)
+        return point.is_finite & (gain <= 1e-5 * point.cost / self.count + self.rounding(point))
 
     def within_bounds(self, theta: Array) -> Array:
         return array_module(theta, self.low).clip(theta, self.low, self.high)

@@ -1,31 +1,22 @@
 """The fit itself: descend on frozen inputs, then differentiate the condition for a minimum."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._kernels.linalg import LU
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import already_computed, differentiable_if, differentiable_root
 from ..._tracing.pytrees import where
 from ..._tracing.sharding import vary_alike
-from ..._tracing.values import array_module, is_traced
+from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.status import Status
-from .descent import Optimiser, best_of
+from .descent import Ends, Search, Watch, best_of
 from .objective import Objective, Point
-from .uncertainty import Curvature, Uncertainty, assess
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Errors:
-    """How the errors are scaled."""
-
-    is_absolute: bool
+from .uncertainty import Curvature, Evidence, Uncertainty, assess
 
 
 class Optimum(NamedTuple):
@@ -33,10 +24,12 @@ class Optimum(NamedTuple):
 
     theta: Array
     residuals: Array
-    misfit: Array  # -2·log likelihood, less a constant that depends on the data alone
+    deviance: Array  # of the readings alone
     uncertainty: Uncertainty
     side: Array  # -1 on the low bound, 1 on the high one, else 0
     blocked: Array  # as in `Descent`
+    runaways: Array
+    ends: Ends
     steps: Array
     converged: Array
     status: Array
@@ -44,82 +37,63 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(
-    objective: Objective,
-    starts: Array,
-    max_steps: Any,
-    optimiser: Optimiser | None,
-    errors: Errors,
+    objective: Objective, starts: Array, max_steps: Any, search: Search, watch: Watch | None = None
 ) -> Optimum:
     """Minimise from each start, and assess the best."""
-    xp, is_frozen = array_module(starts), not is_traced(starts)
-    readings, low, high = objective.readings, objective.low, objective.high
-    valid = (
-        readings.is_valid()
-        & (readings.present.sum() >= starts.shape[1])
-        & (objective.loss.scale > 0)
-    )
-    valid &= ((starts >= low) & (starts <= high) & (low < high)).all()
-    frozen = (objective, starts, xp.where(valid, max_steps, 0), optimiser)
-    descent = best_of(*(frozen if is_frozen else lax.stop_gradient(frozen)))
+    xp, low, high = array_module(starts), objective.low, objective.high
+    valid = _is_valid(objective, starts)
+    still, *others = frozen((objective, starts, xp.where(valid, max_steps, 0), search))
+    descent, ends = best_of(still, *others, watch)
     point = descent.point
-    valid &= point.cost < np.inf
-    converged = valid & descent.converged
+    valid &= point.is_finite
+    converged, runaways = valid & descent.converged, descent.runaways(still)
     side = (point.theta >= high).astype(int) - (point.theta <= low)
-    curvature = Curvature.of(point, is_weighted=objective.loss.name != "linear")
+    curvature = Curvature.of(still, point)
 
     theta, values, jacobian = point.theta, point.values, point.jacobian
-    if not is_frozen:
+    if is_traced(starts):
         objective = differentiable_if(valid, objective)
         theta, values, jacobian = _with_derivatives(
             _Frame(objective, theta, curvature, side), point, valid, converged
         )
-    readings, loss = objective.readings, objective.loss
-    residuals = where(valid, readings.y - values)
-    whitened = where(valid, readings.whiten(residuals))
-    count = readings.present.sum()
-    # A robust estimate's spread always comes from the residuals.
-    is_absolute = errors.is_absolute and loss.name == "linear"
-    uncertainty = assess(
-        curvature,
-        jacobian,
-        loss.pseudo_residuals(whitened, readings.present, len(theta)),
-        readings,
-        is_absolute,
-    )
-    cost = loss.terms(whitened)[0].sum()
-    misfit = (
-        cost
-        if errors.is_absolute
-        else count * xp.log(xp.maximum(cost / count.clip(1), np.finfo(cost.dtype).tiny))
-    )
+    whitened, misfit = where(valid, objective.compare(values))
+    uncertainty = assess(curvature, Evidence.of(objective, whitened, jacobian), objective.readings)
     status = xp.where(
         converged, point.status, xp.where(valid, Status.NOT_CONVERGED.value, Status.INVALID.value)
     )
     return Optimum(
         theta,
-        residuals,
-        misfit,
-        uncertainty,
+        where(valid, objective.readings.y - values),
+        objective.deviance(misfit),
+        uncertainty._replace(undetermined=uncertainty.undetermined | runaways),
         side,
         descent.blocked,
-        descent.steps,
+        runaways,
+        ends,
+        descent.steps.clip(0),
         converged,
         status.astype(np.int32),
         valid,
     )
 
 
+def _is_valid(objective: Objective, starts: Array) -> Array:
+    """The checks of the input, for traced values."""
+    readings, loss, priors, low, high = objective[1:]
+    valid = readings.is_valid() & (objective.count_known() >= starts.shape[1]) & (loss.scale > 0)
+    valid &= ((starts >= low) & (starts <= high) & (low < high)).all()
+    if loss.takes_counts:
+        valid &= (readings.y >= 0).all()
+    return valid & (priors.sd > 0).all() if priors else valid
+
+
 @compiled
 def compiled_optimum(
-    objective: Objective,
-    starts: Array,
-    max_steps: Any,
-    optimiser: Optimiser | None,
-    errors: Errors,
+    objective: Objective, starts: Array, max_steps: Any, search: Search
 ) -> Optimum:
     """`find_optimum`, as one program."""
     rest, starts = vary_alike((objective[1:], starts), objective.model)
-    return find_optimum(Objective(objective.model, *rest), starts, max_steps, optimiser, errors)
+    return find_optimum(Objective(objective.model, *rest), starts, max_steps, search)
 
 
 class _Frame(NamedTuple):

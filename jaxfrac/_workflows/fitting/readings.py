@@ -13,11 +13,10 @@ from jax import Array
 from ..._kernels.linalg import solve_triangular
 from ..._tracing.values import array_module, is_traced
 from ..._types.faults import raise_first
-from ..._types.inputs import as_numbers, show
+from ..._types.inputs import show
 from ..._types.samples import indistinct_times
-
-ONLY = None
-"""The name of the one experiment, when y is not a dict."""
+from .points import ONLY, as_column, as_points, as_table, label, part_of, rows_of
+from .series import candidates
 
 
 class Experiment(NamedTuple):
@@ -77,8 +76,7 @@ class Readings(NamedTuple):
     present: Array
     sigma: Array  # 1 if `cholesky` is given
     cholesky: Array | None  # of y's covariance matrix
-    series: Any  # the number of the column and experiment that each belongs to
-    position: Array  # by which a series is put in order
+    series: Any  # a `Series` for each way to put the readings in order
 
     def whiten(self, residuals: Array) -> Array:
         """Residuals along a first axis, made independent and alike."""
@@ -94,33 +92,29 @@ class Readings(NamedTuple):
         return array_module(self.y).isfinite(self.y).all() & ((sigma > 0) & (sigma < np.inf)).all()
 
 
-def as_column(name: str, values: Any) -> Any:
-    """An array with one row per point; a column of shape (n, 1) becomes (n,)."""
-    array = as_numbers(name, values)
-    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+def read(x: Any, y: Any, sigma: Any) -> tuple[Any, Form, Readings]:
+    """The points, y's form, and the readings. What can be checked is checked."""
+    if isinstance(y, Mapping):
+        y = {key: as_column(label("y", key), one) for key, one in y.items()}
+    else:
+        y = as_column("y", y)
+    return read_at(as_points(x, y), y if isinstance(y, dict) else {ONLY: y}, sigma)
 
 
-def as_columns(name: str, values: Any) -> Any:
-    """`as_column`, or a dict of them."""
-    if not isinstance(values, Mapping):
-        return as_column(name, values)
-    return {key: as_column(label(name, key), one) for key, one in values.items()}
+def read_by_name(points: Any, table: Any, sigma: Any) -> tuple[Any, Form, Readings]:
+    """`read`, with each column of a DataFrame as an experiment."""
+    names = list(table.columns)
+    y = {name: as_column(label("y", name), table[name]) for name in names}
+    if hasattr(sigma, "keys") and set(sigma.keys()) == set(names):
+        sigma = {name: sigma[name] for name in names}
+    elif not isinstance(sigma, Mapping) and np.shape(sigma) not in ((), (len(table),)):
+        spreads = as_column("sigma", sigma)
+        if spreads.shape[-1] == len(names):
+            sigma = {name: spreads[..., k] for k, name in enumerate(names)}
+    return read_at(points, y, sigma)
 
 
-def label(name: str, key: Any) -> str:
-    """Such as y, or y['warm']."""
-    return name if key is ONLY else f"{name}[{key!r}]"
-
-
-def part_of(values: Any, key: Any) -> Any:
-    """An experiment's own x or sigma, or the one that all share."""
-    return values[key] if isinstance(values, Mapping) else values
-
-
-def read(x: Any, y: Any, sigma: Any, unknowns: int) -> tuple[Any, Form, Readings]:
-    """x as the model takes it, y's form, and the readings. What can be checked is checked."""
-    x, y = as_columns("x", x), as_columns("y", y)
-    y = y if isinstance(y, dict) else {ONLY: y}
+def read_at(x: Any, y: dict[Any, Any], sigma: Any) -> tuple[Any, Form, Readings]:
     for name, given in (("x", x), ("sigma", sigma)):
         if not y or isinstance(given, Mapping) and set(given) != set(y):
             names = "no dict" if ONLY in y else f"the keys {list(y)}"
@@ -129,40 +123,36 @@ def read(x: Any, y: Any, sigma: Any, unknowns: int) -> tuple[Any, Form, Readings
                 "For several experiments, give x and y as dicts with the same keys."
             )
     form = Form.of(y)
-    parts, series = [], 0
+    parts, before = [], 0
     for experiment in form.experiments:
         key = experiment.name
         points, readings = _read_experiment(
             experiment, part_of(x, key), y[key], part_of(sigma, key)
         )
         x = x | {key: points} if isinstance(x, dict) else points
-        parts.append(readings._replace(series=readings.series + series))
-        series += experiment.size // max(len(points), 1)
+        series = [one._replace(number=one.number + before) for one in readings.series]
+        parts.append(readings._replace(series=series))
+        before += experiment.size
     if len(parts) > 1 and any(part.cholesky is not None for part in parts):
         raise ValueError(
             "sigma may be a covariance matrix for one experiment only. Give one number per reading."
         )
-    readings = jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
-    count = readings.y.size if is_traced(readings.present) else int(readings.present.sum())
-    if count < unknowns:
-        raise ValueError(
-            f"y has {count} usable points, fewer than the {unknowns} parameters to fit. "
-            "Add data, or move parameters from init to fixed."
-        )
-    return x, form, readings
+    ways = max(len(part.series) for part in parts)
+    parts = [part._replace(series=(part.series * ways)[:ways]) for part in parts]
+    return x, form, jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
 
 
 def _read_experiment(experiment: Experiment, x: Any, y: Any, sigma: Any) -> tuple[Any, Readings]:
     x_name, y_name = label("x", experiment.name), label("y", experiment.name)
-    if x.ndim == 0 or y.ndim == 0:
+    if not x.shape or not y.shape:
         raise ValueError(
             f"{x_name} has shape {x.shape} and {y_name} {y.shape}, "
             "but each must have one row per point."
         )
-    if len(x) != len(y):
+    if x.shape[0] != len(y):
         raise ValueError(
-            f"{x_name} has length {len(x)}, but {y_name} has length {len(y)}. "
-            "Give one row of y for each x."
+            f"{x_name} has length {x.shape[0]}, but {y_name} has length {len(y)}. "
+            "Give one row of y for each x, and several columns of x as a tuple."
         )
     xp = array_module(y)
     present = ~xp.isnan(y)
@@ -170,20 +160,26 @@ def _read_experiment(experiment: Experiment, x: Any, y: Any, sigma: Any) -> tupl
         raise ValueError(
             f"{y_name} is infinite in {_rows(np.isinf(y))}. Mark a missing reading with NaN."
         )
-    x = _fill_gaps(x_name, x, present)
+    table = as_table(x)
+    x = _fill_gaps(x_name, x, table, present)
     (spread, cholesky) = _read_sigma(sigma, present, experiment)
-    position = np.arange(len(x), dtype=float) if x.ndim > 1 else abs(x) if np.iscomplexobj(x) else x
-    if not is_traced(position):
-        raise_first([indistinct_times(np.sort(position))])
+    if not is_traced(x) and table.shape[1] == 1:
+        raise_first([indistinct_times(np.sort(as_table(x)[:, 0]))])
     both_parts = 1 + 1j if experiment.is_complex else 1
-    columns = experiment.size // max(len(x), 1)
+    columns = experiment.size // max(len(y), 1)
+    series = [
+        one._replace(
+            number=(one.number[:, None] * columns + np.arange(columns)).reshape(-1),
+            position=one.position.repeat(columns),
+        )
+        for one in candidates(table)
+    ]
     return x, Readings(
         experiment.flatten(xp.where(present, y, 0.0)),
         experiment.flatten(present * both_parts) != 0,
         experiment.flatten(spread if np.iscomplexobj(spread) else spread * both_parts),
         cholesky,
-        np.tile(np.arange(columns), len(x)),
-        array_module(position).repeat(position, columns),
+        series,
     )
 
 
@@ -196,17 +192,17 @@ def _rows(flags: np.ndarray) -> str:
     return f"rows {show(np.flatnonzero(any_in_row(flags)))}"
 
 
-def _fill_gaps(name: str, x: Any, present: Any) -> Any:
+def _fill_gaps(name: str, x: Any, table: Any, present: Any) -> Any:
     """A row that is missing whole gets another row's x, to keep the model finite there."""
-    if is_traced((x, present)) or np.isfinite(x).all():
+    if is_traced((x, present)) or np.isfinite(table).all():
         return x
-    gaps = any_in_row(~np.isfinite(x))
+    gaps = any_in_row(~np.isfinite(table))
     if (gaps & any_in_row(present)).any():
         rows = _rows(gaps & any_in_row(present))
         raise ValueError(
             f"{name} is not finite in {rows}. Drop those rows, or set y to NaN in them."
         )
-    return x[np.where(gaps, np.argmin(gaps), np.arange(len(x)))]
+    return rows_of(x, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
 
 
 def _read_sigma(given: Any, present: Any, experiment: Experiment) -> tuple[Any, Any]:

@@ -9,17 +9,22 @@ from jax import Array
 
 from ..._kernels.powers import nonzero
 from ..._solvers.reporting import warn
-from ..._tracing.pytrees import Node, Same
+from ..._tracing.pytrees import Node
 from ..._tracing.values import array_module, is_traced, own_settings, runs_at_once
+from ..._tracing.waiting import waiting_for
 from ..._types.drawing import require
-from ..._types.inputs import Numbers, show
+from ..._types.inputs import Numbers, as_scalar, show
 from ..._types.solution import require_one
 from ..._types.status import Status, count_statuses
 from ..plots.fits import draw_fit
-from .model import Linear, Model, PlainModel, call_model
+from .call import Call
+from .intervals import find_intervals
+from .model import Linear, Model, PlainModel
+from .objective import Objective
 from .optimum import Optimum
 from .parameters import Layout
-from .readings import ONLY, Form, any_in_row, as_columns, part_of
+from .points import ONLY, Columns, as_points_like, part_of
+from .readings import Form, any_in_row
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -37,16 +42,21 @@ class Labels(NamedTuple):
     is_weighted: bool
 
 
-def column_names(x: Any, y: Any, is_weighted: bool) -> Labels:
+def column_names(x: Any, y: Any, form: Form, is_weighted: bool) -> Labels:
     """From the names of pandas columns."""
 
     def names(values: Any) -> tuple[str, ...]:
         found = getattr(values, "columns", [getattr(values, "name", None)])
         return tuple(name for name in found if isinstance(name, str))
 
-    keys = list(y) if isinstance(y, Mapping) else [ONLY]
-    x_names = tuple((*names(part_of(x, key)), "x")[0] for key in keys)
-    return Labels(x_names, tuple(names(part_of(y, key)) for key in keys), is_weighted)
+    def part(values: Any, key: Any) -> Any:
+        return (
+            values[key] if key is not ONLY and key in getattr(values, "keys", tuple)() else values
+        )
+
+    keys = [one.name for one in form.experiments]
+    x_names = tuple((*names(part(x, key)), "x")[0] for key in keys)
+    return Labels(x_names, tuple(names(part(y, key)) for key in keys), is_weighted)
 
 
 def _root(squares: Any) -> Any:
@@ -67,19 +77,22 @@ class Fit(Node):
     """
 
     _optimum: Optimum
-    _fixed: dict[str, Array]
+    _objective: Objective  # with no model
+    _call: Call
     _x: Any
-    _y: Array
-    _present: Array
-    _sigma: Array
-    _model: Same
-    _layout: Layout
     _form: Form
-    _settings: tuple[tuple[str, Any], ...]
     _labels: Labels
 
     def _static(self) -> tuple[str, ...]:
-        return ("_model", "_layout", "_form", "_settings", "_labels")
+        return ("_form", "_labels")
+
+    @property
+    def _layout(self) -> Layout:
+        return self._call.layout
+
+    @property
+    def _present(self) -> Array:
+        return self._objective.readings.present
 
     @property
     def _found(self) -> Optimum:
@@ -91,9 +104,6 @@ class Fit(Node):
         valid = self._found.valid
         valid = valid.reshape(valid.shape + (1,) * (values.ndim - valid.ndim))
         return array_module(valid, values).where(valid, values, np.nan)
-
-    def _params_at(self, theta: Array) -> dict[str, Any]:
-        return self._layout.unpack(theta) | self._fixed | dict(self._settings)
 
     @own_settings()
     def _errors(self, covariance: Array) -> dict[str, Array]:
@@ -109,8 +119,8 @@ class Fit(Node):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters by name, the fixed ones included, as `model` takes them."""
-        fitted = self._layout.unpack(self._if_valid(self._found.theta))
-        return _in_order(fitted) | self._fixed | dict(self._settings)
+        fitted = self._call.fitted(self._if_valid(self._found.theta))
+        return _in_order(fitted) | self._call.fixed | dict(self._call.settings)
 
     @property
     def stderr(self) -> dict[str, Array]:
@@ -131,7 +141,7 @@ class Fit(Node):
     @property
     def covariance_matrix(self) -> Array:
         """The plain covariance, in the order of `names`, with array parameters flattened."""
-        return jax.device_put(self._covariance())
+        return jax.device_put(self._layout.widen(self._layout.widen(self._covariance()), axis=-2))
 
     @property
     def covariance(self) -> dict[str, dict[str, Array]]:
@@ -162,16 +172,17 @@ class Fit(Node):
     def aic(self) -> Array:
         """Akaike's criterion, n·ln(χ²/n) + 2k for n readings and k parameters. Lower is better.
 
-        With `absolute_sigma` it is χ² + 2k. Only its differences on the same data mean anything.
+        With `absolute_sigma` it is χ² + 2k, and for counts the deviance + 2k. Priors are left out.
+        Only its differences on the same data mean anything.
         """
-        return jax.device_put(self._if_valid(self._found.misfit + 2 * self._layout.size))
+        return jax.device_put(self._if_valid(self._found.deviance + 2 * self._layout.size))
 
     @property
     @own_settings()
     def bic(self) -> Array:
         """The Bayesian criterion: `aic` with k·ln n in place of 2k, to favour simpler models."""
         penalty = self._layout.size * array_module(self._present).log(self._count())
-        return jax.device_put(self._if_valid(self._found.misfit + penalty))
+        return jax.device_put(self._if_valid(self._found.deviance + penalty))
 
     @property
     def autocorrelation(self) -> Array:
@@ -194,11 +205,42 @@ class Fit(Node):
         return self._optimum.status
 
     @own_settings()
-    def predict(self, x: Numbers | Mapping[str, Numbers], band: bool = False) -> Any:
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """`(low, high)` for each fitted parameter, by profile likelihood. It runs outside `jit`.
+
+        They hold where value ± 2·stderr does not: with few readings, small counts or a bound near.
+        An end that the data do not set is the parameter's bound, or infinite. Like `stderr`, they
+        assume independent noise.
+
+        Args:
+            level: How often such an interval holds the true value.
+
+        Examples:
+            >>> line = jf.fit(lambda x, a: a * x, [1, 2, 3], [2, 4, 7], {"a": 1})
+            >>> print("{:.2f} to {:.2f}".format(*line.intervals()["a"]))
+            1.73 to 2.70
+        """
+        require_one("intervals", "fit", self)
+        if not 0 < as_scalar("level", level) < 1:
+            raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+        objective, optimum = jax.device_get((self._objective, self._optimum))
+        ends = np.full((2, self._layout.size), np.nan)
+        if optimum.valid:
+            model = PlainModel(self._call.trace(self._x, self._form, None), self._layout.size)
+            optimum = optimum._replace(theta=optimum.theta.astype(float))
+            with waiting_for("profiling the likelihood"):
+                ends = find_intervals(
+                    objective._replace(model=model), optimum, float(level), self._layout.labels
+                )
+        low, high = (_in_order(self._call.fitted(one)) for one in ends)
+        return {name: (low[name], high[name]) for name in self.names}
+
+    @own_settings()
+    def predict(self, x: Numbers | Mapping[str, Any], band: bool = False) -> Any:
         """The fitted model at x; with `band`, `(values, low, high)`.
 
         Args:
-            x: The points, in the form that the model takes: an array, or a dict of them.
+            x: The points, in the form that the model takes: an array, columns, or a dict of them.
             band: Whether to add the curve's pointwise 95% confidence interval. It uses the
                 corrected errors when the residuals are autocorrelated.
 
@@ -209,13 +251,13 @@ class Fit(Node):
         """
         if self.status.ndim:
             return jax.vmap(lambda one: one.predict(x, band))(self)
-        points = as_columns("x", x)
+        points = as_points_like(x, self._x)
         form, linear = self._linearise_at(
             jax.tree.map(lambda one: one if one.ndim else one[None], points)
         )
         curves = [linear.values]
         if band:
-            plain, corrected, _, _, is_autocorrelated, _ = self._found.uncertainty
+            plain, corrected, _, _, is_autocorrelated, *_ = self._found.uncertainty
             covariance = array_module(plain).where(is_autocorrelated, corrected, plain)
             half_width = _NORMAL_95 * _root(
                 (linear.slopes @ covariance * linear.slopes).sum(axis=-1)
@@ -225,7 +267,7 @@ class Fit(Node):
         def as_given(vector: Any) -> Any:
             arrays = form.by_name(self._if_valid(vector))
             arrays = {
-                key: one if part_of(points, key).ndim else one[0] for key, one in arrays.items()
+                key: one if part_of(points, key).shape else one[0] for key, one in arrays.items()
             }
             return _in_order(arrays.get(ONLY, arrays))
 
@@ -235,7 +277,7 @@ class Fit(Node):
         forms, theta = [], self._found.theta
 
         def flat_model(theta: Array) -> tuple[Array, list[Array]]:
-            values, statuses = call_model(self._model.value, x, self._params_at(theta))
+            values, statuses = self._call(x, theta)
             for key, one in values.items():
                 values[key] = array_module(one).broadcast_to(
                     one, one.shape or part_of(x, key).shape[:1]
@@ -285,7 +327,7 @@ class Fit(Node):
         """Draw the data, the curve and its band above the residuals. It runs outside `jit`.
 
         Complex readings are drawn as a Nyquist plot, two Bode plots and the residuals. Each
-        experiment gets a column of its own.
+        experiment gets a column of its own; more than four share one, by colour.
 
         Args:
             axes: matplotlib axes to draw on, two for each experiment or four for a spectrum; by
@@ -326,7 +368,9 @@ def _warn_of_prediction(x: Any, form: Form, linear: Linear) -> None:
         return
     for name, values in form.by_name(linear.values).items():
         points = part_of(x, name)
-        if not len(linear.intervals) or values.shape[:1] != points.shape:
+        if isinstance(points, Columns) or not len(linear.intervals):
+            continue
+        if values.shape[:1] != points.shape:
             continue
         if (is_outside := any_in_row(np.isnan(values)) & ~np.isnan(points)).any():
             low, high = linear.intervals[:, 0].min(), linear.intervals[:, 1].max()

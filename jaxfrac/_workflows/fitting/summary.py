@@ -7,12 +7,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 
 from ..._types.inputs import show
 from ..._types.status import Status
 
 # Past this variance inflation, the other parameters mimic one to 1 part in 300.
 _COLLINEAR = 1e5
+_LEAST_PLACES = 10  # With fewer values of x, no correlation along it could be seen in any layout.
+_UNLIKELY = 0.005  # the share of true Poisson counts that are called overdispersed
+_LEVEL = 0.01  # in the deviance: two minima this close count as one
+_MOST_MINIMA = 8
 _DISTRUST = (
     "These numbers cannot be trusted: the solve at the optimum is INACCURATE. "
     "Call the model with result.params to read why."
@@ -26,7 +31,7 @@ def summarise(fit: Any) -> str:
     fit = jax.device_get(fit)
     layout, optimum = fit._layout, fit._optimum
     # The residuals of an exact fit are rounding, which is smooth and harmless.
-    is_noisy = fit.rms > 1e-9 * np.abs(fit._y).max()
+    is_noisy = fit.rms > 1e-9 * np.abs(fit._objective.readings.y).max()
     corrects = bool(optimum.uncertainty.is_autocorrelated & is_noisy)
     errors = [layout.pack("stderr", e) for e in (fit.stderr, fit.corrected_stderr)[: 1 + corrects]]
     rows = [["parameter", "value", "std. error", *["corrected"] * corrects]]
@@ -38,7 +43,8 @@ def summarise(fit: Any) -> str:
             for spread in spreads
         ]
         rows.append([label, _rounded(value, spreads[0]), *cells])
-    for name, value in (*fit._fixed.items(), *fit._settings):
+    entries = zip(np.array(layout.all_labels)[list(layout.held)], fit._call.held, strict=True)
+    for name, value in (*entries, *fit._call.fixed.items(), *fit._call.settings):
         rows.append([name, show(value), "fixed", *[""] * corrects])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
@@ -49,7 +55,8 @@ def summarise(fit: Any) -> str:
         lines.insert(0, textwrap.fill(_DISTRUST, 80))
     outcome = "converged" if fit.converged else "NOT converged"
     lines.append(f"{fit._present.sum()} readings, RMS residual {fit.rms:.4g}, {outcome}")
-    return "\n".join(lines + [textwrap.fill(remark, 80) for remark in _remarks(fit, corrects)])
+    remarks = (*_on_parameters(fit), *_on_noise(fit, corrects, is_noisy))
+    return "\n".join([*lines, *(textwrap.fill(one, 80) for one in remarks), *_on_starts(fit)])
 
 
 def _rounded(value: float, error: float) -> str:
@@ -60,7 +67,7 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 3), 10)}g}".rstrip(".")
 
 
-def _remarks(fit: Any, corrects: bool) -> Iterator[str]:
+def _on_parameters(fit: Any) -> Iterator[str]:
     labels = np.array(fit._layout.labels)
     uncertainty = fit._optimum.uncertainty
     if not fit.converged:
@@ -69,8 +76,10 @@ def _remarks(fit: Any, corrects: bool) -> Iterator[str]:
         if side:
             end = "lower" if side < 0 else "upper"
             yield f"{label} sits on its {end} bound, so its error gives no confidence interval."
-    undetermined = np.asarray(uncertainty.undetermined)
-    collinear = np.asarray(uncertainty.inflation > _COLLINEAR) & ~undetermined
+    if (runaways := fit._optimum.runaways).any():
+        yield f"{', '.join(labels[runaways])} ran off to where the model no longer responds."
+    collinear = (uncertainty.inflation > _COLLINEAR) & ~uncertainty.undetermined
+    undetermined = uncertainty.undetermined & ~runaways
     if fit._present.sum() == len(labels) and undetermined.all():
         yield "There are only as many readings as parameters, so the noise is unknown."
     elif undetermined.sum() == 1:
@@ -81,8 +90,52 @@ def _remarks(fit: Any, corrects: bool) -> Iterator[str]:
     if collinear.any():
         names = ", ".join(labels[collinear])
         yield f"The data can hardly tell {names} apart: their errors are strongly correlated."
+
+
+def _on_noise(fit: Any, corrects: bool, is_noisy: bool) -> Iterator[str]:
+    uncertainty, count = fit._optimum.uncertainty, fit._present.sum()
     if corrects:
         yield (
             f"The residuals are autocorrelated (lag 1: {fit.autocorrelation:.2f}), so the plain "
             "errors are too small. The corrected ones assume AR(1) noise."
         )
+    if is_noisy and _LEAST_PLACES <= uncertainty.places <= count / 1.5:
+        yield (
+            "Readings that share an x count as repeats. If they are separate experiments, the "
+            "corrected errors cannot tell: pass those as a dict, or label them in a column of x."
+        )
+    if fit._objective.loss.takes_counts and (freedom := count - fit._layout.size) > 0:
+        readings, residuals = fit._objective.readings, fit._optimum.residuals
+        pearson = (fit._objective.compare(readings.y - residuals)[0] ** 2).sum()
+        if scipy.special.chdtrc(freedom, pearson) < _UNLIKELY:
+            ratio = pearson / freedom
+            yield (
+                "The counts are overdispersed: they scatter more than Poisson's law allows, with "
+                f"{ratio:.3g} times its variance. The errors are {ratio**0.5:.2g}× too small."
+            )
+
+
+def _on_starts(fit: Any) -> Iterator[str]:
+    ends = fit._optimum.ends
+    if len(ends.theta) == 1:
+        return
+    groups: list[list[int]] = []
+    for k in np.argsort(ends.deviance, kind="stable"):
+        if (
+            ends.converged[k]
+            and groups
+            and ends.deviance[k] - ends.deviance[groups[-1][0]] < _LEVEL
+        ):
+            groups[-1].append(k)
+        elif ends.converged[k]:
+            groups.append([k])
+    best = len(groups.pop(0)) if fit.converged and groups else 0
+    line = f"{best} of {len(ends.theta)} starts reached the best minimum."
+    failed = (~ends.converged).sum()
+    yield line + f" {failed} did not converge." * bool(failed) + " Other minima:" * bool(groups)
+    for group in groups[:_MOST_MINIMA]:
+        place = fit._layout.show(ends.theta[group[0]])
+        line = f"RMS {ends.rms[group[0]]:.4g}, from {len(group)}: {place}"
+        yield textwrap.fill(line, 80, initial_indent="  ", subsequent_indent="    ")
+    if len(groups) > _MOST_MINIMA:
+        yield f"  and {len(groups) - _MOST_MINIMA} higher ones"

@@ -8,9 +8,33 @@ from jax import Array, lax
 
 from ..._kernels.linalg import svd, triangularise
 from ..._kernels.powers import nonzero
+from ..._tracing.pytrees import where
 from ..._tracing.values import array_module, is_traced
-from .objective import Point, is_resolved
+from .objective import Objective, Point, is_resolved
 from .readings import Readings
+from .series import Series
+
+
+class Evidence(NamedTuple):
+    """A linear least-squares problem with the same errors as the fit. All is whitened."""
+
+    residuals: Array
+    jacobian: Array
+    with_priors: Array  # the Jacobian, and a row for each prior
+    variance: Array  # s²
+    is_known: bool  # and not estimated from the residuals
+
+    @classmethod
+    def of(cls, objective: Objective, residuals: Array, jacobian: Array) -> "Evidence":
+        xp, loss, unknowns = array_module(residuals), objective.loss, jacobian.shape[1]
+        residuals = loss.pseudo_residuals(residuals, objective.readings.present, unknowns)
+        # A robust estimate's spread always comes from the residuals.
+        is_known = loss.is_absolute and not loss.is_robust
+        estimate = (residuals**2).sum() / xp.maximum(objective.count - unknowns, 1)
+        variance = xp.ones_like(estimate) if is_known else estimate
+        return cls(
+            residuals, jacobian, objective.with_priors(jacobian, variance), variance, is_known
+        )
 
 
 class Curvature(NamedTuple):
@@ -21,11 +45,12 @@ class Curvature(NamedTuple):
     null: Array  # the projector on the directions that the data do not see
 
     @classmethod
-    def of(cls, point: Point, is_weighted: bool) -> "Curvature":
-        """If a robust loss has weighted the point's triangle, the plain one is formed again."""
-        if is_weighted:
-            point = point._replace(triangle=triangularise(point.jacobian, point.values)[0])
-        scale = nonzero(point.scale)
+    def of(cls, objective: Objective, point: Point) -> "Curvature":
+        """A robust loss or a prior has weighted the point's triangle, so it is formed again."""
+        if objective.loss.is_robust or objective.priors:
+            matrix = Evidence.of(objective, point.residuals, point.jacobian).with_priors
+            point = point._replace(triangle=triangularise(matrix, matrix[:, 0])[0])
+        scale = nonzero(point.effects)
         _, values, right = svd(point.triangle / scale)
         seen = is_resolved(values)
         return cls(
@@ -52,42 +77,45 @@ class Uncertainty(NamedTuple):
     autocorrelation: Array
     is_autocorrelated: Array
     inflation: Array  # of each variance, by the other parameters
+    variance: Array  # of a whitened reading
+    places: Array  # how many the readings have in their series: fewer if some share an x
 
 
-def assess(
-    curvature: Curvature, jacobian: Array, residuals: Array, readings: Readings, is_absolute: bool
-) -> Uncertainty:
-    """s²·(JᵀJ)⁻¹, and s²·(JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹ with Σ = ρ^|i - j|. All are whitened."""
-    xp = array_module(residuals)
-    unknowns = jacobian.shape[1]
-    count = readings.present.sum()
-    inverse, cost = curvature.inverse_at(jacobian), (residuals**2).sum()
-    sequence = _Sequence.of(readings)
-    noise = sequence.arrange(residuals[:, None])[:, 0]
-    slopes = sequence.arrange(jacobian)
-    earlier = noise[:-1] * sequence.follows[1:]
-    later = noise[1:] * sequence.follows[1:]
-    length = xp.maximum(sequence.length, 2)
-    lag_one = (earlier * later).sum() / (
-        nonzero((earlier**2).sum()) ** 0.5 * nonzero((later**2).sum()) ** 0.5
-    )
+def assess(curvature: Curvature, evidence: Evidence, readings: Readings) -> Uncertainty:
+    """s²·(JᵀJ)⁻¹, and s²·(JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹ with Σ = ρ^|i - j|."""
+    residuals, jacobian, with_priors, variance, is_known = evidence
+    xp, unknowns, count = array_module(residuals), jacobian.shape[1], readings.present.sum()
+    inverse = curvature.inverse_at(with_priors)
+    sequence, lag_one = _most_correlated(readings, residuals)
+    slopes, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
 
     # Fitting absorbs slow noise, which biases both ρ and the variance downward.
     rho = lag_one + (unknowns * (1 + lag_one) + 2 * lag_one) / length
     cross = slopes.T @ _lagged(slopes, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
     excess = inverse @ (cross + cross.T)  # (JᵀJ)⁻¹ · Jᵀ(Σ - I)J
-
-    def variance(absorbed: Array | float) -> Array | float:
-        return 1.0 if is_absolute else cost / xp.maximum(count - unknowns - absorbed, 1)
-
+    freedom = xp.maximum(count - unknowns, 1)
+    unbiasing = 1.0 if is_known else freedom / xp.maximum(freedom - excess.trace(), 1)
     return Uncertainty(
-        covariance=variance(0.0) * inverse,
-        corrected=variance(excess.trace()) * (inverse + excess @ inverse),
-        undetermined=(curvature.null.diagonal() > 1e-8) | ((count <= unknowns) & (not is_absolute)),
+        covariance=variance * inverse,
+        corrected=unbiasing * variance * (inverse + excess @ inverse),
+        undetermined=(curvature.null.diagonal() > 1e-8) | ((count <= unknowns) & (not is_known)),
         autocorrelation=lag_one,
         is_autocorrelated=lag_one > xp.maximum(2.5 / length**0.5, 0.1),
         inflation=curvature.inverse.diagonal(),
+        variance=variance,
+        places=sequence.length,
     )
+
+
+def _most_correlated(readings: Readings, residuals: Array) -> tuple["_Sequence", Array]:
+    """Of the ways to order the readings; and its lag-1 autocorrelation."""
+    sequences = [_Sequence.of(one, readings.present) for one in readings.series]
+    best, *others = ((one, one.lag_one(residuals)) for one in sequences)
+    for other in others:
+        # A few merged readings may look correlated by chance.
+        scores = [lag_one - 2 / nonzero(one.length) ** 0.5 for one, lag_one in (other, best)]
+        best = where(scores[0] > scores[1], other, best)
+    return best
 
 
 class _Sequence(NamedTuple):
@@ -102,10 +130,9 @@ class _Sequence(NamedTuple):
     length: Array
 
     @classmethod
-    def of(cls, readings: Readings) -> "_Sequence":
-        xp, present = array_module(readings), readings.present
-        series = xp.where(present, readings.series, len(present))
-        position = readings.position if xp is np else lax.stop_gradient(readings.position)
+    def of(cls, order: Series, present: Array) -> "_Sequence":
+        xp, position = array_module(order, present), order.position
+        series = xp.where(present, order.number, len(present))
         ranking = xp.lexsort((position, series))
         series = series[ranking]
         position = position[ranking]
@@ -124,6 +151,12 @@ class _Sequence(NamedTuple):
 
     def arrange(self, rows: Array) -> Array:
         return _sum_into(self.place, rows * self.weight[:, None])
+
+    def lag_one(self, residuals: Array) -> Array:
+        noise = self.arrange(residuals[:, None])[:, 0]
+        earlier, later = noise[:-1] * self.follows[1:], noise[1:] * self.follows[1:]
+        norms = nonzero((earlier**2).sum()) ** 0.5 * nonzero((later**2).sum()) ** 0.5
+        return (earlier * later).sum() / norms
 
 
 def _sum_into(places: Array, rows: Array) -> Array:

@@ -1,11 +1,19 @@
 """A fit, drawn."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types.drawing import new_axes, spans_decades
-from ..fitting.readings import ONLY, part_of
+from ..._types.drawing import new_axes, require, spans_decades
+from ..fitting.points import ONLY, Columns, as_given, as_table, part_of
+from ..fitting.series import along, count_distinct
+
+_MOST_COLUMNS = 4  # of panels. More experiments than this share one.
+_MOST_COLOURS = 10  # in matplotlib's cycle
+_MOST_IN_LEGEND = 40
+_LEGEND_ROWS = 20
 
 
 class _Experiment(NamedTuple):
@@ -25,18 +33,48 @@ class _Experiment(NamedTuple):
 def draw_fit(fit: Any, axes: Any) -> Any:
     """The work of `Fit.plot`."""
     experiments = _gather(fit)
-    rows = 4 if any(np.iscomplexobj(one.y) for one in experiments) else 2
-    if axes is None:
-        axes = _new_panels(rows, len(experiments))
+    rows, count = 4 if any(np.iscomplexobj(one.y) for one in experiments) else 2, len(experiments)
+    if axes is None and count > _MOST_COLUMNS:
+        panels = _new_panels(rows, 1)
+        panels[0].figure.set_figwidth(panels[0].figure.get_figwidth() + 2)
+        axes = np.repeat(panels[:, None], count, axis=1)
+    axes = _new_panels(rows, count) if axes is None else axes
     columns = np.reshape(axes, (len(axes), -1)).T
+    sharing: dict[Any, list[_Experiment]] = {}
     for k, experiment in enumerate(experiments):
-        panels = columns[k % len(columns)]
-        shares = len(columns) < len(experiments)
-        draw = _draw_spectrum if np.iscomplexobj(experiment.y) else _draw_curves
-        draw(experiment, panels, colour=k if shares else None)
-        if experiment.name is not ONLY and not shares:
-            panels[0].set_title(str(experiment.name))
+        sharing.setdefault(tuple(columns[k % len(columns)]), []).append(experiment)
+    for panels, together in sharing.items():
+        _draw_together(together, panels)
     return axes
+
+
+def _draw_together(experiments: list[_Experiment], panels: Any) -> None:
+    """On the same panels."""
+    first, is_alone = experiments[0], len(experiments) == 1
+    colours = iter(_colours(sum(one.y.shape[1] for one in experiments)))
+    for one in experiments:
+        draw = _draw_spectrum if np.iscomplexobj(one.y) else _draw_curves
+        draw(one, panels, colours, is_alone)
+    if is_alone and first.name is not ONLY:
+        panels[0].set_title(str(first.name))
+    x = np.concatenate([one.x for one in experiments])
+    y = np.concatenate([one.y.ravel() for one in experiments])
+    (_finish_spectra if np.iscomplexobj(y) else _finish_curves)(first, x, y, panels)
+    handles, names = panels[0].get_legend_handles_labels()
+    if len(names) <= _MOST_COLUMNS + 1:
+        panels[0].legend()
+        return
+    every = math.ceil(len(names) / _MOST_IN_LEGEND)
+    style = {"fontsize": "small", "ncols": math.ceil(len(names) / every / _LEGEND_ROWS)}
+    figure = panels[0].figure
+    place = "outside right upper" if figure.get_constrained_layout() else "upper right"
+    figure.legend(handles[::every], names[::every], loc=place, markerscale=2, **style)
+
+
+def _colours(count: int) -> list[Any]:
+    if count <= _MOST_COLOURS:
+        return [f"C{k}" for k in range(count)]
+    return list(require("matplotlib", "plots").colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
 def _new_panels(rows: int, columns: int) -> Any:
@@ -51,49 +89,80 @@ def _new_panels(rows: int, columns: int) -> Any:
 
 def _gather(fit: Any) -> list[_Experiment]:
     names, labels = [one.name for one in fit._form.experiments], fit._labels
-    for name in names:
-        if (x := part_of(fit._x, name)).ndim != 1:
-            raise ValueError(
-                f"plot() needs one x per point, but x has shape {x.shape}. Use predict."
-            )
-    grids, curves = _curves(fit, names)
-    y = fit._form.by_name(np.where(fit._present, fit._y, np.nan))
-    residuals = fit._form.by_name(
-        np.where(fit._present, fit._optimum.residuals / np.asarray(fit._sigma), np.nan)
+    readings, found = fit._objective.readings, np.asarray(fit._optimum.residuals)
+    if readings.cholesky is None:
+        sigma = fit._objective.loss.weighing(readings, readings.y - found).sigma
+    else:
+        sigma = np.linalg.norm(readings.cholesky, axis=1)
+    y, residuals = (
+        fit._form.by_name(np.where(readings.present, one, np.nan))
+        for one in (readings.y, found / np.asarray(sigma))
     )
+    grids, curves = _curves(fit, names)
 
-    def real(x: Any) -> np.ndarray:
-        return np.abs(x) if np.iscomplexobj(x) else np.asarray(x)
-
-    def experiment(k: int, name: Any) -> _Experiment:
-        grid = real(part_of(grids, name))
-        ranking = np.argsort(grid, kind="stable")
-        return _Experiment(
+    def experiments(k: int, name: Any) -> Iterator[_Experiment]:
+        x, count = part_of(fit._x, name), len(y[name])
+        table, grid = np.asarray(as_table(x)), np.asarray(as_table(part_of(grids, name)))
+        whole = _Experiment(
             name,
-            real(part_of(fit._x, name)),
-            y=np.reshape(y[name], (len(y[name]), -1)),
-            residuals=np.reshape(residuals[name], (len(y[name]), -1)),
-            grid=grid[ranking],
-            curves=[np.reshape(part_of(one, name), (len(grid), -1))[ranking] for one in curves],
+            table[:, 0],
+            y=np.reshape(y[name], (count, -1)),
+            residuals=np.reshape(residuals[name], (count, -1)),
+            grid=grid[:, 0],
+            curves=[np.reshape(part_of(one, name), (len(grid), -1)) for one in curves],
             x_label=labels.x[k],
             y_labels=labels.y[k],
             residual_label="residual / sigma" if labels.is_weighted else "residual",
         )
+        for one in [whole] if _is_one_column(x) else _split(whole, x, table):
+            ranking = np.argsort(one.grid, kind="stable")
+            yield one._replace(grid=one.grid[ranking], curves=[c[ranking] for c in one.curves])
 
-    return [experiment(k, name) for k, name in enumerate(names)]
+    return [one for k, name in enumerate(names) for one in experiments(k, name)]
+
+
+def _is_one_column(x: Any) -> bool:
+    return not isinstance(x, Columns) and x.ndim == 1
+
+
+def _split(whole: _Experiment, x: Any, table: np.ndarray) -> Iterator[_Experiment]:
+    """Along the column that varies most, with a curve for each setting of those that label."""
+    keys = [f"x[{k}]" for k in range(table.shape[1])]
+    if isinstance(as_given(x), dict) and len(x.given) == len(keys):
+        keys = list(map(str, x.given))
+    changes = (np.diff(table, axis=0) != 0).sum(axis=0)
+    axis = int(np.argmax(changes * count_distinct(table) ** 0.25))
+    number, position = along(table, axis)
+    for series in np.unique(number):
+        rows = number == series
+        settings = [
+            f"{key} = {column[0]:.4g}"
+            for k, (key, column) in enumerate(zip(keys, table[rows].T, strict=True))
+            if k != axis and not np.ptp(column)
+        ]
+        yield whole._replace(
+            name=", ".join([str(whole.name)] * (whole.name is not ONLY) + settings) or ONLY,
+            x=position[rows],
+            y=whole.y[rows],
+            residuals=whole.residuals[rows],
+            grid=position[rows],
+            curves=[curve[rows] for curve in whole.curves],
+            x_label=keys[axis],
+        )
 
 
 def _curves(fit: Any, names: list[Any]) -> tuple[Any, Any]:
-    """On a fine grid; or at the data's x, if a sampled input ties the model to them."""
+    """On a fine grid; or at the data's x, if a sampled input or a second column ties it to them."""
     x = fit._x
-    grids = {name: _fine_grid(x[name]) for name in x} if isinstance(x, dict) else _fine_grid(x)
-    try:
-        curves = fit.predict(grids, band=True)
-        if all(len(part_of(curves[0], name)) == len(part_of(grids, name)) for name in names):
-            return grids, curves
-    except (TypeError, ValueError):
-        pass
-    return x, fit.predict(x, band=True)
+    if all(_is_one_column(part_of(x, name)) for name in names):
+        grids = {name: _fine_grid(x[name]) for name in x} if isinstance(x, dict) else _fine_grid(x)
+        try:
+            curves = fit.predict(grids, band=True)
+            if all(len(part_of(curves[0], name)) == len(part_of(grids, name)) for name in names):
+                return grids, curves
+        except (TypeError, ValueError):
+            pass
+    return x, fit.predict(as_given(x), band=True)
 
 
 def _fine_grid(x: np.ndarray) -> np.ndarray:
@@ -109,16 +178,14 @@ def _fine_grid(x: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate([np.quantile(x, shares), even])).clip(x.min(), x.max())
 
 
-def _draw_curves(one: _Experiment, panels: Any, colour: int | None) -> None:
+def _draw_curves(one: _Experiment, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
     top, bottom = panels[0], panels[-1]
-    for unused in panels[1:-1]:
-        unused.set_visible(False)
     (curve, low, high), count = one.curves, one.y.shape[1]
     for k in range(count):
-        is_alone = count == 1 and colour is None
-        dots, line = ("C0", "C1") if is_alone else (f"C{(colour or 0) * count + k}",) * 2
+        dots = next(colours)
+        line = "C1" if is_alone and count == 1 else dots
         name = " ".join(
-            map(str, [*[one.name] * (colour is not None), *one.y_labels[k : k + 1] * (count > 1)])
+            map(str, [*[one.name] * (not is_alone), *one.y_labels[k : k + 1] * (count > 1)])
         )
         data, fitted, band = (
             ("data", "fit", "95% band") if k == 0 and not name else (name, None, None)
@@ -127,44 +194,54 @@ def _draw_curves(one: _Experiment, panels: Any, colour: int | None) -> None:
         top.plot(one.grid, curve[:, k], color=line, label=fitted)
         top.fill_between(one.grid, low[:, k], high[:, k], color=line, alpha=0.3, lw=0, label=band)
         bottom.plot(one.x, one.residuals[:, k], ".", color=dots, alpha=0.5)
-    top.set_ylabel(one.y_labels[0] if len(one.y_labels) == 1 else "y")
-    if spans_decades(one.y):
-        top.set_yscale("log")
-    top.legend()
-    _finish_residuals(one, bottom, [top])
 
 
-def _draw_spectrum(one: _Experiment, panels: Any, colour: int | None) -> None:
+def _finish_curves(first: _Experiment, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
+    for unused in panels[1:-1]:
+        unused.set_visible(False)
+    is_named = len(first.y_labels) == 1 and len(x) == len(first.x)
+    panels[0].set_ylabel(first.y_labels[0] if is_named else "y")
+    if spans_decades(y):
+        panels[0].set_yscale("log")
+    _finish_residuals(first, x, panels[-1], [panels[0]])
+
+
+def _upward(y: np.ndarray) -> int:
+    """An impedance is drawn with -Im upward, and a modulus with +Im."""
+    return -1 if np.nanmedian(y.imag) < 0 else 1
+
+
+def _draw_spectrum(one: _Experiment, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
     """As far as the panels go: Nyquist's plot, the modulus, the phase, the residuals."""
-    dots, line = ("C0", "C1") if colour is None else (f"C{colour}",) * 2
-    name, curve = (*one.y_labels, "y")[0], one.curves[0]
-    # An impedance is drawn with -Im upward, and a modulus with +Im.
-    sign, minus = (-1, "−") if np.nanmedian(one.y.imag) < 0 else (1, "")
-    nyquist, *others = panels
-    nyquist.plot(
-        one.y.real, sign * one.y.imag, ".", color=dots, label="data" if colour is None else one.name
-    )
-    nyquist.plot(curve.real, sign * curve.imag, color=line, label="fit" if colour is None else None)
-    nyquist.set(xlabel=f"Re {name}", ylabel=f"{minus}Im {name}")
-    nyquist.set_aspect("equal", adjustable="datalim")
-    nyquist.legend()
-    views: list[Any] = [(np.abs, f"|{name}|"), (lambda z: np.angle(z, deg=True), "phase (degrees)")]
-    for axes, (view, label) in zip(others, views, strict=False):
+    dots, (nyquist, *others), curve, sign = next(colours), panels, one.curves[0], _upward(one.y)
+    line, data, fitted = ("C1", "data", "fit") if is_alone else (dots, str(one.name), None)
+    nyquist.plot(one.y.real, sign * one.y.imag, ".", color=dots, label=data)
+    nyquist.plot(curve.real, sign * curve.imag, color=line, label=fitted)
+    views: list[Any] = [np.abs, lambda z: np.angle(z, deg=True)]
+    for axes, view in zip(others, views, strict=False):
         axes.plot(one.x, view(one.y), ".", color=dots)
         axes.plot(one.grid, view(curve), color=line)
-        axes.set(xlabel=one.x_label, ylabel=label, xscale="log" if one.x.min() > 0 else "linear")
-    if others and spans_decades(np.abs(one.y)):
-        others[0].set_yscale("log")
     if len(others) == 3:
         others[2].plot(one.x, one.residuals.real, ".", color=dots, label="Re")
         others[2].plot(one.x, one.residuals.imag, "x", color=line, ms=4, label="Im")
-        others[2].legend()
-        _finish_residuals(one, others[2], [])
 
 
-def _finish_residuals(one: _Experiment, axes: Any, above: list[Any]) -> None:
+def _finish_spectra(first: _Experiment, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
+    name, (nyquist, *others) = (*first.y_labels, "y")[0], panels
+    nyquist.set(xlabel=f"Re {name}", ylabel=f"{'−' * (_upward(y) < 0)}Im {name}")
+    nyquist.set_aspect("equal", adjustable="datalim")
+    for axes, label in zip(others, (f"|{name}|", "phase (degrees)"), strict=False):
+        axes.set(xlabel=first.x_label, ylabel=label, xscale="log" if x.min() > 0 else "linear")
+    if others and spans_decades(np.abs(y)):
+        others[0].set_yscale("log")
+    if len(others) == 3:
+        others[2].legend(handles=others[2].lines[:2])
+        _finish_residuals(first, x, others[2], [])
+
+
+def _finish_residuals(first: _Experiment, x: np.ndarray, axes: Any, above: list[Any]) -> None:
     axes.axhline(0, color="black", lw=0.8)
-    axes.set(xlabel=one.x_label, ylabel=one.residual_label)
-    if spans_decades(one.x):
+    axes.set(xlabel=first.x_label, ylabel=first.residual_label)
+    if spans_decades(x):
         for each in (axes, *above):
             each.set_xscale("log")

@@ -1,6 +1,5 @@
 """`sweep`."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,12 +14,11 @@ from ..._tracing.values import own_settings, runs_at_once
 from ..._types.functions import as_function, call, trace
 from ..._types.inputs import Numbers, as_count
 from ..._types.status import Status
+from ..progress import progress_bar
 from .axes import Axes
 from .merging import check_alike, check_size, least_result, merge
 from .running import run
 from .study import Study
-
-_QUIET_SECONDS = 2.0
 
 
 @own_settings()
@@ -67,7 +65,7 @@ def sweep(
     check_alike(settings, outputs)
     for output in outputs:
         check_size(axes.size, least_result(output))
-    with _progress_bar(axes.size, progress) as bar:
+    with progress_bar("sweep", progress, total=axes.size, unit="member") as bar:
         parts = [
             run(program, axes, members, chunk, mesh, bar.update)
             for program, members in zip(programs, groups, strict=True)
@@ -76,19 +74,6 @@ def sweep(
         lambda leaf: leaf.reshape(axes.shape + leaf.shape[1:]), merge(parts, groups)
     )
     return Study._build(values, is_inaccurate, axes.values)
-
-
-def _progress_bar(total: int, progress: bool | None) -> Any:
-    from tqdm.auto import tqdm  # Here, to keep `import jaxfrac` quick.
-
-    return tqdm(
-        total=total,
-        desc="sweep",
-        unit="member",
-        delay=_QUIET_SECONDS if progress is None else 0,
-        mininterval=0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5.0,
-        disable=progress is False or jax.process_index() > 0,
-    )
 
 
 def _mesh(devices: Any) -> Mesh:

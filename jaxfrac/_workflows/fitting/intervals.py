@@ -1,0 +1,128 @@
+"""Confidence intervals by profile likelihood (Bates and Watts, 1988, chapter 6).
+
+One parameter is held away from its best value, and the others are fitted again. The interval ends
+where that fit is worse than the best by what an F test allows; a χ² test if the scatter is known.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._solvers.reporting import warn
+from .objective import Objective, Point
+from .optimum import Optimum
+from .trust_region import TrustRegion
+
+_FARTHEST = 1e6  # times a parameter's size. An end that is not found by then counts as open.
+_MOST_STEPS = 300  # for each fit along a profile, which starts near its minimum
+_PRECISION = 1e-4  # of an end's distance from the best value
+
+
+def find_intervals(
+    objective: Objective, optimum: Optimum, level: float, labels: list[str]
+) -> np.ndarray:
+    """The low ends, and the high ones."""
+    best, uncertainty = objective.at(optimum.theta), optimum.uncertainty
+    quantile, allowances = _allowances(objective, best, optimum, level)
+    errors = np.where(uncertainty.undetermined, np.inf, uncertainty.covariance.diagonal() ** 0.5)
+    ends = objective.within_bounds(best.theta + quantile * errors * np.array([[-1], [1]]))
+    if best.misfit <= objective.rounding(best) and not objective.loss.is_absolute:
+        return ends  # type: ignore[return-value]  # An exact fit's profile is all rounding.
+    ends = np.array(ends)
+    for k, name in enumerate(labels):
+        slope = uncertainty.covariance[k] / errors[k] ** 2
+        for side, bounds in enumerate((objective.low, objective.high)):
+            profile = _Profile(objective, best, k, allowances[k], np.nan_to_num(slope))
+            ends[side, k] = profile.end(2 * side - 1, quantile * errors[k], bounds[k])
+            profile.report(name)
+    return ends
+
+
+def _allowances(objective: Objective, best: Point, optimum: Optimum, level: float) -> Any:
+    """How many standard errors that is for a linear model, and how far the deviance may rise."""
+    import scipy.stats  # Here, to keep `import jaxfrac` quick.
+
+    loss, uncertainty = objective.loss, optimum.uncertainty
+    quantile = normal = scipy.stats.norm.ppf((1 + level) / 2)
+    if loss.is_robust or not loss.is_absolute:
+        quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.count - len(best.theta), 1))
+    sharpness = loss.mean_curvature(best.residuals, objective.readings.present)
+    rise = quantile**2 * uncertainty.variance * sharpness
+    allowance = objective.deviance(best.misfit + rise) - objective.deviance(best.misfit)
+    # Student's widening is for a scatter that is estimated. A prior's is not.
+    sd = objective.priors.sd if objective.priors else np.inf
+    of_prior = np.minimum(uncertainty.covariance.diagonal() / sd**2, 1)
+    return quantile, allowance + of_prior * (normal**2 - allowance)
+
+
+class _Profile:
+    """To one side of one parameter."""
+
+    def __init__(
+        self, objective: Objective, best: Point, index: int, allowance: float, slope: np.ndarray
+    ) -> None:
+        self.objective, self.index, self.allowance = objective, index, allowance
+        self.least = objective.deviance(best.misfit, best.penalty)
+        self.inside, self.slope = np.asarray(best.theta), slope  # where to start the next fit
+        self.excesses = {float(best.theta[index]): -1.0}
+        self.lowest, self.converged = 0.0, True
+
+    def excess(self, value: float) -> float:
+        """About linear in the value: -1 at the best one, and 0 at the interval's end."""
+        if value not in self.excesses:
+            point = self._refit(value)
+            rise = self.objective.deviance(point.misfit, point.penalty) - self.least
+            self.lowest = min(self.lowest, rise)
+            self.excesses[value] = min(max(rise / self.allowance, 0) ** 0.5 - 1, 10.0)
+            if self.excesses[value] < 0:
+                self.slope = (point.theta - self.inside) / (value - self.inside[self.index])
+                self.inside = np.asarray(point.theta)
+        return self.excesses[value]
+
+    def _refit(self, value: float) -> Point:
+        """From where the profile was heading; failing that, from where it was."""
+        is_held = np.arange(len(self.inside)) == self.index
+        low, high = (np.where(is_held, value, one) for one in self.objective[-2:])
+        held, found = self.objective._replace(low=low, high=high), []
+        for start in (self.inside + self.slope * (value - self.inside[self.index]), self.inside):
+            found.append(
+                TrustRegion().descend(held, np.clip(start, low, high), 0, _MOST_STEPS, None)
+            )
+            if found[-1].converged and not found[-1].runaways(held).any():
+                break
+        lowest = min(found, key=lambda one: held.deviance(one.point.misfit, one.point.penalty))
+        self.converged = bool(lowest.converged or lowest.steps < _MOST_STEPS)
+        return lowest.point
+
+    def end(self, direction: int, guess: float, bound: float) -> float:
+        """Where the excess crosses 0, or else the bound."""
+        from scipy.optimize import brentq
+
+        inner = origin = float(self.inside[self.index])
+        size = max(abs(origin), guess if guess < np.inf else 0.0) or 1.0
+        distance, growth = guess if 0 < guess < np.inf else size / 2, 2.0
+        while True:
+            outer = origin + direction * distance
+            outer = float(bound if direction * (outer - bound) > 0 else outer)
+            if (excess := self.excess(outer)) >= 0:
+                break
+            if outer == bound or distance > _FARTHEST * size:
+                return bound
+            inner, distance = outer, distance * min(1.1 / max(1 + excess, 1e-3), growth)
+            growth = min(1.5 * growth, 10)
+        end = brentq(self.excess, inner, outer, xtol=_PRECISION * abs(outer - origin), disp=False)
+        # At a wall past which the model is invalid, the excess jumps over 0.
+        nearest = min((one for one in self.excesses.values() if one >= 0), default=np.inf)
+        return bound if nearest == 10 and self.excess(end) < -0.01 else end
+
+    def report(self, name: str) -> None:
+        if self.lowest < -0.01 * self.allowance:
+            warn(
+                f"The profile of {name} fits better than this fit does, so its interval cannot be "
+                "trusted. Fit again with more starts."
+            )
+        elif not self.converged:
+            warn(
+                f"A fit along the profile of {name} did not converge, so its interval may be too "
+                "narrow. Hold the parameters that the data hardly determine, or give them priors."
+            )

@@ -1,0 +1,194 @@
+"""Levenberg–Marquardt in a trust region, with geodesic acceleration.
+
+The step minimises the linearised cost within an ellipsoid (Moré, Lecture Notes in Math. 630,
+1978). Its axes are the sizes that the parameters have had of late, so that units do not count,
+and a parameter that has lost its effect cannot leap away. If that search fails, a second measures
+each parameter by the greatest effect that it has had, as MINPACK does.
+
+In a narrow curved valley a straight step soon leaves the floor. So it is bent by the model's
+second derivative along it (Transtrum and Sethna, arXiv 1201.5885). That is read off the last two
+Jacobians, and costs no call of the model.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._kernels.linalg import svd
+from ..._kernels.powers import nonzero
+from ..._tracing.loops import iterate
+from ..._tracing.pytrees import where
+from ..._tracing.values import array_module
+from .descent import Descent, Watch
+from .objective import Objective, Point, epsilon
+
+_RADIUS = 0.7  # of a parameter's size. At 1 a step could reach 0, where many models degenerate.
+_FADING = 0.7  # of a remembered size, each step: with none, a parameter could never cross 0
+_MOST_BEND = 0.75  # of the step. Past this the second-order term is no small correction.
+_LINEAR = 0.02  # A step that gains this nearly what it promised lets the region outgrow `_RADIUS`.
+_MOST_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
+
+
+class _Region(NamedTuple):
+    radius: Array
+    sizes: Array
+    length: Array  # of the step to the trial, as a share of the radius
+    promised: Array  # by that step
+    gain: Array  # at the point
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class TrustRegion:
+    tries: int = 2
+
+    def descend(
+        self, objective: Objective, start: Array, way: Any, max_steps: Any, watch: Watch | None
+    ) -> Descent:
+        def step(state: Descent) -> Descent:
+            state = _step(objective, state, way == 0)
+            if watch:
+                watch(state)
+            return state._replace(stopped=state.stopped | (state.steps >= max_steps))
+
+        one = array_module(start).ones((), start.dtype)
+        region = _Region(_RADIUS * one, nonzero(abs(start)) / _FADING, 0 * one, 0 * one, one)
+        end = iterate(lambda state: ~state.stopped, step, Descent.begin(objective, start, region))
+        return end._replace(memory=None)
+
+
+def _step(objective: Objective, state: Descent, by_size: Any) -> Descent:
+    """Judge the trial, and propose the next."""
+    xp, eps, region = array_module(state.start), epsilon(), state.memory
+    before, tried = state.point, objective.at(state.trial)
+    drop, gain = before.drop_to(tried), state.after(tried, tried).gain()
+    noise = 16 * eps * xp.sqrt(tried.cost * (tried.cost + objective.size))
+    # Once the cost is too flat to tell, a smaller gradient still can.
+    accepted = tried.is_finite & ((drop > 0) | (drop > -noise) & (gain < region.gain / 2))
+    point, other, gain = where(accepted, (tried, before, gain), (before, tried, region.gain))
+    state = state.after(tried, point)
+
+    quality = xp.where(region.promised > noise, drop / nonzero(region.promised), 1.0)
+    radius = _next_radius(region, xp.where(accepted, quality, xp.minimum(quality, 0.0)), by_size)
+    radius = xp.where(tried.is_finite, radius, region.radius * region.length / 4)
+    sizes = xp.maximum(abs(point.theta), xp.where(accepted, _FADING, 1.0) * region.sizes)
+    effect = (state.strongest * nonzero(abs(state.start))).max()
+    widths = radius * xp.where(by_size, sizes, effect / nonzero(state.strongest))
+    trial, length, promised = _propose(objective, point, other, widths)
+
+    is_close = objective.is_close(point, gain)
+    is_exact = gain <= 0.05 * eps * point.cost + (4 * eps) ** 2 * objective.size
+    is_stuck = ~accepted & (is_close | (radius < eps)) | (trial == point.theta).all()
+    ended = is_exact | is_stuck | ~point.is_finite
+    region = _Region(radius, sizes, length, promised, gain)
+    return state._replace(trial=trial, converged=ended & is_close, stopped=ended, memory=region)
+
+
+def _next_radius(region: _Region, quality: Array, by_size: Any) -> Array:
+    """`quality` is the share of its promise that the last step kept."""
+    xp, taken = array_module(quality), region.radius * region.length
+    larger = xp.where(
+        abs(quality - 1) < _LINEAR,
+        xp.maximum(region.radius, 6 * taken),
+        xp.minimum(xp.maximum(region.radius, 3 * taken), xp.where(by_size, _RADIUS, np.inf)),
+    )
+    smaller = taken * xp.where(quality < -1, 0.25, 0.5)
+    return xp.where(quality > 0.75, larger, xp.where(quality < 0.25, smaller, region.radius))
+
+
+class _Damped(NamedTuple):
+    """The least ‖A·step - b‖ with ‖step‖ ≤ 1: step = (AᵀA + damping)⁻¹·Aᵀb."""
+
+    step: Array
+    right: Array  # A's singular vectors
+    inverses: Array  # of the damped squares of its singular values
+
+    @classmethod
+    def solve(cls, matrix: Array, side: Array) -> "_Damped":
+        """By Newton's method on 1/‖step‖ = 1, which is nearly linear in the damping."""
+        left, values, right = svd(matrix)
+        unit = nonzero(values[0])
+        pull, squares = side @ left / unit * values / unit, (values / unit) ** 2
+
+        def length(damping: Array) -> Array:
+            return ((pull / (squares + damping)) ** 2).sum() ** 0.5
+
+        def raised(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+            rounds, damping = loop
+            shares = (pull / (squares + damping) / length(damping)) ** 2
+            return rounds + 1, damping + (length(damping) - 1) / (
+                shares / (squares + damping)
+            ).sum()
+
+        least = array_module(pull).maximum((abs(pull) - squares).max(), (50 * epsilon()) ** 2)
+        _, damping = iterate(
+            lambda loop: (loop[0] < _MOST_ROUNDS) & (length(loop[1]) > 1.05), raised, (0, least)
+        )
+        return cls(pull / (squares + damping) @ right, right, 1 / (squares + damping) / unit**2)
+
+    def respond(self, pull: Array) -> Array:
+        """(AᵀA + damping)⁻¹·pull."""
+        return (self.right @ pull * self.inverses) @ self.right
+
+
+class _Straight(NamedTuple):
+    change: Array
+    is_free: Array
+    damped: _Damped  # for the free parameters, in units of their widths
+    is_settled: Array
+
+
+def _propose(
+    objective: Objective, point: Point, other: Point, widths: Array
+) -> tuple[Array, Array, Array]:
+    """The next trial, the length of the step to it, and what that promises."""
+    xp, straight = array_module(point), _straight_step(objective, point, widths)
+    change, free_widths = straight.change, widths * straight.is_free
+    length = ((change / nonzero(widths)) ** 2).sum() ** 0.5
+    bend = _second_derivative(point, other, change, nonzero(widths))
+    pull = (bend * objective.loss.curvatures(point.residuals)) @ point.jacobian
+    correction = -straight.damped.respond(pull * free_widths) / 2
+    is_usable = other.is_finite & ((correction**2).sum() ** 0.5 < _MOST_BEND * length)
+    trial = point.theta + change + xp.where(is_usable, correction, 0.0) * free_widths
+    # A sum may fall a rounding short of the bound that it aims at.
+    for bound in (objective.low, objective.high):
+        trial = xp.where(change == bound - point.theta, bound, trial)
+    moved = point.triangle @ change
+    return objective.within_bounds(trial), xp.minimum(length, 1), moved @ (2 * point.target - moved)
+
+
+def _straight_step(objective: Objective, point: Point, widths: Array) -> _Straight:
+    """A parameter that would pass a bound stays there, and the others' step is found again."""
+    xp, size = array_module(point), len(widths)
+    room = xp.stack([objective.low - point.theta, objective.high - point.theta])
+    # A model often degenerates on a bound, and traps the search. So early steps stop short of it.
+    is_far = abs(room) * point.effects > 1e-3 * point.cost**0.5
+    is_early = (point.target**2).sum() > 0.1 * point.cost
+    low, high = xp.where(is_far & is_early, _RADIUS * room, room)
+
+    def solve(last: _Straight) -> _Straight:
+        held, free_widths = last.change * ~last.is_free, widths * last.is_free
+        damped = _Damped.solve(point.triangle * free_widths, point.target - point.triangle @ held)
+        change = held + free_widths * damped.step
+        is_inside = ~((change < low) | (change > high))
+        return _Straight(
+            xp.clip(change, low, high), last.is_free & is_inside, damped, is_inside.all()
+        )
+
+    zeros = xp.zeros_like(widths)
+    blank = _Damped(zeros, xp.zeros((size, size), zeros.dtype), zeros)
+    first = _Straight(zeros, ~point.pinned, blank, xp.zeros((), bool))
+    return iterate(lambda last: ~last.is_settled, solve, first)
+
+
+def _second_derivative(point: Point, other: Point, change: Array, widths: Array) -> Array:
+    """H(v, v) for the step v = a·s + w, with s the way to the other point, and w across it.
+
+    The change in the Jacobian is H(s, ·), which gives a²·H(s, s) + 2a·H(s, w): all but H(w, w).
+    """
+    s = other.theta - point.theta
+    a = (change / widths) @ (s / widths) / nonzero(((s / widths) ** 2).sum())
+    return (other.jacobian - point.jacobian) @ (a * (2 * change - a * s))
