@@ -69,7 +69,8 @@ def main() -> dict[str, collections.Counter]:
         usual = problem.starts
         factors = np.exp(0.7 * rng.normal(size=(args.random_starts, len(usual[0]))))
         for k, verdict in enumerate(verdicts(problem, [*usual, *factors * usual[0]])):
-            counts["random" if k >= len(usual) else "the usual"].update({"in all": 1} | verdict)
+            kind = "random" if k >= len(usual) else "the usual"
+            counts[kind].update({name: int(one) for name, one in ({"in all": 1} | verdict).items()})
             if verdict["by SciPy alone"] or verdict["no minimum, and no word"]:
                 print(f"missed: {problem.name}, from start {k}")
     names = list(counts["the usual"])

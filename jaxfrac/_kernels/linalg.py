@@ -183,3 +183,14 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    return _eigh(matrix) if is_traced(matrix) else tuple(np.linalg.eigh(matrix))  # type: ignore[return-value]
+
+
+@batch_safely
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors

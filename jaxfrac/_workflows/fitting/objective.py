@@ -171,10 +171,15 @@ class Objective(NamedTuple):
         readings = self.loss.weighing(self.readings, self.readings.y)
         return (readings.whiten(readings.y) ** 2).sum()
 
+    def last_digit(self, point: Point) -> Array:
+        """The misfit that a few roundings of y and of θ would cause."""
+        return (4 * epsilon()) ** 2 * (self.size + ((point.effects * point.theta) ** 2).sum())
+
     def rounding(self, point: Point) -> Array:
-        """A misfit this small is that of an exact fit."""
+        """A misfit this small is that of an exact fit, by a model that loses half its digits."""
         eps = epsilon()
-        return eps**0.9 * self.size if eps < 1e-10 else 8 * eps * point.cost + eps**1.5 * self.size
+        lost = eps**0.9 * self.size if eps < 1e-10 else 8 * eps * point.cost + eps**1.5 * self.size
+        return lost + 16 * self.last_digit(point)
 
     def is_close(self, point: Point, gain: Array) -> Array:
         """Whether the minimum lies within 0.3% of a standard error, or the fit is all but exact."""

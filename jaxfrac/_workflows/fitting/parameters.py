@@ -200,7 +200,8 @@ def _pack_pairs(
 def find_priors(layout: Layout, priors: dict[str, Any], fixed: dict[str, Any]) -> Priors | None:
     if not priors:
         return None
-    mean, sd = _pack_pairs("priors", layout, priors, fixed, "(mean, sd)", (0.0, np.inf))
+    mean, sd = _pack_pairs("priors", layout, priors, fixed, "(mean, sd)", (np.nan, np.inf))
+    mean = array_module(mean, sd).where(sd < np.inf, mean, 0.0)
     if not is_traced((mean, sd)) and not (is_good := np.isfinite(mean) & (sd > 0)).all():
         raise ValueError(
             f"priors of {layout.labels[np.argmin(is_good)]} must have a finite mean, and sd > 0. "

@@ -8,6 +8,10 @@ each parameter by the greatest effect that it has had, as MINPACK does.
 In a narrow curved valley a straight step soon leaves the floor. So it is bent by the model's
 second derivative along it (Transtrum and Sethna, arXiv 1201.5885). That is read off the last two
 Jacobians, and costs no call of the model.
+
+Where the residuals are large, Gauss–Newton's steps close in slowly, since they leave out
+S = -Σ residual·(the model's Hessian). Near a minimum the same Jacobians give S by a secant update,
+as in Dennis, Gay and Welsch's NL2SOL (ACM TOMS 7, 1981).
 """
 
 import dataclasses
@@ -17,10 +21,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._kernels.linalg import svd
+from ..._kernels.linalg import eigh, svd
 from ..._kernels.powers import nonzero
 from ..._tracing.loops import iterate
-from ..._tracing.pytrees import where
+from ..._tracing.pytrees import all_finite, where
 from ..._tracing.values import array_module
 from .descent import Descent, Watch
 from .objective import Objective, Point, epsilon
@@ -29,6 +33,8 @@ _RADIUS = 0.7  # of a parameter's size. At 1 a step could reach 0, where many mo
 _FADING = 0.7  # of a remembered size, each step: with none, a parameter could never cross 0
 _MOST_BEND = 0.75  # of the step. Past this the second-order term is no small correction.
 _LINEAR = 0.02  # A step that gains this nearly what it promised lets the region outgrow `_RADIUS`.
+_FLATTEST = 0.3  # of Gauss–Newton's curvature
+_LATE = 0.1  # The search is near a minimum once the best step gains under this share of the cost.
 _MOST_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
 
 
@@ -38,6 +44,7 @@ class _Region(NamedTuple):
     length: Array  # of the step to the trial, as a share of the radius
     promised: Array  # by that step
     gain: Array  # at the point
+    secant: Array  # S
 
 
 @jax.tree_util.register_static
@@ -55,7 +62,14 @@ class TrustRegion:
             return state._replace(stopped=state.stopped | (state.steps >= max_steps))
 
         one = array_module(start).ones((), start.dtype)
-        region = _Region(_RADIUS * one, nonzero(abs(start)) / _FADING, 0 * one, 0 * one, one)
+        region = _Region(
+            _RADIUS * one,
+            nonzero(abs(start)) / _FADING,
+            0 * one,
+            0 * one,
+            one,
+            0 * start * start[:, None],
+        )
         end = iterate(lambda state: ~state.stopped, step, Descent.begin(objective, start, region))
         return end._replace(memory=None)
 
@@ -77,13 +91,15 @@ def _step(objective: Objective, state: Descent, by_size: Any) -> Descent:
     sizes = xp.maximum(abs(point.theta), xp.where(accepted, _FADING, 1.0) * region.sizes)
     effect = (state.strongest * nonzero(abs(state.start))).max()
     widths = radius * xp.where(by_size, sizes, effect / nonzero(state.strongest))
-    trial, length, promised = _propose(objective, point, other, widths)
+    secant, is_telling = _updated(objective, region.secant, point, other)
+    is_late = is_telling & (gain < _LATE * point.cost)
+    trial, length, promised = _propose(objective, point, other, widths, where(is_late, secant))
 
     is_close = objective.is_close(point, gain)
-    is_exact = gain <= 0.05 * eps * point.cost + (4 * eps) ** 2 * objective.size
+    is_exact = gain <= 0.05 * eps * point.cost + objective.last_digit(point)
     is_stuck = ~accepted & (is_close | (radius < eps)) | (trial == point.theta).all()
     ended = is_exact | is_stuck | ~point.is_finite
-    region = _Region(radius, sizes, length, promised, gain)
+    region = _Region(radius, sizes, length, promised, gain, secant)
     return state._replace(trial=trial, converged=ended & is_close, stopped=ended, memory=region)
 
 
@@ -99,15 +115,34 @@ def _next_radius(region: _Region, quality: Array, by_size: Any) -> Array:
     return xp.where(quality > 0.75, larger, xp.where(quality < 0.25, smaller, region.radius))
 
 
+def _updated(
+    objective: Objective, secant: Array, point: Point, other: Point
+) -> tuple[Array, Array]:
+    """S, and whether the old one foretold this step better than none would have."""
+    xp, s, units = array_module(point), other.theta - point.theta, nonzero(point.effects)
+    influence = point.residuals * objective.loss.terms(point.residuals)[1]
+    wanted = influence @ (point.jacobian - other.jacobian)
+    is_telling = (((wanted - secant @ s) / units) ** 2).sum() < ((wanted / units) ** 2).sum()
+    # An old S that is too large dates from larger residuals.
+    secant = secant * xp.where(
+        is_telling, 1.0, xp.minimum(1, abs(wanted @ s) / nonzero(abs(s @ secant @ s)))
+    )
+    miss, across = wanted - secant @ s, (point.triangle @ s) @ point.triangle
+    across = across / nonzero(across @ s)
+    half = (miss - (miss @ s) * across / 2) * across[:, None]
+    is_known = other.is_finite & all_finite(half)
+    return where(is_known, secant + half + half.T), is_known & is_telling
+
+
 class _Damped(NamedTuple):
-    """The least ‖A·step - b‖ with ‖step‖ ≤ 1: step = (AᵀA + damping)⁻¹·Aᵀb."""
+    """The least ‖A·step - b‖ with ‖step‖ ≤ 1: step = (AᵀA + S + damping)⁻¹·Aᵀb."""
 
     step: Array
-    right: Array  # A's singular vectors
-    inverses: Array  # of the damped squares of its singular values
+    root: Array  # of (AᵀA + S + damping)⁻¹, as rootᵀ·root
+    length: Array  # of the step as it would be with no S
 
     @classmethod
-    def solve(cls, matrix: Array, side: Array) -> "_Damped":
+    def solve(cls, matrix: Array, side: Array, secant: Array) -> "_Damped":
         """By Newton's method on 1/‖step‖ = 1, which is nearly linear in the damping."""
         left, values, right = svd(matrix)
         unit = nonzero(values[0])
@@ -127,11 +162,13 @@ class _Damped(NamedTuple):
         _, damping = iterate(
             lambda loop: (loop[0] < _MOST_ROUNDS) & (length(loop[1]) > 1.05), raised, (0, least)
         )
-        return cls(pull / (squares + damping) @ right, right, 1 / (squares + damping) / unit**2)
-
-    def respond(self, pull: Array) -> Array:
-        """(AᵀA + damping)⁻¹·pull."""
-        return (self.right @ pull * self.inverses) @ self.right
+        root = right / ((squares + damping) ** 0.5 * unit)[:, None]
+        # With the identity added, no direction of S may flatten the cost past `_FLATTEST`.
+        stiffness, axes = eigh(root @ secant @ root.T)
+        shrinking = array_module(pull).maximum(1 + stiffness, _FLATTEST) ** -0.5
+        turn = (axes * shrinking).T
+        step = turn @ (pull * unit / (squares + damping) ** 0.5) @ (turn @ root)
+        return cls(step, turn @ root, length(damping))
 
 
 class _Straight(NamedTuple):
@@ -142,27 +179,28 @@ class _Straight(NamedTuple):
 
 
 def _propose(
-    objective: Objective, point: Point, other: Point, widths: Array
+    objective: Objective, point: Point, other: Point, widths: Array, secant: Array
 ) -> tuple[Array, Array, Array]:
     """The next trial, the length of the step to it, and what that promises."""
-    xp, straight = array_module(point), _straight_step(objective, point, widths)
+    xp, straight = array_module(point), _straight_step(objective, point, widths, secant)
     change, free_widths = straight.change, widths * straight.is_free
     length = ((change / nonzero(widths)) ** 2).sum() ** 0.5
     bend = _second_derivative(point, other, change, nonzero(widths))
     pull = (bend * objective.loss.curvatures(point.residuals)) @ point.jacobian
-    correction = -straight.damped.respond(pull * free_widths) / 2
+    correction = -(straight.damped.root @ (pull * free_widths)) @ straight.damped.root / 2
     is_usable = other.is_finite & ((correction**2).sum() ** 0.5 < _MOST_BEND * length)
     trial = point.theta + change + xp.where(is_usable, correction, 0.0) * free_widths
     # A sum may fall a rounding short of the bound that it aims at.
     for bound in (objective.low, objective.high):
         trial = xp.where(change == bound - point.theta, bound, trial)
     moved = point.triangle @ change
-    return objective.within_bounds(trial), xp.minimum(length, 1), moved @ (2 * point.target - moved)
+    promised = moved @ (2 * point.target - moved) - change @ secant @ change
+    return objective.within_bounds(trial), xp.clip(length, straight.damped.length, 1), promised
 
 
-def _straight_step(objective: Objective, point: Point, widths: Array) -> _Straight:
+def _straight_step(objective: Objective, point: Point, widths: Array, secant: Array) -> _Straight:
     """A parameter that would pass a bound stays there, and the others' step is found again."""
-    xp, size = array_module(point), len(widths)
+    xp = array_module(point)
     room = xp.stack([objective.low - point.theta, objective.high - point.theta])
     # A model often degenerates on a bound, and traps the search. So early steps stop short of it.
     is_far = abs(room) * point.effects > 1e-3 * point.cost**0.5
@@ -171,7 +209,8 @@ def _straight_step(objective: Objective, point: Point, widths: Array) -> _Straig
 
     def solve(last: _Straight) -> _Straight:
         held, free_widths = last.change * ~last.is_free, widths * last.is_free
-        damped = _Damped.solve(point.triangle * free_widths, point.target - point.triangle @ held)
+        matrix, side = point.triangle * free_widths, point.target - point.triangle @ held
+        damped = _Damped.solve(matrix, side, secant * free_widths * free_widths[:, None])
         change = held + free_widths * damped.step
         is_inside = ~((change < low) | (change > high))
         return _Straight(
@@ -179,7 +218,7 @@ def _straight_step(objective: Objective, point: Point, widths: Array) -> _Straig
         )
 
     zeros = xp.zeros_like(widths)
-    blank = _Damped(zeros, xp.zeros((size, size), zeros.dtype), zeros)
+    blank = _Damped(zeros, xp.zeros_like(secant), zeros[0])
     first = _Straight(zeros, ~point.pinned, blank, xp.zeros((), bool))
     return iterate(lambda last: ~last.is_settled, solve, first)
 
