@@ -160,10 +160,12 @@ def march(steps: Steps, posed: Posed, noise: PosedNoise | None) -> Run:
     def run_block(loop: tuple[Index, _State, Values], _: None) -> tuple[PyTree, None]:
         first, state, values = loop
         state, y = this.run_block(state, first, finite(start.rhs))
-        # What is stored for a point past this block, a later block writes over.
-        slot = (first + stretch - 1) // stretch
-        kept = y[(stretch * (slot + np.arange(most_kept)) - first).clip(0, size - 1)]
-        return (first + size, state, lax.dynamic_update_slice_in_dim(values, kept, slot, 0)), None
+        slots = (first + stretch - 1) // stretch + np.arange(most_kept)
+        places = stretch * slots - first
+        kept = jnp.where(places[:, None] < size, y[places.clip(0, size - 1)], 0.0)
+        # Reverse mode would copy all the values in each block if this set them, and did not add.
+        values = values.at[slots].add(kept, unique_indices=True, mode="promise_in_bounds")
+        return (first + size, state, values), None
 
     values = jnp.zeros((steps.stretches + most_kept, entries))
     loop = (jnp.int32(0), *vary_alike((start, values), posed, noise))
