@@ -16,7 +16,7 @@ from .support.cases import Case
 from .support.manufactured import Draw, draw
 from .support.output import options, panels, print_table, save
 
-TOL = 1e-6
+TOL, LOOSE_TOL = 1e-6, 1e-4
 POINTS = np.concatenate([[0], np.geomspace(1e-60, 1e-3, 300), np.linspace(1e-3, 1, 700)])
 RESPONSE_TIMES = np.linspace(0, 1, 50) ** 3
 
@@ -94,6 +94,8 @@ def _in_float32(kind: Kind, count: int) -> dict[str, np.ndarray]:
 STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     **{kind.__name__: functools.partial(run, None, kind=kind) for kind in manufactured.KINDS},
     "respond": functools.partial(_sweep, _responded),
+    "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
+    "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
     "graded": functools.partial(run, jf.Graded()),
     "float32_linear": functools.partial(_in_float32, manufactured.linear),
     "float32_symmetric": functools.partial(_in_float32, manufactured.symmetric),
@@ -108,7 +110,7 @@ def main() -> dict[str, Record]:
         ok, rung = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
         error, slope_error = result["error"], result["slope_error"]
         records[name] = Record(ok.mean(), *(one[ok].max(initial=0) for one in (error, slope_error)))
-        wrong = 10 * (1e-3 if "float32" in name else TOL)
+        wrong = 10 * (1e-3 if "float32" in name else LOOSE_TOL if "loose" in name else TOL)
         counts = [ok, ok & ~(error <= wrong), ok & ~(slope_error <= wrong), rung, ~ok & ~rung]
         worst = [f"{one:.1e}" for one in records[name][1:]]
         rows.append([name, *(f"{flags.sum():,}" for flags in counts), *worst])

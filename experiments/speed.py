@@ -1,5 +1,6 @@
 """Time each path beside its peer: float64, warm, with the status and 33 values of y included."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -128,10 +129,53 @@ def fitting() -> Iterator[Row]:
     def peer(**tolerances: float) -> np.ndarray:
         return curve_fit(closed_form, x, y, list(init.values()), **tolerances)[0]
 
-    fit = jax.jit(lambda y: jf.fit(real_data.model, x, y, init, bounds=real_data.BOUNDS))
+    def plain(y: Any) -> jf.Fit:
+        return jf.fit(real_data.model, x, y, init, bounds=real_data.BOUNDS)
+
+    fit = jax.jit(plain)
     best, ours = peer(ftol=1e-15, xtol=1e-15), [fit(y).params[name] for name in init]
     errors = [np.abs(np.divide(found, best) - 1).max() for found in (np.array(ours), peer())]
-    yield row("fit of 936 readings", "curve_fit, closed form", race(lambda: fit(y), peer), errors)
+    *times, theirs = race(lambda: fit(y), lambda: plain(y), peer)
+    for name, time in zip(("under jit", "a plain call"), times, strict=True):
+        yield row(f"fit of 936 readings, {name}", "curve_fit, closed form", (time, theirs), errors)
+
+
+def long_input() -> Iterator[Row]:
+    """A battery's electrode, driven by 6,000 samples of a current."""
+    seconds, amperes = cases.logged_current(6000)
+
+    def volts(x: Any, ohms: Any, rest: Any, method: Any, **electrode: Any) -> Any:
+        solution = jf.solve(cases.electrode(seconds, amperes, **electrode), method)
+        return rest + ohms * amperes + solution(x)
+
+    def solved_by(method: Any) -> Callable[[], Any]:
+        solve = jax.jit(lambda order: volts(seconds, 0.0, 0.0, method, order=order))
+        return lambda: solve(0.7)
+
+    steps = jf.FixedSteps(24_000, rule="trapezoid")
+    works = [solved_by(method) for method in (jf.Adaptive(1e-4), steps, None)]
+    times, (*others, exact) = race(*works, rounds=3), [work() for work in works]
+    for k, name in enumerate(["Adaptive(1e-4)", "24,000 trapezoid steps"]):
+        errors = np.abs(others[k] - exact).max() / np.abs(exact).max(), None
+        yield row(f"6,000 breaks, {name}", "the default", (times[k], times[-1]), errors)
+
+    model = functools.partial(volts, method=steps)
+    measured = 3.7 + 0.03 * amperes + exact + 1e-3 * np.random.default_rng(1).normal(size=6000)
+    init = {"order": 0.9, "capacity": 50.0, "exchange": 5.0, "ohms": 0.01, "rest": 3.5}
+    jacobian = jax.jit(jax.jacfwd(lambda params: model(seconds, **params)))
+    matrix = np.random.default_rng(0).random((3000, 3000))
+
+    def fit() -> jf.Fit:
+        return jf.fit(model, seconds, measured, init, bounds={"order": (0.1, 1)}, progress=False)
+
+    found = fit()
+    ours, *theirs = race(fit, lambda: lu_factor(matrix), lambda: jacobian(init), rounds=2)
+    name, errors = "a fit of five numbers on those steps", (abs(found.params["order"] - 0.7), None)
+    yield row(name, "20 LU of order 3,000", (ours, 20 * theirs[0]), errors)
+    count = int(found.steps) + 2
+    yield row(
+        f"the same, in {count - 2} steps", f"{count} Jacobians", (ours, count * theirs[1]), errors
+    )
 
 
 def nonlinear() -> Iterator[Row]:
@@ -256,6 +300,7 @@ GROUPS = (
     adaptivity,
     special_function,
     fitting,
+    long_input,
     nonlinear,
     operators,
     events,

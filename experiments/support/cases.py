@@ -136,3 +136,24 @@ def dense_system(size: int, order: Any = 0.7) -> Case:
         return matrix @ (u - known) + (u - u**3) - (known - known**3) + slope
 
     return Case(jf.NonlinearProblem(order, rhs, jf.initial(shape)), exact)
+
+
+def logged_current(samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds and amperes, ten samples a second: levels held for 5 s, with a ripple on them."""
+    rng = np.random.default_rng(0)
+    levels = np.repeat(rng.uniform(-6, 6, samples // 50 + 1), 50)[:samples]
+    return np.arange(samples) / 10, levels + 0.3 * rng.normal(size=samples)
+
+
+def electrode(
+    seconds: Any, amperes: Any, order: Any = 0.7, capacity: Any = 150.0, exchange: Any = 2.0
+) -> jf.NonlinearProblem:
+    """A double layer beside Butler–Volmer kinetics: Q·D^γ u = i - 2i₀·sinh(u/0.0514)."""
+
+    def rhs(x: Array, volts: Array) -> Array:
+        leak = 2 * exchange * jnp.sinh(volts / 0.0514)
+        return (jnp.interp(x, seconds, amperes) - leak) / capacity
+
+    return jf.NonlinearProblem(
+        order, rhs, jf.initial(0.0), length=seconds[-1], breaks=seconds[1:-1]
+    )

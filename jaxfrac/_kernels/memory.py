@@ -55,6 +55,11 @@ class Ladder:
         count = math.ceil((math.log(fastest) - log_slowest) / step) + 1
         return cls(log_slowest, step, count, int(digits / 2) + 2 * max_order)
 
+    @property
+    def error(self) -> float:
+        """Of an integral by these rates, relative to its size."""
+        return math.exp(-(math.pi**2) / self.step)
+
     def log_rate(self, rung: ArrayLike) -> Array:
         return self.log_slowest + self.step * rung  # type: ignore[return-value]
 

@@ -32,6 +32,9 @@ _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay 
 _GROWTH = 8  # of the room: each time compiles again
 _MOST_GROWN = 250_000  # cells, which take about a minute
 _MOST_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
+_LOOSE = 1e-5  # From this tol on, a cell has fewer nodes.
+_MANY_BREAKS = 256  # These set the number of cells, so that a cheaper cell is pure gain.
+_COARSE_MEMORY = 1e-8
 
 
 class Adaptive(Method):
@@ -42,7 +45,8 @@ class Adaptive(Method):
 
     Args:
         tol: The error to aim at, and above which a solution is `INACCURATE`. By default it aims
-            at 1e-10 and rings at 1e-6, or at 1e-5 and 1e-3 in float32.
+            at 1e-10 and rings at 1e-6, or at 1e-5 and 1e-3 in float32. A plain number of 1e-5 or
+            more also makes each cell cheaper, most of all with hundreds of breaks.
         max_cells: The room kept for cells: by default about 512, plus what the breaks, jumps and
             lags need, and outside `jit` more as it is needed. When the room runs out, the solver
             loosens its aim before it gives up.
@@ -80,13 +84,26 @@ class Adaptive(Method):
     def _aim(self) -> Real:
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
+    def _is_loose(self, posed: Posed) -> bool:
+        """Whether fewer nodes will do. They take more cells, which a given room may not hold."""
+        ample = _more_cells(2) * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
+        has_room = self.max_cells is None or self.max_cells >= ample
+        is_loose = isinstance(self.tol, float) and self.tol >= _LOOSE
+        return is_loose and has_room and not posed.equation.symbol
+
+    def _is_coarse(self, posed: Posed) -> bool:
+        """Whether the memory may keep fewer digits too."""
+        return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and not posed.is_two_point
+
     def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
         planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
         is_large = entries > _MOST_DIRECT_ENTRIES and not is_two_point
         # A cell's factors cost the cube of nodes × entries.
-        nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
+        nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
+        if self._is_loose(posed):
+            nodes = min(nodes, 12 if self._is_coarse(posed) else 16)
         if is_two_point and nodes * entries > MAX_MATRIX_ROWS:
             raise ValueError(
                 f"y has {entries:,} real components, past the limit of {MAX_MATRIX_ROWS // nodes} "
@@ -98,13 +115,10 @@ class Adaptive(Method):
                 f"max_cells={self.max_cells} is past the limit of "
                 f"{MAX_STORED_NUMBERS // per_cell:,} for a problem of this size. Use less."
             )
-        room = min(_DEFAULT_CELLS, max(_DEFAULT_NUMBERS // per_cell, 1))
-        room += _CELLS_PER_BREAK * (len(posed.breaks) - 2)
-        if posed.events:
-            cells = _CELLS_PER_EVENT * (1 + _ECHO_CELLS * bool(posed.counts.lags))
-            room += min(cells * sum(posed.events.rules.max_counts), _DEFAULT_NUMBERS // per_cell)
-        room = self.max_cells or min(room, MAX_STORED_NUMBERS // per_cell)
+        room = self.max_cells or _default_room(posed, per_cell, _more_cells(full_nodes / nodes))
         plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
+        if self._is_loose(posed):
+            plan = planning.as_loose(plan, posed, _COARSE_MEMORY * self._is_coarse(posed))
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
         if posed.equation.traits.is_linear:
             plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
@@ -139,6 +153,11 @@ class Adaptive(Method):
             )
         if solution.status != Status.INACCURATE or solution._cause == Cause.MOVING_JUMP:
             return ""
+        if self._is_coarse(pose(problem, np.True_)) and working_dtype() == np.float64:
+            return (
+                f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "
+                "memory, and this equation magnifies the loss. Use the default tol."
+            )
         if solution._cause == Cause.ROUNDING:
             cure = ', or set jax.config.update("jax_enable_x64", True)'
             x64 = "" if working_dtype() == np.float64 else cure
@@ -151,6 +170,21 @@ class Adaptive(Method):
             "or unstable one does, or its data are noisy or singular. Use the values up to "
             "solution.reliable_until, or a shorter length."
         )
+
+
+def _more_cells(fewer_nodes: float) -> float:
+    """The factor that fewer nodes cost in cells, at most: on an oscillation, or after a jump."""
+    return fewer_nodes**1.7
+
+
+def _default_room(posed: Posed, per_cell: int, factor: float) -> int:
+    affordable = _DEFAULT_NUMBERS // per_cell
+    room = min(int(factor * _DEFAULT_CELLS), max(affordable, 1))
+    room += int(factor * _CELLS_PER_BREAK) * (len(posed.breaks) - 2)
+    if posed.events:
+        cells = int(factor * _CELLS_PER_EVENT) * (1 + _ECHO_CELLS * bool(posed.counts.lags))
+        room += min(cells * sum(posed.events.rules.max_counts), affordable)
+    return min(room, MAX_STORED_NUMBERS // per_cell)
 
 
 def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:

@@ -55,8 +55,14 @@ def as_large_system(plan: Plan, posed: Posed) -> Plan:
     return dataclasses.replace(plan, linear_solver=solver, has_field=True)
 
 
-def _ladder(posed: Posed, fastest: float = np.inf) -> Ladder:
-    eps = float(np.finfo(working_dtype()).eps)
+def as_loose(plan: Plan, posed: Posed, memory_eps: float) -> Plan:
+    """For few nodes and few digits. On a mapped cell x itself is t^q, which the nodes must hold."""
+    ladder, most_q = _ladder(posed, eps=memory_eps), 2 * plan.nodes.count / 3
+    return dataclasses.replace(plan, kernel=Powers(plan.nodes, ladder, most_q=most_q))
+
+
+def _ladder(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> Ladder:
+    eps = max(eps, float(np.finfo(working_dtype()).eps))
     return Ladder.reaching(min(fastest, fastest_rate()), posed.counts.max_order, eps)
 
 

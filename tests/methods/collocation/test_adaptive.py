@@ -201,12 +201,57 @@ def test_a_stiff_system_in_float32():
     np.testing.assert_allclose(end, REFERENCES["Robertson"][1][1e5], rtol=1e-3)
 
 
-def test_a_tolerance_is_the_aim_and_a_looser_one_takes_fewer_cells():
+def test_a_tolerance_is_the_aim_and_a_looser_one_takes_fewer_nodes():
     (order, rhs, start), values = REFERENCES["van der Pol, 4"]
     problem = jf.NonlinearProblem(order, rhs, jf.initial(start), length=30)
     loose, default = jf.solve(problem, jf.Adaptive(1e-4)), jf.solve(problem)
     assert np.abs(loose(30.0) - np.array(values[30])).max() < 1e-4
-    assert loose.cells < default.cells
+    assert loose.cells * loose._curve.nodes.count < 0.7 * default.cells * default._curve.nodes.count
+
+
+def test_a_room_that_was_counted_for_all_the_nodes_keeps_them():
+    problem = cases.relaxation(1.95, 1e4, 3.0).problem
+    solutions = [
+        jax.eval_shape(lambda method=method: jf.solve(problem, method))
+        for method in (jf.Adaptive(1e-4, max_cells=16), jf.Adaptive())
+    ]
+    assert solutions[0]._curve.nodes == solutions[1]._curve.nodes
+
+
+@slow
+def test_a_loose_tolerance_holds_through_many_steps_of_an_input_at_every_order():
+    starts, points = np.arange(300) / 300, np.linspace(0, 1, 401)
+    levels = jnp.asarray(np.random.default_rng(0).normal(size=300))
+
+    def error(order, rate):
+        held = lambda x: rate * levels[jnp.floor(300 * x).astype(int)]  # noqa: E731
+        problem = jf.LinearProblem(order, rate, held, jf.initial(0.0, 0.0), breaks=starts[1:])
+        solution, elapsed = jf.solve(problem, jf.Adaptive(1e-4)), points[:, None] - starts
+        steps = 1 - jf.mittag_leffler(-rate * np.maximum(elapsed, 1e-300) ** order, order)
+        exact = jnp.where(elapsed > 1e-12, steps, 0.0) @ jnp.diff(levels, prepend=0.0)
+        is_apart = np.abs(elapsed).min(axis=1) > 1e-9
+        return (solution(points) - exact)[is_apart] / jnp.abs(exact).max(), solution
+
+    with_slope = jax.jit(lambda order: jax.jvp(error, (order, 3.0), (1.0, 0.0), has_aux=True))
+    for order in (0.1, 0.3, 0.7, 1.5):
+        errors, slope_errors, solution = with_slope(order)
+        assert solution.ok
+        assert solution._curve.nodes.count == 12
+        assert np.abs(errors).max() < solution.error_estimate
+        assert np.abs(slope_errors).max() < 1e-3
+
+
+@slow
+def test_a_coarse_memory_that_is_magnified_says_so_and_its_advice_works():
+    def forcing(x):
+        return x**0.5 / gamma(1.5) - 4 * x
+
+    breaks = np.linspace(0, 1, 300)[1:-1]
+    unstable = jf.LinearProblem(0.5, -4.0, forcing, jf.initial(0.0), breaks=breaks)
+    with pytest.warns(jf.AccuracyWarning, match="fewer digits of the memory"):
+        loose = jf.solve(unstable, jf.Adaptive(1e-4))
+    assert oracles.error(loose(UNIT), UNIT) < loose.error_estimate
+    assert oracles.error(jf.solve(unstable)(UNIT), UNIT) < 1e-6
 
 
 def test_a_tolerance_below_rounding_says_so_and_its_advice_works():

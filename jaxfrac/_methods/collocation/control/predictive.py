@@ -53,6 +53,7 @@ class Patience(NamedTuple):
     tries: Index
     narrowest: Index  # cells in a row
     rough: Index  # cells since the last look at the pace
+    looked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
 
 
 State = tuple[Search, Patience]
@@ -72,7 +73,7 @@ class Predictive:
     def begin(self, mesh: Mesh) -> State:
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
         search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one)
-        return search, Patience(none, none, none)
+        return search, Patience(none, none, none, zero)
 
     def propose(self, state: State, course: Course) -> Proposal:
         return next_proposal(state[0], course.equation, course.mesh.breaks[state[0].segment + 1])
@@ -163,11 +164,12 @@ def _next_patience(
 
     looks = keeps & ((mesh.count + 1) % _PACE_CELLS == 0)
     rough = patience.rough + (keeps & verdict.is_rough)
-    covered = end - mesh.cells.start[jnp.maximum(mesh.count + 1 - _PACE_CELLS, 0)]
+    covered = end - patience.looked_at
     crawls = covered * max(_MOST_ROUGH_CELLS, mesh.room) < (mesh.breaks[-1] - end) * _PACE_CELLS
     chatters = looks & crawls & (3 * rough > _PACE_CELLS)
     failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, verdict.failure, Cause.NONE))
-    return failure, Patience(patience.tries + 1, narrowest, jnp.where(looks, 0, rough))
+    rough, looked_at = jnp.where(looks, 0, rough), jnp.where(looks, end, patience.looked_at)
+    return failure, Patience(patience.tries + 1, narrowest, rough, looked_at)
 
 
 class Revising(NamedTuple):

@@ -67,7 +67,7 @@ class Gauge(NamedTuple):
         before, top = (jnp.sum(half, axis=-1, keepdims=True) for half in halves)
         mean = _MEAN_SHARE * top * (top / nonzero(jnp.maximum(before, top))) ** 3
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
-        rounding = rounding_defect(magnitude)
+        rounding = rounding_defect(magnitude, self.kernel.error)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)
         later = jnp.where(self.kernel.order[:, None] > 1, above_rounding, 0.0)
         return Defect(truncation, rounding, later)
@@ -139,6 +139,7 @@ class Gauge(NamedTuple):
         return jnp.where(is_narrowest(self.posed.equation, self.cell) | is_blurred, effect, 1.0)
 
 
-def rounding_defect(magnitude: AtNodes) -> AtNodes:
+def rounding_defect(magnitude: AtNodes, memory_error: float = 0.0) -> AtNodes:
     """From the size of the terms that each equation adds up."""
-    return jnp.finfo(magnitude.dtype).eps * uneven(magnitude.shape[-2], 1) * magnitude
+    eps = max(float(jnp.finfo(magnitude.dtype).eps), memory_error)
+    return eps * uneven(magnitude.shape[-2], 1) * magnitude

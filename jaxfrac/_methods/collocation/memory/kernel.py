@@ -57,6 +57,10 @@ class Kernel(Protocol):
     def order(self) -> PerOrder:
         """A step in z makes y start like x to this power."""
 
+    @property
+    def error(self) -> float:
+        """Of the memory, relative to what it sums. It counts as rounding where it exceeds that."""
+
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         """From the cell's start."""
 

@@ -21,6 +21,7 @@ from ...._kernels.polynomials import Nodes, integration_matrix
 from ...._kernels.powers import inverse_factorial, largest, one_minus_power
 from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Initial, PerOrder, PerTerm, Scalar
 from ...._tracing.pytrees import take
+from ...._tracing.values import working_dtype
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..mesh import Cell
@@ -28,7 +29,8 @@ from .kernel import MAPPED_POWER, Memory, Past, integrate, integrate_y
 from .taylor import Basis, combine_taylor, taylor_basis
 
 _STIFF_RATIO = 8  # of the bound on |I^γ z| to its size; z of one sign gives 1 to 3
-_RULE_DENSITY = 16  # of the tanh-sinh rule that integrates every rate's exponential to rounding
+# Of the tanh-sinh rule that integrates every rate's exponential: to rounding, or to eight digits.
+_RULE_DENSITY, _COARSE_RULE_DENSITY = 16, 6
 
 
 def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerOrder:
@@ -64,7 +66,8 @@ class _MemoryTables(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Nodes, ladder: Ladder, q: Scalar, own: _Tables) -> "_MemoryTables":
-        log_tau, change = nodes.singular_rule(_RULE_DENSITY)
+        is_coarse = ladder.error > np.finfo(working_dtype()).eps
+        log_tau, change = nodes.singular_rule(_COARSE_RULE_DENSITY if is_coarse else _RULE_DENSITY)
         distances, k = one_minus_power(log_tau, q), np.arange(ladder.powers)
         to_rule = change.T * q * jnp.exp((q - 1) * log_tau)
         varying = to_rule @ jnp.exp(jnp.log(distances)[:, None] * k)
@@ -80,11 +83,18 @@ class Powers:
     nodes: Nodes
     ladder: Ladder | None
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
+    most_q: float | None = None  # x^γ becomes a lower power of t, if need be, to stay under it
 
     def exponent(self, posed: Posed) -> Scalar:
         """The q of the mapped cells. The slower power of a lower term is met part of the way."""
         gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
-        return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
+        order, power = jnp.min(posed.order), self._mapped_power(posed.order)
+        return jnp.maximum(power / order, jnp.clip(MAPPED_POWER / gap, 3, 8))
+
+    def _mapped_power(self, order: PerOrder) -> Scalar | int:
+        if self.most_q is None:
+            return MAPPED_POWER
+        return jnp.clip(jnp.floor(self.most_q * jnp.min(order)), 1, MAPPED_POWER)
 
     def fault(self, posed: Posed) -> int:
         return Cause.NONE
@@ -99,13 +109,14 @@ class Powers:
             own = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
             return own, _MemoryTables.of(self.nodes, self.ladder, q, own) if self.ladder else None
 
+        first = self.nodes, order, lower, q, self.nodes.t ** self._mapped_power(order)
         if self.ladder is None:
-            return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
+            return PowerKernel(*first, tables(q)[0])
         own, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
         assert remembering is not None
         sums, k = Exponentials.of(self.ladder, order - lower), np.arange(self.ladder.powers)
         hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
-        return PowerKernel(self.nodes, order, lower, q, own, _Tail(sums, hankel, remembering))
+        return PowerKernel(*first, own, _Tail(sums, hankel, remembering))
 
 
 class _Tail(NamedTuple):
@@ -132,12 +143,17 @@ class PowerKernel(NamedTuple):
     order: PerOrder
     lower: PerTerm
     q: Scalar
+    first_growth: ArrayLike  # a bound on x^γ at the nodes of the first cell, if that has width 1
     tables: _Tables
     tail: _Tail | None = None
 
     @property
     def alpha(self) -> PerTerm:
         return self.order - self.lower
+
+    @property
+    def error(self) -> float:
+        return self.tail.sums.ladder.error if self.tail else 0.0
 
     def _own(self, cell: Cell) -> _Tables:
         return take(self.tables, cell.is_mapped.astype(int)) if self.tail else self.tables
@@ -169,7 +185,7 @@ class PowerKernel(NamedTuple):
         return False
 
     def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
-        exact = self.nodes.t**MAPPED_POWER
+        exact = self.first_growth
         return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:

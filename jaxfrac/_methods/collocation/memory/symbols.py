@@ -110,6 +110,10 @@ class SymbolKernel(NamedTuple):
     slower: Complex[Array, "orders rates"]  # the sum of the weights before each
     step_response: StepResponse
 
+    @property
+    def error(self) -> float:
+        return 0.0
+
     def _exponent(self, cell: Cell) -> Scalar:
         return jnp.where(cell.is_mapped, self.q, 1.0)
 
