@@ -91,11 +91,17 @@ def _in_float32(kind: Kind, count: int) -> dict[str, np.ndarray]:
         return run(None, count, kind)
 
 
+def _with_many_breaks(p: Draw) -> Case:
+    breaks = np.linspace(0, 1, 300)[1:-1]
+    return Case(jf.LinearProblem(p.order, p.rate, p.g, p.at_start(), breaks=breaks), p.y)
+
+
 STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     **{kind.__name__: functools.partial(run, None, kind=kind) for kind in manufactured.KINDS},
     "respond": functools.partial(_sweep, _responded),
     "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
     "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
+    "loose_with_breaks": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=_with_many_breaks),
     "graded": functools.partial(run, jf.Graded()),
     "float32_linear": functools.partial(_in_float32, manufactured.linear),
     "float32_symmetric": functools.partial(_in_float32, manufactured.symmetric),

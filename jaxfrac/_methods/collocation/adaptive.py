@@ -33,7 +33,9 @@ _GROWTH = 8  # of the room: each time compiles again
 _MOST_GROWN = 250_000  # cells, which take about a minute
 _MOST_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 _LOOSE = 1e-5  # From this tol on, a cell has fewer nodes.
-_MANY_BREAKS = 256  # These set the number of cells, so that a cheaper cell is pure gain.
+_LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten times the cells.
+_LOOSE_ROOM = 3  # times the usual, since fewer nodes take more cells
+_MANY_BREAKS = 256  # These set the number of cells, so that a cheaper memory is pure gain.
 _COARSE_MEMORY = 1e-8
 
 
@@ -86,14 +88,14 @@ class Adaptive(Method):
 
     def _is_loose(self, posed: Posed) -> bool:
         """Whether fewer nodes will do. They take more cells, which a given room may not hold."""
-        ample = _more_cells(2) * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
+        ample = _LOOSE_ROOM * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
         has_room = self.max_cells is None or self.max_cells >= ample
-        is_loose = isinstance(self.tol, float) and self.tol >= _LOOSE
-        return is_loose and has_room and not posed.equation.symbol
+        return isinstance(self.tol, float) and self.tol >= _LOOSE and has_room
 
     def _is_coarse(self, posed: Posed) -> bool:
         """Whether the memory may keep fewer digits too."""
-        return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and not posed.is_two_point
+        is_plain_march = not (posed.is_two_point or posed.equation.symbol)
+        return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and is_plain_march
 
     def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
@@ -103,7 +105,7 @@ class Adaptive(Method):
         # A cell's factors cost the cube of nodes × entries.
         nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
         if self._is_loose(posed):
-            nodes = min(nodes, 12 if self._is_coarse(posed) else 16)
+            nodes = min(nodes, _LOOSE_NODES)
         if is_two_point and nodes * entries > MAX_MATRIX_ROWS:
             raise ValueError(
                 f"y has {entries:,} real components, past the limit of {MAX_MATRIX_ROWS // nodes} "
@@ -115,10 +117,10 @@ class Adaptive(Method):
                 f"max_cells={self.max_cells} is past the limit of "
                 f"{MAX_STORED_NUMBERS // per_cell:,} for a problem of this size. Use less."
             )
-        room = self.max_cells or _default_room(posed, per_cell, _more_cells(full_nodes / nodes))
-        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room)
-        if self._is_loose(posed):
-            plan = planning.as_loose(plan, posed, _COARSE_MEMORY * self._is_coarse(posed))
+        factor = _LOOSE_ROOM if nodes < full_nodes else 1
+        room = self.max_cells or _default_room(posed, per_cell, factor)
+        memory_eps = _COARSE_MEMORY if self._is_coarse(posed) else 0.0
+        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room, memory_eps)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
         if posed.equation.traits.is_linear:
             plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
@@ -172,17 +174,12 @@ class Adaptive(Method):
         )
 
 
-def _more_cells(fewer_nodes: float) -> float:
-    """The factor that fewer nodes cost in cells, at most: on an oscillation, or after a jump."""
-    return fewer_nodes**1.7
-
-
-def _default_room(posed: Posed, per_cell: int, factor: float) -> int:
+def _default_room(posed: Posed, per_cell: int, factor: int) -> int:
     affordable = _DEFAULT_NUMBERS // per_cell
-    room = min(int(factor * _DEFAULT_CELLS), max(affordable, 1))
-    room += int(factor * _CELLS_PER_BREAK) * (len(posed.breaks) - 2)
+    room = min(factor * _DEFAULT_CELLS, max(affordable, 1))
+    room += factor * _CELLS_PER_BREAK * (len(posed.breaks) - 2)
     if posed.events:
-        cells = int(factor * _CELLS_PER_EVENT) * (1 + _ECHO_CELLS * bool(posed.counts.lags))
+        cells = factor * _CELLS_PER_EVENT * (1 + _ECHO_CELLS * bool(posed.counts.lags))
         room += min(cells * sum(posed.events.rules.max_counts), affordable)
     return min(room, MAX_STORED_NUMBERS // per_cell)
 

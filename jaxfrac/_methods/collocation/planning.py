@@ -29,9 +29,11 @@ MAX_DENSE_ENTRIES = 1_024
 MAX_BANDED_NUMBERS = 5_000_000
 
 
-def on_chosen_cells(posed: Posed, nodes: Nodes, room: int) -> Plan:
+def on_chosen_cells(posed: Posed, nodes: Nodes, room: int, memory_eps: float = 0.0) -> Plan:
+    """The memory is kept to `memory_eps`, if that is above rounding."""
+    ladder = _ladder(posed, eps=memory_eps)
     find_root = linear_root if posed.equation.traits.is_linear else nearby_root
-    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, _ladder(posed))
+    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, ladder)
     driver = SWEEPS if posed.is_two_point else EVENTS if posed.events else MARCH
     return Plan(room, kernel, Predictive(), find_root, DIRECT, driver)
 
@@ -53,12 +55,6 @@ def as_large_system(plan: Plan, posed: Posed) -> Plan:
     """With no matrix for a whole cell, and with floors for the far tails of a field."""
     solver = DENSE_ITERATIVE if posed.equation.traits.bandwidth is None else BANDED_ITERATIVE
     return dataclasses.replace(plan, linear_solver=solver, has_field=True)
-
-
-def as_loose(plan: Plan, posed: Posed, memory_eps: float) -> Plan:
-    """For few nodes and few digits. On a mapped cell x itself is t^q, which the nodes must hold."""
-    ladder, most_q = _ladder(posed, eps=memory_eps), 2 * plan.nodes.count / 3
-    return dataclasses.replace(plan, kernel=Powers(plan.nodes, ladder, most_q=most_q))
 
 
 def _ladder(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> Ladder:

@@ -236,7 +236,7 @@ def test_a_loose_tolerance_holds_through_many_steps_of_an_input_at_every_order()
     for order in (0.1, 0.3, 0.7, 1.5):
         errors, slope_errors, solution = with_slope(order)
         assert solution.ok
-        assert solution._curve.nodes.count == 12
+        assert solution._curve.nodes.count == 16
         assert np.abs(errors).max() < solution.error_estimate
         assert np.abs(slope_errors).max() < 1e-3
 

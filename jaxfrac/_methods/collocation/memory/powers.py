@@ -83,18 +83,11 @@ class Powers:
     nodes: Nodes
     ladder: Ladder | None
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
-    most_q: float | None = None  # x^γ becomes a lower power of t, if need be, to stay under it
 
     def exponent(self, posed: Posed) -> Scalar:
         """The q of the mapped cells. The slower power of a lower term is met part of the way."""
         gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
-        order, power = jnp.min(posed.order), self._mapped_power(posed.order)
-        return jnp.maximum(power / order, jnp.clip(MAPPED_POWER / gap, 3, 8))
-
-    def _mapped_power(self, order: PerOrder) -> Scalar | int:
-        if self.most_q is None:
-            return MAPPED_POWER
-        return jnp.clip(jnp.floor(self.most_q * jnp.min(order)), 1, MAPPED_POWER)
+        return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
 
     def fault(self, posed: Posed) -> int:
         return Cause.NONE
@@ -109,14 +102,13 @@ class Powers:
             own = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
             return own, _MemoryTables.of(self.nodes, self.ladder, q, own) if self.ladder else None
 
-        first = self.nodes, order, lower, q, self.nodes.t ** self._mapped_power(order)
         if self.ladder is None:
-            return PowerKernel(*first, tables(q)[0])
+            return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
         own, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
         assert remembering is not None
         sums, k = Exponentials.of(self.ladder, order - lower), np.arange(self.ladder.powers)
         hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
-        return PowerKernel(*first, own, _Tail(sums, hankel, remembering))
+        return PowerKernel(self.nodes, order, lower, q, own, _Tail(sums, hankel, remembering))
 
 
 class _Tail(NamedTuple):
@@ -143,7 +135,6 @@ class PowerKernel(NamedTuple):
     order: PerOrder
     lower: PerTerm
     q: Scalar
-    first_growth: ArrayLike  # a bound on x^γ at the nodes of the first cell, if that has width 1
     tables: _Tables
     tail: _Tail | None = None
 
@@ -185,7 +176,7 @@ class PowerKernel(NamedTuple):
         return False
 
     def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
-        exact = self.first_growth
+        exact = self.nodes.t**MAPPED_POWER
         return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
