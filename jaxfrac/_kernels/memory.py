@@ -11,7 +11,7 @@ The rule is that of Beylkin and Monzón, Appl. Comput. Harmon. Anal. 28 (2010).
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,6 +119,24 @@ class Exponentials(NamedTuple):
         """Σ w_j/r_j over the rates too fast for the ladder: their response to a constant."""
         log_rate = self.ladder.log_rate(first + self.ladder.count)
         return self.sums[..., :1] * jnp.exp(-self.alpha * log_rate)
+
+
+@jax.custom_jvp
+def decayed_sum(
+    weights: Float[Array, "*columns points"],
+    ages: Float[Array, " points"],
+    rates: Float[Array, " rates"],
+) -> Float[Array, "*columns rates"]:
+    """Σ_p weights_p·exp(-rate·age_p), for each of these constant rates."""
+    return weights @ jnp.exp(-ages[:, None] * rates)
+
+
+@decayed_sum.defjvp
+def _decayed_sum_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """From the one table of exponentials. The chain rule would make another for each direction."""
+    (weights, ages, rates), (weights_change, ages_change, _) = primals, tangents
+    decay = jnp.exp(-ages[:, None] * rates)
+    return weights @ decay, weights_change @ decay - rates * ((weights * ages_change) @ decay)
 
 
 def _sinh_ratio(square: Array) -> Array:

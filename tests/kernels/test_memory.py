@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, rgamma
 
-from jaxfrac._kernels.memory import Exponentials, Ladder
+from jaxfrac._kernels.memory import Exponentials, Ladder, decayed_sum
 
 LADDER = Ladder.reaching(1e12, 4, np.finfo(float).eps)
 X = np.geomspace(1e-10, 1, 50)
@@ -38,3 +38,30 @@ def test_the_rates_beyond_the_ladder_complete_the_response_to_a_constant():
     fast = kernel.weights() @ (-jnp.expm1(-rates) / rates)
     slow = kernel.coefficients() @ (1 / LADDER.factorials / np.arange(1, LADDER.powers + 1))
     assert fast + slow + kernel.beyond()[0] == pytest.approx(1 / math.gamma(1.1), rel=1e-13)
+
+
+def test_a_decayed_sum_has_the_derivatives_of_its_formula():
+    rates, rng = np.geomspace(0.1, 50, 7), np.random.default_rng(0)
+    weights, ages = rng.normal(size=(2, 5)), rng.random(5)
+
+    def by_rule(u):
+        return decayed_sum(u[0] * weights, u[1] * ages, rates).sum()
+
+    def plain(u):
+        return (u[0] * weights @ jnp.exp(-u[1] * ages[:, None] * rates)).sum()
+
+    for derivative in (jax.jacfwd, jax.grad, jax.hessian):
+        found, exact = (derivative(fn)(jnp.array([1.3, 0.7])) for fn in (by_rule, plain))
+        np.testing.assert_allclose(found, exact, rtol=1e-13)
+
+
+def test_a_coarse_ladder_integrates_to_its_stated_error():
+    ladder = Ladder.reaching(1e12, 1, 1e-8)
+    kernel, rates, k = (
+        Exponentials.of(ladder, jnp.array(0.4)),
+        ladder.rates(),
+        np.arange(ladder.powers),
+    )
+    fast = (-np.expm1(-X[:, None] * rates) / rates) @ kernel.weights() + kernel.beyond()[0]
+    slow = X[:, None] ** (k + 1) / ladder.factorials / (k + 1) @ kernel.coefficients()
+    assert np.abs((fast + slow) / X**0.4 * math.gamma(1.4) - 1).max() < ladder.error < 1e-9

@@ -1,5 +1,6 @@
 """A traced model as a function of one vector θ, with its slopes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from ..._kernels.powers import nonzero
 from ..._tracing.jaxprs import equations_within
 from ..._tracing.loops import in_blocks
-from ..._tracing.programs import Program
+from ..._tracing.programs import Code, Program
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import array_module, working_dtype
@@ -19,6 +20,7 @@ from ..._types.functions import trace
 from ..._types.status import Status
 
 _BLOCK_NUMBERS = 2**24  # in the largest array, while a block of slopes is computed
+_MOST_STAGED = 8
 
 
 class Linear(NamedTuple):
@@ -101,7 +103,9 @@ class PlainModel:
     """A `Model` for NumPy's arrays, outside `jit`. Only the model itself is compiled."""
 
     def __init__(self, model: Model, size: int) -> None:
-        self._run = in_stages(Program.trace(model.by_chain_rule, np.zeros(size, working_dtype())))
+        constants = jax.device_put(model.program.constants)
+        staged = _staged(model.program.code, tuple(map(jax.typeof, constants)), size)
+        self._run = functools.partial(staged, constants)
         self._last: tuple[bytes, Linear] | None = None
         self.intervals: Any = ()  # of the solves, when the model was last finite
 
@@ -126,6 +130,17 @@ class PlainModel:
             if _needs_mending(slopes[:, k], linear.values):
                 slopes[:, k] = _by_differences(values_at, theta, k, linear.values, slopes[:, k])
         return linear._replace(values=linear.values.astype(float), slopes=slopes)
+
+
+@functools.lru_cache(_MOST_STAGED)
+def _staged(code: Code, types: tuple[Any, ...], size: int) -> Callable[..., Linear]:
+    """Tracing a solve's derivative takes as long as a small fit, so the next fit reuses it."""
+
+    def linearise(constants: list[Array], theta: Array) -> Linear:
+        return Model(Program._of(constants=constants, code=code)).by_chain_rule(theta)
+
+    shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in types]
+    return in_stages(Program.trace(linearise, shapes, np.zeros(size, working_dtype())))
 
 
 def _needs_mending(column: Array, values: Array) -> Array:

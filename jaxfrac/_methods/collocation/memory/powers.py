@@ -16,7 +16,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ...._kernels.memory import DECAYED, Exponentials, Ladder, fastest_rate, lumping_error
+from ...._kernels.memory import (
+    DECAYED,
+    Exponentials,
+    Ladder,
+    decayed_sum,
+    fastest_rate,
+    lumping_error,
+)
 from ...._kernels.polynomials import Nodes, integration_matrix
 from ...._kernels.powers import inverse_factorial, largest, one_minus_power
 from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Initial, PerOrder, PerTerm, Scalar
@@ -231,8 +238,7 @@ class PowerKernel(NamedTuple):
             rungs = np.arange(ladder.count) + (first - self.tail.first_rung(cell.start)).astype(int)
             modes = jnp.take(modes, rungs, axis=-1, mode="clip")
         rates, last_z = ladder.rates(first), z @ self.nodes.at(1.0)
-        decay = jnp.exp(-width * tables.distances[:, None] * rates)
-        varying = width * jnp.einsum("...n,np,pj->...j", z, tables.to_rule, decay)
+        varying = width * decayed_sum(z @ tables.to_rule, width * tables.distances, rates)
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
 
         k = np.arange(ladder.powers)
