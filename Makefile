@@ -33,6 +33,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.scaling
 	$(BIN)/python -m experiments.fixed_steps
 	$(BIN)/python -m experiments.many_problems
+	$(BIN)/python -m experiments.hard_fits
 
 # Zensical reads and writes only below its configuration, so that is copied to the top.
 docs: $(VENV)/.docs

@@ -4,6 +4,7 @@ use_directory_urls: false
 exclude_docs: |
   zensical.yml
   mathml.py
+  sources.py
   __pycache__/
 theme:
   font: false
@@ -25,6 +26,7 @@ markdown_extensions:
   - pymdownx.snippets: { check_paths: true }
   - pymdownx.arithmatex: { generic: true }
   - mathml
+  - sources
 plugins:
   - search
   - mkdocstrings:

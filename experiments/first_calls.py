@@ -46,16 +46,20 @@ def solve_mild_linear() -> Work:
     return lambda: jf.solve(cases.relaxation(0.5, 0.1, 60).problem)(X)
 
 
-def _fit_linear(rows: int) -> Work:
+def _fit_linear(rows: int, first: float = 0.05) -> Work:
     def model(x: Any, order: Any, rate: Any) -> jf.Solution:
         return jf.solve(cases.relaxation(order, rate, 60).problem)
 
     y = 1 / (1 + 0.1 * X**0.8) + NOISE
-    return lambda: jf.fit(model, X[:rows], y[:rows], {"order": 0.9, "rate": 0.05})
+    return lambda: jf.fit(model, X[:rows], y[:rows], {"order": 0.9, "rate": first})
 
 
 def fit_linear() -> Work:
     return _fit_linear(60)
+
+
+def fit_linear_from_a_stiff_start() -> Work:
+    return _fit_linear(60, 20.0)
 
 
 def refit_with_a_row_less() -> Work:
@@ -71,7 +75,20 @@ def fit_sir() -> Work:
     return lambda: jf.fit(model, X, y, {"order": 0.9}, bounds={"order": (0.3, 1)})
 
 
-JOBS = (diffrax_kvaerno5, solve_mild_linear, solve_sir, fit_linear, refit_with_a_row_less, fit_sir)
+def fit_sir_under_jit() -> Work:
+    return jax.jit(fit_sir())
+
+
+JOBS = (
+    diffrax_kvaerno5,
+    solve_mild_linear,
+    solve_sir,
+    fit_linear,
+    refit_with_a_row_less,
+    fit_linear_from_a_stiff_start,
+    fit_sir,
+    fit_sir_under_jit,
+)
 NUMBERS = np.array([0.8, 0.5, 0.1])  # the order, and the rates of infection and recovery
 FIRST = np.array([0.99, 0.01, 0.0])
 

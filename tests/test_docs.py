@@ -1,4 +1,4 @@
-"""Every example runs. In a page, `print(...)  # text` must print that text."""
+"""Every example runs. In a page, the comments after each `print` are all that it prints."""
 
 import contextlib
 import doctest
@@ -34,6 +34,12 @@ DOCTESTS = [
 ]
 
 
+def promised_lines(script):
+    """The comment on the line of a `print`, or else those on the lines below it."""
+    pairs = re.findall(r"print\(.*\)(?:  # (.*)|((?:\n# .*)+))", script)
+    return [line for beside, below in pairs for line in below.split("\n# ")[1:] or [beside]]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_pages_examples_print_what_it_says(name, tmp_path, monkeypatch):
@@ -47,10 +53,7 @@ def test_a_pages_examples_print_what_it_says(name, tmp_path, monkeypatch):
             exec(script, {})
         plt.close("all")
         printed = output.getvalue()
-    promises = re.findall(r"print\(.*\)  # (.*)", script)
-    assert promises
-    broken = [promise for promise in promises if promise not in printed]
-    assert not broken, printed
+    assert printed.splitlines() == promised_lines(script) != []
 
 
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)

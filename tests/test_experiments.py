@@ -34,8 +34,9 @@ SCRIPTS = {
 }
 # The options, the rows of the table, and a peer that is needed.
 BENCHMARKS = {
+    "coverage": ("--trials 2", 2, "jax"),
     "first_calls": ("--rounds 1 --only solve_mild_linear", 1, "jax"),
-    "fixed_steps": ("--only length", 1, "jax"),
+    "fixed_steps": ("--only network", 2, "jax"),
     "long_run": ("--steps 4000", 5, "pycaputo"),
     "many_problems": ("--count 2", 1, "jax"),
     "scaling": ("--only evaluation_points", 1, "jax"),
@@ -56,7 +57,7 @@ def run(monkeypatch, tmp_path):
 def test_no_script_is_left_out():
     names = {path.stem for path in (processes.ROOT / "experiments").glob("[a-z]*.py")}
     tested_below = {"battery", "heat_maps", "honesty", "operators", "posterior", "real_data"}
-    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below, "bergomi"}
+    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below, "bergomi", "hard_fits"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -88,6 +89,12 @@ def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, r
     assert record.worst_slope_error < 1e-7
 
 
+@pytest.mark.long
+def test_fit_solves_from_the_usual_starts_all_that_scipy_does(run):
+    counts = run("hard_fits", "--random_starts 0")["the usual"]
+    assert counts["by SciPy alone"] == counts["no minimum, and no word"] == 0 < counts["fit"]
+
+
 def test_the_heat_maps_pass_through_a_published_error(run):
     assert run("heat_maps", "--orders 3") == pytest.approx(3.40e-4, rel=0.004)
 
@@ -116,7 +123,7 @@ def test_with_no_files_the_data_are_simulated(run, monkeypatch, capsys):
     assert capsys.readouterr().out.count("simulated") == 5
 
 
-@pytest.mark.skipif(not has_data, reason="JAXFRAC_DATA is unset: see docs/fitting.md")
+@pytest.mark.skipif(not has_data, reason="JAXFRAC_DATA is unset: see experiments/README.md")
 def test_the_real_files_give_the_reference_figures(run):
     assert run("real_data") == pytest.approx([0.592022, 0.628520, 1.859805], abs=1e-4)
     assert run("battery") == pytest.approx(4.16, abs=0.01)

@@ -1,4 +1,4 @@
-"""Public measurements, from the folder that JAXFRAC_DATA names. docs/fitting.md has their sources.
+"""Public measurements, from the folder that JAXFRAC_DATA names. ../README.md has their sources.
 
 Where a file is missing, its function says so and returns simulated data of the same kind.
 """

@@ -15,6 +15,7 @@ import jax
 import jaxlib
 from jaxtyping import PyTree
 
+from .drafts import drafting
 from .values import own_settings, runs_at_once
 from .waiting import waiting_for
 
@@ -37,7 +38,8 @@ def compiled(fn: Function) -> Function:
         misses = _program.cache_info().misses
         program = _program(fn, structure, types, is_alone)
         is_new = is_alone and _program.cache_info().misses > misses
-        with own_settings(), waiting_for(_COMPILING) if is_new else contextlib.nullcontext():
+        waiting = waiting_for(_COMPILING) if is_new else contextlib.nullcontext()
+        with own_settings(), drafting(False), waiting:  # One trace serves drafts and all else.
             return program(*leaves)
 
     return cast(Function, call)

@@ -84,7 +84,9 @@ def test_a_linear_parameter_may_start_anywhere(height):
 
 
 def test_many_bounds_are_met_as_scipy_meets_them():
-    matrix = np.random.default_rng(1).normal(size=(40, 12)) + np.linspace(1, 0, 40)[:, None]
+    matrix = np.random.default_rng(1).normal(size=(40, 12)) + np.linspace(1, -1, 40)[:, None] * (
+        -1
+    ) ** np.arange(12)
     result = jf.fit(lambda x, b: x @ b, matrix, Y, {"b": np.ones(12)}, bounds={"b": (0, None)})
     best = least_squares(lambda b: matrix @ b - Y, np.ones(12), bounds=(0, np.inf), gtol=1e-14).x
     assert 3 < np.sum(result.params["b"] == 0) < 12

@@ -12,7 +12,7 @@ from experiments import battery
 from experiments.support import datasets
 
 pytestmark = pytest.mark.skipif(
-    "JAXFRAC_DATA" not in os.environ, reason="JAXFRAC_DATA is unset: see docs/fitting.md"
+    "JAXFRAC_DATA" not in os.environ, reason="JAXFRAC_DATA is unset: see experiments/README.md"
 )
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import Flag
+from ..._tracing.drafts import drafting
 from ..._tracing.values import known_values, runs_at_once, working_dtype
 from ..._types.inputs import Real, as_count
 from ..._types.options import Option
@@ -19,7 +20,7 @@ from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
 from . import planning
 from .control.controller import FixedEdges
-from .engine import solve_by_collocation
+from .engine import solve_as_draft, solve_by_collocation
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
@@ -37,6 +38,7 @@ _LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten ti
 _LOOSE_ROOM = 3  # times the usual, since fewer nodes take more cells
 _MANY_BREAKS = 256  # These set the number of cells, so that a cheaper memory is pure gain.
 _COARSE_MEMORY = 1e-8
+_DRAFT_NODES = 64, 32  # by precision; they meet the aim up to a rate·length^γ of about 100
 
 
 class Adaptive(Method):
@@ -129,6 +131,11 @@ class Adaptive(Method):
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
         tolerances = Tolerances(_as_number(self._aim()), _as_number(self._alarm()), np.True_)
+        if drafting.value and plan.shortcut and not posed.equation.traits.reads_x:
+            # Constant coefficients leave y so smooth in t that one cell holds most relaxations.
+            nodes = Nodes(int(by_precision(*_DRAFT_NODES)), is_radau=True)
+            wide_cell = planning.on_fixed_cells(posed, nodes, FixedEdges(0, 1))
+            return solve_as_draft(wide_cell, posed, tolerances)
         if runs_at_once((posed, self)) and (one_cell := _on_one_cell(plan, posed)):
             # This much smaller program is all that a mild problem has to wait for.
             solution = solve_by_collocation(one_cell, posed, tolerances)
@@ -155,7 +162,7 @@ class Adaptive(Method):
             )
         if solution.status != Status.INACCURATE or solution._cause == Cause.MOVING_JUMP:
             return ""
-        if self._is_coarse(pose(problem, np.True_)) and working_dtype() == np.float64:
+        if self._is_coarse(pose(problem, jax.device_put(True))) and working_dtype() == np.float64:
             return (
                 f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "
                 "memory, and this equation magnifies the loss. Use the default tol."

@@ -29,15 +29,25 @@ from .wrapping import wrap
 @compiled
 def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Never raises on a value: a failure goes in the status."""
-    posed = _prepared(plan, posed)
-    fault = plan.kernel.fault(posed)
-    posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
-    return wrap(plan, posed, _solve(plan, posed, tolerances), jnp.asarray(tolerances.alarm), fault)
+    return _solution(plan, posed, tolerances)
+
+
+@compiled
+def solve_as_draft(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+    """It is OK only if it meets the aim."""
+    return _solution(plan, posed, tolerances._replace(alarm=tolerances.aim))
 
 
 @compiled
 def assemble_by_collocation(plan: Plan, posed: Posed) -> tuple[Array, Array]:
     return assemble(plan, _prepared(plan, posed))
+
+
+def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+    posed = _prepared(plan, posed)
+    fault = plan.kernel.fault(posed)
+    posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
+    return wrap(plan, posed, _solve(plan, posed, tolerances), jnp.asarray(tolerances.alarm), fault)
 
 
 def _prepared(plan: Plan, posed: Posed) -> Posed:

@@ -13,7 +13,7 @@ from ..._tracing.values import working_dtype
 from ..._types.functions import call
 from ..._types.response import Response
 from ..._types.solution import Solution
-from .model import Model
+from .model import Flat
 from .parameters import Layout
 from .points import ONLY, Columns, as_column, as_given, label
 from .readings import Form
@@ -38,14 +38,12 @@ class Call(Node):
         fixed = jax.tree.map(jnp.asarray, self.fixed) | dict(self.settings)
         return _call_model(self.model.value, x, self.fitted(theta) | fixed)
 
-    def trace(self, x: Any, form: Form, beside: Any) -> Model:
-        """From θ to the vector of readings."""
-
+    def flat(self, x: Any, form: Form) -> Flat:
         def flat_model(theta: Array) -> tuple[Array, list[Array]]:
             values, statuses = self(x, theta)
             return _as_prediction(values, form), statuses
 
-        return Model.trace(flat_model, self.layout.size, beside)
+        return flat_model
 
 
 def _call_model(

@@ -67,7 +67,7 @@ class Descent(NamedTuple):
 
     def runaways(self, objective: Objective) -> Array:
         """The parameters that have gone to where they hardly move the model."""
-        point, noise = self.point, (self.point.cost / objective.count) ** 0.5
+        point, noise = self.point, (self.point.cost / objective.total) ** 0.5
         has_faded = point.effects < _LOST * self.strongest
         is_idle = point.effects * self.sizes < _LOST * noise
         is_inside = (point.theta > objective.low) & (point.theta < objective.high)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..._tracing.pytrees import Same
 from ..._tracing.values import is_traced, own_settings, runs_at_once, working_dtype
@@ -13,7 +14,7 @@ from ..._types.functions import as_function
 from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
 from .call import Call
 from .losses import Loss
-from .model import PlainModel
+from .model import Model, PlainModel, prepare_model
 from .objective import Objective
 from .optimiser import Optimiser
 from .optimum import compiled_optimum, find_optimum
@@ -114,15 +115,16 @@ def fit(
             None, readings, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
         )
         _check_readings(objective, form, has_sigma=sigma is not None)
-        traced = call.trace(points, form, beside=(points, objective, all_starts))
-        objective = objective._replace(model=traced)
+        prepare = prepare_model if optimizer is None else Model.trace
+        prepared = prepare(call.flat(points, form), layout.size, (points, objective, all_starts))
+        objective = objective._replace(model=prepared)
         search: Any = TrustRegion()
-        if optimizer is not None:
-            search = Optimiser.trace(optimizer, objective, layout.size)
-        is_plain = runs_at_once((objective, all_starts))
-        if is_plain and optimizer is None:
-            objective = objective._replace(model=PlainModel(traced, layout.size))
+        is_plain = isinstance(prepared, PlainModel)
+        if is_plain:
             objective.model.linearise(all_starts[0])  # Compiling is no part of the progress.
+        elif optimizer is not None:
+            search = Optimiser.trace(optimizer, objective, layout.size)
+            is_plain = runs_at_once((objective, all_starts))
     if is_plain:
         with watching(objective, call, all_starts, progress) as watch:
             optimum = jax.device_put(find_optimum(objective, all_starts, steps, search, watch))
@@ -157,7 +159,7 @@ def _check_readings(objective: Objective, form: Form, has_sigma: bool) -> None:
             f"{readings.y.size:,} readings times {unknowns} parameters is past the limit of "
             f"{MAX_ENTRIES:,}. Thin the data, or write an optax loop."
         )
-    known = objective.count_known()
+    known: Array | int = objective.count_known()
     if is_traced(known):
         known = readings.y.size + unknowns * bool(objective.priors and objective.loss.is_absolute)
     if known < unknowns:

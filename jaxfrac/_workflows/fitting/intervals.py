@@ -25,15 +25,15 @@ def find_intervals(
     best, uncertainty = objective.at(optimum.theta), optimum.uncertainty
     quantile, allowances = _allowances(objective, best, optimum, level)
     errors = np.where(uncertainty.undetermined, np.inf, uncertainty.covariance.diagonal() ** 0.5)
-    ends = objective.within_bounds(best.theta + quantile * errors * np.array([[-1], [1]]))
+    linear = best.theta + quantile * errors * np.array([[-1], [1]])
+    ends = np.array(objective.within_bounds(linear))
     if best.misfit <= objective.rounding(best) and not objective.loss.is_absolute:
-        return ends  # type: ignore[return-value]  # An exact fit's profile is all rounding.
-    ends = np.array(ends)
+        return ends  # An exact fit's profile is all rounding.
     for k, name in enumerate(labels):
         slope = uncertainty.covariance[k] / errors[k] ** 2
         for side, bounds in enumerate((objective.low, objective.high)):
             profile = _Profile(objective, best, k, allowances[k], np.nan_to_num(slope))
-            ends[side, k] = profile.end(2 * side - 1, quantile * errors[k], bounds[k])
+            ends[side, k] = profile.end(2 * side - 1, quantile * errors[k], float(bounds[k]))
             profile.report(name)
     return ends
 
@@ -45,7 +45,7 @@ def _allowances(objective: Objective, best: Point, optimum: Optimum, level: floa
     loss, uncertainty = objective.loss, optimum.uncertainty
     quantile = normal = scipy.stats.norm.ppf((1 + level) / 2)
     if loss.is_robust or not loss.is_absolute:
-        quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.count - len(best.theta), 1))
+        quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.total - len(best.theta), 1))
     sharpness = loss.mean_curvature(best.residuals, objective.readings.present)
     rise = quantile**2 * uncertainty.variance * sharpness
     allowance = objective.deviance(best.misfit + rise) - objective.deviance(best.misfit)
@@ -71,7 +71,7 @@ class _Profile:
         """About linear in the value: -1 at the best one, and 0 at the interval's end."""
         if value not in self.excesses:
             point = self._refit(value)
-            rise = self.objective.deviance(point.misfit, point.penalty) - self.least
+            rise = float(self.objective.deviance(point.misfit, point.penalty) - self.least)
             self.lowest = min(self.lowest, rise)
             self.excesses[value] = min(max(rise / self.allowance, 0) ** 0.5 - 1, 10.0)
             if self.excesses[value] < 0:
@@ -82,7 +82,8 @@ class _Profile:
     def _refit(self, value: float) -> Point:
         """From where the profile was heading; failing that, from where it was."""
         is_held = np.arange(len(self.inside)) == self.index
-        low, high = (np.where(is_held, value, one) for one in self.objective[-2:])
+        bounds: Any = self.objective.low, self.objective.high
+        low, high = np.where(is_held, value, bounds)
         held, found = self.objective._replace(low=low, high=high), []
         for start in (self.inside + self.slope * (value - self.inside[self.index]), self.inside):
             found.append(

@@ -10,17 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels.powers import nonzero
-from ..._tracing.jaxprs import equations_within
+from ..._tracing.drafts import DRAFT_SUFFIX, drafting
+from ..._tracing.jaxprs import equations_within, is_own_call
 from ..._tracing.loops import in_blocks
 from ..._tracing.programs import Code, Program
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
-from ..._tracing.values import array_module, working_dtype
+from ..._tracing.values import array_module, runs_at_once, working_dtype
 from ..._types.functions import trace
 from ..._types.status import Status
 
 _BLOCK_NUMBERS = 2**24  # in the largest array, while a block of slopes is computed
 _MOST_STAGED = 8
+
+
+Flat = Callable[[Array], tuple[Array, list[Array]]]
+"""From θ to the vector of readings, and the statuses of the solutions that were returned."""
 
 
 class Linear(NamedTuple):
@@ -38,9 +43,7 @@ class Model(NamedTuple):
     program: Program
 
     @classmethod
-    def trace(
-        cls, fn: Callable[[Array], tuple[Array, list[Array]]], size: int, beside: Any
-    ) -> "Model":
+    def trace(cls, fn: Flat, size: int, beside: Any) -> "Model":
         return cls(trace("model", fn, np.zeros(size, working_dtype()), beside=beside))
 
     def _evaluate(self, theta: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -102,10 +105,9 @@ class Model(NamedTuple):
 class PlainModel:
     """A `Model` for NumPy's arrays, outside `jit`. Only the model itself is compiled."""
 
-    def __init__(self, model: Model, size: int) -> None:
-        constants = jax.device_put(model.program.constants)
-        staged = _staged(model.program.code, tuple(map(jax.typeof, constants)), size)
-        self._run = functools.partial(staged, constants)
+    def __init__(self, model: Model, size: int, final: Callable[[], Model] | None = None) -> None:
+        """If the model is a draft, `final` traces it in full, once the draft has fallen short."""
+        self._run, self._final = _runner(model, size), final
         self._last: tuple[bytes, Linear] | None = None
         self.intervals: Any = ()  # of the solves, when the model was last finite
 
@@ -119,6 +121,10 @@ class PlainModel:
             return jax.device_get(self._run(np.asarray(theta, working_dtype())))
 
         linear = run(theta)
+        is_invalid = linear.status == Status.INVALID and not np.isfinite(linear.values).all()
+        if self._final and linear.status != Status.OK and not is_invalid:
+            self._run, self._final = _runner(self._final(), len(theta)), None
+            linear = run(theta)
         if np.isfinite(linear.values).any():
             self.intervals = linear.intervals
 
@@ -130,6 +136,32 @@ class PlainModel:
             if _needs_mending(slopes[:, k], linear.values):
                 slopes[:, k] = _by_differences(values_at, theta, k, linear.values, slopes[:, k])
         return linear._replace(values=linear.values.astype(float), slopes=slopes)
+
+
+def prepare_model(fn: Flat, size: int, beside: Any) -> Model | PlainModel:
+    """A `PlainModel`, unless something is traced: `beside`, or what `fn` closes over."""
+    final = functools.partial(Model.trace, fn, size, beside)
+    if not runs_at_once(beside):
+        return final()
+    with drafting(True):
+        model = final()
+    jaxpr = model.program.code.jaxpr
+    drafts, in_view = (sum(map(_is_draft, some)) for some in (equations_within(jaxpr), jaxpr.eqns))
+    if not runs_at_once(model):
+        return final() if drafts else model
+    if drafts > in_view:  # The status of a solve inside a loop or a `jit` would go unseen.
+        return PlainModel(final(), size)
+    return PlainModel(model, size, final if drafts else None)
+
+
+def _is_draft(equation: Any) -> bool:
+    return is_own_call(equation) and equation.params["name"].endswith(DRAFT_SUFFIX)
+
+
+def _runner(model: Model, size: int) -> Callable[..., Linear]:
+    constants = jax.device_put(model.program.constants)
+    staged = _staged(model.program.code, tuple(map(jax.typeof, constants)), size)
+    return functools.partial(staged, constants)
 
 
 @functools.lru_cache(_MOST_STAGED)

@@ -97,7 +97,7 @@ class Objective(NamedTuple):
 
     def variance(self, misfit: Array) -> Any:
         is_known = self.loss.is_absolute
-        return array_module(misfit).ones_like(misfit) if is_known else misfit / self.count
+        return array_module(misfit).ones_like(misfit) if is_known else misfit / self.total
 
     def penalty(self, theta: Array) -> Array:
         return (self.priors.residuals(theta) ** 2).sum() if self.priors else 0 * theta.sum()
@@ -150,14 +150,15 @@ class Objective(NamedTuple):
         """-2·log likelihood, less a constant that depends on the data alone."""
         if self.loss.is_absolute:
             return misfit + penalty
-        xp, count = array_module(misfit, self.readings), self.count
+        xp, count = array_module(misfit, self.readings), self.total
         return count * xp.log(xp.maximum(misfit / count, np.finfo(misfit.dtype).tiny)) + penalty
 
     def rms(self, values: Array) -> Array:
-        return (((self.readings.y - values) ** 2).sum() / self.count) ** 0.5
+        return (((self.readings.y - values) ** 2).sum() / self.total) ** 0.5
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
+        """How many readings there are."""
         return self.readings.present.sum().clip(1)
 
     def count_known(self) -> Array:
@@ -183,7 +184,7 @@ class Objective(NamedTuple):
 
     def is_close(self, point: Point, gain: Array) -> Array:
         """Whether the minimum lies within 0.3% of a standard error, or the fit is all but exact."""
-        return point.is_finite & (gain <= 1e-5 * point.cost / self.count + self.rounding(point))
+        return point.is_finite & (gain <= 1e-5 * point.cost / self.total + self.rounding(point))
 
     def within_bounds(self, theta: Array) -> Array:
         return array_module(theta, self.low).clip(theta, self.low, self.high)

@@ -42,8 +42,8 @@ def find_optimum(
     """Minimise from each start, and assess the best."""
     xp, low, high = array_module(starts), objective.low, objective.high
     valid = _is_valid(objective, starts)
-    still, *others = frozen((objective, starts, xp.where(valid, max_steps, 0), search))
-    descent, ends = best_of(still, *others, watch)
+    still, steps = frozen((objective, xp.where(valid, max_steps, 0)))
+    descent, ends = best_of(still, frozen(starts), steps, frozen(search), watch)
     point = descent.point
     valid &= point.is_finite
     converged, runaways = valid & descent.converged, descent.runaways(still)

@@ -9,22 +9,20 @@ import numpy as np
 from ..progress import progress_bar
 from .call import Call
 from .descent import Descent, Watch
-from .objective import Objective
+from .objective import Objective, Point
 
 
 class _Watcher:
     def __init__(self, objective: Objective, starts: np.ndarray) -> None:
         self.objective, self.starts = objective, starts
-        self.steps, self.deviance, self.best = 0, np.inf, None
+        self.steps, self.deviance = 0, np.inf
+        self.best: Point | None = None
 
     def see(self, state: Descent) -> tuple[int, str]:
         """How many steps are new, and the line's text."""
-        new, self.steps, point = (
-            max(int(state.steps) - self.steps, 0),
-            int(state.steps),
-            state.point,
-        )
-        deviance = self.objective.deviance(point.misfit, point.penalty)
+        new, point = max(int(state.steps) - self.steps, 0), state.point
+        self.steps = int(state.steps)
+        deviance = float(self.objective.deviance(point.misfit, point.penalty))
         if deviance < self.deviance:
             self.deviance, self.best = deviance, point
         text = f"RMS {self.objective.rms(point.values):.6g}"

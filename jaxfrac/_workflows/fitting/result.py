@@ -10,7 +10,7 @@ from jax import Array
 from ..._kernels.powers import nonzero
 from ..._solvers.reporting import warn
 from ..._tracing.pytrees import Node
-from ..._tracing.values import array_module, is_traced, own_settings, runs_at_once
+from ..._tracing.values import array_module, is_traced, own_settings
 from ..._tracing.waiting import waiting_for
 from ..._types.drawing import require
 from ..._types.inputs import Numbers, as_scalar, show
@@ -19,7 +19,7 @@ from ..._types.status import Status, count_statuses
 from ..plots.fits import draw_fit
 from .call import Call
 from .intervals import find_intervals
-from .model import Linear, Model, PlainModel
+from .model import Linear, Model, prepare_model
 from .objective import Objective
 from .optimum import Optimum
 from .parameters import Layout
@@ -226,7 +226,7 @@ class Fit(Node):
         objective, optimum = jax.device_get((self._objective, self._optimum))
         ends = np.full((2, self._layout.size), np.nan)
         if optimum.valid:
-            model = PlainModel(self._call.trace(self._x, self._form, None), self._layout.size)
+            model = prepare_model(self._call.flat(self._x, self._form), self._layout.size, None)
             optimum = optimum._replace(theta=optimum.theta.astype(float))
             with waiting_for("profiling the likelihood"):
                 ends = find_intervals(
@@ -285,10 +285,10 @@ class Fit(Node):
             forms.append(Form.of(values))
             return jax.numpy.asarray(forms[-1].flatten(values)), statuses
 
-        model = Model.trace(flat_model, len(theta), beside=(theta, x))
-        if not runs_at_once((model, theta)):
+        model = prepare_model(flat_model, len(theta), beside=(theta, x))
+        if isinstance(model, Model):
             return forms[-1], model.linearise(jax.numpy.asarray(theta))
-        linear = PlainModel(model, len(theta)).linearise(theta)
+        linear = model.linearise(theta)
         if self._found.valid:
             _warn_of_prediction(x, forms[-1], linear)
         return forms[-1], linear

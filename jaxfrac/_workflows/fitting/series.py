@@ -41,13 +41,13 @@ def _runs(x: Array) -> Array:
     return xp.append(0, begins.cumsum()) * is_stacked
 
 
-def count_distinct(table: Array) -> Array:
+def count_distinct(table: Array | np.ndarray) -> Array:
     """In each column."""
     xp = array_module(table)
     return 1 + (xp.diff(xp.sort(table, axis=0), axis=0) > 0).sum(axis=0)
 
 
-def along(table: Array, column: Any) -> Series:
+def along(table: Array | np.ndarray, column: Any) -> Series:
     """Along this column, with a series for each setting of those others that take few values."""
     xp = array_module(table)
     is_label = (_LEAST_LENGTH * count_distinct(table) <= len(table)) & (
@@ -56,4 +56,4 @@ def along(table: Array, column: Any) -> Series:
     labels = xp.where(is_label & xp.isfinite(table), table, 0.0)
     ranking = xp.lexsort(labels.T)
     is_new = (xp.diff(labels[ranking], axis=0) != 0).any(axis=1)
-    return Series(xp.append(0, is_new.cumsum())[ranking.argsort()], table[:, column])
+    return Series(xp.append(0, is_new.cumsum())[ranking.argsort()], xp.asarray(table[:, column]))

@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
         residuals = loss.pseudo_residuals(residuals, objective.readings.present, unknowns)
         # A robust estimate's spread always comes from the residuals.
         is_known = loss.is_absolute and not loss.is_robust
-        estimate = (residuals**2).sum() / xp.maximum(objective.count - unknowns, 1)
+        estimate = (residuals**2).sum() / xp.maximum(objective.total - unknowns, 1)
         variance = xp.ones_like(estimate) if is_known else estimate
         return cls(
             residuals, jacobian, objective.with_priors(jacobian, variance), variance, is_known

@@ -132,7 +132,7 @@ def _split(whole: _Experiment, x: Any, table: np.ndarray) -> Iterator[_Experimen
         keys = list(map(str, x.given))
     changes = (np.diff(table, axis=0) != 0).sum(axis=0)
     axis = int(np.argmax(changes * count_distinct(table) ** 0.25))
-    number, position = along(table, axis)
+    number, position = map(np.asarray, along(table, axis))
     for series in np.unique(number):
         rows = number == series
         settings = [

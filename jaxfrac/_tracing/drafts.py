@@ -1,0 +1,10 @@
+"""Drafts: traces in which a solve may stand on a far smaller program, which often suffices.
+
+Where it does not, the solve's status is not OK. Whoever asked for the draft then traces again.
+"""
+
+import jax
+
+# Part of `jit`'s key, so that a user's jitted function never serves a draft to another caller.
+drafting = jax.make_user_context(False)
+DRAFT_SUFFIX = "_draft"  # of the name of a `compiled` function that is one

@@ -1,0 +1,42 @@
+"""A plain fit first tries a linear model on one wide cell, and leaves it where that falls short."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfrac as jf
+from jaxfrac._tracing.drafts import drafting
+from tests import oracles
+
+X = np.geomspace(1e-9, 1, 30)
+
+
+def relaxing(x, order, log_rate):
+    return jf.solve(jf.LinearProblem(order, 10**log_rate, 0.0, jf.initial(1.0)))(x)
+
+
+def uses_a_draft(fn):
+    return "solve_as_draft" in str(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
+
+
+@pytest.mark.parametrize("log_rate", [0.5, 5.0], ids=["mild", "too stiff for one cell"])
+def test_a_fit_has_all_its_digits_either_way(log_rate):
+    y = jf.mittag_leffler(-(10**log_rate) * X**0.7, 0.7)
+    result = jf.fit(relaxing, X, y, {"order": 0.8, "log_rate": 1.0}, bounds={"order": (0.3, 1)})
+    assert result.status == jf.Status.OK
+    assert [*result.params.values()] == pytest.approx([0.7, log_rate], abs=1e-8)
+    assert oracles.error(result.predict(X), y) < 1e-10
+
+
+def test_a_jitted_model_serves_no_draft_to_another_caller():
+    model = jax.jit(relaxing)
+    with drafting(True):
+        assert uses_a_draft(model)
+    assert not uses_a_draft(model)
+
+
+def test_a_solve_whose_status_is_out_of_sight_is_never_left_a_draft():
+    y = jf.mittag_leffler(-1e5 * X**0.7, 0.7)
+    init = {"order": 0.7, "log_rate": 5.0}
+    result = jf.fit(jax.jit(relaxing), X, y, init, bounds={"order": (0.3, 1)})
+    assert result.rms < 1e-10
