@@ -173,3 +173,20 @@ def test_intervals_refuse_a_percentage_and_a_trace():
         result.intervals(95)
     with pytest.raises(ValueError, match="intervals"):
         jax.jit(jf.Fit.intervals)(result)
+
+
+def test_an_interval_leaves_the_plateau_that_its_fit_ended_on():
+    """A power law has no best rate, yet higher orders fit nearly as well at a moderate one."""
+
+    def relaxing(x, order, rate, first):
+        return first * jf.mittag_leffler(-rate * x**order, order)
+
+    x = np.linspace(0.5, 20, 40)
+    counts = np.random.default_rng(5).poisson(relaxing(x, 0.7, 0.5, 20.0), (60, 40))[-1]
+    init = {"order": 0.9, "rate": 0.3, "first": 15.0}
+    options = {"bounds": dict.fromkeys(init, (0.05, None)), "loss": "poisson"}
+    result = jf.fit(relaxing, x, counts, init, **options)
+    assert result.params["rate"] > 1e4
+    high = result.intervals()["order"][1]
+    held = jf.fit(relaxing, x, counts, init, fixed={"order": high}, **options)
+    assert held.aic + 2 - result.aic == pytest.approx(3.8415, abs=0.01)

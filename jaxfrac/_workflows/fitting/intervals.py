@@ -16,6 +16,8 @@ from .trust_region import TrustRegion
 _FARTHEST = 1e6  # times a parameter's size. An end that is not found by then counts as open.
 _MOST_STEPS = 300  # for each fit along a profile, which starts near its minimum
 _PRECISION = 1e-4  # of an end's distance from the best value
+_INSIDE = 0.01  # An excess this far below 0 is no end.
+_MOST_VALLEYS = 5
 
 
 def find_intervals(
@@ -33,7 +35,9 @@ def find_intervals(
         slope = uncertainty.covariance[k] / errors[k] ** 2
         for side, bounds in enumerate((objective.low, objective.high)):
             profile = _Profile(objective, best, k, allowances[k], np.nan_to_num(slope))
-            ends[side, k] = profile.end(2 * side - 1, quantile * errors[k], float(bounds[k]))
+            ends[side, k] = profile.end(
+                2 * side - 1, quantile * errors[k], float(bounds[k]), np.asarray(optimum.start)
+            )
             profile.report(name)
     return ends
 
@@ -70,22 +74,26 @@ class _Profile:
     def excess(self, value: float) -> float:
         """About linear in the value: -1 at the best one, and 0 at the interval's end."""
         if value not in self.excesses:
-            point = self._refit(value)
-            rise = float(self.objective.deviance(point.misfit, point.penalty) - self.least)
-            self.lowest = min(self.lowest, rise)
-            self.excesses[value] = min(max(rise / self.allowance, 0) ** 0.5 - 1, 10.0)
+            heading = self.inside + self.slope * (value - self.inside[self.index])
+            point = self._refit(value, heading, self.inside)
+            self.excesses[value] = self._excess_at(point)
             if self.excesses[value] < 0:
                 self.slope = (point.theta - self.inside) / (value - self.inside[self.index])
                 self.inside = np.asarray(point.theta)
         return self.excesses[value]
 
-    def _refit(self, value: float) -> Point:
-        """From where the profile was heading; failing that, from where it was."""
+    def _excess_at(self, point: Point) -> float:
+        rise = float(self.objective.deviance(point.misfit, point.penalty) - self.least)
+        self.lowest = min(self.lowest, rise)
+        return min(max(rise / self.allowance, 0) ** 0.5 - 1, 10.0)
+
+    def _refit(self, value: float, *starts: np.ndarray) -> Point:
+        """From the first start; failing that, from the next."""
         is_held = np.arange(len(self.inside)) == self.index
         bounds: Any = self.objective.low, self.objective.high
         low, high = np.where(is_held, value, bounds)
         held, found = self.objective._replace(low=low, high=high), []
-        for start in (self.inside + self.slope * (value - self.inside[self.index]), self.inside):
+        for start in starts:
             found.append(
                 TrustRegion().descend(held, np.clip(start, low, high), 0, _MOST_STEPS, None)
             )
@@ -95,7 +103,18 @@ class _Profile:
         self.converged = bool(lowest.converged or lowest.steps < _MOST_STEPS)
         return lowest.point
 
-    def end(self, direction: int, guess: float, bound: float) -> float:
+    def end(self, direction: int, guess: float, bound: float, start: np.ndarray) -> float:
+        """The profile may have kept to a plateau or a side valley. A fit from `start` tells."""
+        for _ in range(_MOST_VALLEYS):
+            end, converged = self._crossing(direction, guess, bound), self.converged
+            if end == bound or self._excess_at(point := self._refit(end, start)) > -_INSIDE:
+                self.converged = converged
+                break
+            self.inside, self.slope = np.asarray(point.theta), 0 * self.slope
+            self.excesses = {end: self._excess_at(point)}
+        return end
+
+    def _crossing(self, direction: int, guess: float, bound: float) -> float:
         """Where the excess crosses 0, or else the bound."""
         from scipy.optimize import brentq
 
@@ -114,7 +133,7 @@ class _Profile:
         end = brentq(self.excess, inner, outer, xtol=_PRECISION * abs(outer - origin), disp=False)
         # At a wall past which the model is invalid, the excess jumps over 0.
         nearest = min((one for one in self.excesses.values() if one >= 0), default=np.inf)
-        return bound if nearest == 10 and self.excess(end) < -0.01 else end
+        return bound if nearest == 10 and self.excess(end) < -_INSIDE else end
 
     def report(self, name: str) -> None:
         if self.lowest < -0.01 * self.allowance:

@@ -23,6 +23,7 @@ class Optimum(NamedTuple):
     """All that a fit found. No leaf is NaN; `valid` says whether the others mean anything."""
 
     theta: Array
+    start: Array  # from which it was reached
     residuals: Array
     deviance: Array  # of the readings alone
     uncertainty: Uncertainty
@@ -63,6 +64,7 @@ def find_optimum(
     )
     return Optimum(
         theta,
+        descent.start,
         where(valid, objective.readings.y - values),
         objective.deviance(misfit),
         uncertainty._replace(undetermined=uncertainty.undetermined | runaways),
