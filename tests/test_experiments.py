@@ -36,7 +36,7 @@ SCRIPTS = {
 BENCHMARKS = {
     "coverage": ("--trials 2", 2, "jax"),
     "first_calls": ("--rounds 1 --only solve_mild_linear", 1, "jax"),
-    "fixed_steps": ("--only network", 2, "jax"),
+    "fixed_steps": ("--only rules", 3, "pycaputo"),
     "long_run": ("--steps 4000", 5, "pycaputo"),
     "many_problems": ("--count 2", 1, "jax"),
     "scaling": ("--only evaluation_points", 1, "jax"),
@@ -110,12 +110,14 @@ def test_one_exponential_ranks_last_among_the_derivatives(run):
     assert run("operators", "--only Caputo–Fabrizio,Caputo") == "Caputo–Fabrizio"
 
 
+@pytest.mark.long
 def test_nuts_agrees_with_the_normal_curve_of_a_fit(run):
     shift, spread = run("posterior", "--draws 600")
     assert abs(shift) < 0.3
     assert spread == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.long
 def test_with_no_files_the_data_are_simulated(run, monkeypatch, capsys):
     monkeypatch.setenv("JAXFRAC_DATA", "nowhere")
     assert run("real_data") == pytest.approx([0.59, 0.63, 1.86], abs=0.03)

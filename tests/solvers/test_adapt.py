@@ -106,6 +106,7 @@ def test_robertsons_reactions_need_more_nodes_inside_a_layer():
     assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), theirs) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_smooth_solution_whose_fractional_derivative_is_not():
     def g(x):
         return oracles.power_derivative(1, 0.7, x) + x
@@ -117,6 +118,7 @@ def test_a_smooth_solution_whose_fractional_derivative_is_not():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_and_one_of_a_nonlinear_two_point_problem():
     def rhs(x, y):
         return oracles.power_derivative(2, 1.5, x) + x**4 - y**2

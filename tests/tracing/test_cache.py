@@ -137,6 +137,7 @@ def misfit(rhs):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_equinox_module_trains_and_evaluates():
     @eqx.filter_jit
     def step(field):
@@ -152,7 +153,7 @@ def test_an_equinox_module_trains_and_evaluates():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["nnx", "linen"])
+@pytest.mark.parametrize("kind", [pytest.param("nnx", marks=pytest.mark.long), "linen"])
 def test_a_flax_module_trains_and_evaluates(kind):
     layer = linen.Dense(1, param_dtype=float)
     graph, weights = nnx.split(FlaxField())

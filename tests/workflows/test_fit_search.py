@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 import jaxfrac as jf
 from experiments.support.regressions import regressions
@@ -164,3 +164,25 @@ def test_an_interrupt_prints_the_best_parameters_so_far(monkeypatch, capsys):
     with pytest.raises(KeyboardInterrupt):
         jf.fit(decay, X, Y, INIT)
     assert ast.literal_eval(capsys.readouterr().err.splitlines()[-1]) == after_two.params
+
+
+def test_a_minimum_on_a_kink_is_reached_in_few_steps():
+    """As a price by Monte Carlo has them: one for each path."""
+    rng = np.random.default_rng(22)
+    draws, strikes = rng.normal(size=(200, 1)), np.linspace(-1, 1, 11)
+
+    def prices(x, mean, spread, xp=jnp):
+        return xp.maximum(mean + spread * draws - x, 0).mean(axis=0)
+
+    y = prices(strikes, 0.1, 0.7) + 0.02 * rng.normal(size=11)
+    result = jf.fit(prices, strikes, y, {"mean": 0.5, "spread": 1.5})
+    simplex = minimize(
+        lambda b: np.sum((prices(strikes, *b, np) - y) ** 2),
+        [0.1, 0.7],
+        method="Nelder-Mead",
+        tol=1e-10,
+    )
+    assert result.converged
+    assert result.steps < 40
+    for name, best in zip(result.names, simplex.x, strict=True):
+        assert abs(result.params[name] - best) < 0.1 * result.stderr[name]

@@ -43,7 +43,7 @@ def ringing(x, order, tau, final):
             {"order": (0.628520, 0.0396), "rate": (14.2811, 1.00)},
             {"order": (0.1, 1.0), "rate": (0, None)},
             0.145244,
-            None,
+            0.69,  # within each of the subjects, who are stacked in x
         ),
         (
             datasets.relaxation,
@@ -83,8 +83,8 @@ def test_the_reference_fit_from_starts_five_times_off(
         np.testing.assert_allclose([result.params[name] for name in reference], values, rtol=1e-3)
     np.testing.assert_allclose([result.stderr[name] for name in reference], errors, rtol=0.02)
     assert result.rms == pytest.approx(rms, rel=1e-4)
-    assert ("autocorrelated" in result.summary()) == bool(autocorrelation)
-    assert not autocorrelation or result.autocorrelation == pytest.approx(autocorrelation, abs=0.01)
+    assert "autocorrelated" in result.summary()
+    assert result.autocorrelation == pytest.approx(autocorrelation, abs=0.01)
 
 
 def test_a_batterys_spectrum():

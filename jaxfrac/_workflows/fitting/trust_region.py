@@ -36,6 +36,9 @@ _LINEAR = 0.02  # A step that gains this nearly what it promised lets the region
 _FLATTEST = 0.3  # of Gauss–Newton's curvature
 _LATE = 0.1  # The search is near a minimum once the best step gains under this share of the cost.
 _MOST_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
+# A step that fails though it is this small, in size and in promise, has met a kink in the model.
+# No slope vanishes there, so it counts as the minimum if that is within 10% of a standard error.
+_TINY, _CREASE_GAIN = 1e-4, 1e-2
 
 
 class _Region(NamedTuple):
@@ -95,9 +98,12 @@ def _step(objective: Objective, state: Descent, by_size: Any) -> Descent:
     is_late = is_telling & (gain < _LATE * point.cost)
     trial, length, promised = _propose(objective, point, other, widths, where(is_late, secant))
 
-    is_close = objective.is_close(point, gain)
+    variance = point.cost / objective.total
+    is_tiny = (region.radius * region.length < _TINY) & (region.promised < _TINY * variance)
+    is_creased = ~accepted & tried.is_finite & is_tiny
+    is_close = objective.is_close(point, gain) | is_creased & (gain < _CREASE_GAIN * variance)
     is_exact = gain <= 0.05 * eps * point.cost + objective.last_digit(point)
-    is_stuck = ~accepted & (is_close | (radius < eps)) | (trial == point.theta).all()
+    is_stuck = ~accepted & (is_close | is_creased | (radius < eps)) | (trial == point.theta).all()
     ended = is_exact | is_stuck | ~point.is_finite
     region = _Region(radius, sizes, length, promised, gain, secant)
     return state._replace(trial=trial, converged=ended & is_close, stopped=ended, memory=region)
