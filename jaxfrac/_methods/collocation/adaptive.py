@@ -51,7 +51,7 @@ class Adaptive(Method):
         tol: The error to aim at, and above which a solution is `INACCURATE`. By default it aims
             at 1e-10 and rings at 1e-6, or at 1e-5 and 1e-3 in float32. A plain number of 1e-5 or
             more also makes each cell cheaper, most of all with hundreds of breaks.
-        max_cells: The room kept for cells: by default about 512, plus what the breaks, jumps and
+        max_cells: The room kept for cells: by default about 450, plus what the breaks, jumps and
             lags need, and outside `jit` more as it is needed. When the room runs out, the solver
             loosens its aim before it gives up.
         on_inaccurate: `"keep"` keeps the values of an `INACCURATE` solution; `"nan"` blanks them.

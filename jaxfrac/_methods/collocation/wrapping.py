@@ -57,6 +57,7 @@ def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) ->
     status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
     is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
+    is_rounding |= report.error < _FEW_ROUNDINGS**2 * jnp.finfo(report.error.dtype).eps
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
     remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
     remark = jnp.where(report.has_moving_jump, Cause.MOVING_JUMP, remark)
