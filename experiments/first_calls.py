@@ -46,20 +46,20 @@ def solve_mild_linear() -> Work:
     return lambda: jf.solve(cases.relaxation(0.5, 0.1, 60).problem)(X)
 
 
-def _fit_linear(rows: int, first: float = 0.05) -> Work:
+def _fit_linear(rows: int, scale: float = 1.0) -> Work:
     def model(x: Any, order: Any, rate: Any) -> jf.Solution:
         return jf.solve(cases.relaxation(order, rate, 60).problem)
 
-    y = 1 / (1 + 0.1 * X**0.8) + NOISE
-    return lambda: jf.fit(model, X[:rows], y[:rows], {"order": 0.9, "rate": first})
+    y = 1 / (1 + 0.1 * scale * X**0.8) + NOISE / scale
+    return lambda: jf.fit(model, X[:rows], y[:rows], {"order": 0.9, "rate": 0.05 * scale})
 
 
 def fit_linear() -> Work:
     return _fit_linear(60)
 
 
-def fit_linear_from_a_stiff_start() -> Work:
-    return _fit_linear(60, 20.0)
+def fit_stiff_linear() -> Work:
+    return _fit_linear(60, 1000.0)
 
 
 def refit_with_a_row_less() -> Work:
@@ -85,7 +85,7 @@ JOBS = (
     solve_sir,
     fit_linear,
     refit_with_a_row_less,
-    fit_linear_from_a_stiff_start,
+    fit_stiff_linear,
     fit_sir,
     fit_sir_under_jit,
 )
