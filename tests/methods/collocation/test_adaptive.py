@@ -119,6 +119,7 @@ def test_their_multi_term_equation_over_800_periods():
     assert oracles.error(jf.solve(problem)(x), np.sin(x) + np.cos(x)) < 1e-9
 
 
+@slow
 def test_a_chaotic_run_comes_back_whole_and_says_how_far_it_holds():
     problem = jf.NonlinearProblem(0.995, lorenz, jf.initial([1, 1, 1]), length=100)
     with pytest.warns(jf.AccuracyWarning, match="chaotic.*reliable_until") as caught:

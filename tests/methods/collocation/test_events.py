@@ -16,6 +16,7 @@ def neuron(order, current, max_count=100):
     )
 
 
+@pytest.mark.slow
 def test_each_neuron_of_a_batch_has_its_own_spikes_and_their_slopes():
     def third(p):
         solution = neuron(*p)

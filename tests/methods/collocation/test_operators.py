@@ -57,6 +57,7 @@ def test_the_named_forms_as_components_of_one_system():
     np.testing.assert_allclose(solution([0, 0.1, 3]), [np.ones(6), early, late], atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_bounded_symbol_jumps_at_the_start_and_at_a_dose_and_has_slopes():
     def at_end(p):
         solution = relax(Operator.atangana_baleanu(p[0]), jumps=[(p[1], 1.0)])
