@@ -54,6 +54,9 @@ class Cause(enum.IntEnum):
     TOO_MANY_EVENTS = 14
     PILES_UP = 15  # events come ever closer
     MOVING_JUMP = 16  # the derivatives would leave out the movement of a jump in rhs
+    COINCIDING = 17  # or that of one of several discontinuities on one point
+    PASSES_THROUGH = 18  # a reset halts y on its event's surface, and y then goes through
+    UNDECIDED = 19  # an event's function comes within its own error of 0, and does not cross
 
 
 class SolveError(RuntimeError):

@@ -160,7 +160,7 @@ class Adaptive(Method):
                 f"jaxfrac.Adaptive(max_cells={min(_GROWTH * room, MAX_CELLS)}), or on a shorter "
                 "length. If the data jump or have kinks, list those points in breaks."
             )
-        if solution.status != Status.INACCURATE or solution._cause == Cause.MOVING_JUMP:
+        if solution.status != Status.INACCURATE or solution._cause >= Cause.MOVING_JUMP:
             return ""
         if self._is_coarse(pose(problem, jax.device_put(True))) and working_dtype() == np.float64:
             return (

@@ -17,10 +17,14 @@ from ..._tracing.scans import Scan, scan_forward
 from ..._tracing.values import own_settings
 from ..._types.solution import Solution
 from ..._types.status import Cause
+from ..posing.motion import breaks_from_causes, breaks_move, edges_move, moving_breaks
 from ..posing.posed import Posed
+from .checks import checked
 from .drivers.whole import assemble
+from .error.coincidences import may_part
 from .error.floors import field_membership
-from .error.jumps import may_have_moving_jump
+from .error.jumps import may_jump
+from .mesh import Cell
 from .plan import Found, Plan
 from .results import Result, Tolerances, Unknowns
 from .wrapping import wrap
@@ -40,7 +44,9 @@ def solve_as_draft(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution
 
 @compiled
 def assemble_by_collocation(plan: Plan, posed: Posed) -> tuple[Array, Array]:
-    return assemble(plan, _prepared(plan, posed))
+    posed = _prepared(plan, posed)
+    has_breaks = len(posed.breaks) > 2
+    return assemble(plan, posed._replace(breaks=breaks_from_causes(posed)) if has_breaks else posed)
 
 
 def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
@@ -86,27 +92,47 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     (posed, tolerances), moving = primals, moving_leaves(primals[0], tangents[0])
     varied = tuple(sorted({*plan.varied, *moving})) * plan.controller.resolves_variations
     result = _solve(dataclasses.replace(plan, varied=varied), posed, tolerances)
+    if moving:
+        result = result._replace(report=checked(plan, *lax.stop_gradient((posed, result)), moving))
+    coincidences = lax.stop_gradient(result.coincidences)
+    result = result if may_part(posed, plan.varied) else result._replace(coincidences=None)
     change = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
     if not moving:
         return result, change
 
     mesh, report = lax.stop_gradient((result.mesh, result.report))
     mesh = mesh._replace(count=jnp.where(posed.valid & report.is_solved, mesh.count, 0))
-    found = Found(mesh, result.is_stiff, report.sizes, plan.driver.keep(posed, result))
+    kept = plan.driver.keep(posed, result)
+    found = Found(mesh, result.is_stiff, report.sizes, kept, coincidences)
 
-    def replay(plan: Plan, arguments: tuple[Posed, Found], scan: Scan) -> Unknowns:
+    count = 2 * breaks_move(posed, moving)  # of the cells' arrays: their starts and widths, or none
+
+    def replay(plan: Plan, arguments: tuple[Posed, Found], scan: Scan) -> tuple[Unknowns, tuple]:
         posed, found = arguments
-        live = found.mesh._replace(breaks=posed.breaks, end=posed.end)
-        return plan.driver.replay(plan, posed, found._replace(mesh=live), scan)
+        posed = posed._replace(breaks=moving_breaks(posed))
+        live = found.mesh.following(posed.breaks, found.is_thin)._replace(end=posed.end)
+        return plan.driver.replay(plan, posed, found._replace(mesh=live), scan), live.cells[:count]
 
-    def shortcut(arguments: tuple[Posed, Found]) -> tuple[Unknowns, Flag]:
+    def shortcut(arguments: tuple[Posed, Found]) -> tuple[tuple[Unknowns, tuple], Flag]:
         assert plan.shortcut
         return replay(plan.shortcut, arguments, scan_forward), arguments[1].mesh.count == 1
 
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
-    unknowns = tangent_per_member(work, (posed, found), moving, result.unknowns)
-    if may_have_moving_jump(posed, varied):  # NaN, rather than a derivative that is short.
-        factor = jnp.where(report.has_moving_jump & found.is_solved, jnp.nan, 1.0)
-        unknowns = unknowns._replace(z=factor * unknowns.z, series=factor * unknowns.series)
-    return result, change._replace(unknowns=unknowns)
+    like = (result.unknowns, mesh.cells[:count])
+    unknowns, edges = tangent_per_member(work, (posed, found), moving, like)
+    cells = Cell(*edges, *change.mesh.cells[count:])
+    if may_jump(posed, tuple(moving)) or edges_move(posed, tuple(moving)):
+        unknowns = _spoilt_if(report.has_moving_jump & found.is_solved, unknowns, moving)
+    return result, change._replace(unknowns=unknowns, mesh=change.mesh._replace(cells=cells))
+
+
+def _spoilt_if(is_short: Flag, tangents: Unknowns, moving: dict[int, Array]) -> Unknowns:
+    """NaN, rather than a derivative that is short.
+
+    It is a multiple of each input's tangent, so that in reverse mode it reaches even a number that
+    does nothing but place the jump.
+    """
+    total = sum(jnp.sum(one.real + one.imag).astype(tangents.z.dtype) for one in moving.values())
+    spoiler = jnp.where(is_short, jnp.nan, 0.0) * total
+    return jax.tree.map(lambda one: one + spoiler, tangents)

@@ -15,12 +15,13 @@ from ..._kernels.memory import DECAYED, fastest_rate
 from ..._kernels.polynomials import Nodes, chebyshev_basis
 from ..._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ..._tracing.batching import any_member
-from ..._tracing.implicit import moving_part
+from ..._tracing.implicit import already_computed, moving_part
 from ..._tracing.loops import while_loop
 from ..._tracing.pytrees import take
 from ..method import by_precision
 from ..posing.breaks import shortest_segment
 from ..posing.equation import Equation, Points
+from ..posing.motion import coincidence_distance
 
 LAYER_RATIO = 4  # A polynomial of n nodes follows a power over such a layer to 3⁻ⁿ.
 _INSIDE = 8  # roundings from an edge: enough to survive the change to the user's units
@@ -59,11 +60,11 @@ class Cell(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """The first `count` cells are in use. They are frozen; `cell` moves them with the breaks."""
+    """The first `count` cells are in use."""
 
     cells: Cell
     count: Index  # type: ignore[assignment]  # hides tuple.count
-    breaks: AtPoints  # the edges of the segments, from 0 to the end; the two ends are frozen
+    breaks: AtPoints  # the edges of the segments, from 0 to the end; frozen
     end: Scalar
 
     @property
@@ -71,27 +72,52 @@ class Mesh(NamedTuple):
         return len(self.cells.start)
 
     def cell(self, index: Int[Array, "*cells"]) -> Cell:
-        """These cells, with their derivatives in the breaks and the end.
-
-        A segment stretches evenly between its breaks. The end moves the last edge alone, so that
-        a change of length leaves an unlisted jump where it is.
-        """
+        """The end moves the last edge alone, so that a change of length leaves the others."""
         start, width, is_mapped, segment = take(self.cells, index if self.room > 1 else 0)
-        if len(self.breaks) > 2:
-            low = self.breaks[segment]
-            span = self.breaks[segment + 1] - self.breaks[segment]
-            stretch = moving_part(span) / lax.stop_gradient(jnp.where(span > 0, span, 1.0))
-            start += moving_part(low) + (start - lax.stop_gradient(low)) * stretch
-            width += width * stretch
         width += jnp.where(index == self.count - 1, moving_part(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
+
+    def singular_edges(self, is_thin: Bool[Array, " cells"] | None) -> tuple[AtPoints, AtPoints]:
+        """For each cell, the nearest at or before its start, and the nearest after it.
+
+        The end of a thin cell is not one: it moves with that cell's start.
+        """
+        start, _, is_mapped, segment = self.cells
+        is_singular = is_mapped & (jnp.arange(self.room) < self.count)
+        if is_thin is not None:
+            is_singular &= ~jnp.roll(is_thin, 1).at[0].set(False) | (start == self.breaks[segment])
+        later = jnp.append(jnp.where(is_singular, start, jnp.inf)[1:], jnp.inf)
+        after = jnp.minimum(lax.cummin(later, reverse=True), self.breaks[segment + 1])
+        return lax.cummax(jnp.where(is_singular, start, 0.0)), after
+
+    def following(self, breaks: AtPoints, is_thin: Bool[Array, " cells"] | None = None) -> "Mesh":
+        """This frozen mesh, on cells that move with the breaks.
+
+        The cells between two singular edges stretch evenly. An edge at a jump that is not listed
+        stays where it is.
+        """
+
+        def stretched(arguments: tuple[Mesh, AtPoints, Array | None]) -> tuple[Array, Array]:
+            mesh, breaks, is_thin = arguments
+            (low, high), (start, width, _, segment) = mesh.singular_edges(is_thin), mesh.cells
+            at_low, at_high = (
+                jnp.where(edge == mesh.breaks[k], moving_part(breaks[k]), 0.0)
+                for edge, k in ((low, segment), (high, segment + 1))
+            )
+            stretch = (at_high - at_low) / jnp.where(high > low, high - low, 1.0)
+            return start + at_low + (start - low) * stretch, width + width * stretch
+
+        if len(breaks) == 2:
+            return self
+        start, width = already_computed(stretched, self.cells[:2], (self, breaks, is_thin))
+        return self._replace(cells=self.cells._replace(start=start, width=width))
 
     def all_cells(self) -> Cell:
         return jax.vmap(self.cell)(jnp.arange(self.room, dtype=jnp.int32))
 
     def start_after(self, index: Index) -> Scalar:
         """Where the next cell starts, frozen. Past the last cell it means nothing."""
-        return self.cells.start.at[index + 1].get(mode="clip")
+        return lax.stop_gradient(self.cells.start.at[index + 1].get(mode="clip"))
 
     def segments_ending_at(self, positions: AtPoints) -> Int[Array, "*points"]:
         """For breaks, or for the end."""
@@ -140,6 +166,11 @@ def least_width(equation: Equation, start: Scalar) -> Scalar:
     return jnp.maximum(jnp.maximum(equation.resolution(start), remembered), deepest_width())
 
 
+def thin_width(equation: Equation) -> Scalar:
+    """That of the cell that holds all the discontinuities which coincide on its first edge."""
+    return 8 * coincidence_distance(equation)
+
+
 def is_narrowest(equation: Equation, cell: Cell) -> Flag:
     return cell.width <= 2 * least_width(equation, cell.start)
 
@@ -177,7 +208,7 @@ def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
     positions = (low + width * starts).ravel()
     widths = (width * (ends - starts)).ravel()
     all_cells = Cell(positions, widths, jnp.asarray(local == 0), jnp.asarray(segment))
-    return Mesh(all_cells, jnp.int32(ends.size), breaks, end)
+    return Mesh(all_cells, jnp.int32(ends.size), frozen, end)
 
 
 def park_spare_breaks(breaks: AtPoints) -> AtPoints:

@@ -5,18 +5,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jaxtyping import PyTree
 
 from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import EntryFlags, Flag, PerEntry
+from ..._tracing.pytrees import zeros_like
 from ..._tracing.scans import Scan
 from ..posing.posed import Posed
 from .cell.linear_solvers import LinearSolver
 from .cell.roots import RootFinder
 from .control.controller import Controller
+from .error.coincidences import Coincidence, may_part
+from .error.report import Errors, Report
 from .memory.powers import Powers
 from .memory.symbols import Symbols
-from .mesh import Mesh
+from .mesh import Mesh, empty_mesh
 from .results import Result, Tolerances, Unknowns
 
 
@@ -27,6 +32,11 @@ class Found(NamedTuple):
     is_stiff: EntryFlags | None
     sizes: PerEntry
     kept: PyTree  # as the driver's `keep` gives it
+    coincidences: Coincidence | None
+
+    @property
+    def is_thin(self) -> Array | None:
+        return self.coincidences and self.coincidences.is_thin
 
     @property
     def is_solved(self) -> Flag:
@@ -57,3 +67,14 @@ class Plan:
     @property
     def nodes(self) -> Nodes:
         return self.kernel.nodes
+
+    def blank_result(self, posed: Posed) -> Result:
+        """Before any pass: nothing is known of y's sizes, so they are infinite."""
+        z, zero = jnp.zeros((self.room, posed.counts.entries, self.nodes.count)), jnp.zeros(())
+        sizes = jnp.full(posed.counts.entries, jnp.inf, zero.dtype)
+        report = Report.of(Errors(z[0, :, 0], z[0, :, 0]), z[:, 0, 0], sizes, sizes < 0)
+        unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
+        result = Result(unknowns, empty_mesh(self.room, posed.breaks, posed.end), None, report)
+        if not may_part(posed, self.varied):
+            return result
+        return result._replace(coincidences=zeros_like(Coincidence.blank(posed), (self.room,)))

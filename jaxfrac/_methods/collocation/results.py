@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..._kernels.shapes import EntryFlags, Initial, OnCells, PerCell
-from ..posing.posed import Posed
+from .error.coincidences import Coincidence
 from .error.report import Report
-from .mesh import Mesh, empty_mesh
+from .mesh import Mesh
 
 
 class Tolerances(NamedTuple):
@@ -27,6 +26,7 @@ class Moved(NamedTuple):
     starts: Float[Array, " cells"]
     widths: Float[Array, " cells"]
     amounts: PerCell  # by which y steps at each cell's end
+    delays: Float[Array, "cells events"]  # 0, with the derivatives of each event's time past that
 
 
 class Happenings(NamedTuple):
@@ -35,6 +35,7 @@ class Happenings(NamedTuple):
     fired: Bool[Array, "*cells events"]
     first: Int[Array, "*cells"]  # the event whose function sets the time
     is_sudden: Bool[Array, "*cells"]  # a jump took it across, so it keeps to the cell's start
+    is_steep: Bool[Array, "*cells"]  # the function `first` runs steeply towards its root
     echo: Int[Array, "*cells"]  # the lag through which an event comes back there, or -1
 
 
@@ -54,12 +55,4 @@ class Result(NamedTuple):
     is_stiff: EntryFlags | None  # on the first cell of a fixed mesh
     report: Report
     factors: PyTree = None  # whatever a replay would otherwise have to find again
-
-    @classmethod
-    def blank(cls, posed: Posed, room: int, nodes: int) -> "Result":
-        """Before any pass: nothing is known of y's sizes, so they are infinite."""
-        z, zero = jnp.zeros((room, posed.counts.entries, nodes)), jnp.zeros(())
-        sizes = jnp.full(posed.counts.entries, jnp.inf, zero.dtype)
-        report = Report(zero, zero, z[:, 0, 0], sizes, zero, jnp.int32(0), zero - 1, zero > 0)
-        unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
-        return cls(unknowns, empty_mesh(room, posed.breaks, posed.end), None, report)
+    coincidences: Coincidence | None = None  # on each cell, if any can part under differentiation

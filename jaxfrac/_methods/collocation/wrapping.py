@@ -38,7 +38,7 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
         order=posed.order,
         length=posed.end * posed.equation.unit,
         unit=posed.equation.unit,
-        mesh=lax.stop_gradient(result.mesh)._replace(breaks=posed.breaks, end=posed.end),
+        mesh=result.mesh._replace(end=posed.end),
         q=plan.kernel.exponent(posed),
         z=result.unknowns.z,
         series=result.unknowns.series,
@@ -51,16 +51,16 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
 
 def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Outcome:
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
-    status = jnp.where(
-        (report.error <= alarm) & ~report.has_moving_jump, Status.OK, Status.INACCURATE
-    )
+    doubt = jnp.where(report.has_moving_jump, Cause.MOVING_JUMP, report.doubt)
+    is_accurate = (report.error <= alarm) & (doubt == Cause.NONE)
+    status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)
     status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
     is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
     is_rounding |= report.error < _FEW_ROUNDINGS**2 * jnp.finfo(report.error.dtype).eps
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
     remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
-    remark = jnp.where(report.has_moving_jump, Cause.MOVING_JUMP, remark)
+    remark = jnp.where(doubt == Cause.NONE, remark, doubt)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
         report.residual,
@@ -79,26 +79,24 @@ def _with_events(
     """The curve on cells that move with the events; the resets among the doses; and the times."""
     assert posed.events and result.unknowns.moved
     rules = posed.events.rules
-    starts, widths, amounts = result.unknowns.moved
-    mesh = lax.stop_gradient(result.mesh)
-    fired, offsets = result.factors.fired, curve.unit * (starts + widths)
-    times = posed.equation.start + offsets
+    starts, widths, amounts, delays = result.unknowns.moved
+    mesh, fired = lax.stop_gradient(result.mesh), result.factors.fired
+    ends = curve.unit * (starts + widths)
+    offsets = ends[:, None] + curve.unit * delays
 
-    def where_true(flags: Array, most: int) -> tuple[Array, Array]:
+    def where_true(flags: Array, offsets: Array, most: int) -> tuple[Array, Array]:
         cells = jnp.nonzero(flags, size=most, fill_value=mesh.room)[0]
-        return jnp.append(times, jnp.inf)[cells], jnp.pad(amounts, ((0, 1), (0, 0)))[cells]
+        times = jnp.append(posed.equation.start + offsets, jnp.inf)
+        return times[cells], jnp.pad(amounts, ((0, 1), (0, 0)))[cells]
 
-    resets = where_true(fired.any(axis=1), sum(rules.max_counts))
+    resets = where_true(fired.any(axis=1), ends, sum(rules.max_counts))
     if doses is not None:
         all_times, all_amounts = (jnp.concatenate(pair) for pair in zip(doses, resets, strict=True))
         resets = take((all_times, all_amounts), jnp.argsort(all_times))
-    has_stopped = jnp.any(fired & np.array(rules.stops))
+    stops = fired[mesh.count - 1] & np.array(rules.stops)
     curve = curve._replace(
         mesh=mesh._replace(cells=mesh.cells._replace(start=starts, width=widths)),
-        length=jnp.where(has_stopped, offsets[mesh.count - 1], curve.length),
+        length=jnp.where(stops.any(), offsets[mesh.count - 1, jnp.argmax(stops)], curve.length),
     )
-    return (
-        curve,
-        resets,
-        tuple(where_true(fired[:, k], most)[0] for k, most in enumerate(rules.max_counts)),
-    )
+    counts = enumerate(rules.max_counts)
+    return curve, resets, tuple(where_true(fired[:, k], offsets[:, k], n)[0] for k, n in counts)

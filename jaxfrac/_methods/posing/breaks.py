@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._kernels.shapes import AtPoints, Scalar
-from ..._tracing.values import array_module, frozen
+from ..._tracing.values import array_module
 from ..method import by_precision
+from .equation import Doses
 
 # Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
 # finds what is left more cheaply.
@@ -30,8 +31,12 @@ def most_bounces(lags: int, points: int) -> int:
     return max([1, *(n for n in bounces if math.comb(lags + n, n) - 1 <= budget)])
 
 
-def with_echoes(points: AtPoints, lags: Float[Array, " lags"]) -> AtPoints:
-    """A kink at x, or at the start, comes back weaker at x plus any sum of constant lags."""
+def singular_points(
+    doses: Doses | None, listed: AtPoints, inner: AtPoints, lags: Float[Array, " lags"]
+) -> AtPoints:
+    """These points, and then each of them and the start plus any sum of the constant lags."""
+    sources = [doses.positions if doses else np.zeros(0), listed, inner]
+    points = array_module(sources).concatenate(sources)
     if not len(lags):
         return points
     most = most_bounces(len(lags), len(points))
@@ -46,8 +51,8 @@ def with_echoes(points: AtPoints, lags: Float[Array, " lags"]) -> AtPoints:
 
 
 def segment_edges(points: AtPoints, end: Scalar) -> AtPoints:
-    """0, the distinct points inside in order, then the frozen end, as often as it takes."""
-    xp, end = array_module(points, end), frozen(end)
+    """0, the distinct points inside in order, then the end, as often as it takes."""
+    xp = array_module(points, end)
     if len(points):
         points = xp.sort(points, stable=True)
         is_distinct = xp.diff(xp.append(0.0, points)) > shortest_segment()

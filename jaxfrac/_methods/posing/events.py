@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..._kernels.shapes import PerEntry, Scalar
 from ..._tracing.programs import Program
-from ..._tracing.values import working_dtype
+from ..._tracing.values import is_traced, working_dtype
+from ..._types.functions import trace
 from ..._types.problems import Problem
 from ..._types.structure import Structure
 from .functions import trace_in_x
@@ -22,28 +24,49 @@ class Rules:
     directions: tuple[int, ...]
     stops: tuple[bool, ...]
     max_counts: tuple[int, ...]
+    resets: tuple[bool, ...]
+    # A traced number that `when` and rhs both close over: its place among the constants of each.
+    shared: tuple[tuple[int, int], ...]
 
 
 class Events(NamedTuple):
     rules: Rules
     when: Program  # (x, y) -> one number for each
-    reset: Program  # (x, y, which have fired) -> y. Those that fire together act in their order.
+    resets: Program  # (each one's x, each one's y, which have fired) -> each one's step in y
+
+    def amounts(self, x: Scalar, y: PerEntry, fired: Array) -> Float[Array, "events entries"]:
+        """The steps of events that fire together."""
+        return self.resets(jnp.full(len(fired), x), jnp.tile(y, (len(fired), 1)), fired)
 
 
-def pose_events(problem: Problem, structure: Structure) -> Events | None:
+def pose_events(problem: Problem, structure: Structure, rhs: Program) -> Events | None:
     if not (events := problem.events):
         return None
 
     def when(x: Scalar, y: PerEntry) -> Array:
         return jnp.array([one._when_at(x, structure.unflatten(y)) for one in events], y.dtype)
 
-    def reset(x: Scalar, y: PerEntry, fired: Array) -> PerEntry:
+    def resets(x: Array, y: Array, fired: Array) -> Array:
+        """Each acts on the y that those before it have left."""
+        amounts, total = [], jnp.zeros_like(y[0])
         for k, event in enumerate(events):
-            y = jnp.where(fired[k], event._reset_at(x, structure.unflatten(y), structure), y)
-        return y
+            before = y[k] + total
+            after = event._reset_at(x[k], structure.unflatten(before), structure)
+            amounts.append(jnp.where(fired[k], after - before, 0.0))
+            total += amounts[-1]
+        return jnp.stack(amounts)
 
-    y, fired = np.zeros(structure.size, working_dtype()), np.zeros(len(events), bool)
-    rules = Rules(*zip(*((one.direction, one.stop, one.max_count) for one in events), strict=True))
-    return Events(
-        rules, trace_in_x("when", when, problem, y), trace_in_x("reset", reset, problem, y, fired)
+    ys, fired = (
+        np.zeros((len(events), structure.size), working_dtype()),
+        np.zeros(len(events), bool),
     )
+    functions = trace_in_x("when", when, problem, ys[0])
+    in_rhs = {id(one): k for k, one in enumerate(rhs.constants) if is_traced(one)}
+    shared = [
+        (k, in_rhs[id(one)]) for k, one in enumerate(functions.constants) if id(one) in in_rhs
+    ]
+    options = [(one.direction, one.stop, one.max_count, one.reset is not None) for one in events]
+    directions, stops, max_counts, has_resets = zip(*options, strict=True)
+    rules = Rules(directions, stops, max_counts, has_resets, tuple(shared))
+    steps = trace("reset", resets, ys[:, 0], ys, fired, beside=problem._beside)
+    return Events(rules, functions, steps)

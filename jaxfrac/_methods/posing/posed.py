@@ -25,7 +25,7 @@ from ..._types.checks import MAX_INNER_INTEGRAL
 from ..._types.problems import LinearProblem, Problem
 from ..._types.rows import Reading, Rows, depth, readings
 from ..._types.structure import Structure
-from .breaks import segment_edges, shortest_segment, with_echoes
+from .breaks import segment_edges, shortest_segment, singular_points
 from .conditions import Conditions, reading_orders, square_rows
 from .equation import Doses, Equation, Traits
 from .events import Events, pose_events
@@ -42,6 +42,7 @@ class Counts:
     depth: int  # of y, y′, ... at the start
     terms: int  # y and its lower derivatives
     lags: int
+    steady_lags: tuple[int, ...]  # which of them are constant
     readings: tuple[int, ...]  # for each, its row among the `lower` orders
     max_order: int  # of any integral
 
@@ -54,7 +55,9 @@ class Posed(NamedTuple):
     equation: Equation
     order: PerOrder
     lower: PerTerm  # the orders of the terms, then of the other readings
-    breaks: AtPoints  # sorted, from 0 to the frozen end, which any spare ones repeat
+    listed: AtPoints  # the user's breaks
+    inner: AtPoints  # the conditions' inner points, which are the last of their readings
+    breaks: AtPoints  # all singular points: sorted, from 0 to the end, which spare ones repeat
     end: Scalar
     initial: Initial  # the given values; zeros for a two-point problem, which must find them
     conditions: Conditions  # those that are left to meet: none for an initial-value problem
@@ -88,7 +91,8 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
 
     def position_of(x: AtPoints) -> AtPoints:
         position = finite_or_zero((x - start) / unit)
-        return or_else(position > 0, or_else(position < end, position, end), 0.0)
+        # A point on either end keeps its own derivative.
+        return position + frozen(array_module(position, end).clip(position, 0, end) - position)
 
     doses = None
     if problem.jumps is not None:
@@ -115,9 +119,10 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     lower, reading_rows = _with_readings(orders, far, reading_orders(problem))
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
     max_order = depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0)
-    sources = [doses.positions if doses else np.zeros(0), inner, position_of(problem.breaks)]
-    steady_lags = [finite_or_zero(lag) / unit for lag in problem.delays if not callable(lag)]
-    singular = with_echoes(array_module(sources).concatenate(sources), _stack(steady_lags))
+    listed = position_of(problem.breaks)
+    steady = tuple(k for k, lag in enumerate(problem.delays) if not callable(lag))
+    steady_lags = _stack([finite_or_zero(problem.delays[k]) / unit for k in steady])
+    singular = singular_points(doses, listed, inner, steady_lags)
 
     rows = Rows.of(problem, structure)
     if is_two_point:
@@ -127,18 +132,22 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         initial = _initial_values(rows, orders.main, unit)
         conditions = Conditions.none(structure.size)
     return Posed(
-        Counts(structure.size, depth(problem), len(orders.lower), lags, reading_rows, max_order),
+        Counts(
+            structure.size, depth(problem), len(orders.lower), lags, steady, reading_rows, max_order
+        ),
         structure,
         equation,
         orders.main,
         lower,
-        segment_edges(singular, end),
+        listed,
+        inner,
+        segment_edges(*frozen((singular, end))),
         end,
         initial,
         conditions,
         reading_positions=frozen(far_positions),
         guess=trace_guess(problem, structure, orders) if is_two_point else None,
-        events=pose_events(problem, structure),
+        events=pose_events(problem, structure, function),
         valid=valid,
     )
 

@@ -1,11 +1,11 @@
-"""Where the events' functions cross 0, on a solved cell's own polynomial.
+"""The first root of the events' functions g(x, y) on a solved cell's own polynomial.
 
-A cell is cut and solved again until it ends just short of a crossing, so that none of its nodes
-sees a switch of rhs from the far side. y is then nudged across, by far less than the tolerance.
+The search samples g on a window of the cell. Between two samples g can stray from its chord by
+about their second difference. Where that could take it across 0, the window zooms in, so neither a
+kink nor a pair of close roots is passed over. Within its own error of 0, g is on neither side.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,38 +14,59 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ...._kernels.powers import largest, nonzero
-from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
-from ...._tracing.implicit import call_with_finite_slopes, finite
+from ...._kernels.powers import largest
+from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar
+from ...._tracing.implicit import finite
 from ...._tracing.loops import while_loop
-from ...._tracing.pytrees import where
-from ...._tracing.sharding import vary_alike
+from ...._tracing.pytrees import all_finite, take, where
 from ...posing.events import Events
-from ..mesh import is_narrowest, least_width
 from .step import Step
 
 PerEvent = Float[Array, "*points events"]
-EventFlags = Bool[Array, " events"]
+EventFlags = Bool[Array, "*points events"]
 
-_PROBES = (1 - np.cos(np.linspace(0, np.pi, 65))) / 2  # ten to a turn of what the nodes resolve
-_NEWTON_STEPS = 3  # from a probe to the extremum beside it
-_NEAR_END = 0.01  # of t; so far can the end move by Newton's method
-_NUDGE = 3  # in slacks: a cell ends up to 2 short of the crossing
+_INTERVALS = 32  # of one window
+# Samples over the whole interval, at the least. It is above 512, so that any window of g that is
+# wider than length/512 holds one, and is not round, so that no round frequency is aliased.
+_LEAST_SAMPLES = 523.7
+_STRAY_FACTOR = 4  # times the second difference; a kink needs 1, and a square root's cusp more
+_WINDOW_GROWTH = 8
+_MOST_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
+_BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
 
 
-class Trace(NamedTuple):
+class Sample(NamedTuple):
+    """The events' functions at some points."""
+
+    values: PerEvent
+    gradients: Float[Array, "*points events entries"]
+    in_x: PerEvent  # the partial derivative in the position
+    margins: PerEvent  # what the tolerance on y at a root makes of each
+    x_rounding: PerEvent  # and what the rounding of x does
+    bands: PerEvent  # nearer to 0 than this, a function is on neither side
+    is_homogeneous: EventFlags  # it is 0 where y is
+
+
+class Path(NamedTuple):
     """The events' functions along one cell."""
 
     events: Events
     step: Step
     y: AtNodes
+    tolerance: PerEntry  # how far y may be off a root
+    error: PerEntry  # of y
+    length: Scalar  # of the whole interval
 
     @property
     def q(self) -> Scalar:
         return jnp.where(self.step.cell.is_mapped, self.step.kernel.q, 1.0)
 
-    def position(self, t: Scalar) -> Scalar:
-        return self.step.cell.start + self.step.cell.width * jnp.abs(t) ** self.q
+    @property
+    def directions(self) -> np.ndarray:
+        return np.array(self.events.rules.directions)
+
+    def offset(self, t: AtPoints) -> AtPoints:
+        return self.step.cell.width * t**self.q
 
     def x(self, position: Scalar) -> Scalar:
         return self.step.equation.start + self.step.equation.unit * position
@@ -53,125 +74,145 @@ class Trace(NamedTuple):
     def y_at(self, t: Scalar | float) -> PerEntry:
         return self.y @ self.step.kernel.nodes.lagrange(t)
 
-    def __call__(self, t: Array) -> PerEvent:
-        def at(t: Scalar) -> PerEvent:
-            return self.events.when(self.x(self.position(t)), self.y_at(t))
+    def sample(self, t: Scalar) -> Sample:
+        position, y, equation = (
+            self.step.cell.start + self.offset(t),
+            self.y_at(t),
+            self.step.equation,
+        )
+        values = self.events.when(self.x(position), y)
+        in_x, gradients = map(finite, jax.jacrev(self.events.when, (0, 1))(self.x(position), y))
+        in_x, sizes = equation.unit * in_x, jnp.abs(gradients)
+        margins, x_rounding = sizes @ self.tolerance, jnp.abs(in_x) * equation.resolution(position)
+        bands = _BAND_MARGINS * margins + 2 * x_rounding + sizes @ self.error
+        remainder = jnp.abs(values - gradients @ y)
+        is_homogeneous = remainder <= 10 * jnp.finfo(y.dtype).eps * (sizes @ jnp.abs(y))
+        return Sample(values, gradients, in_x, margins, x_rounding, bands, is_homogeneous)
 
-        return jnp.vectorize(at, signature="()->(e)")(t)
 
+class Sides(NamedTuple):
+    """What is known of each function so far."""
 
-class Edge(NamedTuple):
-    """The events' functions at a cell's end."""
-
-    values: PerEvent
-    rates: PerEvent  # per unit of position
-    gradients: Float[Array, "events entries"]
-    y_rate: PerEntry
-    slack: PerEntry  # how far y may be off the crossing
-    margins: PerEvent  # what that slack makes of each function
-    blur: PerEvent  # and what the rounding of x does
+    signs: PerEvent  # of its last value outside the band; 0 if it has not yet left its surface
+    seen_at: PerEvent  # the position of that value, or -infinity if there was none
+    first_bands: PerEvent  # the band in which its own firing left it
+    must_return: PerEvent  # the side that it came from, if a reset halted it on the surface; or 0
+    is_touching: EventFlags  # it has entered the band from a side that counts, and is still there
+    has_touched: EventFlags  # it did so and went back, so whether it crossed is unknown
+    has_passed: EventFlags  # it was halted, and yet went on to the other side
+    sizes: PerEvent  # the largest value since it last fired
 
     @classmethod
-    def of(cls, trace: Trace, y_error: PerEntry) -> "Edge":
-        cell, equation, nodes = trace.step.cell, trace.step.equation, trace.step.kernel.nodes
-        end, y = cell.start + cell.width, trace.y[:, -1]
-        y_rate = (trace.y - y[:, None]) @ nodes.euler()[-1] / (trace.q * cell.width)
-        y_rate = jnp.where(is_narrowest(equation, cell), 0.0, y_rate)
-        when = functools.partial(call_with_finite_slopes, trace.events.when)
-        in_x, gradients = jax.jacrev(when, (0, 1))(trace.x(end), y)
-        # rhs is called at an x a little inside the cell, where y is still that of its end.
-        slack = y_error + jnp.abs(y_rate) * equation.resolution(end) * 2
-        rates = equation.unit * in_x + gradients @ y_rate
-        blur = jnp.abs(equation.unit * in_x) * equation.resolution(end)
-        values = trace.events.when(trace.x(end), y)
-        return cls(values, rates, gradients, y_rate, slack, jnp.abs(gradients) @ slack, blur)
+    def at_start(cls, values: PerEvent) -> "Sides":
+        zero, no = jnp.zeros_like(values), jnp.zeros(len(values), bool)
+        return cls(jnp.sign(values), zero - jnp.inf, zero, zero, no, no, no, zero)
 
-    @property
-    def dead_zone(self) -> PerEvent:
-        """Nearer to 0 than this, a function is on neither side."""
-        return (_NUDGE + 1) * self.margins + 2 * self.blur
 
-    def nudge(self, fired: EventFlags, sides: PerEvent) -> PerEntry:
-        """The change in y that takes these events from their sides to just across."""
-        return -_NUDGE * self.slack * jnp.sign((fired * sides) @ jnp.sign(self.gradients))
+class _Search(NamedTuple):
+    low: Scalar  # the window, in t
+    span: Scalar
+    sides: Sides  # at its start
+    clear_t: PerEvent  # the last t at which each function was outside its band
+    crosses: EventFlags  # once these are found, the search narrows in on the first root
+    windows: Index
+    is_finite: Flag
+    is_running: Flag
 
 
 class Crossing(NamedTuple):
-    cut: Scalar  # where the cell should end instead, or infinity
-    fired: EventFlags  # at its end
-    first: Index  # the one whose function sets the time
-    is_sudden: Flag  # a jump took it across, so it happens at the start of this narrowest cell
-    sides: PerEvent  # just before the end: 1, -1, or 0 while that is not known
-    sizes: PerEvent  # the largest of each function
-    tails: PerEvent  # its top modes, which tell if the probes can follow it
+    crosses: EventFlags
+    t: Scalar  # just short of the first root
+    sides: Sides  # there, or at the cell's end if there is none
+    is_finite: Flag
+    is_complete: Flag
 
 
-def find_crossing(trace: Trace, edge: Edge, sides: PerEvent) -> Crossing:
-    """The first on this cell, given the side that each function was on at its start."""
-    cell = trace.step.cell
-    equation = trace.step.equation
-    directions = np.array(trace.events.rules.directions)
-    nodes, t = trace.step.kernel.nodes, _with_extrema(trace)
-    values, at_nodes = jnp.split(trace(jnp.append(t, nodes.t)), [len(t)])
-    signs = jnp.concatenate(
-        [sides[None], jnp.where(jnp.abs(values) > edge.dead_zone, jnp.sign(values), 0)]
+def find_crossing(path: Path, sides: Sides, wanted: Flag) -> Crossing:
+    """The first on this cell, given the sides at its start."""
+    zero, no = jnp.zeros_like(sides.sizes), jnp.zeros(len(sides.signs), bool)
+    start = _Search(zero[0], 1 + zero[0], sides, zero, no, jnp.int32(0), ~no[0], wanted)
+    end = while_loop(
+        lambda search: search.is_running & search.is_finite & (search.windows < _MOST_WINDOWS),
+        functools.partial(_search_window, path),
+        start,
+        path.y,
     )
-    latest = lax.cummax(jnp.where(signs != 0, np.arange(len(signs))[:, None], 0))
-    all_sides = jnp.take_along_axis(signs, latest, axis=0)
-    crosses = (all_sides[1:] * all_sides[:-1] < 0) & (directions * all_sides[1:] >= 0)
-    probe, has_crossing = jnp.argmax(crosses.any(axis=1)), crosses.any()
+    return Crossing(end.crosses, end.low, end.sides, end.is_finite, ~end.is_running)
 
-    def has_arrived(t: Scalar) -> Flag:
-        return jnp.any(crosses[probe] & (all_sides[probe] * trace(t) <= edge.margins))
 
-    low = t[jnp.maximum(jnp.min(jnp.where(crosses[probe], latest[probe], probe)) - 1, 0)]
-    inside = trace.position(_bisect(has_arrived, jnp.where(has_crossing, low, t[probe]), t[probe]))
-    inside = jnp.maximum(inside, cell.start + least_width(equation, cell.start))
-    is_sudden = has_crossing & is_narrowest(equation, cell)
+def _search_window(path: Path, search: _Search) -> _Search:
+    low, is_locating = search.low, search.crosses.any()
+    eps, steps = jnp.finfo(low.dtype).eps, np.linspace(0, 1, _INTERVALS + 1)
+    high = jnp.minimum(low + search.span, 1)
+    steepest = path.q * path.offset(high) / high
+    widest = low + _INTERVALS * path.length / (_LEAST_SAMPLES * steepest)
+    high = jnp.where(is_locating, high, jnp.minimum(high, widest))
+    t = low * (1 - steps) + high * steps
+    samples, spacing = jax.vmap(path.sample)(t), (high - low) / _INTERVALS
+    values = samples.values
 
-    # With no crossing inside, one may be at the end, or a step of Newton's method away from it.
-    sides = jnp.where(is_sudden, all_sides[probe], all_sides[-1])
-    speeds, short = -sides * edge.rates, sides * edge.values - edge.margins
-    approaches = (speeds > 0) & (directions * sides <= 0)
-    arrived = approaches & (jnp.abs(short) <= 0.9 * edge.margins + edge.blur / 4)
-    gaps = jnp.where(approaches, short / nonzero(speeds), jnp.inf)
-    first, share = jnp.argmin(gaps), jnp.min(gaps) / (trace.q * cell.width)
-    # Moving on, it stays short by the error of that step.
-    moved = cell.start + cell.width + gaps[first] * (1 - 10 * jnp.maximum(share, 0))
-    moved = jnp.where((jnp.abs(share) < _NEAR_END) & ~arrived[first], moved, jnp.inf)
-    return Crossing(
-        cut=jnp.where(is_sudden, jnp.inf, jnp.where(has_crossing, inside, moved)),
-        fired=jnp.where(is_sudden, crosses[probe], arrived & arrived[first] & ~has_crossing),
-        first=first,
-        is_sudden=is_sudden,
-        sides=sides,
-        sizes=largest(values, axis=0),
-        tails=largest(at_nodes.T @ nodes.tail(), axis=1),
+    bands = jnp.where(search.sides.seen_at == -jnp.inf, search.sides.first_bands, 0) + samples.bands
+    signs = jnp.where(jnp.abs(values) > bands, jnp.sign(values), 0)
+    latest = lax.cummax(jnp.where(signs != 0, np.arange(len(t))[:, None], -1))
+    sides = jnp.where(latest < 0, search.sides.signs, jnp.take_along_axis(signs, latest, axis=0))
+    before = jnp.concatenate([search.sides.signs[None], sides[:-1]])
+    crosses = (sides * before < 0) & (path.directions * sides >= 0)
+
+    bends = jnp.pad(jnp.abs(jnp.diff(values, 2, axis=0)), ((1, 1), (0, 0)))
+    strays = jnp.maximum(bends[1:], bends[:-1])
+    nearest = jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
+    may_hide = (nearest < _STRAY_FACTOR * strays) & (strays > bands[1:]) & (spacing > eps)
+    may_hide = jnp.append(False, may_hide.any(axis=1))  # in the interval before each sample
+    arrives = (search.crosses & (search.sides.signs * values <= samples.margins)).any(axis=1)
+    stops = jnp.where(is_locating, arrives.at[-1].set(True), may_hide | crosses.any(axis=1))
+    stop = jnp.argmax(jnp.append(stops, True))
+
+    is_taken = ((np.arange(len(t)) < stop) & ~is_locating)[:, None]
+    positions = path.step.cell.start + path.offset(t)
+    following = _sides_after(path, search.sides, samples, is_taken, signs, before, positions)
+    clear_t = jnp.max(jnp.where(is_taken & (signs != 0), t[:, None], search.clear_t), axis=0)
+    is_clear = stop == len(t)
+    is_found = ~is_locating & ~is_clear & ~may_hide[stop]
+    found = jnp.where(is_found, crosses[stop], search.crosses)
+    last_clear = jnp.min(jnp.where(found, clear_t, 1.0))
+    low = jnp.where(is_found, last_clear, t[jnp.maximum(stop - 1, 0)])
+    span = jnp.where(is_clear, _WINDOW_GROWTH * (high - search.low), t[stop] - low)
+    return _Search(
+        low,
+        span,
+        following,
+        clear_t,
+        found,
+        search.windows + 1,
+        is_finite=all_finite(jnp.where(is_taken, values, 0.0)),
+        is_running=jnp.where(found.any(), span > eps * low + eps**2, ~is_clear | (high < 1)),
     )
 
 
-def _with_extrema(trace: Trace) -> Float[Array, " probes"]:
-    """The probes, each moved to any extremum near it, where a function may cross and return."""
-    half = np.gradient(_PROBES)[1:-1] / 2
-    spread, inner = half / 16, _PROBES[1:-1]
-
-    def improve(_: Index, t: Array) -> Array:
-        before, here, after = trace(t + np.array([[-1], [0], [1]]) * spread)
-        bends = before + after - 2 * here
-        # Of several functions, the one whose extremum could be nearest to 0.
-        nearest = jnp.argmax(jnp.abs(bends) / nonzero(jnp.abs(here)), axis=1, keepdims=True)
-        shifts = jnp.take_along_axis(finite((before - after) / (2 * bends)), nearest, axis=1)[:, 0]
-        return jnp.clip(t + spread * shifts, inner - half, inner + half)
-
-    t = lax.fori_loop(0, _NEWTON_STEPS, improve, vary_alike(jnp.asarray(inner), trace.y))
-    t = jnp.where(jnp.abs(t - inner) < 0.999 * half, t, inner)
-    return jnp.concatenate([np.zeros(1), t, np.ones(1)])
-
-
-def _bisect(has_arrived: Callable[[Scalar], Flag], low: Scalar, high: Scalar) -> Scalar:
-    def halve(bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return where(has_arrived(middle), (bracket[0], middle), (middle, bracket[1]))
-
-    eps = jnp.finfo(low.dtype).eps
-    return while_loop(lambda bracket: bracket[1] - bracket[0] > eps, halve, (low, high))[0]
+def _sides_after(
+    path: Path,
+    sides: Sides,
+    samples: Sample,
+    is_taken: EventFlags,
+    signs: PerEvent,
+    before: PerEvent,
+    positions: AtPoints,
+) -> Sides:
+    """Past the samples that are taken. `before` holds the side that each of them comes from."""
+    is_clear = is_taken & (signs != 0)
+    seen_at = lax.cummax(jnp.where(is_clear, positions[:, None], sides.seen_at))
+    # A y that decays towards a surface through 0 is taken to stay on its side, as a guard means.
+    touches = is_taken & (signs == 0) & (seen_at > -jnp.inf) & ~samples.is_homogeneous
+    touches &= path.directions * before <= 0
+    was_touching = jnp.concatenate([sides.is_touching[None], touches[:-1]])
+    last = jnp.max(jnp.where(is_clear, np.arange(len(signs))[:, None], -1), axis=0)
+    last_taken = jnp.sum(is_taken) - 1
+    leaves = is_clear & (before == 0)
+    return sides._replace(
+        signs=jnp.where(last < 0, sides.signs, jnp.take_along_axis(signs, last[None], axis=0)[0]),
+        seen_at=seen_at[-1],
+        is_touching=where(last_taken < 0, sides.is_touching, take(touches, last_taken)),
+        has_touched=sides.has_touched | jnp.any(is_clear & was_touching & (signs == before), 0),
+        has_passed=sides.has_passed | jnp.any(leaves & (signs * sides.must_return < 0), axis=0),
+        sizes=jnp.maximum(sides.sizes, largest(jnp.where(is_taken, samples.values, 0.0), axis=0)),
+    )

@@ -18,6 +18,9 @@ from ..mesh import Cell, Mesh
 from .delays import Earlier, Lookback
 from .system import CellSystem
 
+LookUp = Callable[[Array], tuple[Cell, Earlier]]
+"""From the numbers of earlier cells, to those cells and y on them."""
+
 
 class Step(NamedTuple):
     """u = past + known + own·z on a cell. The past has the columns that the memory has."""
@@ -31,6 +34,7 @@ class Step(NamedTuple):
     past: Past
     known: Terms  # doses and history, which belong to the solution and not to its variations
     has_bad_lag: Flag | np.bool_ = np.False_
+    impulse: AtNodes | None = None  # 0, with the derivatives of a further forcing
 
     @classmethod
     def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
@@ -38,8 +42,8 @@ class Step(NamedTuple):
         known = doses_as_terms(equation, points, len(own))
         return cls(equation, kernel, memory, cell, points, own, kernel.recall(memory, cell), known)
 
-    def with_lags(self, mesh: Mesh, look_up: Callable[[Array], tuple[Cell, Earlier]]) -> "Step":
-        """With a term for each lag. `look_up(index)` gives those cells, and y on them."""
+    def with_lags(self, mesh: Mesh, look_up: LookUp) -> "Step":
+        """With a term for each lag."""
         if self.equation.lags is None:
             return self
         back = Lookback.of(self.equation, mesh, self.points)
@@ -54,7 +58,7 @@ class Step(NamedTuple):
 
     def system(self, past: Terms) -> CellSystem:
         """For the column whose past this is."""
-        return CellSystem(self.equation, self.points, self.own, past + self.known)
+        return CellSystem(self.equation, self.points, self.own, past + self.known, self.impulse)
 
     def y(self, z: AtNodes) -> AtNodes:
         """Of every column, less what is known."""

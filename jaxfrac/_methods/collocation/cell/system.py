@@ -27,12 +27,14 @@ class CellSystem(NamedTuple):
     points: Points
     own: CellMatrix
     past: Terms  # with what is known
+    impulse: AtNodes | None = None
 
     def terms(self, z: AtNodes) -> Terms:
         return self.past + integrate(self.own, z)
 
     def residual(self, z: AtNodes) -> AtNodes:
-        return self.equation.residual(self.points, z, self.terms(z))
+        residual = self.equation.residual(self.points, z, self.terms(z))
+        return residual if self.impulse is None else residual - self.impulse
 
     def linearise(
         self, solver: LinearSolver, u: Terms, seen: PerEntry

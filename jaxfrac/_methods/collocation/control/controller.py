@@ -26,7 +26,7 @@ _NOISE_MARGIN = 10  # The gauge of rounding is one draw, and the error that it c
 class Interruption(NamedTuple):
     """What the events make of a cell."""
 
-    cut: Scalar  # where it should end instead, or infinity
+    cut: Scalar  # the width that it should have instead, or infinity
     fires: Flag  # at its end
     stops: Flag
     failure: Index  # if it fires
@@ -41,6 +41,7 @@ class Verdict(NamedTuple):
     is_finite: Flag  # the equation was, at the first guess
     is_rough: Flag | bool = False  # z jumps inside the cell
     interruption: Interruption | None = None
+    must_be_thin: Flag | None = None  # discontinuities on its first edge part under differentiation
 
     @classmethod
     def of(
@@ -52,6 +53,11 @@ class Verdict(NamedTuple):
         ratios = error.ravel() / bounds.reshape(2, -1)
         excess, unease = jnp.max(jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1)
         return cls(excess < jnp.inf, excess, unease <= 1, is_finite)
+
+    def if_thin(self, is_thin: Flag) -> "Verdict":
+        """A thin cell is kept whatever its error, as a narrowest one is."""
+        excess, is_easy = jnp.where(is_thin, 0.0, self.excess), self.is_easy & ~is_thin
+        return self._replace(excess=excess, is_easy=is_easy, must_be_thin=is_thin)
 
     @property
     def failure(self) -> Index:
@@ -65,6 +71,7 @@ class Course(NamedTuple):
     equation: Equation
     kernel: Kernel
     mesh: Mesh
+    edges_move: bool = False  # with the numbers that are being differentiated
 
 
 class Proposal(NamedTuple):

@@ -15,10 +15,11 @@ from ...posing.breaks import most_bounces, shortest_segment
 from ...posing.equation import Equation
 from ..mesh import Cell, Mesh, is_narrowest
 from .controller import Course, Decision, Proposal, Verdict
-from .predictive import Predictive, State, next_proposal
+from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # to the echo through a lag that varies
 _MOST_EXCESS_TO_EXTEND = 0.5  # Nearer to its bound, a cell may not bear being made longer.
+_SLIGHT = 1.001  # Any cell bears being made this much longer.
 
 
 class Echoes(NamedTuple):
@@ -76,7 +77,7 @@ class Echoes(NamedTuple):
 
 class EventSearch(NamedTuple):
     usual: State
-    cut: Scalar  # the end to try next, or infinity
+    cut: Scalar  # the width to try next, or infinity
     echoes: Echoes
 
 
@@ -103,8 +104,10 @@ class Eventful:
 
     def propose(self, state: EventSearch, course: Course) -> Proposal:
         cell, end = next_proposal(state.usual[0], course.equation, self._limit(state, course)[0])
-        end = jnp.where(state.cut < jnp.inf, state.cut, end)
-        return Proposal(cell._replace(width=end - cell.start), end)
+        # The width is not rounded with the end, since a steep y moves far between two positions.
+        is_cut = state.cut < jnp.inf
+        width = jnp.where(is_cut, state.cut, cell.width)
+        return Proposal(cell._replace(width=width), jnp.where(is_cut, cell.start + width, end))
 
     def decide(
         self, state: EventSearch, course: Course, proposal: Proposal, verdict: Verdict
@@ -115,12 +118,10 @@ class Eventful:
         limit, echoes = self._limit(state, course)
         cut, fires, stops, failure = verdict.interruption
         passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(course.equation, cell))
-        may_extend = (
-            (verdict.excess < _MOST_EXCESS_TO_EXTEND)
-            & (cut < limit)
-            & (cut - cell.start < search.failed)
-        )
-        retries = passes & (cut != end) & ((cut < end) | may_extend)
+        passes &= ~needs_thin_cell(search, course, verdict)
+        may_extend = (verdict.excess < _MOST_EXCESS_TO_EXTEND) | (cut < _SLIGHT * cell.width)
+        may_extend &= (cell.start + cut < limit) & (cut < search.failed)
+        retries = passes & (cut != cell.width) & ((cut < cell.width) | may_extend)
         fires &= passes
 
         # A cell that ends at an event is kept as it is, and not bisected towards a cliff.
@@ -136,8 +137,9 @@ class Eventful:
         restarted = onward._replace(
             is_mapped=yes, width=width, was_troubled=yes, last_ideal=0 * end, mapped_width=width
         )
+        restarted = graded_after(restarted._replace(singular_at=search.singular_at), course)
         onward = where(keeps & (fires | jnp.any(arrived)), restarted, onward)
-        waiting = search._replace(passed=jnp.where(cut > end, cell.width, 0.0))
+        waiting = search._replace(passed=jnp.where(cut > cell.width, cell.width, 0.0))
         slot = jnp.where(keeps, course.mesh.count, course.mesh.room)
         following = EventSearch(
             (where(retries, waiting, onward), patience),

@@ -15,7 +15,8 @@ from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
 from ...posing.equation import Equation
-from ..mesh import Cell, Mesh, is_narrowest, least_width
+from ...posing.motion import coincidence_distance
+from ..mesh import Cell, Mesh, is_narrowest, least_width, thin_width
 from .controller import EASY, Course, Decision, Following, Proposal, Verdict
 from .passes import meet_tolerance
 
@@ -45,6 +46,7 @@ class Search(NamedTuple):
     was_troubled: Flag  # the cell before had such a failure too
     last_ideal: Scalar  # the width that would have met the target there, or 0 if that is no guide
     mapped_width: Scalar  # to try after the next break
+    singular_at: Scalar  # the start of the last mapped cell, if edges move
 
 
 class Patience(NamedTuple):
@@ -72,7 +74,7 @@ class Predictive:
 
     def begin(self, mesh: Mesh) -> State:
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
-        search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one)
+        search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one, zero)
         return search, Patience(none, none, none, zero)
 
     def propose(self, state: State, course: Course) -> Proposal:
@@ -148,8 +150,37 @@ def _next_search(
         was_troubled=restarts | (failed < jnp.inf),
         last_ideal=jnp.where(cell.is_mapped | restarts, 0.0, width * ideal),
         mapped_width=mapped,
+        singular_at=search.singular_at,
     )
-    return keeps, where(keeps, onward, again)
+    search_after = where(keeps, graded_after(onward, course), again)
+    if verdict.must_be_thin is None:
+        return keeps, search_after
+    # A width that has failed is a cliff, so a mapped cell follows the thin one.
+    thin, waits = thin_width(equation), needs_thin_cell(search, course, verdict)
+    asked = search._replace(width=thin, passed=0 * thin, failed=thin)
+    return keeps & ~waits, where(waits, asked, search_after)
+
+
+def needs_thin_cell(search: Search, course: Course, verdict: Verdict) -> Flag:
+    """Whether the cell that was tried must be thin, and was not."""
+    if verdict.must_be_thin is None:
+        return jnp.zeros((), bool)
+    return verdict.must_be_thin & (search.failed != thin_width(course.equation))
+
+
+def graded_after(search: Search, course: Course) -> Search:
+    """A mapped cell stays within a few times its distance from the singular point before it.
+
+    When two near points part, y's derivative is singular even where y is too smooth to show it.
+    """
+    if not course.edges_move:
+        return search
+    gap = search.start - search.singular_at
+    is_apart = search.is_mapped & (gap > coincidence_distance(course.equation) / 2)
+    return search._replace(
+        width=jnp.where(is_apart, jnp.minimum(search.width, _MOST_GROWTH * gap), search.width),
+        singular_at=jnp.where(is_apart, search.start, search.singular_at),
+    )
 
 
 def _next_patience(

@@ -1,7 +1,8 @@
 """Derivatives of a march with events. An edge at an event, or at its echo, is one more unknown.
 
 The cells after such an edge move with it, less and less up to the next singular point. So y's own
-singularity there stays at the start of its mapped cell.
+singularity there stays at the start of its mapped cell. On a steep approach to an event, each
+edge keeps the value of the event's function, since y's derivative at a fixed x would be huge.
 """
 
 import functools
@@ -9,7 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ...._kernels.linalg import Reciprocal
 from ...._kernels.shapes import AtNodes, Index, PerEntry, Scalar
@@ -17,11 +20,15 @@ from ...._tracing.implicit import call_with_finite_slopes, differentiable_root, 
 from ...._tracing.pytrees import take
 from ...._tracing.scans import Lookup, Scan
 from ...posing.posed import Posed
+from ..cell.crossings import PerEvent
+from ..cell.landing import rate_at_end
 from ..cell.step import Step
+from ..error.jumps import least_jump
 from ..memory.kernel import Kernel, Memory, stepped
-from ..mesh import Cell, Mesh
+from ..mesh import Cell
 from ..plan import Found, Plan
 from ..results import Happenings, Moved, Unknowns
+from .impulses import with_impulse
 from .replay import cells_read, moving_root
 
 
@@ -31,25 +38,31 @@ class _Open(NamedTuple):
     plan: Plan
     posed: Posed
     kernel: Kernel
-    mesh: Mesh
-    memory: Memory
+    found: Found
+    index: Index
+    carry: "_Carry"
     cell: Cell  # with the width that it has if nothing happens at its end
     root: AtNodes
     earlier: Array | None  # the rows of the tape that its lags read
     happening: Happenings
 
-    def solve(self, width: Scalar) -> tuple[Step, AtNodes]:
-        def look_up(index: Array) -> tuple[Cell, Array]:
-            assert self.earlier is not None
-            start, width = self.earlier[..., -1, 0], self.earlier[..., -1, 1]
-            return self.mesh.cell(index)._replace(start=start, width=width), self.earlier[
-                ..., :-1, :
-            ]
+    def taped(self) -> tuple[Array, Array]:
+        """y on the cells that the lags read; and their starts, widths and events' delays."""
+        assert self.earlier is not None
+        y, more = jnp.split(self.earlier, [self.posed.counts.entries], axis=-2)
+        return y, more.reshape(*more.shape[:2], -1)[..., : 2 + len(self.carry.delays)]
 
-        step = Step.onto(
-            self.cell._replace(width=width), self.posed.equation, self.kernel, self.memory
-        )
-        step = step.with_lags(self.mesh, look_up)
+    def solve(self, width: Scalar) -> tuple[Step, AtNodes]:
+        mesh, carry = self.found.mesh, self.carry
+
+        def look_up(index: Array) -> tuple[Cell, Array]:
+            y, more = self.taped()
+            return mesh.cell(index)._replace(start=more[..., 0], width=more[..., 1]), y
+
+        cell = self.cell._replace(width=width)
+        step = Step.onto(cell, self.posed.equation, self.kernel, carry.memory)
+        delays = carry.delays, None if self.earlier is None else self.taped()[1][..., 2:]
+        step = with_impulse(step, self.found.coincidences, self.index, mesh, look_up, delays)
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
@@ -60,17 +73,17 @@ class _Open(NamedTuple):
         assert self.posed.events
         step, z = self.solve(width)
         x = self.x_at_end(width)
-        fired, first, is_sudden, echo = self.happening
+        fired, first, is_sudden, is_steep, echo = self.happening
         missed, lags = width - self.cell.width, self.posed.equation.lags
         if lags and self.earlier is not None:
             # The last node looks back to just before the edge whose echo this is.
-            source = self.earlier[echo, -1, -1, :2].sum()
+            source = self.taped()[1][echo, -1, :2].sum()
             lag = call_with_finite_slopes(lags, x)[echo] / self.posed.equation.unit
             missed = jnp.where(echo >= 0, self.cell.start + width - lag - source, missed)
         when = call_with_finite_slopes(
             self.posed.events.when, x, (step.y(z) + step.known[0])[:, -1]
         )
-        return jnp.where(jnp.any(fired), jnp.where(is_sudden, width, when[first]), missed)
+        return jnp.where(is_sudden, width, jnp.where(fired.any() | is_steep, when[first], missed))
 
     def invert(self, width: Scalar) -> Reciprocal:
         return Reciprocal(1 / jax.jvp(self.missed, (width,), (jnp.ones_like(width),))[1])
@@ -80,17 +93,18 @@ class _Carry(NamedTuple):
     memory: Memory
     shift: Scalar  # 0, with the derivatives of this edge beyond those that the breaks give it
     offset: PerEntry  # all the resets so far
+    delays: PerEvent  # 0, with those of each event's time beyond the edge's
 
 
 def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
     assert posed.events
-    kernel = plan.kernel(posed)
-    mesh = found.mesh
-    reset = posed.events.reset
+    kernel, mesh, events = plan.kernel(posed), found.mesh, posed.events
     roots, happenings, moved = found.kept
-    is_singular = mesh.cells.is_mapped & (jnp.arange(mesh.room) < mesh.count)
-    later_starts = jnp.append(jnp.where(is_singular, mesh.cells.start, jnp.inf)[1:], jnp.inf)
-    anchors = lax.stop_gradient(jnp.minimum(lax.cummin(later_starts, reverse=True), mesh.end))
+    anchors = lax.stop_gradient(mesh).singular_edges(found.is_thin)[1]
+    is_free = ~jnp.roll(mesh.cells.is_mapped, -1) & (jnp.arange(mesh.room) < mesh.count - 1)
+    happenings = happenings._replace(is_steep=happenings.is_steep & is_free)
+    count, nodes = len(events.rules.stops), plan.nodes.count
+    more_rows = -(-(2 + count) // nodes)
 
     def replay(
         carry: _Carry, index: Index, root: AtNodes, earlier: Array | None
@@ -98,31 +112,60 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
         base, happening = mesh.cell(index), take(happenings, index)
         share = lax.stop_gradient(base.width / jnp.maximum(anchors[index] - base.start, base.width))
         cell = base._replace(start=base.start + carry.shift, width=base.width - share * carry.shift)
-        problem = _Open(plan, posed, kernel, mesh, carry.memory, cell, root, earlier, happening)
+        problem = _Open(plan, posed, kernel, found, index, carry, cell, root, earlier, happening)
         width = differentiable_root(
             _Open.missed, _Open.invert, problem, lax.stop_gradient(base.width), None, None
         )
         step, z = problem.solve(width)
-        y = step.y(z)
+        y, x = step.y(z), problem.x_at_end(width)
 
         whole = y + step.known[0]
         before = jnp.where(happening.is_sudden, whole @ plan.nodes.at(0.0), whole[:, -1])
-        after = call_with_finite_slopes(reset, problem.x_at_end(width), before, happening.fired)
-        amount = moved.amounts[index] + jnp.where(
-            jnp.any(happening.fired), moving_part(finite(after) - before), 0
-        )
+        delays, y_rates = _delays(problem, step, x, whole, z)
+        at_own_times = x + posed.equation.unit * delays, before + y_rates * delays[:, None]
+        amounts = call_with_finite_slopes(events.resets, *at_own_times, happening.fired)
+        amount = moved.amounts[index] + moving_part(finite(amounts)).sum(axis=0)
         series = step.series_values(z, y - carry.offset[:, None]) @ plan.nodes.to_chebyshev()
         memory = stepped(step.advance(z, mesh.start_after(index)), amount)
-        edges = jnp.zeros((1, plan.nodes.count)).at[0, :2].set(jnp.stack([cell.start, width]))
-        following = _Carry(memory, carry.shift + (width - base.width), carry.offset + amount)
-        return following, (jnp.concatenate([y, edges]), z, series, cell.start, width, amount)
+        more = jnp.concatenate([jnp.stack([cell.start, width]), carry.delays])
+        tape = jnp.concatenate([y, jnp.pad(more, (0, -len(more) % nodes)).reshape(-1, nodes)])
+        shift = carry.shift + (width - base.width)
+        following = _Carry(memory, shift, carry.offset + amount, delays)
+        return following, (tape, z, series, cell.start, width, amount, delays)
 
-    tape = jax.ShapeDtypeStruct((posed.counts.entries + 1, plan.nodes.count), posed.end.dtype)
-    lookup = (
-        Lookup(functools.partial(cells_read, posed, kernel, mesh), tape)
-        if posed.counts.lags
-        else None
-    )
-    start = _Carry(kernel.begin(posed.initial), jnp.zeros(()), jnp.zeros(posed.counts.entries))
+    tape = jax.ShapeDtypeStruct((posed.counts.entries + more_rows, nodes), posed.end.dtype)
+    reads = functools.partial(cells_read, posed, kernel, mesh)
+    lookup = Lookup(reads, tape) if posed.counts.lags else None
+    zero = jnp.zeros(posed.counts.entries)
+    start = _Carry(kernel.begin(posed.initial), jnp.zeros(()), zero, jnp.zeros(count))
     _, (_, z, series, *edges) = scan(replay, start, mesh.count, roots, lookup=lookup)
     return Unknowns(z, series, posed.initial, None, Moved(*edges))
+
+
+def _delays(
+    problem: _Open, step: Step, x: Scalar, y: AtNodes, z: AtNodes
+) -> tuple[PerEvent, Float[Array, "events entries"]]:
+    """By how much each event that fires follows the first, which is 0; and y′ until it does.
+
+    The earlier resets change its rate. If they move its function at once, as any jump in z does
+    below order 1, it keeps to the first.
+    """
+    posed, found, (fired, first, is_sudden, *_) = problem.posed, problem.found, problem.happening
+    assert posed.events
+    if len(fired) == 1 or found.coincidences is None:
+        return jnp.zeros(len(fired)), jnp.zeros((len(fired), 1))
+    values = call_with_finite_slopes(posed.events.when, x, y[:, -1])
+    when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
+    in_x, gradients = map(finite, jax.jacrev(when, (0, 1))(x, y[:, -1]))
+    following = take(found.coincidences, problem.index + 1)
+    is_before = (
+        np.tri(len(fired), k=-1) * following.is_thin * (problem.index + 1 < found.mesh.count)
+    )
+    steps, jumps = (is_before @ one[: len(fired)] for one in (following.steps, following.jumps))
+    order = step.kernel.order
+    y_rates = rate_at_end(step, y, z) + jnp.where(order == 1, jumps, 0.0)
+    rates = step.equation.unit * in_x + jnp.sum(gradients * y_rates, axis=1)
+    at_once = jnp.sum(gradients * (steps + jnp.where(order < 1, jumps, 0.0)), axis=1)
+    is_tied = jnp.abs(at_once) > least_jump() * (jnp.abs(gradients) @ found.sizes)
+    is_own = fired & (np.arange(len(fired)) != first) & ~is_sudden & ~is_tied
+    return jnp.where(is_own, finite(-1 / rates), 0.0) * moving_part(finite(values)), y_rates

@@ -3,33 +3,42 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from ...._kernels.shapes import AtNodes, Flag, PerEntry, Scalar
-from ...._tracing.implicit import finite
-from ...._tracing.pytrees import all_finite, take, where, zeros_like
+from ...._kernels.powers import largest, nonzero, uneven
+from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
+from ...._tracing.implicit import finite, sparse_jvp
+from ...._tracing.pytrees import take, where, zeros_like
 from ...._types.status import Cause
 from ...method import by_precision
+from ...posing.breaks import shortest_segment
 from ...posing.posed import Posed
-from ..cell.crossings import Crossing, Edge, PerEvent, Trace, find_crossing
-from ..control.controller import EASY, Course, Interruption
+from ..cell.crossings import EventFlags, Path, PerEvent, Sides, find_crossing
+from ..cell.landing import Landing, land, rate_at_end
+from ..control.controller import Interruption
 from ..control.eventful import Eventful
-from ..memory.kernel import Kernel, integrate_y, stepped
+from ..error.coincidences import Resets
+from ..error.jumps import edge_reach
+from ..memory.kernel import Kernel
 from ..mesh import Cell, is_narrowest
 from ..plan import Driver, Plan
 from ..results import Happenings, Moved, Result, Tolerances
+from .event_errors import EventErrors, past_event, steepness
 from .event_replay import replay_with_events
 from .initial_value import begin_pass, finish_pass
 from .march import Attempt, March, march
-from .one_try import Pass, Record, State, Tried, solve_cell
+from .one_try import Pass, Record, Sizes, State, Tried, solve_cell
 
-_SLACK_SHARE = 1e-3  # of a cell's tolerance, so that the nudges of a thousand events add up to it
-_SLACK_ROUNDINGS = 30
-_MOST_TAIL = 0.03  # of an event's function; the probes then follow it
+# y may miss a root by this share of a cell's tolerance, so that a thousand misses add up to it.
+_ROOT_SHARE = 1e-3
+_ROOT_ROUNDINGS = 30
+# After this many cuts of one cell, the function's own rounding must be what keeps it off its
+# root. Each further cut then allows four times the miss.
+_PATIENT_CUTS = 6
+_HALTED = 1e-6  # of a function's rate: a reset that leaves less has stopped it
 
 
 class _Passed(NamedTuple):
@@ -56,14 +65,15 @@ class _Passed(NamedTuple):
 
 class _State(NamedTuple):
     flow: State
-    sides: PerEvent
-    sizes: PerEvent  # of the functions, so far
-    swings: PerEvent  # the same, since each last fired
+    sides: Sides
     counts: Int[Array, " events"]
     offset: PerEntry  # all the resets so far
-    time_error: Scalar
-    follows_event: Flag  # or its echo
+    errors: EventErrors
+    resets: Resets  # at the end of the last cell
+    fired_at: Scalar  # where the last event was, or its last echo
     passed: _Passed
+    aimed_at: EventFlags  # the roots that the next cell is cut for
+    cuts: Index  # of that cell so far
 
 
 class _Record(NamedTuple):
@@ -74,12 +84,13 @@ class _Record(NamedTuple):
 
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     assert posed.events
-    blank, count = Result.blank(posed, plan.room, plan.nodes.count), len(posed.events.rules.stops)
+    blank, count = plan.blank_result(posed), len(posed.events.rules.stops)
     flags, whole = jnp.zeros((plan.room, count), bool), blank.mesh.cells.segment
-    moved = Moved(blank.mesh.cells.start, blank.mesh.cells.width, blank.unknowns.z[..., 0])
+    cells, delays = blank.mesh.cells, jnp.zeros(flags.shape)
+    moved = Moved(cells.start, cells.width, blank.unknowns.z[..., 0], delays)
     blank = blank._replace(
         unknowns=blank.unknowns._replace(moved=moved),
-        factors=Happenings(flags, whole, flags[:, 0], whole),
+        factors=Happenings(flags, whole, flags[:, 0], flags[:, 0], whole),
     )
     one_pass = functools.partial(_march_once, plan, posed, plan.kernel(posed))
     return plan.controller.run(one_pass, blank, tolerances, posed.valid)
@@ -95,31 +106,37 @@ EVENTS = Driver(_solve, _keep, replay_with_events)
 def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     assert posed.events and earlier.unknowns.moved
     this, flow, records = begin_pass(plan, posed, kernel, tol, earlier)
-    at_start = posed.events.when(posed.equation.start, posed.initial[0])
-    zero, counts = jnp.zeros_like(at_start), jnp.zeros(len(at_start), jnp.int32)
-    no, nowhere = jnp.zeros((), bool), take(earlier.mesh.cells, 0)._replace(start=-jnp.ones(()))
-    passed = _Passed(nowhere, records.z[0], 0 * posed.initial[0])
+    sides = Sides.at_start(posed.events.when(posed.equation.start, posed.initial[0]))
+    count, zero = len(sides.signs), jnp.zeros_like(posed.initial[0])
+    nowhere = take(earlier.mesh.cells, 0)._replace(start=-jnp.ones(()))
     start = _State(
         flow,
-        jnp.sign(at_start),
-        zero,
-        zero + jnp.inf,
-        counts,
-        passed.y_rate,
-        jnp.zeros(()),
-        no,
-        passed,
+        sides,
+        counts=jnp.zeros(count, jnp.int32),
+        offset=zero,
+        errors=EventErrors.none(len(zero)),
+        resets=Resets.none(count, len(zero)),
+        fired_at=nowhere.start,
+        passed=_Passed(nowhere, records.z[0], zero),
+        aimed_at=jnp.zeros(count, bool),
+        cuts=jnp.int32(0),
     )
     blank = _Record(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
-    course, stepper = Course(posed.equation, kernel, earlier.mesh), Eventful(posed.counts.lags)
+    course, stepper = this.course(earlier.mesh), Eventful(posed.counts.lags)
     run = march(functools.partial(_try_cell, this), start, blank, stepper, course, posed.valid)
 
-    result, cells = finish_pass(this, _flow(run)), run.mesh.cells
+    result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
+    doubt = jnp.where(jnp.any(sides.has_touched | sides.is_touching), Cause.UNDECIDED, Cause.NONE)
+    doubt = jnp.where(sides.has_passed.any(), Cause.PASSES_THROUGH, doubt).astype(jnp.int32)
     report = result.report._replace(
-        truncation=jnp.maximum(result.report.truncation, run.state.time_error / posed.end)
+        truncation=jnp.maximum(result.report.truncation, run.state.errors.in_time),
+        doubt=jnp.maximum(result.report.doubt, doubt),
     )
-    unknowns = result.unknowns._replace(moved=Moved(cells.start, cells.width, run.records.amount))
+    moved = earlier.unknowns.moved._replace(
+        starts=cells.start, widths=cells.width, amounts=run.records.amount
+    )
     happenings = run.records.happenings._replace(echo=run.control.echoes.by_cell)
+    unknowns = result.unknowns._replace(moved=moved)
     return result._replace(unknowns=unknowns, report=report, factors=happenings)
 
 
@@ -127,112 +144,147 @@ def _flow(run: March[_State, _Record]) -> March[State, Record]:
     return March(run.mesh, run.state.flow, run.records.flow, run.cause, run.stopped_at, run.control)
 
 
+def _path(this: Pass, tried: Tried, cuts: Index) -> Path:
+    assert this.posed.events
+    sizes, eps = Sizes(*tried.gauged.sizes), jnp.finfo(this.tol.dtype).eps
+    share = jnp.maximum(_ROOT_SHARE * this.tol, _ROOT_ROUNDINGS * eps)
+    # The memory starts the next cell some tens of roundings from where this one ends.
+    tolerance = share * sizes.y + by_precision(200, 5) * sizes.noise
+    tolerance *= 4.0 ** jnp.clip(cuts - _PATIENT_CUTS, 0, 10)
+    error = jnp.minimum(sizes.truncation + sizes.rounding, this.tol * tried.scales.y)
+    y = tried.root.iterate.u[0]
+    return Path(this.posed.events, tried.step, y, tolerance, error, this.posed.end)
+
+
 def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
     assert this.posed.events
-    state, rules = run.state, this.posed.events.rules
-    tried = solve_cell(this, cell, _flow(run), state.passed.guess(cell, this.kernel))
-    trace = Trace(this.posed.events, tried.step, tried.root.iterate.u[0])
-    share = jnp.maximum(_SLACK_SHARE * this.tol, _SLACK_ROUNDINGS * jnp.finfo(this.tol.dtype).eps)
-    # The memory starts the next cell some tens of roundings from where this one ends.
-    edge = Edge.of(trace, share * tried.scales.y + by_precision(200, 5) * tried.noise)
-    crossing = find_crossing(trace, edge, state.sides)
-    fired, fires = crossing.fired, jnp.any(crossing.fired)
-    sizes, swings = jnp.maximum(jnp.stack([state.sizes, state.swings]), crossing.sizes)
+    state, rules, equation = run.state, this.posed.events.rules, this.posed.equation
+    echoes, end = run.control.echoes, cell.start + cell.width
+    lag = jnp.where(run.mesh.count > 0, echoes.by_cell[run.mesh.count - 1], -1)
+    hint, resets = state.passed.guess(cell, this.kernel), state.resets._replace(lag=lag)
+    tried = solve_cell(this, cell, _flow(run), hint, resets)
+    passes = tried.verdict.is_solved & ((tried.verdict.excess <= 1) | is_narrowest(equation, cell))
 
-    # Once a function swings hardly past its dead zone, the next crossing could be missed.
-    piles_up = jnp.any(fired & (swings < by_precision(1e3, 10) * edge.dead_zone))
-    is_full = jnp.any(fired & (state.counts == np.array(rules.max_counts)))
-    failure = jnp.where(
-        piles_up, Cause.PILES_UP, jnp.where(is_full, Cause.TOO_MANY_EVENTS, Cause.NONE)
+    is_cut, at_echo = run.control.cut < jnp.inf, echoes.arrive(equation, cell)
+    path = _path(this, tried, state.cuts)
+    crossing = find_crossing(path, state.sides, passes)
+    landing = land(
+        path,
+        crossing,
+        rate_at_end(tried.step, path.y, tried.root.iterate.unknowns),
+        aimed_at=state.aimed_at & is_cut,
+        is_thin=tried.is_thin,
+        is_fixed=at_echo | (run.mesh.breaks[cell.segment + 1] - end < shortest_segment() / 2),
     )
-    unresolved = jnp.max(finite(crossing.tails / (_MOST_TAIL * sizes + edge.dead_zone))) ** 4
-    is_finite = all_finite(crossing.tails) | ~tried.verdict.is_solved
+    fired, fires = landing.fired, landing.fired.any()
+    interruption = Interruption(
+        landing.cut,
+        fires,
+        stops=jnp.any(fired & np.array(rules.stops)),
+        failure=_failure(this, tried, state, crossing.sides, landing),
+    )
     verdict = tried.verdict._replace(
-        is_solved=tried.verdict.is_solved & is_finite,
-        is_finite=tried.verdict.is_finite & is_finite,
-        excess=jnp.maximum(tried.verdict.excess, unresolved),
-        is_easy=tried.verdict.is_easy & (unresolved < EASY),
-        interruption=Interruption(
-            crossing.cut, fires, jnp.any(fired & np.array(rules.stops)), failure
-        ),
+        is_solved=tried.verdict.is_solved & crossing.is_finite & crossing.is_complete,
+        is_finite=tried.verdict.is_finite & crossing.is_finite,
+        interruption=interruption,
     )
-    x = trace.x(cell.start + cell.width)
-    y = jnp.where(crossing.is_sudden, trace.y_at(0.0), trace.y[:, -1])
-    nudged = y + edge.nudge(fired & ~crossing.is_sudden, crossing.sides)
-    amount = jnp.where(fires, this.posed.events.reset(x, nudged, fired) - y, 0.0)
-
-    passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(this.posed.equation, cell))
-    passed = where(passes, _Passed(cell, trace.y, edge.y_rate), state.passed)
+    x, y = path.x(end), jnp.where(landing.is_sudden, path.y_at(0.0), path.y[:, -1])
+    amounts = landing.pushes + this.posed.events.amounts(x, y + landing.pushes.sum(axis=0), fired)
+    amounts = jnp.where(fired[:, None], amounts, 0.0)
+    amount = amounts.sum(axis=0)
+    passed = where(passes, _Passed(cell, path.y, landing.y_rate), state.passed)
+    steep = steepness(landing, crossing.sides, end)
 
     def advance(next_start: Scalar) -> _State:
-        assert this.posed.events
-        ends_at_event = fires | run.control.echoes.arrive(this.posed.equation, cell)
-        is_explained = ends_at_event | cell.is_mapped & state.follows_event
-        flow, delays = _past_event(tried, trace, edge, crossing, amount, next_start, is_explained)
-        if flow.has_moving_jump is not None:
+        # Whatever rhs does at an event, or this near after it, the event's edge follows.
+        is_explained = fires | at_echo | (cell.start - state.fired_at < edge_reach(equation))
+        flow, errors, z_jump = past_event(
+            tried, path, landing, crossing.sides, amount, state.errors, next_start, is_explained
+        )
+        if this.plan.varied:
             # With no jump at the cell's start to take it across, the event's time has no equation.
-            is_lost = crossing.is_sudden & ~cell.is_mapped
+            is_lost = landing.is_sudden & ~cell.is_mapped
             flow = flow._replace(has_moving_jump=flow.has_moving_jump | is_lost)
-        after = this.posed.events.when(x, y + amount)
-        new_sides = jnp.where(jnp.abs(after) > edge.dead_zone, jnp.sign(after), 0.0)
-        errors = this.columns(jnp.abs(delays))
+        if tried.finding:
+            is_unordered = landing.is_sudden & tried.finding.steps_part
+            flow = flow._replace(doubt=jnp.where(is_unordered, Cause.COINCIDING, flow.doubt))
         return _State(
             flow,
-            jnp.where(fired, new_sides, crossing.sides),
-            sizes,
-            jnp.where(fired, 0.0, swings),
-            state.counts + fired,
-            state.offset + amount,
-            jnp.maximum(state.time_error, errors.truncation + errors.rounding),
-            ends_at_event,
-            passed,
+            _sides_after_reset(path, landing, crossing.sides, y + amount, z_jump),
+            counts=state.counts + fired,
+            offset=state.offset + amount,
+            errors=errors,
+            resets=_resets(this, tried, path, landing, amounts) if this.motion else state.resets,
+            fired_at=jnp.where(fires | at_echo, end, state.fired_at),
+            passed=passed,
+            aimed_at=jnp.zeros_like(fired),
+            cuts=jnp.int32(0),
         )
 
+    aimed_at = jnp.where(crossing.crosses.any(), crossing.crosses, state.aimed_at & is_cut)
+    again = state._replace(
+        flow=tried.state, passed=passed, aimed_at=aimed_at, cuts=state.cuts + is_cut
+    )
     flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
-    happenings = Happenings(
-        fired, crossing.first.astype(jnp.int32), crossing.is_sudden, jnp.int32(-1)
+    happenings = Happenings(fired, landing.first, landing.is_sudden, steep > 1, jnp.int32(-1))
+    return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
+
+
+def _failure(this: Pass, tried: Tried, state: _State, sides: Sides, landing: Landing) -> Index:
+    """Why the march cannot go on, if the events fire."""
+    assert this.posed.events
+    eps = jnp.finfo(this.tol.dtype).eps
+    tolerance = jnp.maximum(_ROOT_SHARE * this.tol, 10 * _ROOT_ROUNDINGS * eps) * tried.scales.y
+    least = 4 * jnp.abs(landing.end.gradients) @ tolerance + 2 * landing.end.x_rounding
+    # Once a function hardly leaves its band between two events, the next could be missed.
+    is_zeno = landing.fired & (state.counts > 0) & (sides.sizes < by_precision(1e3, 1) * least)
+    is_full = landing.fired & (state.counts == np.array(this.posed.events.rules.max_counts))
+    failure = jnp.where(is_full.any(), Cause.TOO_MANY_EVENTS, Cause.NONE)
+    return jnp.where(is_zeno.any(), Cause.PILES_UP, failure)
+
+
+def _sides_after_reset(
+    path: Path, landing: Landing, sides: Sides, y: PerEntry, z_jump: PerEntry
+) -> Sides:
+    """An event that has fired starts afresh, from the new `y`."""
+    cell, end = path.step.cell, landing.end
+    values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
+    bands += jnp.where(landing.is_sudden, 0.0, jnp.abs(end.values))
+    is_on_surface = jnp.abs(values) <= bands
+    # Up to order 1, a jump in z changes y's rate at once.
+    rates = landing.rates + end.gradients @ jnp.where(path.step.kernel.order <= 1, z_jump, 0.0)
+    is_halted = rates * landing.rates < _HALTED * landing.rates**2
+    is_halted &= is_on_surface & np.array(path.events.rules.resets) & ~landing.is_sudden
+    afresh = sides._replace(
+        signs=jnp.where(is_on_surface, 0.0, jnp.sign(values)),
+        seen_at=jnp.full_like(values, -jnp.inf),
+        first_bands=jnp.where(is_on_surface, bands, 0.0),
+        must_return=jnp.where(is_halted, sides.signs, 0.0),
+        is_touching=jnp.zeros_like(sides.is_touching),
+        sizes=jnp.zeros_like(values),
     )
-    return Attempt(
-        verdict,
-        state._replace(flow=tried.state, passed=passed),
-        _Record(flow, happenings, finite(amount)),
-        advance,
+    return where(landing.fired, afresh, sides)
+
+
+def _resets(
+    this: Pass, tried: Tried, path: Path, landing: Landing, amounts: Float[Array, "events entries"]
+) -> Resets:
+    """With each event's speed, under the typical change and an arbitrary one in y."""
+    assert this.motion and tried.finding
+    x, y = path.x(path.step.cell.start + path.step.cell.width), path.y[:, -1]
+
+    def when(posed: Posed) -> PerEvent:
+        assert posed.events
+        return posed.events.when(x + (posed.equation.start - this.posed.equation.start), y)
+
+    drifts = sparse_jvp(when, this.posed, this.motion.change)[1]
+    drifts += landing.end.gradients @ (uneven(len(y)) * nonzero(largest(tried.scales.y)))
+    speeds = finite(-drifts / landing.rates)
+    return Resets(
+        landing.fired & ~landing.is_sudden,
+        jnp.where(landing.is_sudden, 0.0, finite(amounts)),
+        speeds,
+        leads=landing.fired.any(),
+        speed=jnp.where(landing.is_sudden, tried.finding.coincidence.speed, speeds[landing.first]),
+        lag=jnp.int32(-1),
     )
-
-
-def _past_event(
-    tried: Tried,
-    trace: Trace,
-    edge: Edge,
-    crossing: Crossing,
-    amount: PerEntry,
-    next_start: Scalar,
-    is_explained: Flag,
-) -> tuple[State, Array]:
-    """The state after the cell, and how much later the event is for each column beside y.
-
-    An error e in y delays the event by d = -∇when·e / (d when/dx). That changes the reset, and
-    leaves z at its old value for d longer. The gauge spreads that impulse over the cell.
-    """
-    step, gauged, y = tried.step, tried.gauged, trace.y[:, -1]
-    fires, is_beside = jnp.any(crossing.fired), np.arange(len(gauged.y)) > 0
-    errors, x = gauged.y[..., -1], trace.x(step.cell.start + step.cell.width)
-    delays = finite(-errors @ edge.gradients[crossing.first] / edge.rates[crossing.first])
-    delays = jnp.where(fires & ~crossing.is_sudden & is_beside, delays, 0.0)
-
-    def change_in_amount(delay: Scalar, error: PerEntry) -> PerEntry:
-        moved = (step.equation.unit * delay, error + edge.y_rate * delay)
-        return jax.jvp(lambda x, y: trace.events.reset(x, y, crossing.fired) - y, (x, y), moved)[1]
-
-    changes = jnp.where(fires, finite(jax.vmap(change_in_amount)(delays, errors)), 0.0)
-    steps = jnp.where(is_beside[:, None], changes, amount)
-    following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
-    z_after = step.equation.rhs_at(following, tried.root.iterate.u[..., -1].at[0].add(amount))
-    impulses = finite(delays[:, None] * (tried.root.iterate.unknowns[:, -1] - z_after))
-    spread = jnp.broadcast_to(impulses[..., None] / step.cell.width, gauged.z.shape)
-    gauged = gauged._replace(z=gauged.z + spread, y=gauged.y + integrate_y(step.own, spread))
-    flow = tried._replace(gauged=gauged).advance(next_start, is_explained)
-    last_u = flow.last_u.at[0].add(amount)
-    return flow._replace(
-        memory=stepped(flow.memory, steps), last_u=last_u, last_y=flow.last_y + steps
-    ), delays

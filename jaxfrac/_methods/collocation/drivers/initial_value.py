@@ -9,10 +9,9 @@ from jax import Array, lax
 from ...._kernels.shapes import Scalar
 from ...._types.status import Cause
 from ...posing.posed import Posed
-from ..control.controller import Course
 from ..error import variation
+from ..error.coincidences import Motion
 from ..error.columns import Columns
-from ..error.jumps import may_have_moving_jump
 from ..error.report import Errors, Report, is_noise
 from ..memory.kernel import Kernel
 from ..mesh import Cell
@@ -25,8 +24,7 @@ from .replay import replay_initial_value
 
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     one_pass = functools.partial(_march_once, plan, posed, plan.kernel(posed))
-    blank = Result.blank(posed, plan.room, plan.nodes.count)
-    return plan.controller.run(one_pass, blank, tolerances, posed.valid)
+    return plan.controller.run(one_pass, plan.blank_result(posed), tolerances, posed.valid)
 
 
 def _keep(posed: Posed, result: Result) -> Array | None:
@@ -44,7 +42,7 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
         tried = solve_cell(this, cell, run)
         return Attempt(tried.verdict, tried.state, tried.record, tried.advance)
 
-    course = Course(posed.equation, kernel, earlier.mesh)
+    course = this.course(earlier.mesh)
     return finish_pass(this, march(try_cell, start, records, plan.controller, course, posed.valid))
 
 
@@ -54,22 +52,27 @@ def begin_pass(
     """It reuses the arrays of an `earlier` pass."""
     counts, zero = posed.counts, jnp.zeros_like(posed.initial)
     change = variation.typical_change(posed, plan.varied)
-    this = Pass(plan, posed, kernel, tol, earlier.report.sizes, change)
+    this = Pass(
+        plan, posed, kernel, tol, earlier.report.sizes, change, Motion.of(posed, plan.varied)
+    )
     varied = variation.response(lambda posed: posed.initial, posed, change, zero)
     initial = Columns(posed.initial, zero, zero, varied, varied[:0]).stack()
     nothing = Sizes(*jnp.zeros((len(Sizes._fields), counts.entries)))
+    u = posed.initial[0] * np.eye(counts.terms + counts.lags, 1)
     start = State(
         kernel.begin(initial),
-        last_u=posed.initial[0] * np.eye(counts.terms + counts.lags, 1),
+        last_u=u,
         last_y=initial[:, 0],
         seen=jnp.stack(nothing._replace(y=jnp.abs(posed.initial[0]))),
         ahead=jnp.stack(nothing),
         is_stiff=earlier.is_stiff,
-        has_moving_jump=jnp.zeros((), bool) if may_have_moving_jump(posed, plan.varied) else None,
+        has_moving_jump=jnp.zeros((), bool) if plan.varied else None,
+        doubt=jnp.int32(Cause.NONE) if this.motion else None,
+        last_terms=u if this.motion else None,
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
     tape = jnp.zeros((len(z), len(initial), *z.shape[1:])) if counts.lags else None
-    return this, start, Record(z, series, earlier.report.by_cell, tape)
+    return this, start, Record(z, series, earlier.report.by_cell, tape, earlier.coincidences)
 
 
 def finish_pass(this: Pass, run: March[State, Record]) -> Result:
@@ -83,5 +86,7 @@ def finish_pass(this: Pass, run: March[State, Record]) -> Result:
     report = report.ending(jnp.max(seen.residual), cause, run.stopped_at)
     if run.state.has_moving_jump is not None:
         report = report._replace(has_moving_jump=run.state.has_moving_jump)
+    if run.state.doubt is not None:
+        report = report._replace(doubt=run.state.doubt)
     unknowns = Unknowns(run.records.z, run.records.series, posed.initial)
-    return Result(unknowns, run.mesh, run.state.is_stiff, report)
+    return Result(unknowns, run.mesh, run.state.is_stiff, report, None, run.records.coincidence)

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, Index, Initial, PerEntry
+from ...._tracing.pytrees import take
 from ...._tracing.sharding import vary_alike
 from ...posing.conditions import Conditions
 from ...posing.posed import Posed
@@ -24,6 +25,7 @@ from ..memory.kernel import Memory, integrate
 from ..memory.powers import PowerKernel
 from ..memory.taylor import combine_taylor
 from ..mesh import Mesh
+from .shooting import reading_shifts
 
 Unknown = Float[Array, "*columns entries unknowns"]
 
@@ -53,6 +55,11 @@ class MeshSystem(NamedTuple):
         read = zip(cells_read(posed, mesh), counts.readings, strict=True)
         by_reading = [basis[cell if mesh.room > 1 else 0, row, :, -1:] for cell, row in read]
         reading_basis = jnp.stack(by_reading) if by_reading else basis[0, :0, :, -1:]
+        if len(posed.inner):
+            ending = cells_read(posed, mesh)
+            shifts = reading_shifts(posed, kernel, take(cells, ending))
+            rows = basis[ending, np.array(counts.readings), :, :nodes]
+            reading_basis += jnp.einsum("ron,ronw->row", shifts, rows)[:, :, None]
         at_nodes = jnp.moveaxis(basis[:, : counts.terms, :, :nodes], 0, 2)
         at_nodes = at_nodes.reshape(*at_nodes.shape[:2], -1, basis.shape[-1])
         return cls(CellSystem(equation, points, at_nodes, known), reading_basis, posed.conditions)

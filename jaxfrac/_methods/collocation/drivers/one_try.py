@@ -10,21 +10,32 @@ from jax import Array
 from jaxtyping import Float
 
 from ...._kernels.powers import largest, nonzero
-from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
+from ...._types.status import Cause
+from ...posing.motion import edges_move
 from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Root
 from ..cell.roots import Start
 from ..cell.step import Step
-from ..control.controller import AHEAD_SHARE, Verdict
+from ..control.controller import AHEAD_SHARE, Course, Verdict
 from ..error import variation
+from ..error.coincidences import (
+    Coincidence,
+    Edge,
+    Finding,
+    Motion,
+    Resets,
+    find_coincidence,
+    terms_before,
+)
 from ..error.columns import Columns
 from ..error.gauge import CellError, Gauge
-from ..error.jumps import has_moving_jump, rhs_may_jump
+from ..error.jumps import Suspect, may_jump
 from ..error.report import is_noise, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
-from ..mesh import Cell
+from ..mesh import Cell, Mesh
 from ..plan import Plan
 from .march import March
 
@@ -41,6 +52,12 @@ class Pass(NamedTuple):
     tol: Scalar
     final_sizes: PerEntry  # of y, if an earlier pass has found them
     change: variation.Change
+    motion: Motion | None
+
+    def course(self, mesh: Mesh) -> Course:
+        return Course(
+            self.posed.equation, self.kernel, mesh, edges_move(self.posed, self.plan.varied)
+        )
 
     def columns(self, stacked: Array) -> Columns:
         return Columns.of(stacked, int(bool(self.change)))
@@ -66,7 +83,9 @@ class State(NamedTuple):
     seen: Float[Array, "sizes entries"]
     ahead: Float[Array, "sizes entries"]  # the same, on cells that were tried and not kept
     is_stiff: EntryFlags | None
-    has_moving_jump: Flag | None
+    has_moving_jump: Flag | None  # if it is differentiated
+    doubt: Index | None  # these two if there is a `Motion`
+    last_terms: Float[Array, "terms entries"] | None  # whole, and before any reset
 
 
 class Record(NamedTuple):
@@ -74,6 +93,7 @@ class Record(NamedTuple):
     series: AtNodes
     error: Scalar
     y: AtNodes | None  # of each column, for lags to look back on
+    coincidence: Coincidence | None
 
 
 class Gauged(NamedTuple):
@@ -100,43 +120,47 @@ class Tried(NamedTuple):
     state: State  # if it is not kept
     grown: State  # if it is, but for what `advance` finds
     record: Record
+    finding: Finding | None
 
     @property
-    def noise(self) -> PerEntry:
-        return Sizes(*self.gauged.sizes).noise
+    def is_thin(self) -> Flag | bool:
+        return self.finding.coincidence.is_thin if self.finding else False
 
     def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> State:
         """The state at its end. An event at either edge accounts for any jump of rhs there."""
-        this, step, (z, u, _) = self.this, self.step, self.root.iterate
+        this, step, (z, u, _), state = self.this, self.step, self.root.iterate, self.grown
 
         def terms_of(posed: Posed) -> Terms:
             moved = _step(this, posed, step.cell, self.run)
             return moved.system(this.columns(moved.past.terms).solution).terms(z)
 
-        found = self.grown.has_moving_jump
-        if found is not None and rhs_may_jump(this.posed):
-            here = has_moving_jump(
-                this.posed,
-                this.plan.varied,
-                step,
-                terms_of,
-                self.scales.y,
-                this.tol,
-                self.gauged.is_rough,
+        if may_jump(this.posed, this.plan.varied):
+            suspect = Suspect(this.posed, this.plan.varied, step, terms_of, self.scales.y, this.tol)
+            is_explained = self.finding.is_explained if self.finding else True
+            here = suspect.has_moving_jump(self.gauged.is_rough, is_explained)
+            here &= ~jnp.asarray(has_event)
+            state = state._replace(has_moving_jump=state.has_moving_jump | here)
+        if self.finding:
+            state = state._replace(
+                has_moving_jump=state.has_moving_jump | self.finding.has_moving_jump,
+                doubt=jnp.where(self.finding.is_in_doubt, Cause.COINCIDING, state.doubt),
+                last_terms=u[..., -1],
             )
-            found |= here & ~jnp.asarray(has_event)
-        return self.grown._replace(
+        return state._replace(
             memory=step.advance(self.gauged.z, next_start),
             last_u=(u - step.known)[..., -1],
             last_y=self.gauged.y @ this.plan.nodes.at(1.0),
-            has_moving_jump=found,
         )
 
 
 def solve_cell(
-    this: Pass, cell: Cell, run: March[State, Record], hint: tuple[AtNodes, Flag] | None = None
+    this: Pass,
+    cell: Cell,
+    run: March[State, Record],
+    hint: tuple[AtNodes, Flag] | None = None,
+    resets: Resets | None = None,
 ) -> Tried:
-    """A `hint` is a guess of y, and whether to use it."""
+    """A `hint` is a guess of y, and whether to use it. `resets` are those at the cell's start."""
     state, nodes, equation = run.state, this.plan.nodes, this.posed.equation
     step = _step(this, this.posed, cell, run)
     root = _find_root(this, step, state, hint)
@@ -144,17 +168,21 @@ def solve_cell(
         assert isinstance(this.kernel, PowerKernel)
         is_stiff = this.kernel.find_stiff(cell, root.iterate.unknowns)
         state = state._replace(is_stiff=jnp.where(cell.start == 0, is_stiff, state.is_stiff))
-    gauged = _gauge(this, step, root, state, _varied_z(this, step, root, run))
+    finding = _find_coincidence(this, step, root, run, resets)
+    gauge = Gauge(this.posed, this.kernel, cell, finding.coincidence.is_thin if finding else False)
+    gauged = _gauge(this, gauge, step, root, state, _varied_z(this, step, root, run))
 
     seen = jnp.maximum(state.seen, gauged.sizes)
     so_far, scales = Sizes(*seen), _scales(this, seen, state.ahead)
     ignored = is_noise(equation.pooled(so_far.y), so_far.noise)
     own_error = jnp.where(ignored & is_noise(gauged.error, so_far.noise), 0.0, gauged.error)
     verdict = _judge(this, step, root, gauged._replace(error=own_error), state, scales)
+    verdict = verdict.if_thin(finding.coincidence.is_thin) if finding else verdict
 
     error = relative(jnp.where(ignored, 0.0, so_far.truncation + so_far.rounding), scales.y)
     tape = gauged.y if this.posed.counts.lags else None
-    record = Record(root.iterate.unknowns, gauged.values @ nodes.to_chebyshev(), error, tape)
+    series = gauged.values @ nodes.to_chebyshev()
+    record = Record(root.iterate.unknowns, series, error, tape, finding and finding.coincidence)
     ahead = jnp.where(verdict.is_solved, jnp.maximum(state.ahead, gauged.sizes), state.ahead)
     after = state._replace(seen=seen)
     return Tried(
@@ -168,7 +196,20 @@ def solve_cell(
         run.state._replace(ahead=ahead),
         after,
         record,
+        finding,
     )
+
+
+def _find_coincidence(
+    this: Pass, step: Step, root: Root, run: March[State, Record], resets: Resets | None
+) -> Finding | None:
+    if this.motion is None:
+        return None
+    assert run.records.coincidence and run.state.last_terms is not None
+    cell, u, resets = step.cell, root.iterate.u, resets or Resets.none(0, this.posed.counts.entries)
+    first = terms_before(step.equation, cell, step.points, u)
+    edge = Edge(this.posed, this.motion, run.mesh, cell, resets, run.records.coincidence)
+    return find_coincidence(edge, jnp.where(cell.start == 0, first, run.state.last_terms), u)
 
 
 def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> Step:
@@ -206,9 +247,10 @@ def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> 
     return inverse.solve(finite(sides))
 
 
-def _gauge(this: Pass, step: Step, root: Root, state: State, varied_z: AtNodes) -> Gauged:
+def _gauge(
+    this: Pass, gauge: Gauge, step: Step, root: Root, state: State, varied_z: AtNodes
+) -> Gauged:
     (z, u, _), (jacobian, inverse), equation = root.iterate, root.linearisation, step.equation
-    gauge = Gauge(this.posed, this.kernel, step.cell)
     past = this.columns(step.past.terms)
     eps = jnp.finfo(z.dtype).eps
     summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)

@@ -24,6 +24,7 @@ from ..memory.kernel import Kernel, Memory, integrate
 from ..mesh import Mesh
 from ..plan import Found, Plan
 from ..results import Unknowns
+from .impulses import with_impulse
 from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
 
 
@@ -57,7 +58,9 @@ def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> 
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
     ) -> tuple[Memory, PyTree]:
         step = Step.onto(mesh.cell(index), posed.equation, kernel, memory)
-        step = step.with_lags(mesh, lambda cells: (mesh.cell(cells), earlier))
+        step = with_impulse(
+            step, found.coincidences, index, mesh, lambda cells: (mesh.cell(cells), earlier)
+        )
         z = moving_root(plan, step, None if roots is None else root)
         y = step.y(z)
         series = step.series_values(z, y, found.is_stiff) @ plan.nodes.to_chebyshev()
@@ -86,6 +89,7 @@ def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unkn
         shots: Shots, index: Index, about: Terms, _: None
     ) -> tuple[Shots, tuple[Array, Array]]:
         step = Step.onto(mesh.cell(index), posed.equation, kernel, shots.memory)
+        step = with_impulse(step, found.coincidences, index, mesh, None)
         if solved is None:
             about = jnp.zeros((posed.counts.terms, *step.past.terms.shape[2:]))
         linear = LinearCell.of(step, about, about)

@@ -17,13 +17,13 @@ from jaxtyping import Float
 from ...._kernels.linalg import LU
 from ...._kernels.powers import nonzero
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Scalar, Terms
-from ...._tracing.implicit import linear_solve
+from ...._tracing.implicit import already_computed, linear_solve, moving_part
 from ...._tracing.scans import Scan
 from ...posing.posed import Posed
 from ..cell.jacobians import Dense
 from ..cell.step import Step
 from ..memory.kernel import Kernel, Memory, integrate
-from ..mesh import Mesh
+from ..mesh import Cell, Mesh, interpolation
 
 Mixing = Float[Array, "*cells columns homogeneous"]
 Weights = Float[Array, "particular homogeneous"]
@@ -64,8 +64,11 @@ class Shots(NamedTuple):
     ) -> "Shots":
         """After this step. A reading keeps the last value that its segment gives it."""
         at_end, rows = u[..., -1], np.array(posed.counts.readings, int)
+        read = at_end[:, rows]
+        if len(posed.inner):
+            read += jnp.sum(u[:, rows] * reading_shifts(posed, step.kernel, step.cell), axis=-1)
         is_open = step.cell.segment <= mesh.segments_ending_at(posed.reading_positions)
-        readings = jnp.where(is_open[:, None], at_end[:, rows], self.readings)
+        readings = jnp.where(is_open[:, None], read, self.readings)
         return Shots(step.advance(z, next_start), readings, at_end[:, 0])
 
     def mixed(self, mixing: Mixing) -> "Shots":
@@ -80,6 +83,33 @@ class Shots(NamedTuple):
         particular, homogeneous = jnp.split(weighed, [len(values)])
         inverse = LU.of(lax.stop_gradient(homogeneous.T), jnp.ones(len(homogeneous)))
         return linear_solve(lambda weights: weights @ homogeneous, inverse, values - particular, ok)
+
+
+def reading_shifts(
+    posed: Posed, kernel: Kernel, cells: Cell
+) -> Float[Array, "readings orders nodes"]:
+    """Weights on a reading's values at the nodes of the cell whose end it lies on.
+
+    They are 0, with the derivatives that an inner point adds by moving off that end.
+    """
+    rows, t = np.array(posed.counts.readings, int), kernel.nodes.t
+    alpha = lax.stop_gradient(posed.order - posed.lower[rows])
+
+    def shifts(arguments: tuple[Array, Cell, Scalar, Array]) -> Array:
+        inner, cells, q, alpha = arguments
+        shares = jnp.pad(inner, (len(rows) - len(inner), 0)) - cells.start
+        shares = 1 + moving_part(shares - cells.width) / cells.width
+        q = jnp.where(cells.is_mapped, q, 1.0) + 0 * shares
+        moved = shares ** (1 / q)
+        # A derivative above the order is a polynomial in t only after this factor.
+        factors = (t / moved[:, None, None]) ** (q[:, None] * jnp.maximum(-alpha, 0))[..., None]
+        weights = moving_part(interpolation(kernel.nodes, moved)[:, None] * factors)
+        return weights * (np.arange(len(rows)) >= len(rows) - len(inner))[:, None, None]
+
+    arguments = (posed.inner, cells, lax.stop_gradient(kernel.q), alpha)
+    # Under `vmap` the zeros must vary with all that their derivatives do.
+    zero = 0 * lax.stop_gradient(sum(jnp.sum(one) for one in jax.tree.leaves(arguments)))
+    return already_computed(shifts, jnp.full((*alpha.shape, len(t)), zero), arguments)
 
 
 class Parts(NamedTuple):
@@ -132,6 +162,7 @@ class LinearCell(NamedTuple):
     def of(cls, step: Step, about: Terms, slopes_at: Terms) -> "LinearCell":
         jacobian, count = Dense.of(step.equation, step.points, slopes_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
+        offset = offset if step.impulse is None else offset + step.impulse
         own, past, known = step.own[:count], step.past.terms[:, :count], step.known[:count]
         return cls(jacobian, offset, own, past, known)
 

@@ -17,6 +17,7 @@ from ...._tracing.pytrees import all_finite, where, zeros_like
 from ...._tracing.scans import scan_forward
 from ...._types.status import Cause
 from ...posing.equation import Points
+from ...posing.motion import edges_move
 from ...posing.posed import Posed
 from ..cell.linear_solvers import factorise
 from ..cell.newton import Iterate
@@ -24,9 +25,18 @@ from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, EASY, Course, Verdict
 from ..control.predictive import Revising
 from ..error import variation
+from ..error.coincidences import (
+    Coincidence,
+    Edge,
+    Finding,
+    Motion,
+    Resets,
+    find_coincidence,
+    terms_before,
+)
 from ..error.columns import Columns
 from ..error.gauge import CellError, Gauge, rounding_defect
-from ..error.jumps import has_moving_jump, may_have_moving_jump
+from ..error.jumps import Suspect, may_jump
 from ..error.report import Errors
 from ..memory.kernel import Kernel, integrate, integrate_y
 from ..mesh import Cell, Mesh, interpolation
@@ -51,8 +61,10 @@ class Findings(NamedTuple):
     errors: Errors  # the largest on each cell, of the sweep before
     residual: Scalar  # likewise
     has_moving_jump: Flag
+    is_in_doubt: Flag
     cause: Index
     stopped_at: Scalar
+    coincidences: Coincidence | None
 
 
 class Sweep(NamedTuple):
@@ -63,6 +75,7 @@ class Sweep(NamedTuple):
     tol: Scalar
     varied: tuple[int, ...]
     change: variation.Change
+    motion: Motion | None
     linearisation: Linearisation
     trial: Iterate
     refines: Flag | bool
@@ -81,12 +94,14 @@ class _State(NamedTuple):
     ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
     residual: Scalar
     has_moving_jump: Flag
+    is_in_doubt: Flag
 
 
 class _Record(NamedTuple):
     parts: Float[Array, "columns parts entries nodes"]
     mixing: Mixing
     trial_u: Terms
+    coincidence: Coincidence | None
 
 
 def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
@@ -96,15 +111,16 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     count, room = len(shots.last_y), len(trial.u)
     parts = Parts(trial.unknowns[0], trial.unknowns[0], trial.unknowns[0], trial.u[0]).stack()
     mixings = jnp.zeros((room, count, count - this.particular))
-    records = _Record(zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u))
-    start = _State(
-        shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.zeros((), bool)
+    records = _Record(
+        zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u), trial.extra.coincidences
     )
-    course = Course(posed.equation, this.kernel, trial.extra.mesh)
+    no = jnp.zeros((), bool)
+    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), no, no)
+    course = Course(posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.varied))
     try_cell = functools.partial(_try_cell, this)
     run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
 
-    (shots, _, residual, moves), records = run.state, run.records
+    (shots, _, *checks), records = run.state, run.records
     weights = shots.weights(posed, _condition_values(this))
     solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
     columns = this.columns(solved.swapaxes(0, 1))
@@ -113,7 +129,15 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     errors = jax.tree.map(lambda y: largest(y, axis=-1), responses)
     initial = this.columns(combine(shots.memory.initial, weights)).solution
     found = Findings(
-        run.mesh, initial, values, defect, errors, residual, moves, run.cause, run.stopped_at
+        run.mesh,
+        initial,
+        values,
+        defect,
+        errors,
+        *checks,
+        run.cause,
+        run.stopped_at,
+        records.coincidence,
     )
     return (
         Linearisation(jnp.where(this.refines, records.trial_u, this.linearisation.u), sizes),
@@ -166,8 +190,11 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
     u = step.past.terms + integrate(step.own, z)
     y = u[:, 0]
     parts = Parts(z, z, step.series_values(z, y), linear.with_doses(u))
-    defect, error, noise = _gauge(this, step, linear, inverse, parts, about, state.shots)
+    finding = _find_coincidence(this, step, run, trial_u)
+    gauge = Gauge(posed, this.kernel, cell, finding.coincidence.is_thin if finding else False)
+    defect, error, noise = _gauge(this, gauge, step, linear, inverse, parts, about, state.shots)
     verdict, ahead = _judge(this, state.ahead, all_finite(z), error, noise, largest(y, axis=-1))
+    verdict = verdict.if_thin(finding.coincidence.is_thin) if finding else verdict
 
     mixing = orthonormalising(*state.shots.as_vectors(y, weights))
     missed = trial_z - linear.offset - jacobian.times(trial_u)
@@ -175,21 +202,29 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
 
     def advance(next_start: Scalar) -> _State:
         shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
-        moves = state.has_moving_jump
-        if may_have_moving_jump(posed, this.varied):
-            moves |= has_moving_jump(
-                posed,
-                this.varied,
-                step,
-                lambda _: trial_u,
-                known_sizes,
-                this.tol,
-                cell.width < this.tol**0.5,
-            )
-        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), moves)
+        moves, is_in_doubt = state.has_moving_jump, state.is_in_doubt
+        if may_jump(posed, this.varied):
+            suspect = Suspect(posed, this.varied, step, lambda _: trial_u, known_sizes, this.tol)
+            is_explained = finding.is_explained if finding else True
+            moves |= suspect.has_moving_jump(cell.width < this.tol**0.5, is_explained)
+        if finding:
+            moves, is_in_doubt = moves | finding.has_moving_jump, is_in_doubt | finding.is_in_doubt
+        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), moves, is_in_doubt)
 
-    record = _Record(parts._replace(defect=defect).stack(), mixing, trial_u)
+    stacked = parts._replace(defect=defect).stack()
+    record = _Record(stacked, mixing, trial_u, finding and finding.coincidence)
     return Attempt(verdict, state._replace(ahead=ahead), record, advance)
+
+
+def _find_coincidence(
+    this: Sweep, step: Step, run: March[_State, _Record], u: Terms
+) -> Finding | None:
+    if this.motion is None:
+        return None
+    assert run.records.coincidence
+    resets = Resets.none(0, this.posed.counts.entries)
+    edge = Edge(this.posed, this.motion, run.mesh, step.cell, resets, run.records.coincidence)
+    return find_coincidence(edge, terms_before(step.equation, step.cell, step.points, u), u)
 
 
 def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
@@ -202,10 +237,17 @@ def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
 
 
 def _gauge(
-    this: Sweep, step: Step, linear: LinearCell, inverse: LU, parts: Parts, about: Terms, old: Shots
+    this: Sweep,
+    gauge: Gauge,
+    step: Step,
+    linear: LinearCell,
+    inverse: LU,
+    parts: Parts,
+    about: Terms,
+    old: Shots,
 ) -> tuple[AtNodes, PerEntry, PerEntry]:
     """For each column: its truncation defect, its error on this cell, and its rounding there."""
-    gauge, z, eps = Gauge(this.posed, this.kernel, step.cell), parts.z, jnp.finfo(about.dtype).eps
+    z, eps = parts.z, jnp.finfo(about.dtype).eps
     y = step.y(z)
     is_solution = np.eye(len(z))[0][:, None, None]
 

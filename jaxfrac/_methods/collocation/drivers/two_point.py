@@ -19,6 +19,7 @@ from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ..cell.system import cancelling_share
 from ..error import variation
+from ..error.coincidences import Motion
 from ..error.floors import driven_sizes
 from ..error.report import Errors, Report, Solved, account, is_singular
 from ..memory.kernel import Kernel
@@ -44,7 +45,7 @@ SWEEPS = Driver(_solve, lambda _, result: result.unknowns.u, replay_two_point)
 
 def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
     """The guess on a mesh of its own, with the sizes that it suggests."""
-    blank = Result.blank(posed, plan.room, plan.nodes.count)
+    blank = plan.blank_result(posed)
     if posed.equation.traits.is_linear:
         sizes = largest(polynomial_values(posed), axis=0)
         return blank._replace(report=blank.report._replace(sizes=sizes))
@@ -63,10 +64,22 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     """From an `earlier` result. A failure keeps that one's u and mesh."""
     (z, _, initial, u, _), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
-    change = variation.typical_change(posed, plan.varied)
+    change, motion = variation.typical_change(posed, plan.varied), Motion.of(posed, plan.varied)
     errors = Errors(*jnp.zeros((2, *z.shape[:2])))
     defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
-    nothing = Findings(earlier.mesh, initial, z, defect, errors, zero, zero > 0, cause, zero - 1)
+    nothing = Findings(
+        earlier.mesh,
+        initial,
+        z,
+        defect,
+        errors,
+        residual=zero,
+        has_moving_jump=jnp.zeros((), bool),
+        is_in_doubt=jnp.zeros((), bool),
+        cause=cause,
+        stopped_at=zero - 1,
+        coincidences=earlier.coincidences,
+    )
 
     def linearise(iterate: Iterate) -> tuple[Linearisation, PerEntry]:
         sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
@@ -79,7 +92,8 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     def full_step(
         linear: Linearisation, trial: Iterate, refines: Flag | bool
     ) -> tuple[Linearisation, Iterate, Iterate]:
-        return take_step(Sweep(posed, kernel, tol, plan.varied, change, linear, trial, refines))
+        sweep = Sweep(posed, kernel, tol, plan.varied, change, motion, linear, trial, refines)
+        return take_step(sweep)
 
     start = Iterate(z, u, nothing)
     accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
@@ -89,7 +103,8 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     report = report._replace(sizes=jnp.where(root.converged, report.sizes, earlier.report.sizes))
     series = found.values @ plan.nodes.to_chebyshev()
     kept = None if earlier.unknowns.u is None else u
-    return Result(Unknowns(z, series, found.initial, kept), found.mesh, None, report)
+    unknowns = Unknowns(z, series, found.initial, kept)
+    return Result(unknowns, found.mesh, None, report, coincidences=found.coincidences)
 
 
 def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
@@ -105,6 +120,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
     report = account(posed, kernel, solved, found.errors)._replace(
-        has_moving_jump=found.has_moving_jump
+        has_moving_jump=found.has_moving_jump,
+        doubt=jnp.where(found.is_in_doubt, Cause.COINCIDING, Cause.NONE).astype(jnp.int32),
     )
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))

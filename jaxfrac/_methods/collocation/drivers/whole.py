@@ -45,7 +45,8 @@ class _Whole(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, posed: Posed) -> "_Whole":
         assert isinstance(plan.kernel, Powers)
-        mesh, kernel = _edges(plan).mesh(posed.breaks, posed.end), plan.kernel(posed)
+        mesh = _edges(plan).mesh(posed.breaks, posed.end).following(posed.breaks)
+        kernel = plan.kernel(posed)
         return cls(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 
     def by_cell(self, values: AtNodes) -> OnCells:
@@ -86,7 +87,7 @@ class _Root(NamedTuple):
 def assemble(plan: Plan, posed: Posed) -> tuple[Array, Array]:
     """The matrix and the right-hand side of a linear problem, with the unknowns node by node."""
     system = _Whole.of(plan, posed).system
-    (equation, points, own, _), entries = system.cells, posed.counts.entries
+    (equation, points, own, *_), entries = system.cells, posed.counts.entries
     zero = jnp.zeros((entries, own.shape[-1]))
     matrix = system.matrix(Dense.of(equation, points, system.cells.terms(zero)))
     return matrix.transpose(1, 0, 3, 2).reshape(zero.size, -1), -system.residual(zero).T.ravel()
@@ -118,7 +119,7 @@ ONE_MATRIX = Driver(_solve, lambda _, result: lax.stop_gradient(result.factors),
 
 
 def _find_root(posed: Posed, system: MeshSystem) -> _Root:
-    (equation, points, own, known), entries = system.cells, posed.counts.entries
+    (equation, points, own, known, _), entries = system.cells, posed.counts.entries
 
     def linearise(iterate: Iterate) -> tuple[tuple[Dense, LU], PerEntry]:
         jacobian = Dense.of(equation, points, iterate.u)

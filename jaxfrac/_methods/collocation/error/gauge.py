@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ...._kernels.powers import largest, nonzero, uneven
-from ...._kernels.shapes import AtNodes, EntryFlags, Index, PerEntry
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry
 from ...._tracing.sharding import vary_alike
 from ...posing.posed import Posed
 from ..memory.kernel import Kernel
@@ -52,6 +52,7 @@ class Gauge(NamedTuple):
     posed: Posed
     kernel: Kernel
     cell: Cell
+    is_thin: Flag | bool = False
 
     def defect(self, z: AtNodes, z_before: PerEntry, magnitude: AtNodes) -> Defect:
         """z's top modes, a step in z before the first node, and the rounding of that `magnitude`.
@@ -136,7 +137,8 @@ class Gauge(NamedTuple):
         """
         is_blurred = error < _BLUR_MARGIN * self.blur(y)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
-        return jnp.where(is_narrowest(self.posed.equation, self.cell) | is_blurred, effect, 1.0)
+        is_least = is_narrowest(self.posed.equation, self.cell) | self.is_thin
+        return jnp.where(is_least | is_blurred, effect, 1.0)
 
 
 def rounding_defect(magnitude: AtNodes, memory_error: float = 0.0) -> AtNodes:

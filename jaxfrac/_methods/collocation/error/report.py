@@ -45,6 +45,7 @@ class Report(NamedTuple):
     stopped_at: Scalar  # or -1
     is_cramped: Flag  # more room would have allowed more accuracy
     has_moving_jump: Flag | np.bool_ = np.False_
+    doubt: Index | np.int32 = np.int32(Cause.NONE)  # any other cause for a warning
 
     @classmethod
     def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":

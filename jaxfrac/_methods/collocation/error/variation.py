@@ -13,6 +13,7 @@ from jax import Array
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import PerEntry, Scalar
 from ...._tracing.implicit import sparse_jvp, with_leaves
+from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 
 # The response is held to a looser tolerance than y, so that it seldom costs a cell.
@@ -21,11 +22,6 @@ NOISE_MARGIN = 10  # Its forcing is a difference of terms, each with a rounding 
 
 Change = dict[int, Array]
 """By the number of a leaf of the posed problem. It is empty unless that is differentiated."""
-
-
-def leaf_numbers(posed: Posed) -> Posed:
-    """With each leaf's number in its place."""
-    return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
 
 
 def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
@@ -52,6 +48,13 @@ def sized_change(posed: Posed, chosen: set[int]) -> Change:
         return (signs[k] * uneven(*sizes.shape) * typical).astype(leaves[k].dtype)
 
     return {k: change(k) for k in sorted(chosen)}
+
+
+def changed(posed: Posed, change: Change, share: Scalar) -> Posed:
+    """The problem after this share of the change."""
+    leaves = jax.tree.leaves(posed)
+    moved = {k: leaves[k] + (share * one).astype(one.dtype) for k, one in change.items()}
+    return with_leaves(posed, moved)
 
 
 def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: Array) -> Array:

@@ -1,0 +1,99 @@
+"""Ending a cell on an event.
+
+The cell is cut and solved again until it ends just short of the root, so that none of its nodes
+sees a switch of rhs from the far side. y is then moved across, by far less than the tolerance.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ...._kernels.powers import nonzero
+from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
+from ...._tracing.implicit import finite
+from ...._tracing.pytrees import take
+from ...posing.breaks import shortest_segment
+from ..mesh import is_narrowest, least_width
+from .crossings import Crossing, EventFlags, Path, PerEvent, Sample
+from .step import Step
+
+_NEAR_END = 0.01  # of t; so far can the end move by Newton's method
+
+
+def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
+    """dy/dx. At order 1 that is z, which has more digits than the slope of a polynomial."""
+    cell, kernel = step.cell, step.kernel
+    q = jnp.where(cell.is_mapped, kernel.q, 1.0)
+    slope = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
+    slope = jnp.where(is_narrowest(step.equation, cell), 0.0, slope)
+    return slope if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], slope)
+
+
+class Landing(NamedTuple):
+    """What the events make of a cell's end."""
+
+    cut: Scalar  # the width that the cell should have instead, or infinity
+    fired: EventFlags
+    first: Index  # the one whose function sets the time, or that is nearest to its root
+    is_sudden: Flag  # it crossed at the cell's very start, as when a dose takes it across
+    end: Sample
+    rates: PerEvent  # of the functions, per unit of position
+    y_rate: PerEntry
+    pushes: Float[Array, "events entries"]  # the change in y that takes each across
+
+
+def land(
+    path: Path,
+    crossing: Crossing,
+    y_rate: PerEntry,
+    aimed_at: EventFlags,
+    is_thin: Flag | bool,
+    is_fixed: Flag,
+) -> Landing:
+    """`aimed_at` are the roots that this cell was cut for. An end that `is_fixed` is a break."""
+    cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
+    samples = jax.vmap(path.sample)(jnp.array([1.0, 1 - _NEAR_END]))
+    end, earlier = take(samples, 0), take(samples, 1)
+    rates = end.in_x + end.gradients @ y_rate
+    speeds, distances = -signs * rates, signs * end.values
+    # rhs is called at an x a little inside the cell, with the y of its end. A function of both
+    # must stay short by that much too, unless y hardly counts in it.
+    in_y = jnp.abs(end.gradients) @ jnp.abs(y_rate) * equation.resolution(cell.start + cell.width)
+    margins = end.margins + 2 * jnp.minimum(end.x_rounding, 30 * in_y)
+
+    # A function that only sinks into its own error has no root to land on.
+    is_transversal = (speeds > 0) & (signs * earlier.values > 4 * earlier.bands)
+    approaches = (is_transversal | aimed_at) & (path.directions * signs <= 0)
+    gaps = jnp.where(approaches, (distances - margins) / nonzero(speeds), jnp.inf)
+    first, least = jnp.argmin(gaps), least_width(equation, cell.start)
+    is_near = approaches & (jnp.abs(distances) <= end.bands + margins + speeds * shortest_segment())
+    has_landed = jnp.abs(distances - margins) <= 0.9 * margins + end.x_rounding / 16
+    fires = (has_landed & approaches)[first] | is_fixed & is_near.any()
+
+    has_crossing, inside = crossing.crosses.any(), jnp.maximum(path.offset(crossing.t), least)
+    is_sudden = (has_crossing | aimed_at.any() & ~fires) & (is_narrowest(equation, cell) | is_thin)
+    # A root that all but coincides with a break is put on it.
+    fires &= ~has_crossing | is_fixed & (cell.width - inside < shortest_segment())
+    share = gaps[first] / (path.q * cell.width)
+    # A step forward stays short by its own error.
+    moved = cell.width + gaps[first] * (1 - 10 * jnp.maximum(share, 0))
+    cut = jnp.where(has_crossing, inside, jnp.where(jnp.abs(share) < _NEAR_END, moved, jnp.inf))
+    sudden = jnp.where(has_crossing, crossing.crosses, aimed_at)
+    fired = jnp.where(is_sudden, sudden, fires & is_near)
+
+    shares = finite(jnp.maximum(distances + 2 * margins, 0) / end.margins)
+    shares = jnp.where(fired & ~is_sudden & (in_y + end.margins > end.x_rounding / 15), shares, 0)
+    return Landing(
+        cut=jnp.where(is_sudden | fires, jnp.inf, cut),
+        fired=fired,
+        first=jnp.where(fired.any(), jnp.argmax(fired), first).astype(np.int32),
+        is_sudden=is_sudden,
+        end=end._replace(margins=margins, bands=end.bands + 4 * (margins - end.margins)),
+        rates=rates,
+        y_rate=y_rate,
+        pushes=-(signs * shares)[:, None] * jnp.sign(end.gradients) * path.tolerance,
+    )

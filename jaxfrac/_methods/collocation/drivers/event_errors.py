@@ -1,0 +1,129 @@
+"""The error in an event's time, and what it does to y.
+
+With an error e in y, the true root of g lies later by
+
+    d = -(g + ∇g·e) / (dg/dx),
+
+where g is what the cell's end leaves of it. The reset then acts on y + e + y′·d, and z keeps its
+old value for d longer. Both changes join the responses that make the error estimate, so an error
+that resets magnify, as in a chaotic map, grows there too.
+
+Where g nears its root steeply, a tiny d is a large error in y. There the error counts by its d.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ...._kernels.powers import nonzero, uneven
+from ...._kernels.shapes import Flag, PerEntry, Scalar
+from ...._tracing.implicit import finite
+from ...._tracing.pytrees import take
+from ..cell.crossings import Path, Sides
+from ..cell.landing import Landing
+from ..memory.kernel import integrate_y, stepped
+from .one_try import Sizes, State, Tried
+
+_STEEP = 1e3  # times the rate at which a function would cover its range since the start
+_EARLIEST = 1e-3  # of the interval: the time of an earlier event is judged against this
+
+
+class EventErrors(NamedTuple):
+    in_time: Scalar  # the largest so far, relative to the time since the start
+    # The truncation and the rounding so far, if the present steep approach ends in an event.
+    in_y: Float[Array, "2 entries"]
+
+    @classmethod
+    def none(cls, entries: int) -> "EventErrors":
+        return cls(jnp.zeros(()), jnp.zeros((2, entries)))
+
+
+def steepness(landing: Landing, sides: Sides, position: Scalar) -> Scalar:
+    """Above 1 where the nearest event's function runs steeply towards its root."""
+    k = landing.first
+    speed = -sides.signs[k] * landing.rates[k]
+    return jnp.where(landing.is_sudden, 0.0, speed * position / nonzero(_STEEP * sides.sizes[k]))
+
+
+def past_event(
+    tried: Tried,
+    path: Path,
+    landing: Landing,
+    sides: Sides,
+    amount: PerEntry,
+    errors: EventErrors,
+    next_start: Scalar,
+    is_explained: Flag,
+) -> tuple[State, EventErrors, PerEntry]:
+    """The state after the cell and any reset by `amount`; the errors; and the jump in z."""
+    step, gauged, fires = tried.step, tried.gauged, landing.fired.any()
+    following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
+    z_after = step.equation.rhs_at(following, tried.root.iterate.u[..., -1].at[0].add(amount))
+    z_jump = finite(z_after - tried.root.iterate.unknowns[:, -1])
+    delays, steps = _responses_to_reset(tried, path, landing, amount)
+
+    # The impulse of each delay is spread over the cell.
+    spread = jnp.broadcast_to(
+        -jnp.outer(delays, z_jump)[..., None] / step.cell.width, gauged.z.shape
+    )
+    gauged = gauged._replace(z=gauged.z + spread, y=gauged.y + integrate_y(step.own, spread))
+    flow = tried._replace(gauged=gauged).advance(next_start, is_explained)
+
+    position, seen, here = (
+        step.cell.start + step.cell.width,
+        Sizes(*flow.seen),
+        Sizes(*gauged.sizes),
+    )
+    steep = steepness(landing, sides, position)
+    discounted = jnp.maximum(errors.in_y, jnp.stack([here.truncation, here.rounding]) / steep)
+    in_y = jnp.where(steep > 1, discounted, jnp.stack([seen.truncation, seen.rounding]))
+    seen = jnp.where(
+        fires, jnp.stack(seen._replace(truncation=in_y[0], rounding=in_y[1])), flow.seen
+    )
+
+    # A function that lingered in its band may have crossed at any time since it entered.
+    entered = jnp.min(jnp.where(landing.fired & (sides.seen_at >= 0), sides.seen_at, position))
+    columns = tried.this.columns(jnp.abs(delays))
+    in_time = jnp.where(
+        landing.is_sudden, position - entered, columns.truncation + columns.rounding
+    )
+    in_time /= jnp.maximum(position, _EARLIEST * tried.this.posed.end)
+    flow = flow._replace(
+        memory=stepped(flow.memory, steps),
+        last_u=flow.last_u.at[0].add(amount),
+        last_y=flow.last_y + steps,
+        seen=seen,
+    )
+    return flow, EventErrors(jnp.maximum(errors.in_time, in_time), in_y), z_jump
+
+
+def _responses_to_reset(
+    tried: Tried, path: Path, landing: Landing, amount: PerEntry
+) -> tuple[Float[Array, " columns"], PerEntry]:
+    """For each column, the delay d and the step in y. Those of the solution are 0 and `amount`."""
+    step, k, fires = tried.step, landing.first, landing.fired.any()
+    errors, y = tried.gauged.y[..., -1], path.y[:, -1]
+    x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
+    is_column = tried.this.columns(np.eye(len(errors))[..., None])
+    is_solution, is_truncation = is_column.solution > 0, is_column.truncation
+
+    missed = errors @ landing.end.gradients[k] + is_truncation[:, 0] * landing.end.values[k]
+    is_delayed = fires & ~landing.is_sudden & ~is_solution[:, 0]
+    delays = jnp.where(is_delayed, finite(-missed / landing.rates[k]), 0.0)
+    # The reset was given a y that had been pushed across.
+    pushed = is_truncation * landing.pushes.sum(axis=0)
+
+    def change_in_amount(delay: Scalar, error: PerEntry) -> PerEntry:
+        moved = (step.equation.unit * delay, error + landing.y_rate * delay)
+        return jax.jvp(lambda x, y: path.events.amounts(x, y, landing.fired), (x, y), moved)[1].sum(
+            0
+        )
+
+    changes = finite(jax.vmap(change_in_amount)(delays, errors - pushed)) - pushed
+    rounded = jnp.where(amount == 0, 0.0, eps * uneven(len(y)) * (jnp.abs(y) + jnp.abs(amount)))
+    changes += is_column.rounding * rounded
+    return delays, jnp.where(is_solution, amount, jnp.where(fires, changes, 0.0))

@@ -1,0 +1,149 @@
+"""How the breaks move with a problem's numbers.
+
+y is singular at a break, so its derivative in the break's position is smooth only on cells that
+move along. A break follows its cause: a dose, a switch of rhs, an inner point, or one of these
+carried forward by the lags. If several coincide, it follows the first in that order.
+"""
+
+import functools
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+from jax.tree_util import Partial
+from jaxtyping import Bool, Float, PyTree
+
+from ..._kernels.linalg import Reciprocal
+from ..._kernels.shapes import AtPoints, Index, Scalar
+from ..._tracing.implicit import (
+    call_with_finite_slopes,
+    differentiable_root,
+    finite,
+    moving_leaves,
+    moving_part,
+    sparse_jvp,
+    with_leaves,
+)
+from ..._tracing.loops import map_in_blocks
+from ..._tracing.switches import switching_functions
+from ..._tracing.values import own_settings
+from .breaks import shortest_segment, singular_points
+from .equation import Equation
+from .posed import Posed
+
+PerSwitch = Float[Array, " switches"]
+
+_BLOCK = 256  # breaks at a time, since each may be compared with a long table
+
+
+def leaf_numbers(posed: Posed) -> Posed:
+    """With each leaf's number in its place."""
+    return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
+
+
+def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
+    """Whether these leaves hold a dose's time, a break, an inner point or a constant lag."""
+    numbered, leaves = leaf_numbers(posed), jax.tree.leaves(posed)
+    doses, lags = numbered.equation.doses, numbered.equation.lags
+    causes = [doses and doses.positions, numbered.listed, numbered.inner]
+    causes.append(lags if posed.counts.steady_lags else None)
+    return any(k in varied and leaves[k].size for k in jax.tree.leaves(causes))
+
+
+def edges_move(posed: Posed, varied: Collection[int]) -> bool:
+    """Whether any edge of the mesh moves when these leaves do."""
+    return bool(varied) and (bool(posed.events) or breaks_move(posed, varied))
+
+
+def coincidence_distance(equation: Equation) -> Scalar:
+    """Points that are nearer to each other than this coincide."""
+    return jnp.maximum(shortest_segment(), 2 * equation.resolution(jnp.ones(())))
+
+
+def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
+    """The switching functions of rhs. Those that are not finite here count as 0."""
+    x = equation.start + equation.unit * position
+    return finite(call_with_finite_slopes(Partial(switching_functions), equation.function, x))
+
+
+def beside_position(equation: Equation, position: Scalar) -> Scalar:
+    """Just past it, and frozen. On a root itself a switching function may have no slope."""
+    return lax.stop_gradient(position + equation.resolution(jnp.ones(())))
+
+
+def switches_near(
+    equation: Equation, position: Scalar, low: Scalar, high: Scalar
+) -> tuple[Bool[Array, " switches"], Scalar]:
+    """Which have a root between `low` and `high`; and where to evaluate them, just past that."""
+    beside = beside_position(equation, position)
+    values, slopes = jax.jvp(functools.partial(switches_at, equation), (beside,), (1 + 0 * beside,))
+    rounded = (equation.start + equation.unit * beside - equation.start) / equation.unit
+    roots = rounded - values / slopes
+    return (roots > low) & (roots < high), beside
+
+
+def switch_shift(equation: Equation, switch: Index, beside: Scalar) -> Scalar:
+    """0, with the derivatives of the root of this switching function."""
+
+    def value(parameters: tuple[Equation, Index], position: Scalar) -> Scalar:
+        return switches_at(parameters[0], position)[parameters[1]]
+
+    def invert(parameters: tuple[Equation, Index], position: Scalar) -> Reciprocal:
+        slope = jax.jvp(functools.partial(value, parameters), (position,), (1 + 0 * position,))[1]
+        return Reciprocal(finite(1 / slope))
+
+    # Under `vmap` the root must vary with all that its derivative does.
+    root = beside + 0 * lax.stop_gradient(value((equation, switch), beside))
+    return moving_part(differentiable_root(value, invert, (equation, switch), root, None, None))
+
+
+def count_switches(equation: Equation) -> int:
+    return len(jax.eval_shape(switches_at, equation, equation.start))
+
+
+def _followed(equation: Equation, listed: AtPoints) -> AtPoints:
+    """The user's breaks. One that lies on a switch of rhs moves as that switch does."""
+    if not len(listed) or not count_switches(equation):
+        return listed
+    frozen, reach = lax.stop_gradient((equation, coincidence_distance(equation)))
+
+    def follow(position: Scalar) -> Scalar:
+        at = lax.stop_gradient(position)
+        is_near, beside = switches_near(frozen, at, at - reach, at + reach)
+        shift = switch_shift(equation, jnp.argmax(is_near), beside)
+        return jnp.where(is_near.any(), at + shift, position)
+
+    return map_in_blocks(jax.vmap(follow), listed, _BLOCK)
+
+
+def breaks_from_causes(posed: Posed) -> AtPoints:
+    """`posed.breaks`, as a differentiable function of the rest of the problem."""
+    equation, breaks, lags = posed.equation, lax.stop_gradient(posed.breaks), jnp.zeros(0)
+    if steady := posed.counts.steady_lags:
+        lags = call_with_finite_slopes(equation.lags, equation.start)[np.array(steady)]
+    listed = _followed(equation, posed.listed)
+    points = singular_points(equation.doses, listed, posed.inner, lags / equation.unit)
+    segments = jnp.searchsorted(breaks, lax.stop_gradient(points) + shortest_segment() / 2) - 1
+    none = jnp.full(len(breaks), len(points))
+    causes = none.at[segments].min(jnp.arange(len(points)))
+    is_inside = (breaks > 0) & (breaks < breaks[-1])
+    return breaks + jnp.where(is_inside, moving_part(jnp.append(points, 0.0)[causes]), 0.0)
+
+
+@jax.custom_jvp
+def moving_breaks(posed: Posed) -> AtPoints:
+    """The same, for one member of a batch. It compiles to nothing unless `breaks_move`."""
+    return posed.breaks
+
+
+@functools.partial(moving_breaks.defjvp, symbolic_zeros=True)
+@own_settings()
+def _breaks_tangent(primals: tuple[Posed], tangents: PyTree) -> tuple[AtPoints, AtPoints]:
+    (posed,), moving = primals, moving_leaves(primals, tangents)
+    breaks = moving_breaks(posed)
+    if not breaks_move(posed, moving):
+        return breaks, zero_from_primal(breaks, symbolic_zeros=True)
+    return breaks, sparse_jvp(breaks_from_causes, posed, moving)[1]

@@ -1,0 +1,141 @@
+"""The switching functions of a traced function: numbers that are 0 where it is not smooth in x.
+
+For `x > t` that is x - t, and for `floor(x / T)` the distance of x/T from a whole number. Their
+derivatives tell how fast each discontinuity moves with a parameter. No table of operations is
+complete, so a caller must also allow for a jump that no switching function explains.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jaxtyping import Float
+
+from .jaxprs import (
+    equations_within,
+    is_jaxpr,
+    is_literal,
+    is_own_call,
+    rebuild,
+    without_constants,
+)
+from .programs import Program
+
+
+def _off_whole(a: Array) -> Array:
+    return a - jnp.round(a)
+
+
+_SWITCHING: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"], jnp.subtract),
+    **dict.fromkeys(["sign", "abs", "bitcast_convert_type", "sqrt", "rsqrt", "cbrt"], lambda a: a),
+    **dict.fromkeys(("pow", "atan2"), lambda a, _: a),
+    **dict.fromkeys(("floor", "ceil"), _off_whole),
+    "round": lambda a: _off_whole(a + 0.5),
+    "rem": lambda a, b: _off_whole(a / b),
+    "div": lambda _, b: b,
+    "tan": jnp.cos,
+    "clamp": lambda low, a, high: (a - low) * (a - high),
+    "argmin": lambda a: a - a.min(),
+    "argmax": lambda a: a - a.max(),
+}
+# These call their one jaxpr once, on their own operands.
+_CALLS = ("jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
+_ALWAYS_SMOOTH = {
+    *("add", "add_any", "sub", "mul", "neg", "square", "exp", "expm1", "sin", "cos", "sinh"),
+    *("cosh", "dot_general", "reduce_sum", "cumsum", "fft", "complex", "real", "imag", "conj"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "concatenate"),
+    *("split", "stack", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "scatter"),
+    *("scatter-add", "iota", "copy", "select_n", "pvary"),
+}
+
+
+class _Value(NamedTuple):
+    array: Array
+    depends_on_x: bool
+
+
+def switching_functions(program: Program, x: Array) -> Float[Array, " switches"]:
+    """Those that depend on the program's first argument, x, and on none of its others."""
+    jaxpr = program.code.jaxpr
+    known = [*(_Value(one, False) for one in program.constants), _Value(x, True)]
+    found: list[Array] = []
+    _evaluate(jaxpr, [*known, *[None] * (len(jaxpr.invars) - len(known))], found)
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(one).astype(x.dtype) for one in found)])
+
+
+def _evaluate(
+    closed: Jaxpr, inputs: Sequence[_Value | None], found: list[Array]
+) -> list[_Value | None]:
+    """The outputs, with None for what is unknown. It adds each switching function to `found`."""
+    jaxpr, constants = without_constants(closed)
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values |= {var: _Value(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)}
+
+    def read(atoms: Sequence[Var]) -> list[_Value | None]:
+        return [_Value(one.val, False) if is_literal(one) else values.get(one) for one in atoms]
+
+    for equation in jaxpr.eqns:
+        operands, name = read(equation.invars), equation.primitive.name
+        known = [one for one in operands if one is not None]
+        depends_on_x = any(one.depends_on_x for one in known)
+        bodies = list(filter(is_jaxpr, jax.tree.leaves(equation.params)))
+        if name in _CALLS and depends_on_x and not is_own_call(equation):
+            values.update(zip(equation.outvars, _evaluate(bodies[0], operands, found), strict=True))
+            continue
+        if name == "cond" and depends_on_x:
+            for branch in bodies:
+                _evaluate(branch, operands[1:], found)
+        if len(known) < len(operands) or equation.effects:
+            continue
+        fresh = [Var(atom.aval) for atom in equation.invars]
+        alone = rebuild(jaxpr, fresh, [equation.replace(invars=fresh)], equation.outvars)
+        results = jax.core.eval_jaxpr(alone, [], *(one.array for one in known))
+        values |= {
+            var: _Value(one, depends_on_x)
+            for var, one in zip(equation.outvars, results, strict=True)
+        }
+        if depends_on_x:
+            found.extend(_switches_of(name, known, results))
+    return read(jaxpr.outvars)
+
+
+def _switches_of(name: str, operands: Sequence[_Value], results: Sequence[Array]) -> list[Array]:
+    """Of one operation that depends on x."""
+    reals = [one for one in operands if jnp.issubdtype(jax.typeof(one.array).dtype, jnp.floating)]
+    if name in _SWITCHING:
+        is_real = len(reals) == len(operands)
+        return [_SWITCHING[name](*(one.array for one in reals))] if is_real else []
+    if not any(jnp.issubdtype(one.dtype, jnp.integer) for one in results):
+        return []
+    if name == "convert_element_type":
+        return [_off_whole(one.array) for one in reals]
+    # Whatever else makes a whole number of a table and a point is taken for a search.
+    tables = [one.array for one in reals if not one.depends_on_x and np.ndim(one.array) == 1]
+    points = [jnp.ravel(one.array) for one in reals if one.depends_on_x]
+    return [_off_nearest(jnp.asarray(table), point) for table in tables for point in points]
+
+
+def _off_nearest(table: Array, points: Array) -> Array:
+    """From each point to two entries on either side, since an entry may be repeated."""
+    nearest = jnp.searchsorted(table, points)[:, None] + np.arange(-2, 2)
+    return points[:, None] - table[jnp.clip(nearest, 0, len(table) - 1)]
+
+
+def is_smooth(program: Program) -> bool:
+    """Whether all of its operations are known to be smooth, whatever their operands."""
+    return all(map(_is_smooth, equations_within(program.code.jaxpr)))
+
+
+def _is_smooth(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "integer_pow":
+        return equation.params["y"] >= 0
+    if name == "convert_element_type":
+        types = (equation.invars[0].aval.dtype, equation.params["new_dtype"])
+        return not jnp.issubdtype(types[0], jnp.inexact) or jnp.issubdtype(types[1], jnp.inexact)
+    return name in _ALWAYS_SMOOTH or name in _CALLS
