@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from ...._kernels.powers import largest
 from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar
-from ...._tracing.implicit import finite
+from ...._tracing.implicit import call_with_finite_slopes, finite
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import all_finite, take, where
 from ...posing.events import Events
@@ -81,7 +81,8 @@ class Path(NamedTuple):
             self.step.equation,
         )
         values = self.events.when(self.x(position), y)
-        in_x, gradients = map(finite, jax.jacrev(self.events.when, (0, 1))(self.x(position), y))
+        when = functools.partial(call_with_finite_slopes, self.events.when)
+        in_x, gradients = map(finite, jax.jacrev(when, (0, 1))(self.x(position), y))
         in_x, sizes = equation.unit * in_x, jnp.abs(gradients)
         margins, x_rounding = sizes @ self.tolerance, jnp.abs(in_x) * equation.resolution(position)
         bands = _BAND_MARGINS * margins + 2 * x_rounding + sizes @ self.error
@@ -101,11 +102,12 @@ class Sides(NamedTuple):
     has_touched: EventFlags  # it did so and went back, so whether it crossed is unknown
     has_passed: EventFlags  # it was halted, and yet went on to the other side
     sizes: PerEvent  # the largest value since it last fired
+    speeds: PerEvent  # towards 0, at the end of the last cell that left it far outside its band
 
     @classmethod
     def at_start(cls, values: PerEvent) -> "Sides":
         zero, no = jnp.zeros_like(values), jnp.zeros(len(values), bool)
-        return cls(jnp.sign(values), zero - jnp.inf, zero, zero, no, no, no, zero)
+        return cls(jnp.sign(values), zero - jnp.inf, zero, zero, no, no, no, zero, zero)
 
 
 class _Search(NamedTuple):

@@ -18,10 +18,11 @@ from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
 from ...posing.breaks import shortest_segment
 from ..mesh import is_narrowest, least_width
-from .crossings import Crossing, EventFlags, Path, PerEvent, Sample
+from .crossings import Crossing, EventFlags, Path, PerEvent, Sample, Sides
 from .step import Step
 
 _NEAR_END = 0.01  # of t; so far can the end move by Newton's method
+_FAR_OUTSIDE = 1e3  # bands
 
 
 def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
@@ -41,6 +42,7 @@ class Landing(NamedTuple):
     first: Index  # the one whose function sets the time, or that is nearest to its root
     is_sudden: Flag  # it crossed at the cell's very start, as when a dose takes it across
     end: Sample
+    sides: Sides  # there, before any event fires
     rates: PerEvent  # of the functions, per unit of position
     y_rate: PerEntry
     pushes: Float[Array, "events entries"]  # the change in y that takes each across
@@ -53,8 +55,9 @@ def land(
     aimed_at: EventFlags,
     is_thin: Flag | bool,
     is_fixed: Flag,
+    cuts: Index,
 ) -> Landing:
-    """`aimed_at` are the roots that this cell was cut for. An end that `is_fixed` is a break."""
+    """`aimed_at` are the roots that the cell has had its `cuts` for. An end that `is_fixed` is a break."""
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
     samples = jax.vmap(path.sample)(jnp.array([1.0, 1 - _NEAR_END]))
     end, earlier = take(samples, 0), take(samples, 1)
@@ -66,12 +69,15 @@ def land(
     margins = end.margins + 2 * jnp.minimum(end.x_rounding, 30 * in_y)
 
     # A function that only sinks into its own error has no root to land on.
-    is_transversal = (speeds > 0) & (signs * earlier.values > 4 * earlier.bands)
+    clearance, last_speeds = signs * earlier.values, crossing.sides.speeds
+    keeps_speed = (last_speeds > 0) & (speeds > last_speeds / 10)
+    is_transversal = (speeds > 0) & (clearance > 4 * earlier.bands) | keeps_speed
     approaches = (is_transversal | aimed_at) & (path.directions * signs <= 0)
     gaps = jnp.where(approaches, (distances - margins) / nonzero(speeds), jnp.inf)
     first, least = jnp.argmin(gaps), least_width(equation, cell.start)
     is_near = approaches & (jnp.abs(distances) <= end.bands + margins + speeds * shortest_segment())
-    has_landed = jnp.abs(distances - margins) <= 0.9 * margins + end.x_rounding / 16
+    # A function of x alone lands on the very float, unless its own rounding keeps it from there.
+    has_landed = jnp.abs(distances - margins) <= 0.9 * margins + end.x_rounding * 2.0**cuts / 32
     fires = (has_landed & approaches)[first] | is_fixed & is_near.any()
 
     has_crossing, inside = crossing.crosses.any(), jnp.maximum(path.offset(crossing.t), least)
@@ -93,6 +99,9 @@ def land(
         first=jnp.where(fired.any(), jnp.argmax(fired), first).astype(np.int32),
         is_sudden=is_sudden,
         end=end._replace(margins=margins, bands=end.bands + 4 * (margins - end.margins)),
+        sides=crossing.sides._replace(
+            speeds=jnp.where(clearance > _FAR_OUTSIDE * earlier.bands, speeds, last_speeds)
+        ),
         rates=rates,
         y_rate=y_rate,
         pushes=-(signs * shares)[:, None] * jnp.sign(end.gradients) * path.tolerance,

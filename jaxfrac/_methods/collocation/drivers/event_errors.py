@@ -8,7 +8,8 @@ where g is what the cell's end leaves of it. The reset then acts on y + e + y′
 old value for d longer. Both changes join the responses that make the error estimate, so an error
 that resets magnify, as in a chaotic map, grows there too.
 
-Where g nears its root steeply, a tiny d is a large error in y. There the error counts by its d.
+Where y is steep, just before an event or just after it, a tiny d is a large error in y. There the
+error counts by the shift in time that it amounts to.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from ...._kernels.powers import nonzero, uneven
 from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
-from ..cell.crossings import Path, Sides
+from ..cell.crossings import Path
 from ..cell.landing import Landing
 from ..memory.kernel import integrate_y, stepped
 from .one_try import Sizes, State, Tried
@@ -36,15 +37,16 @@ class EventErrors(NamedTuple):
     in_time: Scalar  # the largest so far, relative to the time since the start
     # The truncation and the rounding so far, if the present steep approach ends in an event.
     in_y: Float[Array, "2 entries"]
+    is_settling: Flag  # y has been steep ever since an event
 
     @classmethod
     def none(cls, entries: int) -> "EventErrors":
-        return cls(jnp.zeros(()), jnp.zeros((2, entries)))
+        return cls(jnp.zeros(()), jnp.zeros((2, entries)), jnp.zeros((), bool))
 
 
-def steepness(landing: Landing, sides: Sides, position: Scalar) -> Scalar:
+def steepness(landing: Landing, position: Scalar) -> Scalar:
     """Above 1 where the nearest event's function runs steeply towards its root."""
-    k = landing.first
+    k, sides = landing.first, landing.sides
     speed = -sides.signs[k] * landing.rates[k]
     return jnp.where(landing.is_sudden, 0.0, speed * position / nonzero(_STEEP * sides.sizes[k]))
 
@@ -53,7 +55,6 @@ def past_event(
     tried: Tried,
     path: Path,
     landing: Landing,
-    sides: Sides,
     amount: PerEntry,
     errors: EventErrors,
     next_start: Scalar,
@@ -78,15 +79,18 @@ def past_event(
         Sizes(*flow.seen),
         Sizes(*gauged.sizes),
     )
-    steep = steepness(landing, sides, position)
-    discounted = jnp.maximum(errors.in_y, jnp.stack([here.truncation, here.rounding]) / steep)
-    in_y = jnp.where(steep > 1, discounted, jnp.stack([seen.truncation, seen.rounding]))
-    seen = jnp.where(
-        fires, jnp.stack(seen._replace(truncation=in_y[0], rounding=in_y[1])), flow.seen
-    )
+    steep = steepness(landing, position)
+    fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(tried.scales.y))
+    fading *= errors.is_settling * position / (_STEEP * step.cell.width)
+    discounted = jnp.stack([here.truncation, here.rounding]) / jnp.maximum(steep, fading)
+    in_y = jnp.stack([seen.truncation, seen.rounding])
+    in_y = jnp.where((steep > 1) | (fading > 1), jnp.maximum(errors.in_y, discounted), in_y)
+    settled = jnp.stack(seen._replace(truncation=in_y[0], rounding=in_y[1]))
+    seen = jnp.where(fires | (fading > 1), settled, flow.seen)
 
     # A function that lingered in its band may have crossed at any time since it entered.
-    entered = jnp.min(jnp.where(landing.fired & (sides.seen_at >= 0), sides.seen_at, position))
+    seen_at = landing.sides.seen_at
+    entered = jnp.min(jnp.where(landing.fired & (seen_at >= 0), seen_at, position))
     columns = tried.this.columns(jnp.abs(delays))
     in_time = jnp.where(
         landing.is_sudden, position - entered, columns.truncation + columns.rounding
@@ -98,7 +102,8 @@ def past_event(
         last_y=flow.last_y + steps,
         seen=seen,
     )
-    return flow, EventErrors(jnp.maximum(errors.in_time, in_time), in_y), z_jump
+    in_time = jnp.maximum(errors.in_time, in_time)
+    return flow, EventErrors(in_time, in_y, is_settling=fires | (fading > 1)), z_jump
 
 
 def _responses_to_reset(

@@ -156,7 +156,7 @@ def _delays(
         return jnp.zeros(len(fired)), jnp.zeros((len(fired), 1))
     values = call_with_finite_slopes(posed.events.when, x, y[:, -1])
     when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
-    in_x, gradients = map(finite, jax.jacrev(when, (0, 1))(x, y[:, -1]))
+    in_x, gradients = map(finite, jax.jacrev(call_with_finite_slopes, (1, 2))(when, x, y[:, -1]))
     following = take(found.coincidences, problem.index + 1)
     is_before = (
         np.tri(len(fired), k=-1) * following.is_thin * (problem.index + 1 < found.mesh.count)

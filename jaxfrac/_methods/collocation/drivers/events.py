@@ -38,6 +38,7 @@ _ROOT_ROUNDINGS = 30
 # After this many cuts of one cell, the function's own rounding must be what keeps it off its
 # root. Each further cut then allows four times the miss.
 _PATIENT_CUTS = 6
+_UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
 _HALTED = 1e-6  # of a function's rate: a reset that leaves less has stopped it
 
 
@@ -126,8 +127,7 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     run = march(functools.partial(_try_cell, this), start, blank, stepper, course, posed.valid)
 
     result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
-    doubt = jnp.where(jnp.any(sides.has_touched | sides.is_touching), Cause.UNDECIDED, Cause.NONE)
-    doubt = jnp.where(sides.has_passed.any(), Cause.PASSES_THROUGH, doubt).astype(jnp.int32)
+    doubt = _doubt(sides._replace(has_touched=sides.has_touched | sides.is_touching))
     report = result.report._replace(
         truncation=jnp.maximum(result.report.truncation, run.state.errors.in_time),
         doubt=jnp.maximum(result.report.doubt, doubt),
@@ -138,6 +138,11 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     happenings = run.records.happenings._replace(echo=run.control.echoes.by_cell)
     unknowns = result.unknowns._replace(moved=moved)
     return result._replace(unknowns=unknowns, report=report, factors=happenings)
+
+
+def _doubt(sides: Sides) -> Index:
+    doubt = jnp.where(sides.has_touched.any(), Cause.UNDECIDED, Cause.NONE)
+    return jnp.where(sides.has_passed.any(), Cause.PASSES_THROUGH, doubt).astype(jnp.int32)
 
 
 def _flow(run: March[_State, _Record]) -> March[State, Record]:
@@ -152,6 +157,7 @@ def _path(this: Pass, tried: Tried, cuts: Index) -> Path:
     tolerance = share * sizes.y + by_precision(200, 5) * sizes.noise
     tolerance *= 4.0 ** jnp.clip(cuts - _PATIENT_CUTS, 0, 10)
     error = jnp.minimum(sizes.truncation + sizes.rounding, this.tol * tried.scales.y)
+    error += 3 * tried.gauged.between
     y = tried.root.iterate.u[0]
     return Path(this.posed.events, tried.step, y, tolerance, error, this.posed.end)
 
@@ -175,15 +181,21 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
         aimed_at=state.aimed_at & is_cut,
         is_thin=tried.is_thin,
         is_fixed=at_echo | (run.mesh.breaks[cell.segment + 1] - end < shortest_segment() / 2),
+        cuts=state.cuts + is_cut,
     )
     fired, fires = landing.fired, landing.fired.any()
     interruption = Interruption(
         landing.cut,
         fires,
         stops=jnp.any(fired & np.array(rules.stops)),
-        failure=_failure(this, tried, state, crossing.sides, landing),
+        failure=_failure(this, tried, state, landing),
     )
+    # A y that grows far on the cell widens the bands there, which a narrower cell may not.
+    has_grown = jnp.any(Sizes(*tried.gauged.sizes).y > 4 * Sizes(*state.flow.seen).y)
+    is_unclear = has_grown & (_doubt(crossing.sides) != _doubt(state.sides)) & (cell.start > 0)
     verdict = tried.verdict._replace(
+        excess=jnp.where(is_unclear, _UNCLEAR_EXCESS, tried.verdict.excess),
+        is_easy=tried.verdict.is_easy & ~is_unclear,
         is_solved=tried.verdict.is_solved & crossing.is_finite & crossing.is_complete,
         is_finite=tried.verdict.is_finite & crossing.is_finite,
         interruption=interruption,
@@ -193,29 +205,30 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     amounts = jnp.where(fired[:, None], amounts, 0.0)
     amount = amounts.sum(axis=0)
     passed = where(passes, _Passed(cell, path.y, landing.y_rate), state.passed)
-    steep = steepness(landing, crossing.sides, end)
+    steep = steepness(landing, end)
 
     def advance(next_start: Scalar) -> _State:
         # Whatever rhs does at an event, or this near after it, the event's edge follows.
         is_explained = fires | at_echo | (cell.start - state.fired_at < edge_reach(equation))
         flow, errors, z_jump = past_event(
-            tried, path, landing, crossing.sides, amount, state.errors, next_start, is_explained
+            tried, path, landing, amount, state.errors, next_start, is_explained
         )
         if this.plan.varied:
             # With no jump at the cell's start to take it across, the event's time has no equation.
-            is_lost = landing.is_sudden & ~cell.is_mapped
+            has_cause = (cell.start == run.mesh.breaks[cell.segment]) | this.kernel.may_jump(cell)
+            is_lost = landing.is_sudden & ~has_cause & (cell.start != state.fired_at)
             flow = flow._replace(has_moving_jump=flow.has_moving_jump | is_lost)
         if tried.finding:
             is_unordered = landing.is_sudden & tried.finding.steps_part
             flow = flow._replace(doubt=jnp.where(is_unordered, Cause.COINCIDING, flow.doubt))
         return _State(
             flow,
-            _sides_after_reset(path, landing, crossing.sides, y + amount, z_jump),
+            _sides_after_reset(path, landing, y + amount, z_jump),
             counts=state.counts + fired,
             offset=state.offset + amount,
             errors=errors,
             resets=_resets(this, tried, path, landing, amounts) if this.motion else state.resets,
-            fired_at=jnp.where(fires | at_echo, end, state.fired_at),
+            fired_at=jnp.where(fires | at_echo, next_start, state.fired_at),
             passed=passed,
             aimed_at=jnp.zeros_like(fired),
             cuts=jnp.int32(0),
@@ -230,24 +243,24 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
 
 
-def _failure(this: Pass, tried: Tried, state: _State, sides: Sides, landing: Landing) -> Index:
+def _failure(this: Pass, tried: Tried, state: _State, landing: Landing) -> Index:
     """Why the march cannot go on, if the events fire."""
     assert this.posed.events
     eps = jnp.finfo(this.tol.dtype).eps
     tolerance = jnp.maximum(_ROOT_SHARE * this.tol, 10 * _ROOT_ROUNDINGS * eps) * tried.scales.y
     least = 4 * jnp.abs(landing.end.gradients) @ tolerance + 2 * landing.end.x_rounding
     # Once a function hardly leaves its band between two events, the next could be missed.
-    is_zeno = landing.fired & (state.counts > 0) & (sides.sizes < by_precision(1e3, 1) * least)
+    is_zeno = landing.fired & (state.counts > 0) & (landing.sides.sizes < by_precision(1e3, 1) * least)
     is_full = landing.fired & (state.counts == np.array(this.posed.events.rules.max_counts))
     failure = jnp.where(is_full.any(), Cause.TOO_MANY_EVENTS, Cause.NONE)
     return jnp.where(is_zeno.any(), Cause.PILES_UP, failure)
 
 
 def _sides_after_reset(
-    path: Path, landing: Landing, sides: Sides, y: PerEntry, z_jump: PerEntry
+    path: Path, landing: Landing, y: PerEntry, z_jump: PerEntry
 ) -> Sides:
     """An event that has fired starts afresh, from the new `y`."""
-    cell, end = path.step.cell, landing.end
+    cell, end, sides = path.step.cell, landing.end, landing.sides
     values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
     bands += jnp.where(landing.is_sudden, 0.0, jnp.abs(end.values))
     is_on_surface = jnp.abs(values) <= bands
@@ -262,6 +275,7 @@ def _sides_after_reset(
         must_return=jnp.where(is_halted, sides.signs, 0.0),
         is_touching=jnp.zeros_like(sides.is_touching),
         sizes=jnp.zeros_like(values),
+        speeds=jnp.zeros_like(values),
     )
     return where(landing.fired, afresh, sides)
 

@@ -103,6 +103,7 @@ class Gauged(NamedTuple):
     y: AtNodes
     values: AtNodes  # of the solution's series
     error: PerEntry  # this cell's own
+    between: PerEntry  # the part of that which is between the nodes
     sizes: Float[Array, "sizes entries"]
     is_rough: Array
 
@@ -290,7 +291,8 @@ def _gauge(
         variation=y.variations.sum(axis=0),
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
-    return Gauged(all_z, all_y, values, error, largest(jnp.stack(at_nodes), axis=-1), is_rough)
+    sizes = largest(jnp.stack(at_nodes), axis=-1)
+    return Gauged(all_z, all_y, values, error, largest(between, axis=-1), sizes, is_rough)
 
 
 def _scales(this: Pass, seen: Array, ahead: Array) -> Sizes:
