@@ -1,28 +1,85 @@
-"""Fractional Brownian motion on steps of 1, and what a rectangle rule misses of its integral."""
+"""Fractional Brownian motion B on steps of 1, and what a rectangle rule misses of its integral.
+
+With K(u) = u^(γ-1)/Γ(γ), the rule gives ∫ K(n - t) dB(t) as if lines joined B. What it misses lies
+mostly in the newest step. With q = 2·hurst, and the bridge β(u), which is B(n - u) less that line,
+
+    N = (γ - 1)/Γ(γ) · ∫ u^(γ-2)·β(u) du    over [0, 1].
+
+N is its conditional mean, given all the increments, plus a remainder that is independent of them
+and takes a second draw. For white noise the mean is 0, and this is the hybrid scheme of Bennedsen,
+Lunde and Pakkanen (Finance Stoch. 21, 2017). Otherwise the mean can lower the variance too.
+
+The conditional mean of B is the kriging interpolant Σ μ_m·|t - m|^q. On the newest step the terms
+of its two ends are kept as they are, and the others, which are smooth there, count as a parabola:
+
+    E[β(u) | increments] = μ_n·φ(u) + μ_(n-1)·φ(1 - u) + 6u(1 - u)·A,
+
+where A is the area under the left side, and φ is u^q - u less the parabola of the same area.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .powers import inverse_factorial, positive_power
+from .quadrature import tanh_sinh
 from .shapes import PerOrder, Scalar
 
+_NODE_DENSITY = 5  # of the tanh-sinh rule, whose error is then far below that of the parabola
 
-def correlated(
-    white: Float[Array, "twice_steps channels"], hurst: Scalar
-) -> Float[Array, "steps channels"]:
-    """Increments with the exact covariance, from twice as many standard normal numbers.
 
-    The covariance is part of a circulant matrix (Davies and Harte, Biometrika 74, 1987). Its
-    symmetric root is the identity at hurst = 1/2, so a path is smooth in `hurst` there too.
+class Sample(NamedTuple):
+    """One path. On each step N is Σ weights·terms."""
+
+    increments: Float[Array, "steps sources"]
+    terms: Float[Array, "steps terms sources"]
+    weights: Float[Array, "terms orders"]
+
+
+def white_deviation(order: PerOrder) -> PerOrder:
+    """That of N for white noise, with a sign that keeps it smooth at order 1."""
+    return (1 - order) * inverse_factorial(order) * positive_power(2 * order - 1, -0.5)
+
+
+def fractional_sample(
+    draws: Float[Array, "draws 2 sources"], hurst: Scalar, order: PerOrder, stride: int
+) -> Sample:
+    """From 2·`stride` pairs of standard normal numbers for each step, for order + hurst > 1.
+
+    The covariance of the increments is part of a circulant matrix (Davies and Harte, Biometrika
+    74, 1987). Its symmetric root is the identity at hurst = 1/2, so the path is the white one
+    there, and is smooth in `hurst`. A `stride` above 1 gives the same B on longer steps.
     """
-    steps = len(white) // 2
-    covariance = _covariance(np.arange(steps + 1.0), hurst)
-    spectrum = jnp.fft.hfft(covariance, 2 * steps)[: steps + 1, None]
-    mixed = jnp.fft.rfft(white, axis=0) * positive_power(spectrum, 0.5)
-    return jnp.fft.irfft(mixed, 2 * steps, axis=0)[:steps]
+    steps, sources = len(draws) // (2 * stride), draws.shape[-1]
+    spectrum = _spectrum(steps * stride, hurst)
+    modes = jnp.fft.rfft(draws[:, 0], axis=0) * positive_power(spectrum, 0.5)[:, None]
+    if stride > 1:
+        sums = jnp.fft.irfft(modes, axis=0).reshape(-1, stride, sources).sum(axis=1)
+        modes, spectrum = jnp.fft.rfft(sums, axis=0) / stride**hurst, _spectrum(steps, hurst)
+
+    filters = _kriging_filters(spectrum, hurst)
+    weights, variance = _bridge_integral(order, 2 * hurst)
+    # By Parseval's theorem. All frequencies but the first and the last stand for two.
+    power = spectrum * np.where(np.arange(steps + 1) % steps, 1.0, 0.5) / steps
+    covariance = ((filters.conj().T * power) @ filters).real
+    remainder = positive_power(variance - jnp.sum(weights * (covariance @ weights), axis=0), 0.5)
+    if len(order) == 1:  # Then one transform does for all three.
+        filters, weights = filters @ weights, jnp.ones((1, 1))
+    filters = jnp.concatenate([jnp.ones((steps + 1, 1)), filters], axis=1)
+    filtered = jnp.fft.irfft(filters[:, :, None] * modes[:, None], axis=0)[:steps]
+    return Sample(
+        increments=filtered[:, 0],
+        terms=jnp.concatenate([filtered[:, 1:], draws[: steps * stride : stride, 1:]], axis=1),
+        weights=(order - 1) * inverse_factorial(order) * jnp.vstack([weights, -remainder]),
+    )
+
+
+def _spectrum(steps: int, hurst: Scalar) -> Float[Array, " steps+1"]:
+    """The eigenvalues of the circulant covariance, of twice as many increments."""
+    return jnp.fft.hfft(_covariance(np.arange(steps + 1.0), hurst))[: steps + 1]
 
 
 def _covariance(lag: np.ndarray, hurst: Scalar) -> Float[Array, " lags"]:
@@ -35,17 +92,50 @@ def _covariance(lag: np.ndarray, hurst: Scalar) -> Float[Array, " lags"]:
     return jnp.where(lag == 0, 1.0, jnp.where(lag == 1, 2 ** (2 * hurst - 1) - 1, far))
 
 
-def missed_deviation(order: PerOrder, hurst: Scalar) -> PerOrder:
-    """Of ∫ (1 - t)^(γ-1) dW/Γ(γ) over the newest step, given W's increment there; with a sign.
+def _area(q: Scalar) -> Scalar:
+    """Under u^q - u, from 0 to 1."""
+    return (1 - q) / (2 * (1 + q))
 
-    For white noise it is exact, and makes the hybrid scheme of Bennedsen, Lunde and Pakkanen
-    (Finance Stoch. 21, 2017). Otherwise it is exact at γ = 1, and as γ + hurst falls to 1.
+
+def _kriging_filters(spectrum: Float[Array, " steps+1"], hurst: Scalar) -> Complex[Array, "_ 3"]:
+    """The transfer functions from the increments to μ at a step's end and start, and to A.
+
+    μ is half the difference of covariance⁻¹·increments. A is Σ μ_m times the area between
+    |t - m|^q and its chord, which away from m is -1/12 of the second derivative.
     """
-    log_pole = gammaln(2 * hurst + 1) + gammaln(1 - hurst) - gammaln(hurst)
-    pole = jnp.exp(log_pole / 2) * (1 - hurst) / hurst
-    return (
-        pole
-        * (1 - order)
-        * inverse_factorial(order)
-        * positive_power(2 * (order + hurst - 1), -0.5)
+    steps, q = len(spectrum) - 1, 2 * hurst
+    lag, shift = np.arange(steps), np.exp(1j * np.linspace(0, np.pi, steps + 1))
+    areas = jnp.where(lag == 0, _area(q), q * (1 - q) / 12 * (lag + 0.5) ** (q - 2))
+    to_area = jnp.fft.rfft(jnp.concatenate([areas, areas[::-1]]))
+    to_start = (1 - 1 / shift) / 2 * positive_power(spectrum, -1.0)
+    return jnp.stack([shift * to_start, to_start, to_area * to_start], axis=1)
+
+
+def _bridge_integral(order: PerOrder, q: Scalar) -> tuple[Float[Array, "3 orders"], PerOrder]:
+    """Of γ·∫ u^(γ-2)·β(u) du: the weights of μ_n, μ_(n-1) and A in its mean, and its variance.
+
+    `near` and `far` are γ·∫ u^(γ-2)·(v^q - v) du, for v = u and for v = 1 - u. The closed form of
+    the second, by the beta function, is 0/0 at γ = 1, so all but its singular part is summed.
+    """
+    rule, excess = tanh_sinh(_NODE_DENSITY), order - (2 - q)
+    regular = jnp.expm1(q * rule.log_gaps) * np.exp(-rule.log_nodes) + q
+    far = (
+        1 - q + order * ((rule.weights * regular) @ jnp.exp(rule.log_nodes[:, None] * (order - 1)))
     )
+    inverse = 1 / (order - 1 + q)
+    near, parabola = (1 - q) * inverse, 6 / (order + 1)
+    weights = jnp.stack([near - parabola * _area(q), far - parabola * _area(q), parabola])
+    return weights, (excess * far + order * inverse) / (order + excess)
+
+
+def start_correction(order: PerOrder, hurst: Scalar) -> PerOrder:
+    """The share of the first increment to add to the first step, and to take from the second.
+
+    Above order 2 the oldest steps weigh most. By the Euler–Maclaurin formula the rule then loses
+    -ζ(-q)·K·K′·(γ - 2)/(2γ - 3) of the variance, with K at x, and a share c puts back c·K·K′.
+    `_area` stands in for -ζ(-q): they agree at q = 0, where the loss is largest, and it leaves
+    white noise alone. The exponential stands in for the ratio, and is smooth at order 2.
+    """
+    is_high = order > 2
+    ratio = jnp.exp(-0.5 / jnp.where(is_high, order - 2, 1.0)) / 2
+    return jnp.where(is_high, _area(2 * hurst) * ratio, 0.0)

@@ -29,7 +29,8 @@ class Noise(Node):
             has its own real W.
         key: A JAX random key, of any kind.
         increments: In place of a key, the changes in W over each step: y's form, or `channels`
-            numbers, with the steps along a first axis.
+            numbers, with the steps along a first axis. Lines join them, and `hurst` then serves
+            only to check the problem.
         hurst: W is fractional Brownian motion of this index, between 0 and 1. A noisy component
             needs order + hurst > 1. Below 1/2, `scale` must not depend on y.
         channels: If given, all components share this many W, and each leaf of `scale` has them

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..._kernels import product_rules
@@ -16,9 +16,10 @@ from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, History
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_slopes, finite
+from ..._tracing.loops import in_blocks
 from ..._tracing.sharding import vary_alike
 from ..posing.posed import Posed
-from .noise import Path, PosedNoise
+from .noise import Path, PosedNoise, Terms
 from .rules import Ending, Rule
 from .watch import Watch
 
@@ -82,7 +83,12 @@ class _March(NamedTuple):
         return state.watch.after(*lax.stop_gradient((state.y, state.rhs, reach)), is_due)
 
     def advance(
-        self, state: _State, n: Index, place: Index, correction: PerEntry | float
+        self,
+        state: _State,
+        n: Index,
+        place: Index,
+        correction: PerEntry | float,
+        noise: Terms | None,
     ) -> tuple[_State, Oldest]:
         """From the point n to the next, whose last sum over the past gets this `correction`.
 
@@ -93,7 +99,7 @@ class _March(NamedTuple):
         forcings = [jnp.where(watch.is_running & is_due, state.rhs, 0.0)]
         known = _initial_polynomial(posed, posed.end * (n + 1) / steps.count)
         if self.path:
-            kick = self.path.kick(n, self.x_at(n), state.y)
+            kick = self.path.kick(n, self.x_at(n), state.y, noise)
             forcings = (
                 [*forcings, kick.forcing] if self.convolutions[1:] else [forcings[0] + kick.forcing]
             )
@@ -120,21 +126,26 @@ class _March(NamedTuple):
             residual=jnp.maximum(state.residual, lax.stop_gradient(worst))
         ), oldest
 
-    def run_block(self, state: _State, first: Index, first_rhs: PerEntry) -> tuple[_State, Values]:
-        """y before each of its steps."""
+    def run_block(
+        self, state: _State, first: Index, first_rhs: PerEntry, noise: Array | None
+    ) -> tuple[_State, Values]:
+        """y before each of its steps. `noise` holds their terms, if the path has them all."""
         order, size = self.posed.order, self.steps.block(len(state.y))
         excess = None
         if TRAPEZOID in self.steps.rule.sums:
             before_start = jax.checkpoint(product_rules.weight_before_start)
             excess = before_start(order, self.step, first + 1 + np.arange(size))
 
-        def advance(loop: tuple[Index, _State], excess: PerOrder | None) -> tuple[PyTree, PyTree]:
-            place, state = loop
+        def advance(
+            loop: tuple[Index, _State], inputs: tuple[PerOrder | None, Terms | None]
+        ) -> tuple[PyTree, PyTree]:
+            (place, state), (excess, noise) = loop, inputs
             correction = 0.0 if excess is None else -excess * first_rhs
-            following, oldest = self.advance(state, first + place, place, correction)
+            following, oldest = self.advance(state, first + place, place, correction, noise)
             return (place + 1, vary_alike(following, state)), (state.y, oldest)
 
-        (_, state), (y, oldest) = lax.scan(advance, (jnp.int32(0), state), excess, length=size)
+        loop = (jnp.int32(0), state)
+        (_, state), (y, oldest) = lax.scan(advance, loop, (excess, noise), length=size)
         histories = map(Convolution.after_block, self.convolutions, state.histories, oldest)
         return state._replace(histories=tuple(histories)), y
 
@@ -146,20 +157,18 @@ def march(steps: Steps, posed: Posed, noise: PosedNoise | None) -> Run:
         Convolution.of(one, posed.order, step, steps.count, steps.block(entries), depth)
         for one in rules
     )
-    path = (
-        Path.of(noise, posed.structure, posed.order, step, steps.count, steps.stride)
-        if noise
-        else None
-    )
+    path = Path.of(noise, posed, step, steps.count, steps.stride) if noise else None
     this, y = _March(steps, posed, step, convolutions, path), posed.initial[0]
     histories = tuple(one.begin(entries) for one in convolutions)
     start = _State(y, this.rhs_at(jnp.int32(0), y), histories, Watch.begin(), jnp.zeros(()))
     size, stretch = steps.block(entries), steps.count // steps.stretches
     most_kept = math.ceil(size / stretch)
+    # The loops scan these: if they indexed them, reverse mode would pass over all in each block.
+    terms = in_blocks(path.terms, size) if path else None
 
-    def run_block(loop: tuple[Index, _State, Values], _: None) -> tuple[PyTree, None]:
+    def run_block(loop: tuple[Index, _State, Values], terms: Array | None) -> tuple[PyTree, None]:
         first, state, values = loop
-        state, y = this.run_block(state, first, finite(start.rhs))
+        state, y = this.run_block(state, first, finite(start.rhs), terms)
         slots = (first + stretch - 1) // stretch + np.arange(most_kept)
         places = stretch * slots - first
         kept = jnp.where(places[:, None] < size, y[places.clip(0, size - 1)], 0.0)
@@ -169,7 +178,7 @@ def march(steps: Steps, posed: Posed, noise: PosedNoise | None) -> Run:
 
     values = jnp.zeros((steps.stretches + most_kept, entries))
     loop = (jnp.int32(0), *vary_alike((start, values), posed, noise))
-    (_, end, values), _ = lax.scan(run_block, loop, length=math.ceil(steps.count / size))
+    (_, end, values), _ = lax.scan(run_block, loop, terms, length=math.ceil(steps.count / size))
     # No step needs rhs at the last point.
     watch = this.watched(end._replace(rhs=finite(end.rhs)), True)
     return Run(

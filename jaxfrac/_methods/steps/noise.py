@@ -1,5 +1,12 @@
-"""Noise on equal steps. It enters as scale·ΔW/h at a step's start, with the rectangle rule."""
+"""Noise on equal steps. With b the weights of the rectangle rule, it adds to y_n
 
+    Σ_k b_(n-k)·scale_k·ΔW_k/h + scale_(n-1)·h^(γ+hurst-1)·N_n,
+
+where each scale is taken at its step's start, and N is what the rule misses on the newest step
+(`_kernels/brownian.py`). Given increments have no N: lines join their W.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._kernels.brownian import correlated, missed_deviation
+from ..._kernels import brownian
 from ..._kernels.powers import uneven
 from ..._kernels.shapes import Index, PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_slopes, finite
@@ -23,6 +30,7 @@ from ..._types.problems import Problem
 from ..._types.structure import Structure
 from ..posing.functions import trace_in_x
 from ..posing.harmless import finite_or_zero, or_else
+from ..posing.posed import Posed
 
 
 class PosedNoise(NamedTuple):
@@ -96,66 +104,71 @@ class Kick(NamedTuple):
     newest: PerEntry  # what the rectangle rule misses, which counts in the next y alone
 
 
+Terms = Float[Array, "terms sources"]
+"""Of one step: ΔW/h; the terms of what the rule misses; and last, any of the start correction."""
+
+
 class Path(NamedTuple):
     """W on the steps of one run. Each of those is `stride` of the method's own."""
 
     noise: PosedNoise
-    increments: Float[Array, "steps sources"] | None  # unless they are drawn as they are needed
     sources: int
     step: Scalar
     stride: int
-    deviation: PerOrder  # of the newest share, for a scale of 1; infinite at too low an order
+    is_too_low: Bool[Array, " orders"]  # the order, for a finite variance
+    weights: Float[Array, "terms orders"]  # of those terms that the rule misses, for a scale of 1
+    terms: Float[Array, "steps terms sources"] | None = None  # unless each step draws its own
+    start_correction: PerOrder | None = None
 
     @classmethod
-    def of(
-        cls,
-        noise: PosedNoise,
-        structure: Structure,
-        order: PerOrder,
-        step: Scalar,
-        steps: int,
-        stride: int,
-    ) -> "Path":
-        shape = noise.scale.result_shapes().shape
-        sources = shape[1] if len(shape) > 1 else structure.components
+    def of(cls, noise: PosedNoise, posed: Posed, step: Scalar, steps: int, stride: int) -> "Path":
+        shape, order = noise.scale.result_shapes().shape, posed.order
+        sources = shape[1] if len(shape) > 1 else posed.structure.components
         hurst = jnp.asarray(0.5 if noise.hurst is None else noise.hurst)
-        increments = noise.increments
-        if noise.key is not None and noise.hurst is not None:
-            white = jax.vmap(lambda n: _draws(noise.key, n, sources)[0])(
-                jnp.arange(2 * steps * stride)
-            )
-            increments = (step / stride) ** hurst * correlated(white, hurst)
-        deviation = step ** (order + hurst - 1) * missed_deviation(order, hurst)
-        # A scale that was 0 where it was checked may not stay so.
-        return cls(
-            noise,
-            increments,
-            sources,
-            step,
-            stride,
-            jnp.where(order + hurst > 1, deviation, jnp.inf),
-        )
+        is_too_low = order + hurst <= 1
+        path = functools.partial(cls, noise, sources, step, stride, is_too_low)
+        if noise.increments is not None:
+            changes = noise.increments.reshape(steps, stride, 1, sources).sum(axis=1)
+            return path(jnp.zeros((0, 1)), changes / step)
+        if noise.hurst is None:
+            return path((step ** (order + hurst - 1) * brownian.white_deviation(order))[None])
 
-    def kick(self, n: Index, x: Scalar, y: PerEntry) -> Kick:
-        steps, key = self.stride * n + np.arange(self.stride), self.noise.key
-        if key is None:
-            draws = jnp.zeros((self.stride, 2, self.sources))
-        else:
-            draws = jax.vmap(lambda n: _draws(key, n, self.sources))(steps)
-        if self.increments is None:
+        order = jnp.where(is_too_low, 1.0, order)  # Such a component has no noise, or fails.
+        draws = _draws(noise.key, jnp.arange(2 * steps * stride), sources)
+        sample = brownian.fractional_sample(draws, hurst, order, stride)
+        slopes = step ** (hurst - 1) * sample.increments[:, None]
+        terms, correction = [slopes, sample.terms], None
+        if posed.counts.depth > 2:  # Otherwise no order is above 2.
+            terms.append(jnp.diff(jnp.eye(steps, 1), axis=0, prepend=0.0)[:, None] * slopes[0])
+            correction = brownian.start_correction(order, hurst)
+        weights = step ** (order + hurst - 1) * sample.weights
+        return path(weights, jnp.concatenate(terms, axis=1), correction)
+
+    def kick(self, n: Index, x: Scalar, y: PerEntry, terms: Terms | None) -> Kick:
+        """That of the step n, whose row of `terms` is given if there are any."""
+        if terms is None:
+            draws = _draws(self.noise.key, self.stride * n + np.arange(self.stride), self.sources)
             change = jnp.sqrt(self.step / self.stride) * draws[:, 0].sum(axis=0)
-        else:
-            change = self.increments[steps].sum(axis=0)
+            terms = jnp.stack([change / self.step, draws[0, 1]])
         scale = call_with_finite_slopes(self.noise.scale, x, y)
-        usable, sources = finite(scale), jnp.stack([change / self.step, draws[0, 1]])
         if scale.ndim == 2:
-            forcing, newest = jnp.sum(usable * sources[:, None], axis=-1)
+            scaled = jnp.sum(finite(scale) * terms[:, None], axis=-1)
         else:  # The two parts of a complex number share their W.
-            forcing, newest = usable * jnp.repeat(sources, len(y) // self.sources, axis=1)
-        # A failure must reach y as NaN, but not the derivatives.
-        fails = jnp.isinf(self.deviation) & (forcing != 0) | ~all_finite(scale)
-        return Kick(forcing, jnp.where(fails, jnp.nan, finite(self.deviation) * newest))
+            scaled = finite(scale) * jnp.repeat(terms, len(y) // self.sources, axis=1)
+        forcing = scaled[0]
+        newest = sum(weight * scaled[k] for k, weight in enumerate(self.weights, 1))
+        if self.start_correction is not None:
+            forcing += self.start_correction * scaled[-1]
+        # A scale that was 0 where it was checked may not stay so. A failure must reach y as NaN,
+        # but not the derivatives.
+        fails = self.is_too_low & (forcing != 0) | ~all_finite(scale)
+        return Kick(forcing, jnp.where(fails, jnp.nan, newest))
 
 
-def _draws(key: PyTree, n: Index, sources: int) -> Float[Array, "2 sources"]:
-    return jax.random.normal(jax.random.fold_in(key, n), (2, sources), working_dtype())
+def _draws(
+    key: PyTree, steps: Int[Array, " steps"], sources: int
+) -> Float[Array, "steps 2 sources"]:
+    def at(n: Index) -> Float[Array, "2 sources"]:
+        return jax.random.normal(jax.random.fold_in(key, n), (2, sources), working_dtype())
+
+    return jax.vmap(at)(steps)

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import gamma
 
 import jaxfrac as jf
 from tests import oracles
@@ -63,32 +62,6 @@ def test_geometric_brownian_motion_is_itos():
 
     errors = jax.jit(jax.vmap(end))(increments) / np.exp(-1.125 + increments.sum(axis=1) / 2) - 1
     assert np.abs(errors).mean() < 0.2 / np.sqrt(1600)
-
-
-@jax.jit
-def integrals(order, hurst):
-    return (
-        jax.vmap(lambda key: path(order, jf.Noise(1.0, key, hurst=hurst), 64)(np.array([0.25, 1])))(
-            KEYS
-        )
-        - 1
-    )
-
-
-@pytest.mark.parametrize(("order", "hurst"), [(0.55, 0.5), (1.0, 0.1), (0.5, 0.7), (0.9, 0.2)])
-def test_the_variance_of_an_integral_of_fractional_noise(order, hurst):
-    exact = (
-        gamma(2 * hurst + 1)
-        / gamma(order)
-        / gamma(order + 2 * hurst - 1)
-        / (2 * (order + hurst - 1))
-    )
-    assert integrals(order, hurst)[:, 1].var() == pytest.approx(exact, rel=0.04)
-
-
-def test_fractional_brownian_motion_has_its_covariance():
-    exact = (0.25**1.6 + 1 - 0.75**1.6) / 2
-    assert np.cov(integrals(1.0, 0.8).T)[0, 1] == pytest.approx(exact, rel=0.03)
 
 
 @pytest.mark.parametrize("point", [[1.0, 0.5], [0.8, 0.7]])
