@@ -17,12 +17,13 @@ MAX_CHANNELS = 1_000_000
 
 
 class Noise(Node):
-    r"""A term scale·dW/dx in a `NonlinearProblem`, in Itô's sense. It needs `FixedSteps`.
+    r"""A term scale·dW/dx in a `NonlinearProblem`. It needs `FixedSteps`.
 
     $$y = y(0) + \dots + I^\gamma\,\mathrm{rhs} + \frac{1}{\Gamma(\gamma)}
     \int (x - t)^{\gamma-1}\,\mathrm{scale}(t, y)\,dW(t)$$
 
-    One solve is one path, and its derivatives are that path's. For many, `jax.vmap` over keys.
+    The integral is Itô's for white noise, and pathwise for fractional noise. One solve is one
+    path, and its derivatives are that path's. For many, `jax.vmap` over keys.
 
     Args:
         scale: A JAX function of x and y, or a constant: one number, or y's form. Each component
@@ -32,7 +33,8 @@ class Noise(Node):
             numbers, with the steps along a first axis. Lines join them, and `hurst` then serves
             only to check the problem.
         hurst: W is fractional Brownian motion of this index, between 0 and 1. A noisy component
-            needs order + hurst > 1. Below 1/2, `scale` must not depend on y.
+            needs order + hurst > 1. Unless it is 1/2, one that `scale` depends on needs
+            order + 2·hurst > 2.
         channels: If given, all components share this many W, and each leaf of `scale` has them
             along a last axis.
 

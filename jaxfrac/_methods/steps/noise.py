@@ -31,6 +31,7 @@ from ..._types.structure import Structure
 from ..posing.functions import trace_in_x
 from ..posing.harmless import finite_or_zero, or_else
 from ..posing.posed import Posed
+from .feedback import has_rough_feedback
 
 
 class PosedNoise(NamedTuple):
@@ -69,6 +70,11 @@ def noise_faults(
         y = structure.unflatten(jnp.asarray(y))
         scale = noise._scale_at(jnp.asarray(x), y, structure)
         is_too_low &= (scale != 0).reshape(structure.size, -1).any(axis=1)
+    has_no_limit = (
+        has_rough_feedback(problem, noise, order, posed.hurst)
+        if posed.hurst is not None and posed.scale.reads_argument(1)
+        else np.False_
+    )
     given = jax.tree.leaves(noise.increments)
     return [
         Fault(
@@ -84,10 +90,12 @@ def noise_faults(
             ),
         ),
         Fault(
-            (hurst < 0.5) & posed.scale.reads_argument(1),
+            has_no_limit,
             lambda: (
-                f"hurst={show(hurst)} is below 1/2, where sums of scale(y)·ΔW have no limit. Use a "
-                "scale that does not depend on y, or a hurst of 1/2 or more."
+                f"order={show(problem.order)} is too low for a scale that depends on y, with "
+                f"hurst={show(hurst)}: sums of scale(y)·ΔW have no limit. Each noisy component "
+                "that scale reads needs order + 2·hurst > 2. Raise either, or use hurst=0.5, or a "
+                "scale that does not depend on y."
             ),
         ),
         Fault(

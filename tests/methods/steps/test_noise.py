@@ -106,6 +106,7 @@ def test_the_estimate_follows_the_same_path():
         (lambda: path(0.5, jf.Noise(1.0, KEY)), r"order=0.5 is too low.*order \+ hurst > 1"),
         (lambda: path(0.9, jf.Noise(1.0, KEY, hurst=1.0)), "hurst=1 must lie between"),
         (lambda: path(0.9, jf.Noise(lambda x, y: y, KEY, hurst=0.3)), "does not depend on y"),
+        (lambda: path(0.5, jf.Noise(lambda x, y: y, KEY, hurst=0.6)), r"order \+ 2·hurst > 2"),
         (lambda: path(0.9, jf.Noise(1.0, increments=np.ones(15))), r"increments has shape \(15,\)"),
         (lambda: path(0.9, jf.Noise(np.ones(3), KEY)), r"scale has shape \(3,\)"),
         (lambda: path(0.9, jf.Noise(np.ones(3), KEY, channels=2)), "last axis of channels=2"),

@@ -1,0 +1,112 @@
+"""Whether fractional noise feeds back into its own scale too roughly for the sums to have a limit.
+
+If y holds I^e dW, the mean of Σ y·ΔW over steps of h has a term in h^(e + 2·hurst - 2), unless the
+noise is white. So the scale of a source must not read an entry that is rough in that source: one
+with e + 2·hurst ≤ 2. Here e is the entry's order, if its own scale holds the source or reads a
+rough entry; or that plus the order of a noisy entry, if the source reaches it through rhs.
+
+From a hurst of 1/2 up, the integral of a function of another, independent W always exists. Below
+that it need not, so all sources count as one.
+
+What a function reads is found by moving entries, since a matrix with zeros reads all in its trace.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..._kernels.powers import nonzero, uneven
+from ..._kernels.shapes import EntryFlags, Flag, Index, PerEntry, PerOrder, Scalar
+from ..._tracing.cache import compiled
+from ..._tracing.loops import while_loop
+from ..._tracing.programs import Program
+from ..._tracing.values import frozen, is_traced, working_dtype
+from ..._types.noise import Noise
+from ..._types.problems import Problem
+from ..posing.posed import pose
+
+# From the initial y, in units of its size. Entries move from each to the next, so that a scale
+# that is flat or undefined in places still shows what it reads.
+_OFFSETS = np.array([-1e3, -30, -3, -0.3, 0.01, 0.3, 3, 30, 1e3])
+_POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # of x, in units of the length
+# Any more sources share groups, which can only refuse more. A prime seldom divides a field's size.
+_MOST_GROUPS = 31
+
+
+def has_rough_feedback(
+    problem: Problem, noise: Noise, order: PerOrder, hurst: Scalar
+) -> Flag | np.bool_:
+    """`order` is that of each entry. Nothing is compiled if all are known to be high enough."""
+    is_at_risk = _is_rough(order, hurst).any()
+    if not is_traced(is_at_risk) and not is_at_risk:
+        return np.False_
+    posed = pose(problem, cast(Flag, np.True_))
+    structure, initial = posed.structure, posed.initial[0]
+    x = posed.equation.start + posed.end * posed.equation.unit * _POSITIONS
+
+    def scale_and_rhs(x: Scalar, y: PerEntry) -> Float[Array, "entries columns"]:
+        state = structure.unflatten(y)
+        rhs = structure.flatten(problem._rhs(x, state))
+        return jnp.column_stack([noise._scale_at(x, state, structure), rhs])
+
+    # The source of each number in the scale. The two parts of a complex number share theirs.
+    own_sources = np.arange(structure.size)[:, None] // (1 + structure.is_complex)
+    sources = np.arange(noise.channels)[None] if noise.channels else own_sources
+    inputs = frozen((x, initial, posed.order, hurst))
+    example = np.zeros((), working_dtype()), np.zeros(structure.size, working_dtype())
+    program = Program.trace_beside(inputs, scale_and_rhs, *example)
+    return _search(frozen(program), sources % _MOST_GROUPS, *inputs)
+
+
+def _is_rough(order: PerOrder, hurst: Scalar) -> Bool[Array, " orders"]:
+    return (order + 2 * hurst <= 2) & (hurst != 0.5)
+
+
+class _Search(NamedTuple):
+    group: Index  # of sources
+    rough: EntryFlags  # the entries that are so far known to be, in this group
+    is_found: Flag
+
+
+@compiled
+def _search(
+    scale_and_rhs: Program,
+    groups: Int[Array | np.ndarray, "#entries #channels"],
+    x: Float[Array, " positions"],
+    initial: PerEntry,
+    order: PerOrder,
+    hurst: Scalar,
+) -> Flag:
+    """For each group in turn, spread the rough entries until there are no more."""
+    probes = initial + _OFFSETS[:, None] * nonzero(jnp.abs(initial)) * np.abs(uneven(len(initial)))
+    evaluate = jax.vmap(jax.vmap(scale_and_rhs, (None, 0)), (None, 0))
+    tolerance = math.sqrt(jnp.finfo(probes.dtype).eps)
+
+    def step(search: _Search) -> _Search:
+        def compare(x: Scalar) -> Bool[Array, "2 entries columns"]:
+            moved = jnp.where(search.rough, probes[1:], probes[:-1])
+            before, after = evaluate(x, jnp.stack([probes[:-1], moved]))
+            # A NaN, as from the root of a negative probe, fails both tests and so says nothing.
+            size, change = jnp.abs(before), jnp.abs(after - before)
+            return jnp.stack([size > 0, change > tolerance * size]).any(axis=1)
+
+        is_nonzero, reads = lax.map(compare, x).any(axis=0)
+        is_own = (groups == search.group) | (hurst < 0.5)
+        is_noisy = jnp.any(is_own & is_nonzero[:, :-1], axis=1)
+        by_scale = (is_noisy | reads[:, :-1].any(axis=1)) & _is_rough(order, hurst)
+        least_order = jnp.min(jnp.where(is_noisy, order, jnp.inf))
+        by_rhs = reads[:, -1] & _is_rough(order + least_order, hurst)
+        rough = search.rough | by_scale | by_rhs
+        is_whole = jnp.all(rough == search.rough)
+        return _Search(search.group + is_whole, rough & ~is_whole, jnp.any(is_own & reads[:, :-1]))
+
+    def is_running(search: _Search) -> Flag:
+        return _is_rough(order, hurst).any() & (search.group <= groups.max()) & ~search.is_found
+
+    start = _Search(jnp.int32(0), jnp.zeros(len(initial), bool), jnp.zeros((), bool))
+    return while_loop(is_running, step, start, scale_and_rhs, x, initial, order, hurst).is_found
