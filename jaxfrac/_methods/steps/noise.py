@@ -134,6 +134,7 @@ class Path(NamedTuple):
         sources = shape[1] if len(shape) > 1 else posed.structure.components
         hurst = jnp.asarray(0.5 if noise.hurst is None else noise.hurst)
         is_too_low = order + hurst <= 1
+        noise = noise if noise.key is None else noise._replace(key=_safe_to_batch(noise.key))
         path = functools.partial(cls, noise, sources, step, stride, is_too_low)
         if noise.increments is not None:
             changes = noise.increments.reshape(steps, stride, 1, sources).sum(axis=1)
@@ -171,6 +172,18 @@ class Path(NamedTuple):
         # but not the derivatives.
         fails = self.is_too_low & (forcing != 0) | ~all_finite(scale)
         return Kick(forcing, jnp.where(fails, jnp.nan, newest))
+
+
+def _safe_to_batch(key: Array) -> Array:
+    """Under `vmap`, JAX draws for a whole batch of `rbg` keys from the first (0.8 to 0.12).
+
+    So such a key seeds one of threefry. All its words count, since its two halves may be equal.
+    """
+    if jax.random.key_impl(key) not in ("rbg", "unsafe_rbg"):
+        return key
+    words = jax.random.key_data(key)
+    seed = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(seed, words[2]), words[3])
 
 
 def _draws(

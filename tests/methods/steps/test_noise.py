@@ -81,14 +81,27 @@ def test_a_path_is_smooth_in_the_order_and_in_hurst_and_is_the_white_one_at_a_ha
     assert compiled(np.array([0.9, 0.5]))[0] == pytest.approx(float(end([0.9, 0.5])), rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    "key", [jax.random.PRNGKey(1), jax.random.key(1, impl="rbg")], ids=["raw", "rbg"]
-)
-def test_each_component_has_its_own_path_and_a_quiet_one_may_have_any_order(key):
+def test_each_component_has_its_own_path_and_a_quiet_one_may_have_any_order():
+    key = jax.random.PRNGKey(1)
     with jax.enable_x64(False):
         y = path([0.8, 0.8, 0.2], jf.Noise([1.0, 1.0, 0.0], key), first=np.ones(3))(1.0)
     assert y.dtype == np.float32
     assert 1 != y[0] != y[1] != y[2] == 1
+
+
+@pytest.mark.parametrize(("kind", "hurst"), [("rbg", 0.5), ("unsafe_rbg", 0.7)])
+def test_the_path_of_an_rbg_key_depends_on_neither_the_batch_nor_the_steps(kind, hurst):
+    @jax.jit
+    @jax.vmap
+    def walk(key):
+        solution = path(1.0, jf.Noise(1.0, key, hurst=hurst), keep=1, tol=1.0)
+        return solution(1.0), solution.error_estimate
+
+    keys = jnp.stack([jax.random.key(seed, impl=kind) for seed in range(3)])
+    (ends, estimates), (reversed_ends, _) = walk(keys), walk(keys[::-1])
+    assert len(set(ends.tolist())) == 3
+    np.testing.assert_allclose(ends, reversed_ends[::-1], rtol=1e-13)
+    assert estimates.max() < 1e-13  # On any steps, y is W itself.
 
 
 def test_the_estimate_follows_the_same_path():
