@@ -11,6 +11,9 @@ past is one mode for each rate. The rates do not depend on the order, and the c_
 enters a mode. Reverse mode then stores no mode: it needs f alone.
 
 The steps go in blocks. The modes reach a block, and take it in, by one matrix product each.
+
+A slow mode and a running sum gain little at each step, so their rounding grows with the steps. On
+a long run in float32 they take Kahan's compensated summation.
 """
 
 import math
@@ -33,6 +36,7 @@ from .shapes import Index, PerEntry, PerOrder, Scalar
 RECTANGLE, TRAPEZOID = 1, 2  # how many boxes, convolved, make the shape that a rule gives to f
 
 _SAMPLES = 400  # of x, several for each rate that can be chosen
+_MOST_PLAIN_STEPS = 10_000  # in float32, where plain sums over this many lose about 1e-5
 
 
 class Rates(NamedTuple):
@@ -66,13 +70,31 @@ def skeleton_rates(steps: int) -> Rates:
     return Rates(ladder, rates[pivots[:rank]], shares)
 
 
+class Accumulator(NamedTuple):
+    """A sum of many small terms."""
+
+    value: Array
+    lost: Array | None  # to rounding, which the next term makes up; None for a plain sum
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], is_compensated: bool) -> "Accumulator":
+        return cls(jnp.zeros(shape), jnp.zeros(shape) if is_compensated else None)
+
+    def plus(self, term: Array) -> "Accumulator":
+        if self.lost is None:
+            return Accumulator(self.value + term, None)
+        term += self.lost
+        value = self.value + term
+        return Accumulator(value, term - (value - self.value))
+
+
 class History(NamedTuple):
     """All that later steps need of f."""
 
     recent: Float[Array, "depth-1 entries"]  # the newest first
     ahead: Float[Array, "rules block entries"]  # the modes' share of each step of this block
-    modes: Float[Array, "rates entries"]  # at the block's start
-    sums: Float[Array, "rules depth-1 entries"]  # the running sums that undo the differences
+    modes: Accumulator  # (rates, entries), at the block's start
+    sums: tuple[Accumulator, ...]  # depth - 1 of (rules, entries), which undo the differences
 
 
 class Advance(NamedTuple):
@@ -90,6 +112,7 @@ class Convolution(NamedTuple):
     leaving: Float[Array, "rules rates orders"]
     rates: np.ndarray
     differences: PerOrder  # m
+    is_compensated: bool
 
     @classmethod
     def of(
@@ -114,12 +137,17 @@ class Convolution(NamedTuple):
             near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (leaving * entering)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
-        return cls(near[:, :-1], within, entering, leaving, rates, m)
+        is_compensated = steps > _MOST_PLAIN_STEPS and working_dtype() != np.float64
+        return cls(near[:, :-1], within, entering, leaving, rates, m, is_compensated)
 
     def begin(self, entries: int) -> History:
         (rules, delay, _), block = self.near.shape, (self.within.shape[1] + 1) // 2
-        shapes = (delay,), (rules, block), (len(self.rates),), (rules, delay)
-        return History(*(jnp.zeros((*shape, entries)) for shape in shapes))
+        return History(
+            recent=jnp.zeros((delay, entries)),
+            ahead=jnp.zeros((rules, block, entries)),
+            modes=Accumulator.zeros((len(self.rates), entries), self.is_compensated),
+            sums=(Accumulator.zeros((rules, entries), self.is_compensated),) * delay,
+        )
 
     def advance(self, history: History, place: Index, f: PerEntry) -> Advance:
         """Take in f_n, at this place in its block."""
@@ -129,12 +157,13 @@ class Convolution(NamedTuple):
         )
         # The transpose of a matrix product is ten times as fast as that of the same broadcast.
         pushed = weights @ recent[-1:] if weights.shape[-1] == 1 else weights * recent[-1]
-        ahead, sums = history.ahead + pushed, history.sums
+        ahead, sums = history.ahead + pushed, []
         total = jnp.sum(self.near * recent[:-1], axis=1) + row(ahead, place, axis=1)
-        for level in range(sums.shape[1]):
-            total += jnp.where(level < self.differences, sums[:, level], 0.0)
-            sums = sums.at[:, level].set(total)
-        return Advance(History(recent[:-1], ahead, history.modes, sums), total, recent[-1])
+        for level, running in enumerate(history.sums):
+            value = jnp.where(level < self.differences, running.value, 0.0)
+            sums.append(running._replace(value=value).plus(total))
+            total = sums[-1].value
+        return Advance(History(recent[:-1], ahead, history.modes, tuple(sums)), total, recent[-1])
 
     def after_block(self, history: History, oldest: Float[Array, "block entries"]) -> History:
         """The modes take in the block, and reach the next."""
@@ -142,12 +171,12 @@ class Convolution(NamedTuple):
         decays = np.exp(-rates * np.arange(size))
         to_modes, from_modes = decays[:, ::-1], decays.T
         # As an increment, a slow decay has no rounding bias.
-        change = np.expm1(-size * rates) * history.modes
+        change = np.expm1(-size * rates) * history.modes.value
         if len(self.differences) == 1:  # Then the weights go into the small matrices.
-            modes = history.modes + (change + (self.entering * to_modes) @ oldest)
-            return history._replace(ahead=(from_modes * self.leaving.mT) @ modes, modes=modes)
-        modes = history.modes + (change + self.entering * (to_modes @ oldest))
-        return history._replace(ahead=from_modes @ (self.leaving * modes), modes=modes)
+            modes = history.modes.plus(change + (self.entering * to_modes) @ oldest)
+            return history._replace(ahead=(from_modes * self.leaving.mT) @ modes.value, modes=modes)
+        modes = history.modes.plus(change + self.entering * (to_modes @ oldest))
+        return history._replace(ahead=from_modes @ (self.leaving * modes.value), modes=modes)
 
 
 def _first_weights(rule: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:

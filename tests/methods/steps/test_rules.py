@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import gamma
 
 import jaxfrac as jf
 from tests import oracles
@@ -82,6 +83,15 @@ def test_a_long_run_keeps_the_rules_accuracy(bits):
     with jax.enable_x64(bits == 64):
         y = jf.solve(decay(0.6, length=100.0), jf.FixedSteps(200_000, keep=1))(100.0)
     assert y == pytest.approx(oracles.relaxation(100, 0.6, 1)[0], rel=1e-4 if bits == 32 else 1e-7)
+
+
+def test_rounding_does_not_grow_over_a_long_run_in_float32():
+    """The rule is exact for a constant. Order 1 sums it in a mode, and 1.5 in a running sum too."""
+    orders, zero = np.array([1.0, 1.5]), np.zeros(2)
+    with jax.enable_x64(False):
+        problem = jf.NonlinearProblem(orders, lambda x, y: np.ones(2), jf.initial(zero, zero))
+        y = jf.solve(problem, jf.FixedSteps(300_000, rule="euler", keep=1))(1.0)
+    np.testing.assert_allclose(y, 1 / gamma(orders + 1), rtol=2e-6)
 
 
 def test_derivatives_and_integrals_are_those_of_the_lines():
