@@ -111,12 +111,21 @@ def as_count(name: str, value: Any, low: int, high: int | None = None, hint: str
             f"{name} sets the size of arrays, so it cannot be traced. "
             + (hint or "Pass a Python int; in jaxfrac.sweep, list it in static.")
         )
-    number = float(as_scalar(name, value))
+    number = _without_rounding(float(as_scalar(name, value)), np.asarray(value).dtype)
     if not number.is_integer() or number < low or isinstance(value, bool):
-        raise ValueError(f"{name}={value} must be a whole number, at least {low}.")
+        cure = f" Use round({name})." if number > low and number % 1 > 0 else ""
+        raise ValueError(f"{name}={value} must be a whole number, at least {low}.{cure}")
     if high is not None and number > high:
         raise ValueError(f"{name}={value} is past the limit of {high}. Use a smaller value.")
     return int(number)
+
+
+def _without_rounding(number: float, dtype: np.dtype) -> float:
+    """The whole number that a quotient such as 0.7 / 0.1 stands for, if there is one."""
+    # In float64 there is room for a difference that cancels, as in (100.7 - 100) / 0.1.
+    tolerance = min(abs(number) * (5e-7 if dtype == np.float32 else 1e-11), 0.01)
+    whole = round(number, 0)
+    return whole if abs(number - whole) <= tolerance else number
 
 
 def show(value: Any) -> str:

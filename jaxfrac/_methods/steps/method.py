@@ -36,7 +36,7 @@ class FixedSteps(Method):
     is the rule's own, and is estimated only if `tol` is given.
 
     Args:
-        steps: How many there are.
+        steps: How many there are. It may be a float that is whole but for rounding, as 0.7 / 0.1.
         rule: `"euler"`, the explicit rectangle rule; `"pece"`, the predictor and corrector of
             Diethelm, Ford and Freed; or `"trapezoid"`, which is implicit, for small stiff systems.
         keep: By default every step is kept, and y is joined by lines. Given a divisor of `steps`,

@@ -179,10 +179,19 @@ def test_it_fits_and_sweeps():
     np.testing.assert_allclose(study.values(1.0), [y[-1], np.exp(-1)], rtol=1e-4)
 
 
+def test_a_count_may_be_whole_but_for_rounding():
+    quotients = [0.7 / 0.1, 0.07 / 0.01, (100.7 - 100) / 0.1, np.float32(1.3) / np.float32(0.1)]
+    assert not any(float(one).is_integer() for one in quotients)
+    assert [jf.FixedSteps(one).steps for one in quotients] == [7, 7, 7, 13]
+
+
 @pytest.mark.parametrize(
     ("build", "words"),
     [
         (lambda: jf.FixedSteps(10, keep=3), "keep=3 must divide steps=10"),
+        (lambda: jf.FixedSteps(7.000001), r"steps=7.000001 must be a whole number.*Use round"),
+        (lambda: jf.FixedSteps(np.float32(1_000_000.25)), "must be a whole number"),
+        (lambda: jf.FixedSteps(np.inf), "steps=inf must be a whole number"),
         (lambda: jf.FixedSteps(10, rule="rk4"), "rule='rk4'"),
         (lambda: jf.FixedSteps(10**9), "steps=1000000000 is past the limit"),
         (lambda: jf.solve(wide(100), jf.FixedSteps(10**7)), "past the limit.*keep"),
