@@ -4,14 +4,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .cache import OWN_PREFIX
+
+# By JAX 0.12 a `Jaxpr` holds its constants, and `ClosedJaxpr` and `.jaxpr` are marked for deletion.
+_Closed: type = Jaxpr if hasattr(Jaxpr, "consts") else core.ClosedJaxpr
 
 
 def is_jaxpr(value: object) -> bool:
     """Whether this is a jaxpr, with or without its constants."""
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(value, (Jaxpr, _Closed))
 
 
 def is_literal(atom: object) -> bool:
@@ -21,7 +25,7 @@ def is_literal(atom: object) -> bool:
 
 def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
     """The bare jaxpr, and the values of its `constvars`."""
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
 def rebuild(

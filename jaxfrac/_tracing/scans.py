@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 
 from .batching import any_member, most_of_members
 from .implicit import with_leaves
+from .jaxprs import without_constants
 from .pytrees import store, take, where, zeros_like
 from .sharding import any_device, is_sharded, vary_alike
 
@@ -68,15 +69,15 @@ def _trace(
         earlier = vary_alike(zeros_like(lookup.tape, looking.out_avals[0].shape), count)
     arguments = (start, index, take(items, 0), earlier)
     stepping, shapes = jax.make_jaxpr(step, return_shape=True)(*arguments)
-    own = len(stepping.consts)
+    body, own = without_constants(stepping)[0], len(stepping.consts)
 
     def step_with(constants: list[Array], *arguments: Any) -> PyTree:
-        flat = jax.core.eval_jaxpr(stepping.jaxpr, constants[:own], *jax.tree.leaves(arguments))
+        flat = jax.core.eval_jaxpr(body, constants[:own], *jax.tree.leaves(arguments))
         return vary_alike(jax.tree.unflatten(jax.tree.structure(shapes), flat), arguments)
 
     def reads_with(constants: list[Array], index: Array) -> Array:
-        assert looking is not None
-        return jax.core.eval_jaxpr(looking.jaxpr, lax.stop_gradient(constants[own:]), index)[0]
+        reads = without_constants(looking)[0]
+        return jax.core.eval_jaxpr(reads, lax.stop_gradient(constants[own:]), index)[0]
 
     room = len(jax.tree.leaves(items)[0])
     form = _Form(step_with, looking and reads_with, shapes[1], room, reverse)
