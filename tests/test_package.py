@@ -124,6 +124,31 @@ def test_importing_is_light_and_changes_no_setting():
     assert processes.finish(processes.start(script)).split() == ["[]", "[]"]
 
 
+def test_a_jax_that_drops_a_shim_or_an_option_breaks_neither_import_nor_a_solve():
+    script = """
+        import warnings, jax, jaxlib
+        from jax.interpreters import batching
+        warnings.simplefilter("error")
+        jaxlib.__version__ = "0.99.1rc1"
+        for name in ("primitive_batchers", "axis_primitive_batchers"):
+            vars(batching).pop(name, None)
+
+        def jit(fn, *, compiler_options=None, real=jax.jit, **others):
+            if compiler_options:  # XLA itself refuses the name that this gives to one of them.
+                print(len(compiler_options))
+                items = compiler_options.items()
+                compiler_options = {name.replace("passes", "passes_0"): v for name, v in items}
+            return real(fn, compiler_options=compiler_options, **others)
+
+        jax.jit = jit
+        import jaxfrac as jf
+        problem = jf.LinearProblem(1.0, 1.0, 0.0, jf.initial(1.0))
+        print(f"{jf.solve(problem, jf.Graded(nodes=16))(1.0):.4f}")
+    """
+    first_options, *later_options, y = processes.finish(processes.start(script)).split()
+    assert (first_options, set(later_options), y) == ("2", {"1"}, "0.3679")
+
+
 def test_every_public_argument_has_a_type_and_an_explanation():
     for name in SIGNATURES:
         item = eval(name, vars(jf))

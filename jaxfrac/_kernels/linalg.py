@@ -1,6 +1,7 @@
 """Dense factorisations that are safe to batch. They are frozen: `implicit` gives derivatives."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from .powers import largest, nonzero
 
 # Before jaxlib 0.11.1 a batched LAPACK call waits on the thread pool from inside it, so two
 # independent calls can deadlock a small machine.
-BATCHES_HANG = tuple(int(part) for part in jaxlib.__version__.split(".")[:3]) < (0, 11, 1)
+BATCHES_HANG = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3])) < (0, 11, 1)
 
 
 def batch_safely(fn: Callable[..., Any], columns: bool = False) -> Callable[..., Any]:

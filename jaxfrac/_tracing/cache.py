@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MAX_PROGRAMS = 48
 _COMPILING = "compiling, which later calls will skip"
 OWN_PREFIX = "jaxfrac_"  # by which a trace tells these calls from a user's
+_refused_options: set[str] = set()  # XLA's options are no stable interface, and releases drop some.
 
 
 def compiled(fn: Function) -> Function:
@@ -39,8 +40,17 @@ def compiled(fn: Function) -> Function:
         program = _program(fn, structure, types, is_alone)
         is_new = is_alone and _program.cache_info().misses > misses
         waiting = waiting_for(_COMPILING) if is_new else contextlib.nullcontext()
-        with own_settings(), drafting(False), waiting:  # One trace serves drafts and all else.
-            return program(*leaves)
+        try:
+            with own_settings(), drafting(False), waiting:  # One trace serves drafts and all else.
+                return program(*leaves)
+        except jax.errors.JaxRuntimeError as error:
+            # XLA names the option that it refuses, before it compiles anything.
+            refused = [name for name in _quick_options() if name in str(error)]
+            if not refused:
+                raise
+        _refused_options.update(refused)
+        _program.cache_clear()
+        return call(*args)
 
     return cast(Function, call)
 
@@ -66,4 +76,8 @@ def _quick_options() -> dict[str, Any]:
     if jaxlib.__version__.startswith("0.10."):  # There they take half of a compilation.
         options["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in flags}
+    return {
+        name: value
+        for name, value in options.items()
+        if name not in flags and name not in _refused_options
+    }

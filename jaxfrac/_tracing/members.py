@@ -161,9 +161,16 @@ def _transpose(
 
 
 def _batch(
-    inputs: Sequence[Array], axes: Sequence[Any], *, task: Task, batched: tuple[bool, ...]
-) -> tuple[list[Array], list[int]]:
+    _: object,
+    inputs: Sequence[Array],
+    axes: Sequence[Any],
+    *,
+    task: Task,
+    batched: tuple[bool, ...],
+) -> tuple[list[Array], Sequence[int | None]]:
     is_new = [axis is not None for axis in axes]
+    if not any(is_new):
+        return _bind(task, inputs, batched), [None] * len(task.outputs)
     inputs = [
         one if axis is None else jnp.moveaxis(one, axis, 0)
         for one, axis in zip(inputs, axes, strict=True)
@@ -200,4 +207,4 @@ mlir.register_lowering(_primitive, mlir.lower_fun(_run_together))
 mlir.register_lowering(_primitive, mlir.lower_fun(_run_in_turn), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -22,7 +22,8 @@ def any_device(value: Array) -> Array:
 def varying_axes(array: Array) -> frozenset[str]:
     """The axes of a `shard_map` across which an array is typed as varying."""
     kind: Any = jax.typeof(array)
-    return kind.mat.varying if hasattr(kind, "mat") else kind.vma
+    # JAX 0.8 has `vma`, which is gone by 0.10.
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
 def is_sharded() -> bool:
