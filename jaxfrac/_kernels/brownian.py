@@ -67,7 +67,8 @@ def fractional_sample(
     covariance = ((filters.conj().T * power) @ filters).real
     remainder = positive_power(variance - jnp.sum(weights * (covariance @ weights), axis=0), 0.5)
     if len(order) == 1:  # Then one transform does for all three.
-        filters, weights = filters @ weights, jnp.ones((1, 1))
+        # JAX 0.8 warns as it transposes the product of a complex matrix and a real one.
+        filters, weights = filters @ weights.astype(filters.dtype), jnp.ones((1, 1))
     filters = jnp.concatenate([jnp.ones((steps + 1, 1)), filters], axis=1)
     filtered = jnp.fft.irfft(filters[:, :, None] * modes[:, None], axis=0)[:steps]
     return Sample(
