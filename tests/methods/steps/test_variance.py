@@ -13,6 +13,7 @@ import pytest
 from scipy.special import gamma, rgamma
 
 import jaxfrac as jf
+from jaxfrac._kernels.brownian import fractional_sample
 
 STEPS = 64
 X = np.array([0.25, 1.0])
@@ -103,6 +104,16 @@ def test_components_of_mixed_orders_up_to_20_share_one_path():
         # The component of order 1 is B itself.
         with_b = found[:, -1, 0] @ found[:, -1] - covariance(1, orders, hurst, 1)
         assert np.abs(with_b / np.sqrt(exact[-1]))[orders <= 6].max() < 0.02
+
+
+@pytest.mark.parametrize(("order", "hurst"), [(1.1, 0.02), (0.95, 0.1), (0.35, 0.7)])
+def test_the_run_on_half_the_steps_has_the_variance_too(order, hurst):
+    steps, each_draw = STEPS // 2, np.eye(4 * STEPS).reshape(2 * STEPS, 2, -1)
+    sample = jax.jit(fractional_sample, static_argnums=3)(each_draw, hurst, np.array([order]), 2)
+    increments, terms, of_terms = map(np.asarray, sample)
+    boxes = np.diff(np.arange(steps + 1) ** order) / gamma(order + 1)
+    y = boxes[::-1] @ increments + of_terms[:, 0] @ terms[-1]
+    assert y @ y == pytest.approx(covariance(order, order, hurst, steps), rel=0.01)
 
 
 @pytest.mark.parametrize("hurst", [0.02, 0.8])
