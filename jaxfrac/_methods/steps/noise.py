@@ -94,8 +94,8 @@ def noise_faults(
             lambda: (
                 f"order={show(problem.order)} is too low for a scale that depends on y, with "
                 f"hurst={show(hurst)}: sums of scale(y)·ΔW have no limit. Each noisy component "
-                "that scale reads needs order + 2·hurst > 2. Raise either, or use hurst=0.5, or a "
-                "scale that does not depend on y."
+                "that scale reads needs order + 2·hurst > 2. Raise either; or use a scale that "
+                "does not depend on y; or, above order 1/2, use hurst=0.5 for Itô's integral."
             ),
         ),
         Fault(
