@@ -1,7 +1,8 @@
 """Turning the numbers that are written in a jaxpr into its first inputs.
 
 Those inside a user's branches and `jit`s become further operands of these. The numbers of
-JAX's own functions never change, so they stay where XLA can simplify them.
+JAX's own functions never change, so they stay where XLA can simplify them. What is read from a
+`Ref` becomes an input too.
 """
 
 import os
@@ -13,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Var
 
-from .jaxprs import equations_within, is_literal, is_own_call, rebuild, without_constants
+from .jaxprs import (
+    equations_within,
+    is_literal,
+    is_own_call,
+    live_equations,
+    rebuild,
+    variables,
+    without_constants,
+)
 
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
@@ -23,14 +32,14 @@ _LIBRARIES = tuple(
 def hoist_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr that takes its constants and its floating-point literals first, and those."""
     jaxpr, numbers = without_constants(jaxpr)
-    variables = list(jaxpr.constvars)
+    inputs = list(jaxpr.constvars)
 
     def hoisted(atom: Any) -> Any:
         if not is_literal(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
             return atom
         numbers.append(np.asarray(atom.val, atom.aval.dtype))
-        variables.append(Var(atom.aval))
-        return variables[-1]
+        inputs.append(Var(atom.aval))
+        return inputs[-1]
 
     def opened(equation: Any) -> Any:
         operands = list(map(hoisted, equation.invars))
@@ -40,13 +49,45 @@ def hoist_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
         added = [Var(one.aval) for body, own in bodies for one in body.invars[: len(own)]]
         if not added:
             return equation.replace(invars=operands)
-        variables.extend(added)
+        inputs.extend(added)
         numbers.extend(number for _, own in bodies for number in own)
         return _with_bodies(equation, bodies, added, operands)
 
     equations = list(map(opened, jaxpr.eqns))
     outputs = list(map(hoisted, jaxpr.outvars))
-    return rebuild(jaxpr, [*variables, *jaxpr.invars], equations, outputs), numbers
+    return rebuild(jaxpr, [*inputs, *jaxpr.invars], equations, outputs), numbers
+
+
+def is_ref(value: object) -> bool:
+    """Whether this is a mutable array from `jax.new_ref`, traced or not."""
+    return isinstance(jax.typeof(value), jax.ref.AbstractRef)
+
+
+def hoist_reads(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Read now from each `Ref` that the jaxpr closes over, and close over the values instead.
+
+    A `Ref` can be neither frozen nor passed through a derivative rule. It remains a constant only
+    if it is written to, read in a nested jaxpr, or read at an index that follows the arguments.
+    """
+    jaxpr, constants = without_constants(closed)
+    if not any(map(is_ref, constants)):
+        return closed
+    known, early = set(jaxpr.constvars), []
+    for one in jaxpr.eqns:
+        is_read = one.primitive.name == "get"
+        if (is_read or not one.effects) and known.issuperset(variables(one.invars)):
+            early.append(one)
+            known.update(one.outvars)
+    reads = {one.outvars[0]: one for one in early if one.primitive.name == "get"}
+    reading = rebuild(jaxpr, jaxpr.constvars, early, list(reads))
+    reading = reading.replace(eqns=live_equations(reading))
+    values = dict(zip(jaxpr.constvars, constants, strict=True))
+    values.update(zip(reads, jax.core.eval_jaxpr(reading, [], *constants), strict=True))
+    rest = [one for one in jaxpr.eqns if reads.keys().isdisjoint(one.outvars)]
+    used = variables([*(atom for one in rest for atom in one.invars), *jaxpr.outvars])
+    values = {name: value for name, value in values.items() if name in used}
+    bare = rebuild(jaxpr, jaxpr.invars, rest, jaxpr.outvars)
+    return ClosedJaxpr(bare.replace(constvars=list(values)), list(values.values()))
 
 
 def _bodies(equation: Any) -> Sequence[Any]:

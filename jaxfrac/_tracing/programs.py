@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .fingerprints import fingerprint
-from .hoisting import hoist_numbers
+from .hoisting import hoist_numbers, hoist_reads
 from .jaxprs import equations_within, live_equations, variables
 from .pytrees import Node
 from .sharding import is_sharded, vary_alike
@@ -50,7 +50,7 @@ class Program(Node):
         """`fn`, for arguments like `example`."""
         # JAX would serve a function that it has seen from its cache, with the old closure.
         jaxpr, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
-        return cls(jaxpr, jax.tree.structure(result))
+        return cls(hoist_reads(jaxpr), jax.tree.structure(result))
 
     @classmethod
     def trace_beside(cls, others: PyTree, fn: Callable[..., Any], *example: PyTree) -> "Program":

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._tracing.functions import as_pytree
+from .._tracing.hoisting import is_ref
 from .._tracing.indices import find_bad_index
 from .._tracing.programs import Program
 from .inputs import as_numbers
@@ -59,6 +60,17 @@ def coefficient_at(name: str, coefficient: Any, x: Any) -> Any:
 def trace(name: str, fn: Callable[..., Any], *example: Any, beside: Any = None) -> Program:
     """The program of `fn`, which calls the user's function `name`."""
     program = Program.trace_beside(beside, fn, *example)
+    if any(map(is_ref, program.constants)):
+        raise TypeError(
+            f"{name} writes to a jax.Ref, or reads one at a traced index or inside a jit, a branch "
+            "or a loop. It must be a pure function: read the Ref whole on the first line of "
+            f"{name}, or before it, as in values = ref[...], and use those values."
+        )
+    if name.startswith("rhs") and program.uses("new_ref"):
+        raise TypeError(
+            f"{name} makes a jax.Ref, which cannot pass through the solver's derivative rules. "
+            "Use an array in its place, and update it as in out = out.at[0].set(...)."
+        )
     if found := find_bad_index(program.code.jaxpr, program.constants):
         index, length = found
         raise IndexError(

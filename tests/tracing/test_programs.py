@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxfrac._tracing.programs import Program
+from jaxfrac._tracing.programs import Program, has_effects
 
 WITH_A_NUMBER = {
     "plain": lambda k: lambda x: k * x,
@@ -53,3 +53,17 @@ def with_slope(slope):
 )
 def test_functions_that_differ_have_different_fingerprints(pair):
     assert code(pair[0]) == code(pair[0]) != code(pair[1])
+
+
+def test_what_is_read_from_a_ref_is_data_as_of_the_trace():
+    ref = jax.new_ref(np.array([2.0, 3.0]))
+
+    def fn(x):
+        return ref[-1] * x + ref[np.array([0])][0]
+
+    before = Program.trace(fn, 1.0)
+    ref[1] = 5.0
+    after = Program.trace(fn, 1.0)
+    assert before.code == after.code
+    assert not has_effects(after)
+    assert (before(10.0), after(10.0)) == (32, 52)

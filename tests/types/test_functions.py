@@ -9,6 +9,7 @@ import pytest
 import jaxfrac as jf
 
 TABLE = pd.Series([0.0, 1.0])
+REF = jax.new_ref(np.ones(2))
 
 
 def as_for_odeint(y, x):
@@ -19,6 +20,11 @@ def filling_an_array(x, y):
     out = np.zeros(2)
     out[0] = y[1]
     return out
+
+
+def writing_to_a_ref(x, y):
+    REF[...] = y
+    return -REF[...]
 
 
 @jax.custom_vjp
@@ -45,6 +51,9 @@ def solve(rhs):
         (lambda x, y: y * jnp.interp(x, TABLE, TABLE), TypeError, "pandas.*to_numpy"),
         (lambda x, y: with_a_reverse_rule(y), TypeError, "custom_vjp.*custom_jvp"),
         (lambda x, y: y if x < 1 else -y, TypeError, "jax.numpy.where"),
+        (writing_to_a_ref, TypeError, "writes to a jax.Ref"),
+        (lambda x, y: REF[x.astype(int)] * y, TypeError, r"traced index.*ref\[\.\.\.\]"),
+        (lambda x, y: jax.new_ref(y)[...], TypeError, "makes a jax.Ref"),
     ],
 )
 def test_a_slip_is_named(rhs, error, words):
@@ -64,3 +73,13 @@ def test_a_script_gets_its_own_error_back():
     exec(script, scope)
     with pytest.raises(ValueError, match="too many values to unpack"):
         jf.solve(jf.NonlinearProblem(0.5, scope["rhs"], jf.initial([1.0, 2.0, 3.0])))
+
+
+def test_rhs_may_read_a_ref_and_the_gradient_passes_through_it():
+    def end(slope):
+        ref = jax.new_ref(slope)
+        problem = jf.NonlinearProblem(0.5, lambda x, y: ref[...], jf.initial(0.0))
+        return jf.solve(problem, jf.FixedSteps(2))(1.0)
+
+    per_slope = 2 / np.sqrt(np.pi)  # y = slope·√x/Γ(3/2)
+    assert jax.jit(jax.value_and_grad(end))(3.0) == pytest.approx((3 * per_slope, per_slope))
