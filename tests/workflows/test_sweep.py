@@ -107,6 +107,18 @@ def test_sweep_says_that_it_runs_outside_jit():
         jax.jit(lambda: jf.sweep(lambda a: a, {"a": A}))()
 
 
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_a_sweep_runs_under_the_callers_mesh_and_leaves_it_set(kind):
+    with jax.set_mesh(jax.make_mesh((1,), ("data",), axis_types=(kind,))):
+        np.testing.assert_array_equal(jf.sweep(lambda a: a, {"a": A}).values, A)
+        assert jax.sharding.get_abstract_mesh().axis_names == ("data",)
+
+
+def test_no_stderr_is_needed(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    np.testing.assert_array_equal(jf.sweep(lambda a: a, {"a": A}, progress=True).values, A)
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     study = jf.sweep(lambda a: a, {"a": A})
     monkeypatch.setitem(sys.modules, "pandas", None)

@@ -1,6 +1,7 @@
 """`sweep`."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +22,17 @@ from .running import run
 from .study import Study
 
 
+@contextlib.contextmanager
+def _without_callers_mesh() -> Iterator[None]:
+    """A sweep has a mesh of its own, which `shard_map` refuses while another one is set."""
+    is_set = not jax.sharding.get_abstract_mesh().empty and runs_at_once(())
+    no_mesh = Mesh(np.empty((), object), ())  # The oldest supported JAX does not take None.
+    with jax.set_mesh(no_mesh) if is_set else contextlib.nullcontext():
+        yield
+
+
 @own_settings()
+@_without_callers_mesh()
 def sweep(
     fn: Callable[..., Any],
     params: Mapping[str, Numbers | Sequence[object]],
