@@ -196,3 +196,41 @@ def test_a_power_of_x_at_0_does_not_spoil_the_derivatives():
     _, covariance = curve_fit(lambda x, *p: stretched(x, *p, np), x, y, [0.6, 0.5, 2])
     np.testing.assert_allclose(result.covariance_matrix, covariance, rtol=1e-4)
     assert np.isfinite(result.predict(x, band=True)).all()
+
+
+def sum_over_a_batch(model, power):
+    def fitted(y):
+        return jf.fit(lambda x, a: model(x, a, power), X[:4], y, {"a": 1.0}).params["a"]
+
+    return jax.vmap(fitted)(Y[:8].reshape(2, 4)).sum()
+
+
+def test_reverse_mode_passes_through_a_batch_of_fits_in_a_power():
+    def exact(power):
+        """The model is linear in `a`, so each optimum is a quotient."""
+        return (Y[:8].reshape(2, 4) @ X[:4] ** power).sum() / (X[:4] ** (2 * power)).sum()
+
+    slope = jax.grad(lambda power: sum_over_a_batch(lambda x, a, p: a * x**p, power))
+    assert jax.jit(slope)(0.7) == pytest.approx(exact(0.7 + 1e-20j).imag / 1e-20)
+
+
+def test_and_can_be_traced_through_a_cond_in_the_model():
+    def model(x, a, p):
+        return jax.lax.cond(a > 0, lambda: a * p * x, lambda: a * x)
+
+    assert jax.eval_shape(jax.grad(lambda p: sum_over_a_batch(model, p)), 0.7).shape == ()
+
+
+def test_a_model_may_read_a_ref():
+    height = jax.new_ref(2.0)
+    result = jf.fit(lambda x, rate: decay(x, rate, height[...]), X, 2 * np.exp(-3 * X), {"rate": 1})
+    assert result.params["rate"] == pytest.approx(3)
+
+
+def test_a_fit_can_be_traced_inside_shard_map():
+    def fitted(y):
+        return jf.fit(lambda x, a: a * x, X, y, {"a": 1.0}).params["a"][None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("d",)), jax.sharding.PartitionSpec("d")
+    sharded = jax.shard_map(fitted, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(sharded, Y).shape == (1,)

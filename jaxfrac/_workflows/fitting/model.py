@@ -14,6 +14,7 @@ from ..._tracing.drafts import DRAFT_SUFFIX, drafting
 from ..._tracing.jaxprs import equations_within, is_own_call
 from ..._tracing.loops import in_blocks
 from ..._tracing.programs import Code, Program
+from ..._tracing.sharding import vary_alike
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import array_module, runs_at_once, working_dtype
@@ -67,7 +68,7 @@ class Model(NamedTuple):
             return jax.jvp(self._evaluate, (theta,), (direction,), has_aux=True)
 
         of_block = jax.vmap(along, out_axes=(None, 0, None))
-        units = jnp.asarray(np.eye(len(theta), dtype=theta.dtype))
+        units = vary_alike(jnp.asarray(np.eye(len(theta), dtype=theta.dtype)), theta)
         size = max(_BLOCK_NUMBERS // max(self.program.largest_array(), 1), 1)
         if len(theta) <= size:
             values, slopes, rest = of_block(units)
@@ -93,6 +94,13 @@ class Model(NamedTuple):
             )
 
         return linear._replace(slopes=lax.fori_loop(0, len(theta), mend_column, linear.slopes.T).T)
+
+    def has_branches(self) -> bool:
+        """Whether `linearise` holds a `cond`, its own or the user's, that `vmap` could batch."""
+        equations = equations_within(self.program.code.jaxpr, skips_own=True)
+        has_cond = any(one.primitive.name == "cond" for one in equations)
+        # A callback need not have a rule for `vmap`.
+        return self._takes_powers() or has_cond and not self.program.uses("pure_callback")
 
     def _takes_powers(self) -> bool:
         """Whether the user's own code takes a power or a root of an array."""

@@ -1,17 +1,19 @@
 """The fit itself: descend on frozen inputs, then differentiate the condition for a minimum."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._kernels.linalg import LU
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import already_computed, differentiable_if, differentiable_root
 from ..._tracing.pytrees import where
-from ..._tracing.sharding import vary_alike
+from ..._tracing.sharding import is_sharded, vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.status import Status
 from .descent import Ends, Search, Watch, best_of
@@ -115,13 +117,31 @@ def _with_derivatives(
     frame: _Frame, point: Point, valid: Array, converged: Array
 ) -> tuple[Array, Array, Array]:
     """θ, the model's values and its Jacobian there."""
+    stationarity, linearise = _stationarity, _linearise
+    # Inside `shard_map`, JAX gives the operands of a batched `cond` the wrong types.
+    if frame.objective.model.has_branches() and not is_sharded():
+        stationarity, linearise = _without_branches(stationarity), _without_branches(linearise)
     shift = differentiable_root(
-        _stationarity, _invert_hessian, frame, where(valid, 0 * point.theta), None, converged
+        stationarity, _invert_hessian, frame, where(valid, 0 * point.theta), None, converged
     )
     theta = frame.theta(shift)
     arguments = (frame.objective, differentiable_if(valid, theta))
-    values, jacobian = already_computed(_linearise, (point.values, point.jacobian), arguments)
+    values, jacobian = already_computed(linearise, (point.values, point.jacobian), arguments)
     return theta, where(valid, values), where(valid, jacobian)
+
+
+def _without_branches(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, run as a batch of one, so that each `cond` is a `select` before it is differentiated.
+
+    Under `grad` of `vmap`, JAX differentiates a custom rule's body first and batches it afterwards.
+    Batching a `cond` then puts `stop_gradient` on its tangents, which cannot be transposed.
+    """
+
+    def run(*arguments: PyTree) -> PyTree:
+        batch = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), arguments)
+        return jax.tree.map(lambda leaf: leaf[0], jax.vmap(fn)(*batch))
+
+    return run
 
 
 def _stationarity(frame: _Frame, shift: Array) -> Array:
