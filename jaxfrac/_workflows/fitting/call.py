@@ -1,6 +1,6 @@
 """Calling a user's model, and reading what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -13,9 +13,10 @@ from ..._tracing.values import working_dtype
 from ..._types.functions import call
 from ..._types.response import Response
 from ..._types.solution import Solution
+from .columns import ONLY, Data, as_column, label
 from .model import Flat
 from .parameters import Layout
-from .points import ONLY, Columns, as_column, as_given, label
+from .points import Columns, as_given, as_points, fill_gaps, find_gaps, for_each
 from .readings import Form
 
 
@@ -37,6 +38,16 @@ class Call(Node):
     def __call__(self, x: Any, theta: Array) -> tuple[dict[Any, Any], list[Array]]:
         fixed = jax.tree.map(jnp.asarray, self.fixed) | dict(self.settings)
         return _call_model(self.model.value, x, self.fitted(theta) | fixed)
+
+    def probe(self, x: Data) -> list[Hashable]:
+        """The keys of the model's result, from a trace alone, for x from `mark_columns`."""
+        points = for_each(
+            lambda _, one: fill_gaps(one, find_gaps(one)) if one.shape else one, as_points(x)
+        )
+        theta = np.zeros(self.layout.size, working_dtype())
+        names: list[Hashable] = []  # A result of `eval_shape` would need keys that can be sorted.
+        jax.eval_shape(lambda theta: names.extend(self(points, theta)[0]), theta)
+        return names
 
     def flat(self, x: Any, form: Form) -> Flat:
         def flat_model(theta: Array) -> tuple[Array, list[Array]]:
@@ -79,11 +90,29 @@ def _call_model(
             }
         return output
 
-    values = values_of(call("model", model, as_given(x), **params), x)
+    values = values_of(_call_at(model, x, params), x)
     values = values if isinstance(values, Mapping) else {ONLY: values}
     return {
         key: as_column(label("the value of model", key), one) for key, one in values.items()
     }, statuses
+
+
+def _call_at(model: Callable[..., Any], x: Data, params: dict[str, Any]) -> Any:
+    """x is NumPy's, whose values stay known under a trace. For `x.at` it has to be JAX's."""
+    try:
+        return call("model", model, as_given(x), **params)
+    except AttributeError as error:
+        if error.name != "at":
+            raise
+    except (ValueError, IndexError) as error:
+        parts = x.items() if isinstance(x, dict) else ()
+        if empty := [label("x", key) for key, one in parts if one.shape[:1] == (0,)]:
+            raise ValueError(
+                f"model fails, and {empty[0]} is empty: {error}. Leave that experiment out, or "
+                "let the model take an empty x, as with x.max(initial=1.0)."
+            ) from error
+        raise
+    return call("model", model, as_given(jax.tree.map(jnp.asarray, x)), **params)
 
 
 def _as_prediction(values: dict[Any, Any], form: Form) -> Array:
@@ -93,6 +122,8 @@ def _as_prediction(values: dict[Any, Any], form: Form) -> Array:
             returns = "no dict" if ONLY in values else f"the keys {list(values)}"
             wanted = "is not a dict" if name is ONLY else f"has the key {name!r}"
             raise ValueError(f"model returns {returns}, but y {wanted}. Return what y has.")
+        if 0 in shape:  # An empty y need not say whether it has columns, or is complex.
+            values[name] = np.zeros(shape)
         if values[name].shape not in ((), shape):
             raise ValueError(
                 f"{label('model', name)} returns shape {values[name].shape}, but y has shape "

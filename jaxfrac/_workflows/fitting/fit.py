@@ -8,20 +8,21 @@ import numpy as np
 from jax import Array
 
 from ..._tracing.pytrees import Same
-from ..._tracing.values import is_traced, own_settings, runs_at_once, working_dtype
+from ..._tracing.values import is_traced, own_settings, runs_at_once
 from ..._tracing.waiting import waiting_for
 from ..._types.functions import as_function
 from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
 from .call import Call
+from .columns import ONLY, Data
 from .losses import Loss
 from .model import Model, PlainModel, prepare_model
 from .objective import Objective
 from .optimiser import Optimiser
 from .optimum import compiled_optimum, find_optimum
 from .parameters import as_dict, find_bounds, find_layout, find_priors, find_starts
-from .points import ONLY
+from .points import for_each, mark_columns, split_table, table_names
 from .progress import watching
-from .readings import Form, read, read_by_name
+from .readings import Form, Readings, read, read_by_name
 from .reporting import report
 from .result import Fit, column_names
 from .trust_region import TrustRegion
@@ -58,15 +59,17 @@ def fit(
     Args:
         model: A JAX function of all of x, and of each parameter by name. It returns a `Solution`,
             a `Response`, values, or `(values, solution)`; for several experiments, a dict of them.
-        x: One entry per point, in any order; or several columns, as a tuple or a dict. If y is a
-            dict, a dict of x is by the name of the experiment.
+        x: One entry per point, in any order; or several columns, as a tuple, a dict or a
+            DataFrame. If y is a dict, a dict of x is by the name of the experiment.
         y: One entry or one row per point, or a dict of them. A DataFrame's columns are matched by
-            name to a dict from the model. NaN means missing. A complex reading counts as two.
+            name to a dict from the model, and labelled rows to those of x. NaN or a mask means
+            missing. A complex reading counts as two.
         init: The starting value of each parameter, a number or an array.
         bounds: `(low, high)` by name; `None` leaves a side open. Here, in `fixed` and in `priors`,
             a name such as `"shift[10]"` means one entry of an array.
         fixed: Parameters to hold at a value. A name here overrides the same name in `init`.
         sigma: The standard deviation of y, or its covariance matrix, as in SciPy's `curve_fit`.
+            Its keys or labels, if it has any, are matched to y's.
         absolute_sigma: Take `sigma` at its word, and do not rescale it by the residuals.
         optimizer: Any optax optimiser, in place of Levenberg–Marquardt. It sees each parameter
             divided by its start, so a learning rate is relative.
@@ -110,7 +113,8 @@ def fit(
     steps = steps if max_steps is None else as_count("max_steps", max_steps, 0)
 
     with waiting_for("fitting"):
-        points, form, readings = _read(call, x, y, sigma)
+        marked = _as_model_takes(call, mark_columns(x, y))
+        points, form, readings = _read(call, marked, y, sigma)
         objective = Objective(
             None, readings, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
         )
@@ -135,6 +139,7 @@ def fit(
         _objective=objective._replace(model=None, readings=readings._replace(series=None)),
         _call=call,
         _x=points,
+        _tables=table_names(marked),
         _form=form,
         _labels=column_names(x, y, form, is_weighted=sigma is not None or loss == "poisson"),
     )
@@ -143,13 +148,32 @@ def fit(
     return result
 
 
-def _read(call: Call, x: Any, y: Any, sigma: Any) -> tuple[Any, Form, Any]:
+def _as_model_takes(call: Call, x: Data) -> Data:
+    """A DataFrame is one array, unless the model asks it for a column by name."""
+    names = [name for _, names in table_names(x) for name in names if isinstance(name, str)]
+    if not names:
+        return x
+    try:
+        call.probe(x)
+    except AttributeError as error:
+        if not isinstance(error.obj, np.ndarray) or error.name == "at":
+            raise
+        raise TypeError(
+            f"model asks an array for .{error.name}, but a DataFrame x reaches it as plain "
+            f"arrays. Take a column by its name, as in x[{names[0]!r}]."
+        ) from error
+    except (IndexError, TypeError, ValueError) as error:
+        # These are NumPy's words for an index that is text, and JAX's.
+        if not any(words in str(error) for words in ("only integers", "string indexing")):
+            raise
+        return for_each(lambda _, one: split_table(one), x)
+    return x
+
+
+def _read(call: Call, x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
     """A DataFrame is one array, unless the model gives a dict."""
-    if hasattr(y, "columns"):
-        points, theta = read(x, y, None)[0], np.zeros(call.layout.size, working_dtype())
-        if ONLY not in jax.eval_shape(lambda theta: call(points, theta)[0], theta):
-            return read_by_name(points, y, sigma)
-    return read(x, y, sigma)
+    is_by_name = hasattr(type(y), "columns") and ONLY not in call.probe(x)
+    return (read_by_name if is_by_name else read)(x, y, sigma)
 
 
 def _check_readings(objective: Objective, form: Form, has_sigma: bool) -> None:

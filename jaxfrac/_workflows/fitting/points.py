@@ -1,36 +1,33 @@
-"""x as people have it: an array, or several columns; for one experiment, or a dict of them."""
+"""x as people have it: an array, or several columns; for one experiment, or a dict of them.
+
+Its dicts are ordered ones. JAX sorts the keys of any other, and a model may rely on their order.
+"""
 
 import math
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._tracing.values import array_module, is_traced
-from ..._types.inputs import as_numbers
-
-ONLY = None
-"""The name of the one experiment, when y is not a dict."""
+from .columns import ONLY, Data, as_column, as_variable, label
+from .labels import Names, columns_like, is_numbering, match_rows, table_columns
 
 
 class Columns(NamedTuple):
     """An x of several columns. The wrapper tells a dict of them from a dict of experiments."""
 
-    given: tuple[Any, ...] | dict[Any, Any]
+    given: tuple[Any, ...] | Mapping[Any, Any]
 
     @property
-    def arrays(self) -> list[Any]:
-        return list(self.given.values() if isinstance(self.given, dict) else self.given)
+    def keyed(self) -> dict[Hashable, Data]:
+        return dict(self.given if isinstance(self.given, Mapping) else enumerate(self.given))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.arrays[0].shape[:1]
-
-
-def label(name: str, key: Any) -> str:
-    """Such as y, or y['warm']."""
-    return name if key is ONLY else f"{name}[{key!r}]"
+        return next(iter(self.keyed.values())).shape[:1]
 
 
 def part_of(values: Any, key: Any) -> Any:
@@ -38,63 +35,155 @@ def part_of(values: Any, key: Any) -> Any:
     return values[key] if isinstance(values, Mapping) else values
 
 
-def as_column(name: str, values: Any) -> Any:
-    """An array with one row per point; a column of shape (n, 1) becomes (n,)."""
-    array = as_numbers(name, values)
-    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+def for_each(fn: Callable[[Hashable, Data], Data], x: Data) -> Data:
+    """`fn(key, part)` for each experiment's own x, or for the one that all share."""
+    if isinstance(x, Mapping):
+        return OrderedDict((key, fn(key, one)) for key, one in x.items())
+    return fn(ONLY, x)
 
 
-def as_points(x: Any, y: Any) -> Any:
+def mark_columns(x: Data, y: Data) -> Data:
     """A dict holds experiments if y does. A tuple as long as y holds rows, and else columns."""
-    if isinstance(x, Mapping) and isinstance(y, dict):
-        return {key: _read(label("x", key), one, y.get(key)) for key, one in x.items()}
-    return _read("x", x, next(iter(y.values()), None) if isinstance(y, dict) else y)
+
+    def length(values: Data) -> int | None:
+        return len(values) if isinstance(values, list | tuple) or np.ndim(values) else None
+
+    def mark(one: Data, y: Data) -> Data:
+        is_nested = isinstance(one, tuple) and any(length(item) is not None for item in one)
+        is_split = isinstance(one, Mapping) or is_nested and len(one) != length(y)
+        return Columns(one) if is_split else one
+
+    if not isinstance(y, Mapping):
+        return mark(x, y)
+    if isinstance(x, Mapping):
+        return for_each(lambda key, one: mark(one, y.get(key)), x)
+    return mark(x, next(iter(y.values()), None))
 
 
-def _read(name: str, x: Any, y: Any) -> Any:
-    has_columns = isinstance(x, tuple) and (len(x),) != np.shape(y)[:1] and any(map(np.ndim, x))
-    return _as_columns(name, x) if has_columns or isinstance(x, Mapping) else as_column(name, x)
+def split_table(x: Data) -> Data:
+    """A table as its columns by name. Anything else stays."""
+    return Columns({name: x[name] for name in x.columns}) if hasattr(type(x), "columns") else x
 
 
-def as_points_like(x: Any, fitted: Any, name: str = "x") -> Any:
-    """New points, in the form of those that were fitted."""
-    if isinstance(fitted, Columns) and isinstance(x, tuple | Mapping):
-        return _as_columns(name, x)
-    if not isinstance(x, Mapping):
-        return as_column(name, x)
-    first = next(iter(fitted.values())) if isinstance(fitted, dict) else None
-    return {key: as_points_like(one, first, label(name, key)) for key, one in x.items()}
+def named_columns(name: str, x: Data) -> dict[str, Data]:
+    """One experiment's columns, by their names in messages."""
+    keyed = x.keyed if isinstance(x, Columns) else {ONLY: x}
+    return {label(name, key): one for key, one in keyed.items()}
 
 
-def _as_columns(name: str, x: tuple[Any, ...] | Mapping[Any, Any]) -> Columns:
+def as_points(x: Data) -> Data:
+    """Numbers, from the result of `mark_columns`."""
+    return for_each(lambda key, one: _as_points(label("x", key), one), x)
+
+
+def _as_points(name: str, x: Data) -> Data:
     """A single number stands for a whole column."""
-    columns = {}
-    for key, one in x.items() if isinstance(x, Mapping) else enumerate(x):
-        column, given = as_column(label(name, key), one), one if is_traced(one) else np.asarray(one)
-        is_whole = getattr(given, "dtype", column.dtype).kind in "iub"
-        columns[key] = given.reshape(column.shape) if is_whole else column
+    if not isinstance(x, Columns):
+        return as_column(name, x)
+    matched = zip(x.keyed, match_rows(named_columns(name, x)), strict=True)
+    columns = OrderedDict((key, as_variable(label(name, key), one)) for key, one in matched)
     lengths = {key: len(one) for key, one in columns.items() if one.ndim}
     if not columns or len(set(lengths.values())) > 1:
         raise ValueError(f"{name} has columns of the lengths {lengths}. Give each a row per point.")
     for key in columns.keys() - lengths if lengths else ():
-        columns[key] = array_module(columns[key]).full(max(lengths.values()), columns[key])
-    return Columns(columns if isinstance(x, Mapping) else tuple(columns.values()))
+        columns[key] = columns[key].repeat(max(lengths.values()))
+    return Columns(columns if isinstance(x.given, Mapping) else tuple(columns.values()))
+
+
+def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> Data:
+    """New points, in the form and with the order of keys of those that were fitted.
+
+    `tables` has the names of the columns of each table that the model got as one array.
+    """
+    if isinstance(fitted, dict) and isinstance(x, Mapping):
+        first = next(iter(fitted))
+
+        def like(key: Hashable, one: Data) -> Data:
+            known = key if key in fitted else first
+            return _like(label("x", key), one, fitted[known], tables[known])
+
+        return for_each(like, _ordered_like(x, fitted))
+    return _like("x", x, fitted, tables.get(ONLY, ()))
+
+
+def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
+    if isinstance(fitted, Columns):
+        return _columns_like(name, x, fitted.given)
+    is_by_name = isinstance(x, Mapping) or hasattr(x, "keys") and x.ndim == 1
+    if table and is_by_name and set(table) <= set(x.keys()) and not is_numbering(table):
+        columns = _as_points(name, Columns({key: x[key] for key in table}))
+        return as_column(name, as_table(jax.tree.map(lambda one: one.reshape(-1), columns)))
+    if isinstance(x, Mapping):
+        return for_each(lambda key, one: as_column(label(name, key), one), x)
+    return as_column(name, columns_like(name, x, "the fitted x", table))
+
+
+def _columns_like(name: str, x: Data, fitted: tuple[Data, ...] | Mapping[Hashable, Data]) -> Data:
+    if isinstance(x, tuple):
+        return _as_points(name, Columns(x))
+    keys = list(fitted) if isinstance(fitted, Mapping) else []
+    if isinstance(x, Mapping):
+        return _as_points(name, Columns(_ordered_like(x, keys)))
+    if keys and hasattr(x, "keys") and set(keys) <= set(x.keys()):  # a DataFrame, or a row of one
+        return _as_points(name, Columns({key: x[key] for key in keys}))
+    if hasattr(type(x), "columns"):
+        raise ValueError(
+            f"{name} is a table of the columns {list(x.columns)}, but the fit had "
+            f"{f'the columns {keys}' if keys else 'a tuple of columns'}. Pass the same."
+        )
+    return as_column(name, x)
+
+
+def _ordered_like(x: Mapping[Hashable, Data], keys: Iterable[Hashable]) -> dict[Hashable, Data]:
+    return {key: x[key] for key in [*keys, *x] if key in x}
+
+
+def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
+    """The `tables` of `as_points_like`, from the result of `mark_columns`."""
+    parts = x if isinstance(x, Mapping) else {ONLY: x}
+    return tuple((key, table_columns(one)) for key, one in parts.items())
 
 
 def as_given(x: Any) -> Any:
     """As the model takes it."""
-    if isinstance(x, dict):
-        return {key: as_given(one) for key, one in x.items()}
-    return x.given if isinstance(x, Columns) else x
+    x = x.given if isinstance(x, Columns) else x
+    return {key: as_given(one) for key, one in x.items()} if isinstance(x, dict) else x
 
 
 def as_table(x: Any) -> Any:
-    """Real numbers, with a row for each point."""
-    arrays = x.arrays if isinstance(x, Columns) else [x]
+    """Real numbers, with a row for each point. What is masked is NaN."""
+    arrays = list(x.keyed.values()) if isinstance(x, Columns) else [x]
     parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in arrays]
+    parts = [one.filled(np.nan) if np.ma.isMaskedArray(one) else one for one in parts]
     return array_module(parts).concatenate(
         [one.reshape(len(one), math.prod(one.shape[1:])) for one in parts], axis=1
     )
+
+
+def any_in_row(flags: Any) -> Any:
+    """For each point, whether any of its components is flagged."""
+    return flags.any(axis=tuple(range(1, flags.ndim)))
+
+
+def masked_rows(x: Data) -> np.ndarray:
+    """Where a column of whole numbers has a gap. Unlike NaN, its stand-in would not show."""
+    masks = [any_in_row(one.mask) for one in jax.tree.leaves(x) if np.ma.isMaskedArray(one)]
+    return np.any([np.zeros(x.shape[:1], bool), *masks], axis=0)
+
+
+def fill_gaps(x: Data, gaps: np.ndarray) -> Data:
+    """Each of these rows repeats the one before. The model stays finite, and x stays in order."""
+    if not gaps.any():
+        return x
+    rows = np.maximum.accumulate(np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
+    return jax.tree.map(
+        lambda one: one.filled(0) if np.ma.isMaskedArray(one) else one, rows_of(x, rows)
+    )
+
+
+def find_gaps(x: Data) -> np.ndarray:
+    """The rows that are not finite, as far as that is known."""
+    return masked_rows(x) if is_traced(x) else any_in_row(~np.isfinite(as_table(x)))
 
 
 def rows_of(x: Any, rows: Any) -> Any:

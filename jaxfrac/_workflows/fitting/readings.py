@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,19 @@ from ..._tracing.values import array_module, is_traced
 from ..._types.faults import raise_first
 from ..._types.inputs import show
 from ..._types.samples import indistinct_times
-from .points import ONLY, as_column, as_points, as_table, label, part_of, rows_of
+from .columns import ONLY, Data, as_array, as_column, label
+from .labels import by_name, match_observations, table_columns, warn_of_unlike_orders
+from .points import (
+    any_in_row,
+    as_points,
+    as_table,
+    fill_gaps,
+    find_gaps,
+    for_each,
+    masked_rows,
+    named_columns,
+    part_of,
+)
 from .series import candidates
 
 
@@ -92,47 +104,66 @@ class Readings(NamedTuple):
         return array_module(self.y).isfinite(self.y).all() & ((sigma > 0) & (sigma < np.inf)).all()
 
 
-def read(x: Any, y: Any, sigma: Any) -> tuple[Any, Form, Readings]:
-    """The points, y's form, and the readings. What can be checked is checked."""
+def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
+    """The points, y's form, and the readings, for x from `mark_columns`. All is checked."""
+    ys = dict(y) if isinstance(y, Mapping) else {ONLY: y}
     if isinstance(y, Mapping):
-        y = {key: as_column(label("y", key), one) for key, one in y.items()}
+        rows = {
+            size for key, one in ys.items() for size in as_array(label("y", key), one).shape[:1]
+        }
+        sigma = by_name(sigma, tuple(ys), rows)
     else:
-        y = as_column("y", y)
-    return read_at(as_points(x, y), y if isinstance(y, dict) else {ONLY: y}, sigma)
-
-
-def read_by_name(points: Any, table: Any, sigma: Any) -> tuple[Any, Form, Readings]:
-    """`read`, with each column of a DataFrame as an experiment."""
-    names = list(table.columns)
-    y = {name: as_column(label("y", name), table[name]) for name in names}
-    if hasattr(sigma, "keys") and set(sigma.keys()) == set(names):
-        sigma = {name: sigma[name] for name in names}
-    elif not isinstance(sigma, Mapping) and np.shape(sigma) not in ((), (len(table),)):
-        spreads = as_column("sigma", sigma)
-        if spreads.shape[-1] == len(names):
-            sigma = {name: spreads[..., k] for k, name in enumerate(names)}
-    return read_at(points, y, sigma)
-
-
-def read_at(x: Any, y: dict[Any, Any], sigma: Any) -> tuple[Any, Form, Readings]:
+        sigma = {ONLY: sigma}
     for name, given in (("x", x), ("sigma", sigma)):
-        if not y or isinstance(given, Mapping) and set(given) != set(y):
-            names = "no dict" if ONLY in y else f"the keys {list(y)}"
+        if not ys or isinstance(given, Mapping) and set(given) != set(ys):
             raise ValueError(
-                f"y has {names}, but {name} has the keys {list(given) if y else []}. "
+                f"y has the keys {list(ys)}, but {name} has the keys {list(given) if ys else []}. "
                 "For several experiments, give x and y as dicts with the same keys."
             )
+    sigmas = {}
+    for key in ys:
+        columns = named_columns(_name_of_x(x, key), part_of(x, key))
+        ys[key], sigmas[key] = match_observations(key, columns, ys[key], part_of(sigma, key))
+    warn_of_unlike_orders("y", ys, axis=1)
+    if isinstance(x, Mapping):
+        warn_of_unlike_orders("x", x, axis=1)
+    else:
+        warn_of_unlike_orders("y", ys, axis=0)
+    return _read_numbers(as_points(x), ys, sigmas)
+
+
+def read_by_name(x: Data, table: Data, sigma: Data) -> tuple[Data, Form, Readings]:
+    """`read`, with each column of a DataFrame as an experiment."""
+    names = table_columns(table)
+    sigma = by_name(sigma, names, rows=set())
+    table, sigma = match_observations(ONLY, named_columns("x", x), table, sigma)
+    if not isinstance(sigma, Mapping):
+        shape = np.shape(sigma)
+        is_by_column = shape not in ((), (len(table),)) and shape[-1] == len(names)
+        sigma = {name: sigma[..., k] if is_by_column else sigma for k, name in enumerate(names)}
+    return _read_numbers(as_points(x), {name: table[name] for name in names}, sigma)
+
+
+def _name_of_x(x: Data, key: Hashable) -> str:
+    return label("x", key) if isinstance(x, Mapping) else "x"
+
+
+def _read_numbers(
+    x: Data, y: dict[Hashable, Data], sigma: dict[Hashable, Data]
+) -> tuple[Data, Form, Readings]:
+    """From here on all goes by position."""
+    y = {key: as_column(label("y", key), one) for key, one in y.items()}
     form = Form.of(y)
-    parts, before = [], 0
+    parts, filled, before = [], {}, 0
     for experiment in form.experiments:
         key = experiment.name
-        points, readings = _read_experiment(
-            experiment, part_of(x, key), y[key], part_of(sigma, key)
+        filled[key], readings = _read_experiment(
+            experiment, _name_of_x(x, key), part_of(x, key), y[key], sigma[key]
         )
-        x = x | {key: points} if isinstance(x, dict) else points
         series = [one._replace(number=one.number + before) for one in readings.series]
         parts.append(readings._replace(series=series))
         before += experiment.size
+    x = for_each(lambda key, _: filled[key], x) if isinstance(x, dict) else filled[key]
     if len(parts) > 1 and any(part.cholesky is not None for part in parts):
         raise ValueError(
             "sigma may be a covariance matrix for one experiment only. Give one number per reading."
@@ -142,8 +173,10 @@ def read_at(x: Any, y: dict[Any, Any], sigma: Any) -> tuple[Any, Form, Readings]
     return x, form, jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
 
 
-def _read_experiment(experiment: Experiment, x: Any, y: Any, sigma: Any) -> tuple[Any, Readings]:
-    x_name, y_name = label("x", experiment.name), label("y", experiment.name)
+def _read_experiment(
+    experiment: Experiment, x_name: str, x: Data, y: Data, sigma: Data
+) -> tuple[Data, Readings]:
+    y_name = label("y", experiment.name)
     if not x.shape or not y.shape:
         raise ValueError(
             f"{x_name} has shape {x.shape} and {y_name} {y.shape}, "
@@ -160,8 +193,15 @@ def _read_experiment(experiment: Experiment, x: Any, y: Any, sigma: Any) -> tupl
         raise ValueError(
             f"{y_name} is infinite in {_rows(np.isinf(y))}. Mark a missing reading with NaN."
         )
-    table = as_table(x)
-    x = _fill_gaps(x_name, x, table, present)
+    gaps = masked_rows(x) if is_traced(y) else find_gaps(x)
+    if is_traced(y) and gaps.any():  # This cannot raise, so it fails `Readings.is_valid`.
+        y = xp.where((gaps & present.T).T, np.inf, y)
+    elif gaps.any() and (is_lost := gaps & any_in_row(present)).any():
+        raise ValueError(
+            f"{x_name} is not finite in {_rows(is_lost)}. "
+            f"Drop those rows, or set {y_name} to NaN in them."
+        )
+    table, x = as_table(x), fill_gaps(x, gaps)
     (spread, cholesky) = _read_sigma(sigma, present, experiment)
     if not is_traced(x) and table.shape[1] == 1:
         raise_first([indistinct_times(np.sort(as_table(x)[:, 0]))])
@@ -183,32 +223,31 @@ def _read_experiment(experiment: Experiment, x: Any, y: Any, sigma: Any) -> tupl
     )
 
 
-def any_in_row(flags: Any) -> Any:
-    """For each point, whether any of its components is flagged."""
-    return flags.reshape(len(flags), -1).any(axis=1)
-
-
 def _rows(flags: np.ndarray) -> str:
     return f"rows {show(np.flatnonzero(any_in_row(flags)))}"
 
 
-def _fill_gaps(name: str, x: Any, table: Any, present: Any) -> Any:
-    """A row that is missing whole gets another row's x, to keep the model finite there."""
-    if is_traced((x, present)) or np.isfinite(table).all():
-        return x
-    gaps = any_in_row(~np.isfinite(table))
-    if (gaps & any_in_row(present)).any():
-        rows = _rows(gaps & any_in_row(present))
-        raise ValueError(
-            f"{name} is not finite in {rows}. Drop those rows, or set y to NaN in them."
-        )
-    return rows_of(x, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
+def _stack_columns(name: str, sigma: dict[Hashable, Data], rows: int) -> Data:
+    """From a sigma for each column of a table, in their order."""
+    xp, is_complex = array_module(*sigma.values()), any(map(np.iscomplexobj, sigma.values()))
+    for key, one in sigma.items():
+        if one.shape not in ((), (rows,)):
+            raise ValueError(
+                f"{label(name, key)} has shape {one.shape}, but y has {rows} rows. "
+                "Give one number, or one per row."
+            )
+    columns = [
+        one * (1 + 1j) if is_complex and np.isrealobj(one) else one for one in sigma.values()
+    ]
+    return xp.stack([xp.broadcast_to(one, rows) for one in columns], axis=1)
 
 
 def _read_sigma(given: Any, present: Any, experiment: Experiment) -> tuple[Any, Any]:
     """One number for each reading, and the Cholesky factor if it is a covariance matrix."""
     name, shape = label("sigma", experiment.name), experiment.shape
-    sigma = as_column(name, 1.0 if given is None else given)
+    sigma = as_column(
+        name, _stack_columns(name, given, shape[0]) if isinstance(given, dict) else given
+    )
     xp = array_module(sigma, present)
     if np.iscomplexobj(sigma) and not experiment.is_complex:
         raise TypeError(f"{name} is complex, but y is real. Pass its modulus.")

@@ -11,8 +11,7 @@ from ..._tracing.values import working_dtype
 from ..._types.inputs import show
 from ..._types.status import SolveError, Status
 from .model import PlainModel
-from .points import Columns, as_given, part_of, rows_of
-from .readings import any_in_row
+from .points import Columns, any_in_row, as_given, part_of, rows_of
 from .result import Fit
 
 _LATE = 5  # times the readings' own span
@@ -145,7 +144,7 @@ def _describe_bad_start(result: Fit, start: np.ndarray) -> str:
 def _warn_of_late_readings(result: Fit, intervals: Any) -> None:
     """As when x is in years, and the memory begins in the year 0."""
     points = list(result._x.values()) if isinstance(result._x, dict) else [result._x]
-    points = [x for x in points if not isinstance(x, Columns)]
+    points = [x for x in points if not isinstance(x, Columns) and x.size]
     for x in points:
         if x.ndim != 1 or np.iscomplexobj(x) or not np.ptp(x):
             continue

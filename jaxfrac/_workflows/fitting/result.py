@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,13 +18,15 @@ from ..._types.solution import require_one
 from ..._types.status import Status, count_statuses
 from ..plots.fits import draw_fit
 from .call import Call
+from .columns import ONLY
 from .intervals import find_intervals
+from .labels import Names
 from .model import Linear, Model, prepare_model
 from .objective import Objective
 from .optimum import Optimum
 from .parameters import Layout
-from .points import ONLY, Columns, as_points_like, part_of
-from .readings import Form, any_in_row
+from .points import Columns, any_in_row, as_points_like, fill_gaps, for_each, masked_rows, part_of
+from .readings import Form
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -80,11 +82,12 @@ class Fit(Node):
     _objective: Objective  # with no model
     _call: Call
     _x: Any
+    _tables: tuple[tuple[Hashable, Names], ...]  # the columns of each table in x
     _form: Form
     _labels: Labels
 
     def _static(self) -> tuple[str, ...]:
-        return ("_form", "_labels")
+        return ("_tables", "_form", "_labels")
 
     @property
     def _layout(self) -> Layout:
@@ -152,7 +155,7 @@ class Fit(Node):
     @property
     @own_settings()
     def residuals(self) -> Any:
-        """y − model, in y's form and order; NaN where y is missing."""
+        """y − model, in y's form and in the order of x's rows; NaN where y is missing."""
         residuals = self._found.residuals
         residuals = array_module(residuals, self._present).where(self._present, residuals, np.nan)
         return _in_order(self._form.unflatten(self._if_valid(residuals)))
@@ -240,7 +243,7 @@ class Fit(Node):
         """The fitted model at x; with `band`, `(values, low, high)`.
 
         Args:
-            x: The points, in the form that the model takes: an array, columns, or a dict of them.
+            x: The points, in a form that `fit` takes. Keys and named columns may come in any order.
             band: Whether to add the curve's pointwise 95% confidence interval. It uses the
                 corrected errors when the residuals are autocorrelated.
 
@@ -251,9 +254,11 @@ class Fit(Node):
         """
         if self.status.ndim:
             return jax.vmap(lambda one: one.predict(x, band))(self)
-        points = as_points_like(x, self._x)
+        points = as_points_like(x, self._x, dict(self._tables))
+        rows = jax.tree.map(lambda one: one if one.ndim else one.reshape(1), points)
+        gaps = for_each(lambda _, one: masked_rows(one), rows)
         form, linear = self._linearise_at(
-            jax.tree.map(lambda one: one if one.ndim else one[None], points)
+            for_each(lambda key, one: fill_gaps(one, part_of(gaps, key)), rows)
         )
         curves = [linear.values]
         if band:
@@ -266,9 +271,10 @@ class Fit(Node):
 
         def as_given(vector: Any) -> Any:
             arrays = form.by_name(self._if_valid(vector))
-            arrays = {
-                key: one if part_of(points, key).shape else one[0] for key, one in arrays.items()
-            }
+            for key, one in arrays.items():
+                if part_of(gaps, key).any():
+                    one = array_module(one).where(part_of(gaps, key), np.nan, one.T).T
+                arrays[key] = one if part_of(points, key).shape else one[0]
             return _in_order(arrays.get(ONLY, arrays))
 
         return tuple(map(as_given, curves)) if band else as_given(curves[0])

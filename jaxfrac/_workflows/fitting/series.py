@@ -23,6 +23,8 @@ class Series(NamedTuple):
 def candidates(table: Array) -> list[Series]:
     """For several columns, any may be the one that the series run along. The residuals tell."""
     table, (count, columns) = frozen(table), table.shape
+    if not count:
+        return [Series(np.zeros(0, int), np.zeros(0))]  # type: ignore[arg-type]
     if columns == 1:
         return [Series(_runs(table[:, 0]), table[:, 0])]
     by_row = Series(np.zeros(count, int), np.arange(count, dtype=float))  # type: ignore[arg-type]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._types.drawing import new_axes, require, spans_decades
-from ..fitting.points import ONLY, Columns, as_given, as_table, part_of
+from ..fitting.columns import ONLY
+from ..fitting.points import Columns, as_given, as_table, part_of
 from ..fitting.series import along, count_distinct
 
 _MOST_COLUMNS = 4  # of panels. More experiments than this share one.
@@ -118,7 +119,7 @@ def _gather(fit: Any) -> list[_Experiment]:
             ranking = np.argsort(one.grid, kind="stable")
             yield one._replace(grid=one.grid[ranking], curves=[c[ranking] for c in one.curves])
 
-    return [one for k, name in enumerate(names) for one in experiments(k, name)]
+    return [one for k, name in enumerate(names) if y[name].size for one in experiments(k, name)]
 
 
 def _is_one_column(x: Any) -> bool:
@@ -167,7 +168,7 @@ def _curves(fit: Any, names: list[Any]) -> tuple[Any, Any]:
 
 def _fine_grid(x: np.ndarray) -> np.ndarray:
     """Quantiles follow the data where they crowd, as near the start. Its length is not x's."""
-    if np.iscomplexobj(x):
+    if np.iscomplexobj(x) or not x.size:
         return x
     shares = np.linspace(0, 1, 201 if len(x) == 400 else 200)
     even = (

@@ -1,0 +1,221 @@
+"""Matching the labels of pandas and xarray, so that all that follows may go by position.
+
+Rows are put in the order of x, and sigma in the layout of y. Labels that have nothing in common,
+such as times and row numbers, say nothing about each other, so those go by position.
+"""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from ..._solvers.reporting import warn
+from .columns import Data, as_array, as_column, label
+
+if TYPE_CHECKING:
+    import pandas
+
+Names: TypeAlias = tuple[Hashable, ...]
+
+_MOST_SHOWN = 4
+
+
+def _dims(values: Data) -> Names:
+    """The names of a DataArray's axes."""
+    return values.dims if hasattr(type(values), "get_axis_num") else ()
+
+
+def _index(values: Data, axis: int) -> "pandas.Index | None":
+    """The labels along an axis, if it has any."""
+    if dims := _dims(values):
+        return values.indexes.get(dims[axis]) if axis < len(dims) else None
+    return values.axes[axis] if hasattr(type(values), "iloc") and axis < values.ndim else None
+
+
+def _labels(values: Data, axis: int) -> Names:
+    return () if (index := _index(values, axis)) is None else tuple(index)
+
+
+def table_columns(values: Data) -> Names:
+    """The names of a table's columns. Anything else has none."""
+    return tuple(values.columns) if hasattr(type(values), "columns") else _labels(values, 1)
+
+
+def _take(values: Data, places: list[int] | int | None, axis: int = 0) -> Data:
+    if places is None:
+        return values
+    by_position = values.iloc if hasattr(type(values), "iloc") else values
+    return by_position[(slice(None),) * axis + (places,)]
+
+
+def _show(labels: Sequence[Hashable]) -> str:
+    return str(list(labels[:_MOST_SHOWN]))[:-1] + ", ..." * (len(labels) > _MOST_SHOWN) + "]"
+
+
+def is_numbering(labels: Sequence[Hashable]) -> bool:
+    """Whether these are 0, 1, 2, ..., which pandas gives to anything that has no labels."""
+    return all(isinstance(one, int) and one == k for k, one in enumerate(labels))
+
+
+def _is_reordering(labels: Sequence[Hashable], wanted: Sequence[Hashable]) -> bool:
+    """Whether both hold the same labels, once each."""
+    return len(labels) == len(wanted) == len(set(wanted)) and set(labels) == set(wanted)
+
+
+def _find_places(
+    name: str, labels: Sequence[Hashable], other: str, wanted: Sequence[Hashable], what: str
+) -> list[int] | None:
+    """Where each `wanted` label lies among `labels`; None if they go by position."""
+    if len(labels) != len(wanted) or labels == wanted or set(labels).isdisjoint(wanted):
+        return None  # Unequal lengths are refused later, as they are for arrays.
+    if _is_reordering(labels, wanted):
+        places = {one: k for k, one in enumerate(labels)}
+        return [places[one] for one in wanted]
+    k = next(k for k, one in enumerate(labels) if one != wanted[k])
+    warn(
+        f"The {what} of {name} were matched to those of {other} by position, since their labels "
+        f"overlap but do not pair off: at position {k} they are {labels[k]!r} and {wanted[k]!r}. "
+        f"Take both from the same {what} of one table. If position is right, pass .to_numpy()."
+    )
+    return None
+
+
+def _find_rows(
+    name: str, values: Data, other: str, leader: Data, axis: int = 0
+) -> list[int] | None:
+    """The places along an axis of `values` that follow the rows of `leader`."""
+    index, wanted = _index(values, axis), _index(leader, 0)
+    if index is None or wanted is None or index.equals(wanted):
+        return None
+    pair = tuple(index), tuple(wanted)
+    if is_numbering(pair[1]) and np.array_equal(index, leader):
+        return None  # The labels are x's own values, so the positions agree.
+    places = _find_places(name, pair[0], other, pair[1], "rows")
+    if places and any(map(is_numbering, pair)):
+        warn(
+            f"The rows of {name}, {_show(pair[0])}, were matched by label to those of {other}, "
+            f"{_show(pair[1])}. But 0, 1, 2, ... may be only pandas' default. If position is "
+            f"right, pass {name}.to_numpy(); if the labels are, put both in one order, with .loc."
+        )
+    return places
+
+
+def columns_like(name: str, table: Data, other: str, wanted: Names) -> Data:
+    """A table with the `wanted` columns, in their order."""
+    columns = table_columns(table)
+    if wanted and set(wanted) < set(columns) and not is_numbering(wanted):
+        return _take(table, [columns.index(one) for one in wanted], axis=1)
+    return _take(table, _find_places(name, columns, other, wanted, "columns"), axis=1)
+
+
+def _first_labelled(parts: dict[str, Data]) -> tuple[str, Data]:
+    return next((part for part in parts.items() if _index(part[1], 0) is not None), ("", None))
+
+
+def match_rows(parts: dict[str, Data]) -> list[Data]:
+    """The parts, given by their names, with their rows in the order of the first labelled one."""
+    first, leader = _first_labelled(parts)
+    places = {name: _find_rows(name, one, first, leader) for name, one in parts.items()}
+    if moved := [name for name in parts if places[name]]:
+        for name, one in parts.items():
+            if _index(one, 0) is None and np.ndim(one):
+                raise ValueError(_describe_unlabelled(name, moved[0], first))
+    return [_take(one, places[name]) for name, one in parts.items()]
+
+
+def _describe_unlabelled(name: str, moved: str, first: str) -> str:
+    return (
+        f"The rows of {moved} are labelled in another order than those of {first}, and {name} has "
+        "no labels, so it could follow either. Put all three in one order, or give it an index too."
+    )
+
+
+def match_observations(
+    key: Hashable, columns: dict[str, Data], y: Data, sigma: Data
+) -> tuple[Data, Data]:
+    """One experiment's y in the order of x's `columns`, and its sigma in the layout of that y."""
+    y_name, name = label("y", key), label("sigma", key)
+    along_rows = [dim for one in columns.values() for dim in _dims(one)[:1] if dim in _dims(y)]
+    given = y.transpose(along_rows[0], ...) if along_rows else y
+    *matched, y = match_rows(columns | {y_name: given})
+    x_name, x = _first_labelled(dict(zip(columns, matched, strict=True)))
+    rows = _first_labelled({y_name: y, x_name: x})
+
+    def match(name: str, sigma: Data, shape: tuple[int, ...]) -> Data:
+        values = as_column(name, 1.0 if sigma is None else sigma)
+        axes = _axes_of_y(sigma, values.shape, y, shape)
+        if y is not given and 0 in axes and _index(sigma, axes.index(0)) is None:
+            raise ValueError(_describe_unlabelled(name, y_name, x_name))
+        if not axes or _index(sigma, 0) is None and not _dims(sigma):
+            return values
+        for k, axis in enumerate(axes):
+            if axis:
+                places = _find_places(name, _labels(sigma, k), y_name, _labels(y, axis), "columns")
+            else:
+                places = _find_rows(name, sigma, *rows, axis=k)
+            values = _take(values, places, k)
+        if axes == (0, 0):
+            return values
+        # Given in full, it cannot be taken along the wrong axis of a square y.
+        values = values.reshape(values.shape + (1,) * (len(shape) - len(axes)))
+        return np.broadcast_to(np.moveaxis(values, range(len(axes)), axes), shape)
+
+    shape = as_array(y_name, y).shape
+    if not isinstance(sigma, Mapping):
+        return y, match(name, sigma, shape)
+    if not _is_reordering(list(sigma), names := table_columns(y)):
+        raise ValueError(
+            f"{name} has the keys {list(sigma)}, but {y_name} has "
+            f"{f'the columns {list(names)}' if names else 'no keys or named columns'}. Give a "
+            "dict with an entry for each experiment or for each column, or give an array."
+        )
+    return y, {one: match(label(name, one), sigma[one], shape[:1]) for one in names}
+
+
+def _axes_of_y(
+    sigma: Data, shape: tuple[int, ...], y: Data, y_shape: tuple[int, ...]
+) -> tuple[int, ...]:
+    """The axis of y that each axis of sigma runs along; none if the shapes do not fit."""
+    choices = [(0,), (0, 0), tuple(range(1, len(y_shape))), tuple(range(len(y_shape)))]
+    if shape == y_shape:
+        choices.reverse()
+    elif _names_columns(sigma, table_columns(y)):
+        choices.insert(0, (1,))
+    if set(_dims(sigma)) <= set(_dims(y)) and len(_dims(sigma)) == len(shape):
+        choices.insert(0, tuple(map(_dims(y).index, _dims(sigma))))
+    fitting = (axes for axes in choices if shape == sum((y_shape[k : k + 1] for k in axes), ()))
+    return next(fitting, ())
+
+
+def _names_columns(sigma: Data, names: Names) -> bool:
+    """Whether a Series is labelled by these names, and they are more than a default numbering."""
+    labels = _labels(sigma, 0)
+    return _is_reordering(labels, names) and not is_numbering(labels)
+
+
+def by_name(sigma: Data, names: Names, rows: set[int]) -> Data:
+    """A table or a Series that is labelled by these names, as a dict. Any other sigma stays.
+
+    A Series labelled 0, 1, 2, ... goes by row if it has as many entries as each of `rows`.
+    """
+    if _is_reordering(columns := table_columns(sigma), names):
+        return {one: _take(sigma, k, axis=1) for k, one in enumerate(columns)}
+    labels = _labels(sigma, 0)
+    if columns or not _is_reordering(labels, names):
+        return sigma
+    is_by_row = is_numbering(labels) and rows == {len(labels)}
+    return sigma if is_by_row else {one: _take(sigma, k) for k, one in enumerate(labels)}
+
+
+def warn_of_unlike_orders(name: str, experiments: Mapping[Hashable, Data], axis: int) -> None:
+    """Where an array meets several experiments, it has no labels to say whose order is right."""
+    labelled = [(key, _index(one, axis)) for key, one in experiments.items()]
+    indexes = [(key, index) for key, index in labelled if index is not None]
+    for (first, wanted), (key, index) in itertools.pairwise(indexes):
+        if not index.equals(wanted) and _is_reordering(index, wanted):
+            warn(
+                f"The {'columns' if axis else 'rows'} of {label(name, key)}, {_show(index)}, are "
+                f"those of {label(name, first)} in another order, but both were taken by position. "
+                "Put them in one order, with .loc. If position is right, pass .to_numpy()."
+            )
