@@ -127,11 +127,14 @@ def test_importing_is_light_and_changes_no_setting():
 def test_a_jax_that_drops_a_shim_or_an_option_breaks_neither_import_nor_a_solve():
     script = """
         import warnings, jax, jaxlib
+        from jax.extend import core
         from jax.interpreters import batching
         warnings.simplefilter("error")
         jaxlib.__version__ = "0.99.1rc1"
         for name in ("primitive_batchers", "axis_primitive_batchers"):
             vars(batching).pop(name, None)
+        if hasattr(core.Jaxpr, "consts"):  # Then the other name is only an alias.
+            vars(core).pop("ClosedJaxpr", None)
 
         def jit(fn, *, compiler_options=None, real=jax.jit, **others):
             if compiler_options:  # XLA itself refuses the name that this gives to one of them.

@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Var
+from jax.extend.core import Jaxpr, Var
 
 from .jaxprs import (
+    closed,
     equations_within,
     is_literal,
     is_own_call,
@@ -63,15 +64,15 @@ def is_ref(value: object) -> bool:
     return isinstance(jax.typeof(value), jax.ref.AbstractRef)
 
 
-def hoist_reads(closed: ClosedJaxpr) -> ClosedJaxpr:
+def hoist_reads(traced: Jaxpr) -> Jaxpr:
     """Read now from each `Ref` that the jaxpr closes over, and close over the values instead.
 
     A `Ref` can be neither frozen nor passed through a derivative rule. It remains a constant only
     if it is written to, read in a nested jaxpr, or read at an index that follows the arguments.
     """
-    jaxpr, constants = without_constants(closed)
+    jaxpr, constants = without_constants(traced)
     if not any(map(is_ref, constants)):
-        return closed
+        return traced
     known, early = set(jaxpr.constvars), []
     for one in jaxpr.eqns:
         is_read = one.primitive.name == "get"
@@ -87,7 +88,7 @@ def hoist_reads(closed: ClosedJaxpr) -> ClosedJaxpr:
     used = variables([*(atom for one in rest for atom in one.invars), *jaxpr.outvars])
     values = {name: value for name, value in values.items() if name in used}
     bare = rebuild(jaxpr, jaxpr.invars, rest, jaxpr.outvars)
-    return ClosedJaxpr(bare.replace(constvars=list(values)), list(values.values()))
+    return closed(bare.replace(constvars=list(values)), list(values.values()))
 
 
 def _bodies(equation: Any) -> Sequence[Any]:
@@ -127,7 +128,7 @@ def _with_bodies(
         widened.append(rebuild(body, [*first, *body.invars[len(own) :]], body.eqns, body.outvars))
 
     if equation.primitive.name == "cond":
-        branches = tuple(ClosedJaxpr(body, ()) for body in widened)
+        branches = tuple(map(closed, widened))
         return equation.replace(
             invars=[operands[0], *added, *operands[1:]],
             params={**equation.params, "branches": branches},

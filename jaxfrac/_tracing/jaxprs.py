@@ -28,6 +28,11 @@ def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
     return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
+def closed(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Any:
+    """The jaxpr with the values of its `constvars`, as a branch of `cond` must be."""
+    return jaxpr if _Closed is Jaxpr and not constants else _Closed(jaxpr, constants)
+
+
 def rebuild(
     jaxpr: Any, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Any]
 ) -> Any:
