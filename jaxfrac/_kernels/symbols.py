@@ -20,7 +20,7 @@ from .._tracing.values import working_dtype
 from .contours import Contour, try_contour
 from .memory import DECAYED, lumping_error
 from .polynomials import Nodes
-from .powers import nonzero, uneven
+from .powers import uneven
 from .quadrature import tabulated
 from .shapes import AtPoints, Index, Scalar
 
@@ -89,7 +89,9 @@ class StepResponse(NamedTuple):
     """k₁, as a Chebyshev series on each panel."""
 
     series: Float[Array, "panels orders terms"]
-    power: Float[Array, " orders"]  # of x, at the end of the table
+    # Below the table k₁ is a constant plus height·(x/x₀)^power, where x₀ is the table's end.
+    height: Float[Array, " orders"]
+    power: Float[Array, " orders"]
 
     @classmethod
     def of(cls, transform: Transform) -> "StepResponse":
@@ -102,12 +104,20 @@ class StepResponse(NamedTuple):
         scaled = np.exp(depths)[..., None] * s
         values = transform(jnp.asarray(scaled.ravel())).reshape(*scaled.shape, -1)
         at_nodes = jnp.einsum("pnjo,j->pon", values, weights * np.exp(s) / s).real
-        first, last = (jnp.log(nonzero(at_nodes[-1, :, k])) for k in (0, -1))
-        power = jnp.clip((first - last) / (depths[-1, -1] - depths[-1, 0]), 0)
-        return cls(at_nodes @ nodes.to_chebyshev(), power)
+        # Three values at even steps in log x give both, by Aitken's rule.
+        spaced = np.linspace(depths[-1, 0], panels / (1 - panels / _DEEP), 3)
+        on_last = nodes.lagrange(spaced / (1 + spaced / _DEEP) - (panels - 1))
+        upper, lower = jnp.unstack(at_nodes[-1] @ np.diff(-on_last, axis=0).T, axis=-1)
+        falls = (jnp.sign(lower) * upper > 1.001 * jnp.abs(lower)) & (
+            jnp.abs(lower) > np.finfo(lower.dtype).tiny ** 0.4
+        )
+        logs = [jnp.log(jnp.abs(jnp.where(falls, one, 1.0))) for one in (upper, lower)]
+        log_ratio = jnp.where(falls, logs[0] - logs[1], 1.0)
+        height = jnp.where(falls, lower / jnp.expm1(log_ratio), 0.0)
+        return cls(at_nodes @ nodes.to_chebyshev(), height, log_ratio / (spaced[1] - spaced[0]))
 
     def __call__(self, log_x: AtPoints) -> Float[Array, "*points orders"]:
-        """Below the table, at 1e-121 or at 1e-26 in float32, it goes on as a power."""
+        """The table ends at 1e-121, or at 1e-26 in float32."""
         place = -log_x / (1 - log_x / _DEEP)
         last = len(self.series)
         below = jnp.where(place < last, 0.0, log_x + last / (1 - last / _DEEP))[..., None]
@@ -117,4 +127,4 @@ class StepResponse(NamedTuple):
         total = later = jnp.zeros_like(s)
         for k, coefficient in reversed(list(enumerate(jnp.unstack(series, axis=-1)))):
             total, later = coefficient + (2 if k else 1) * s * total - later, total
-        return total * jnp.exp(self.power * below)
+        return total + self.height * jnp.expm1(self.power * below)

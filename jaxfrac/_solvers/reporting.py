@@ -43,6 +43,22 @@ _BY_CAUSE = {
         "breaks, as in breaks=[t0]. Mark a switch in y with an event, as in "
         "events=[jaxfrac.Event(lambda x, y: y - c)]."
     ),
+    Cause.COINCIDING: (
+        "Doses, breaks, events or what a lag carries forward coincide, and may part with what is "
+        "being differentiated. The values are right. The derivatives hold only if those points move "
+        "together, since the solver follows each one only in a first derivative by the default "
+        "method, away from very low orders. Move them apart, as by 1e-6 of length."
+    ),
+    Cause.PASSES_THROUGH: (
+        "A reset stopped y on the surface where its event's when is 0, and y then passed through. "
+        "If y should rest there, end the solve with stop=True, or make rhs hold it. If it should go "
+        "on, let the reset put y a little past the surface."
+    ),
+    Cause.UNDECIDED: (
+        "An event's when comes within its own error of 0, and does not clearly cross, so an event "
+        "may be missing. Move the level away from where y turns or settles; for a tiny level, "
+        "solve for log y."
+    ),
 }
 
 

@@ -125,6 +125,12 @@ class Operator(Node):
             return self.symbol.func, self.symbol.keywords
         return None, {"symbol": self.symbol}
 
+    def _may_be_bounded(self) -> bool:
+        return self._form()[0] not in (_tempered, _distributed, _variable)
+
+    def _is_variable(self) -> bool:
+        return self._form()[0] is _variable
+
     def __repr__(self) -> str:
         form, arguments = self._form()
         texts = ", ".join(f"{name}={show(value)}" for name, value in arguments.items())

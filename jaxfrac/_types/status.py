@@ -57,6 +57,7 @@ class Cause(enum.IntEnum):
     COINCIDING = 17  # or that of one of several discontinuities on one point
     PASSES_THROUGH = 18  # a reset halts y on its event's surface, and y then goes through
     UNDECIDED = 19  # an event's function comes within its own error of 0, and does not cross
+    POLE = 20  # most of the error is the part of a pole of rhs that no cell resolves
 
 
 class SolveError(RuntimeError):

@@ -12,6 +12,7 @@ from ..._kernels.shapes import Flag
 from ..._tracing.drafts import drafting
 from ..._tracing.values import known_values, runs_at_once, working_dtype
 from ..._types.inputs import Real, as_count
+from ..._types.operator import Operator
 from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
@@ -160,12 +161,23 @@ class Adaptive(Method):
                 f"jaxfrac.Adaptive(max_cells={min(_GROWTH * room, MAX_CELLS)}), or on a shorter "
                 "length. If the data jump or have kinks, list those points in breaks."
             )
-        if solution.status != Status.INACCURATE or solution._cause >= Cause.MOVING_JUMP:
+        if solution.status != Status.INACCURATE:
             return ""
         if self._is_coarse(pose(problem, jax.device_put(True))) and working_dtype() == np.float64:
             return (
                 f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "
                 "memory, and this equation magnifies the loss. Use the default tol."
+            )
+        if solution._cause == Cause.POLE:
+            return (
+                "rhs has a pole so strong that much of its integral lies nearer to it than any cell "
+                "can reach. Subtract the pole's known response from y, or move it to the start."
+            )
+        is_variable = isinstance(problem.order, Operator) and problem.order._is_variable()
+        if solution._cause == Cause.ROUNDING and is_variable and working_dtype() == np.float64:
+            return (
+                "The order changes so much, over so long a time, that its memory keeps fewer digits. "
+                "Bring first and last closer together, or use a looser tol."
             )
         if solution._cause == Cause.ROUNDING:
             cure = ', or set jax.config.update("jax_enable_x64", True)'

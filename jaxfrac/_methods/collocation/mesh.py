@@ -175,6 +175,11 @@ def is_narrowest(equation: Equation, cell: Cell) -> Flag:
     return cell.width <= 2 * least_width(equation, cell.start)
 
 
+def may_hold_pole(equation: Equation, cell: Cell) -> Flag | bool:
+    """Whether the cell is so narrow that the rounding of x may hide a pole of rhs."""
+    return equation.traits.reads_x and cell.width <= 30 * least_width(equation, cell.start)
+
+
 def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:
     """The t at which the cell reaches a position, held within [0, 1]."""
     share = (position - cell.start) / cell.width

@@ -10,7 +10,7 @@ from ..._tracing.values import working_dtype
 from ..posing.functions import check_forward_mode
 from ..posing.posed import Posed
 from .cell.linear_solvers import BANDED_ITERATIVE, DENSE_ITERATIVE, DIRECT
-from .cell.roots import distant_root, linear_root, nearby_root
+from .cell.roots import distant_root, linear_root, nearby_root, relaxed_root
 from .control.controller import FixedEdges
 from .control.predictive import Predictive
 from .drivers.events import EVENTS
@@ -32,7 +32,10 @@ MAX_BANDED_NUMBERS = 5_000_000
 def on_chosen_cells(posed: Posed, nodes: Nodes, room: int, memory_eps: float = 0.0) -> Plan:
     """The memory is kept to `memory_eps`, if that is above rounding."""
     ladder = _ladder(posed, eps=memory_eps)
-    find_root = linear_root if posed.equation.traits.is_linear else nearby_root
+    traits = posed.equation.traits
+    find_root = (
+        linear_root if traits.is_linear else relaxed_root if traits.may_be_bounded else nearby_root
+    )
     kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, ladder)
     driver = SWEEPS if posed.is_two_point else EVENTS if posed.events else MARCH
     return Plan(room, kernel, Predictive(), find_root, DIRECT, driver)

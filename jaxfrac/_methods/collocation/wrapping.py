@@ -60,6 +60,7 @@ def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) ->
     is_rounding |= report.error < _FEW_ROUNDINGS**2 * jnp.finfo(report.error.dtype).eps
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
     remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
+    remark = jnp.where(report.has_strong_pole & (report.error > alarm), Cause.POLE, remark)
     remark = jnp.where(doubt == Cause.NONE, remark, doubt)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),

@@ -27,6 +27,8 @@ class Traits:
     reads_x: bool
     has_start: bool  # it reads x, and x is rounded more coarsely than the offset from the start
     bandwidth: int | None
+    may_be_bounded: bool  # it has an operator whose symbol may stay bounded as s grows
+    has_variable_order: bool
 
 
 class Points(NamedTuple):

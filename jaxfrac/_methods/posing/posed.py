@@ -22,6 +22,7 @@ from ..._tracing.programs import Program
 from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.checks import MAX_INNER_INTEGRAL
+from ..._types.operator import Operator
 from ..._types.problems import LinearProblem, Problem
 from ..._types.rows import Reading, Rows, depth, readings
 from ..._types.structure import Structure
@@ -107,6 +108,8 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         reads_x=reads_x,
         has_start=reads_x and (is_traced(start) or bool(start)),
         bandwidth=problem.bandwidth and (1 + structure.is_complex) * (problem.bandwidth + 1) - 1,
+        may_be_bounded=isinstance(problem.order, Operator) and problem.order._may_be_bounded(),
+        has_variable_order=isinstance(problem.order, Operator) and problem.order._is_variable(),
     )
     lags = len(problem.delays)
     units = unit ** _stack([*orders.lower, *np.zeros((lags, *orders.main.shape))])

@@ -21,7 +21,7 @@ from ..mesh import is_narrowest, least_width
 from .crossings import Crossing, EventFlags, Path, PerEvent, Sample, Sides
 from .step import Step
 
-_NEAR_END = 0.01  # of t; so far can the end move by Newton's method
+_NEAR_END = 0.01  # of t
 _FAR_OUTSIDE = 1e3  # bands
 
 
@@ -84,10 +84,11 @@ def land(
     is_sudden = (has_crossing | aimed_at.any() & ~fires) & (is_narrowest(equation, cell) | is_thin)
     # A root that all but coincides with a break is put on it.
     fires &= ~has_crossing | is_fixed & (cell.width - inside < shortest_segment())
-    share = gaps[first] / (path.q * cell.width)
-    # A step forward stays short by its own error.
-    moved = cell.width + gaps[first] * (1 - 10 * jnp.maximum(share, 0))
-    cut = jnp.where(has_crossing, inside, jnp.where(jnp.abs(share) < _NEAR_END, moved, jnp.inf))
+    # A step of Newton's method forward stays short by more than its own error.
+    share = gaps[first] / cell.width
+    moved = cell.width + gaps[first] * jnp.where(share > 0, 1 - jnp.clip(10 * share, 0.003, 0.5), 1)
+    is_in_reach = (share < 1) & (share > -_NEAR_END * path.q)
+    cut = jnp.where(has_crossing, inside, jnp.where(is_in_reach, moved, jnp.inf))
     sudden = jnp.where(has_crossing, crossing.crosses, aimed_at)
     fired = jnp.where(is_sudden, sudden, fires & is_near)
 

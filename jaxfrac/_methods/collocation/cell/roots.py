@@ -1,12 +1,16 @@
-"""Three ways to the root of a cell's equations. A plan holds one."""
+"""The ways to the root of a cell's equations. A plan holds one."""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from ...._kernels.shapes import Flag, PerEntry, Scalar, Terms
+from ...._kernels.powers import largest, nonzero
+from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
+from ...._tracing.loops import while_loop
+from ...._tracing.pytrees import take
 from ..memory.kernel import integrate
 from .linear_solvers import DIRECT, LinearSolver
 from .newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
@@ -15,6 +19,8 @@ from .system import CellSystem, Linearisation
 _NEWTON_RESIDUAL = 1e-4  # for an iterative solve: each Newton step then gains four digits or so
 _MOST_STEPS = 9  # From the last cell's y, a root that takes more is better sought on less width.
 _MOST_FIRST_STEPS = 20  # At the start, a chain of entries that are 0 takes a step for each link.
+_RELAXED = 1e-4  # a relative step from which Newton's method is safe
+_MOST_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
 
 
 class Start(NamedTuple):
@@ -24,6 +30,7 @@ class Start(NamedTuple):
     seen: PerEntry  # the size of y so far
     accuracy: Scalar  # relative to that
     is_first_cell: Flag
+    is_mapped: Flag
 
 
 RootFinder = Callable[[CellSystem, LinearSolver, Start], Root]
@@ -65,3 +72,37 @@ def _full_step(
     side = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
     change = linear.inverse.solve(side, _NEWTON_RESIDUAL)
     return linear, trial, Iterate(z + change, u + integrate(system.own, change))
+
+
+def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
+    """`nearby_root`, under a symbol that may be bounded.
+
+    Just after a singular point y then solves y = past + c·rhs(y), for a c that does not shrink with
+    the cell. Of its roots, the one that continues from c = 0 is where dy/ds = past + c·rhs(y) - y
+    comes to rest. Implicit Euler steps follow that, short enough not to cross an unstable root.
+    """
+    equation, point = system.equation, take(system.points, np.s_[:1])
+    weights, past = system.own[:, :, :1].sum(axis=-1), system.past[..., :1]
+    weights = weights.at[1:].set(0.0)
+
+    def relax(state: tuple[Terms, Scalar, Index]) -> tuple[Terms, Scalar, Index]:
+        u, _, steps = state
+        jacobian = solver.linearise(equation, point, u)
+        growth = jnp.max(weights[0] * jacobian.diagonal())
+        share = 1 / jnp.maximum(2.001 * growth - 1, 1)
+        missed = (past[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
+        change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(missed)
+        size = largest(change / nonzero(jnp.abs(u[0, :, 0]) + jnp.abs(missed)))
+        return u.at[0, :, 0].add(change / jnp.maximum(size, 1)), size, steps + 1
+
+    first = jnp.broadcast_to(start.guess, system.past.shape)[..., :1]
+    is_instant = start.is_mapped & (largest(weights) > _RELAXED)
+    u, size, _ = while_loop(
+        lambda state: (state[1] > _RELAXED) & (state[2] < _MOST_RELAXING_STEPS),
+        relax,
+        (first, jnp.where(is_instant, 1.0, 0.0).astype(first.dtype), jnp.int32(0)),
+        system,
+    )
+    guess = jnp.broadcast_to(start.guess, system.past.shape)
+    guess = guess.at[0].set(jnp.where(is_instant & (size <= _RELAXED), u[0], guess[0]))
+    return nearby_root(system, solver, start._replace(guess=guess))

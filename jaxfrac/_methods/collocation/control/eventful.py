@@ -18,7 +18,6 @@ from .controller import Course, Decision, Proposal, Verdict
 from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # to the echo through a lag that varies
-_MOST_EXCESS_TO_EXTEND = 0.5  # Nearer to its bound, a cell may not bear being made longer.
 _SLIGHT = 1.001  # Any cell bears being made this much longer.
 
 
@@ -119,7 +118,8 @@ class Eventful:
         cut, fires, stops, failure = verdict.interruption
         passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(course.equation, cell))
         passes &= ~needs_thin_cell(search, course, verdict)
-        may_extend = (verdict.excess < _MOST_EXCESS_TO_EXTEND) | (cut < _SLIGHT * cell.width)
+        may_extend = verdict.excess * (cut / cell.width) ** course.kernel.nodes.count < 1
+        may_extend |= cut < _SLIGHT * cell.width
         may_extend &= (cell.start + cut < limit) & (cut < search.failed)
         retries = passes & (cut != cell.width) & ((cut < cell.width) | may_extend)
         fires &= passes

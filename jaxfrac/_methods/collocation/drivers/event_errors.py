@@ -29,7 +29,7 @@ from ..cell.landing import Landing
 from ..memory.kernel import integrate_y, stepped
 from .one_try import Sizes, State, Tried
 
-_STEEP = 1e3  # times the rate at which a function would cover its range since the start
+_STEEP = 100  # times the mean rate between two events
 _EARLIEST = 1e-3  # of the interval: the time of an earlier event is judged against this
 
 
@@ -37,18 +37,19 @@ class EventErrors(NamedTuple):
     in_time: Scalar  # the largest so far, relative to the time since the start
     # The truncation and the rounding so far, if the present steep approach ends in an event.
     in_y: Float[Array, "2 entries"]
-    is_settling: Flag  # y has been steep ever since an event
+    last_at: Scalar  # the position of the last event, or 0
+    interval: Scalar  # from the one before to that one, while y has been steep ever since; or 0
 
     @classmethod
     def none(cls, entries: int) -> "EventErrors":
-        return cls(jnp.zeros(()), jnp.zeros((2, entries)), jnp.zeros((), bool))
+        return cls(jnp.zeros(()), jnp.zeros((2, entries)), jnp.zeros(()), jnp.zeros(()))
 
 
-def steepness(landing: Landing, position: Scalar) -> Scalar:
+def steepness(landing: Landing, elapsed: Scalar) -> Scalar:
     """Above 1 where the nearest event's function runs steeply towards its root."""
     k, sides = landing.first, landing.sides
     speed = -sides.signs[k] * landing.rates[k]
-    return jnp.where(landing.is_sudden, 0.0, speed * position / nonzero(_STEEP * sides.sizes[k]))
+    return jnp.where(landing.is_sudden, 0.0, speed * elapsed / nonzero(_STEEP * sides.sizes[k]))
 
 
 def past_event(
@@ -79,9 +80,9 @@ def past_event(
         Sizes(*flow.seen),
         Sizes(*gauged.sizes),
     )
-    steep = steepness(landing, position)
+    steep = steepness(landing, position - errors.last_at)
     fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(tried.scales.y))
-    fading *= errors.is_settling * position / (_STEEP * step.cell.width)
+    fading *= errors.interval / (_STEEP * step.cell.width)
     discounted = jnp.stack([here.truncation, here.rounding]) / jnp.maximum(steep, fading)
     in_y = jnp.stack([seen.truncation, seen.rounding])
     in_y = jnp.where((steep > 1) | (fading > 1), jnp.maximum(errors.in_y, discounted), in_y)
@@ -103,7 +104,9 @@ def past_event(
         seen=seen,
     )
     in_time = jnp.maximum(errors.in_time, in_time)
-    return flow, EventErrors(in_time, in_y, is_settling=fires | (fading > 1)), z_jump
+    interval = jnp.where(fires, position - errors.last_at, errors.interval * (fading > 1))
+    last_at = jnp.where(fires, position, errors.last_at)
+    return flow, EventErrors(in_time, in_y, last_at, interval), z_jump
 
 
 def _responses_to_reset(

@@ -35,9 +35,9 @@ from .one_try import Pass, Record, Sizes, State, Tried, solve_cell
 # y may miss a root by this share of a cell's tolerance, so that a thousand misses add up to it.
 _ROOT_SHARE = 1e-3
 _ROOT_ROUNDINGS = 30
-# After this many cuts of one cell, the function's own rounding must be what keeps it off its
+# After this many slight cuts of one cell, the function's own rounding must be what keeps it off its
 # root. Each further cut then allows four times the miss.
-_PATIENT_CUTS = 6
+_PATIENT_CUTS = 5
 _UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
 _HALTED = 1e-6  # of a function's rate: a reset that leaves less has stopped it
 
@@ -74,7 +74,7 @@ class _State(NamedTuple):
     fired_at: Scalar  # where the last event was, or its last echo
     passed: _Passed
     aimed_at: EventFlags  # the roots that the next cell is cut for
-    cuts: Index  # of that cell so far
+    cuts: Index  # the slight ones of that cell so far
 
 
 class _Record(NamedTuple):
@@ -181,7 +181,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
         aimed_at=state.aimed_at & is_cut,
         is_thin=tried.is_thin,
         is_fixed=at_echo | (run.mesh.breaks[cell.segment + 1] - end < shortest_segment() / 2),
-        cuts=state.cuts + is_cut,
+        cuts=state.cuts,
     )
     fired, fires = landing.fired, landing.fired.any()
     interruption = Interruption(
@@ -205,7 +205,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     amounts = jnp.where(fired[:, None], amounts, 0.0)
     amount = amounts.sum(axis=0)
     passed = where(passes, _Passed(cell, path.y, landing.y_rate), state.passed)
-    steep = steepness(landing, end)
+    steep = steepness(landing, end - state.errors.last_at)
 
     def advance(next_start: Scalar) -> _State:
         # Whatever rhs does at an event, or this near after it, the event's edge follows.
@@ -235,9 +235,8 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
         )
 
     aimed_at = jnp.where(crossing.crosses.any(), crossing.crosses, state.aimed_at & is_cut)
-    again = state._replace(
-        flow=tried.state, passed=passed, aimed_at=aimed_at, cuts=state.cuts + is_cut
-    )
+    cuts = state.cuts + (jnp.abs(landing.cut - cell.width) < by_precision(1e-8, 1e-4) * end)
+    again = state._replace(flow=tried.state, passed=passed, aimed_at=aimed_at, cuts=cuts)
     flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
     happenings = Happenings(fired, landing.first, landing.is_sudden, steep > 1, jnp.int32(-1))
     return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
@@ -250,15 +249,15 @@ def _failure(this: Pass, tried: Tried, state: _State, landing: Landing) -> Index
     tolerance = jnp.maximum(_ROOT_SHARE * this.tol, 10 * _ROOT_ROUNDINGS * eps) * tried.scales.y
     least = 4 * jnp.abs(landing.end.gradients) @ tolerance + 2 * landing.end.x_rounding
     # Once a function hardly leaves its band between two events, the next could be missed.
-    is_zeno = landing.fired & (state.counts > 0) & (landing.sides.sizes < by_precision(1e3, 1) * least)
+    is_zeno = (
+        landing.fired & (state.counts > 0) & (landing.sides.sizes < by_precision(1e3, 1) * least)
+    )
     is_full = landing.fired & (state.counts == np.array(this.posed.events.rules.max_counts))
     failure = jnp.where(is_full.any(), Cause.TOO_MANY_EVENTS, Cause.NONE)
     return jnp.where(is_zeno.any(), Cause.PILES_UP, failure)
 
 
-def _sides_after_reset(
-    path: Path, landing: Landing, y: PerEntry, z_jump: PerEntry
-) -> Sides:
+def _sides_after_reset(path: Path, landing: Landing, y: PerEntry, z_jump: PerEntry) -> Sides:
     """An event that has fired starts afresh, from the new `y`."""
     cell, end, sides = path.step.cell, landing.end, landing.sides
     values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands

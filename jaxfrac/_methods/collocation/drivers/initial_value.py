@@ -12,7 +12,7 @@ from ...posing.posed import Posed
 from ..error import variation
 from ..error.coincidences import Motion
 from ..error.columns import Columns
-from ..error.report import Errors, Report, is_noise
+from ..error.report import Errors, Report, is_noise, peaks_unresolved
 from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Driver, Plan
@@ -65,6 +65,7 @@ def begin_pass(
         last_y=initial[:, 0],
         seen=jnp.stack(nothing._replace(y=jnp.abs(posed.initial[0]))),
         ahead=jnp.stack(nothing),
+        integrals=jnp.stack(nothing) if posed.equation.traits.reads_x else None,
         is_stiff=earlier.is_stiff,
         has_moving_jump=jnp.zeros((), bool) if plan.varied else None,
         doubt=jnp.int32(Cause.NONE) if this.motion else None,
@@ -83,6 +84,13 @@ def finish_pass(this: Pass, run: March[State, Record]) -> Result:
     is_data = (run.mesh.count == 0) | equation.traits.is_linear & jnp.isfinite(sizes.max() ** 1.5)
     cause = jnp.where((run.cause == Cause.NOT_FINITE) & is_data, Cause.BAD_DATA, run.cause)
     report = Report.of(Errors(seen.truncation, seen.rounding), run.records.error, sizes, ignored)
+    if run.state.integrals is not None:
+        means = Sizes(*run.state.integrals)
+        errors, has_pole = (
+            Errors(means.truncation, means.rounding),
+            peaks_unresolved(seen.peak, seen.y),
+        )
+        report = report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
     report = report.ending(jnp.max(seen.residual), cause, run.stopped_at)
     if run.state.has_moving_jump is not None:
         report = report._replace(has_moving_jump=run.state.has_moving_jump)

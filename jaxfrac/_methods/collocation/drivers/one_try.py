@@ -32,14 +32,15 @@ from ..error.coincidences import (
 from ..error.columns import Columns
 from ..error.gauge import CellError, Gauge
 from ..error.jumps import Suspect, may_jump
-from ..error.report import is_noise, relative, with_margin
+from ..error.report import is_noise, peaks_unresolved, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
-from ..mesh import Cell, Mesh
+from ..mesh import Cell, Mesh, may_hold_pole
 from ..plan import Plan
 from .march import March
 
 _ESTIMATE_RESIDUAL = 0.05  # for an iterative solve of a column that needs one digit
+_POLE_MARGIN = 30  # over y on the cell, or its mean: the most that counts as its size past a pole
 _ROUGH_SHARE = 1e-3  # of the terms of z: a jump leaves more in its top modes, and a kink less
 
 
@@ -72,6 +73,8 @@ class Sizes(NamedTuple):
     noise: PerEntry  # the rounding of a single cell
     residual: PerEntry
     variation: PerEntry
+    peak: PerEntry  # y on a narrowest cell, as at a pole
+    unresolved: PerEntry  # z there
 
 
 class State(NamedTuple):
@@ -82,6 +85,7 @@ class State(NamedTuple):
     last_y: PerEntry  # of each column
     seen: Float[Array, "sizes entries"]
     ahead: Float[Array, "sizes entries"]  # the same, on cells that were tried and not kept
+    integrals: Float[Array, "sizes entries"] | None  # of the sizes so far, if rhs may have a pole
     is_stiff: EntryFlags | None
     has_moving_jump: Flag | None  # if it is differentiated
     doubt: Index | None  # these two if there is a `Motion`
@@ -174,7 +178,9 @@ def solve_cell(
     gauged = _gauge(this, gauge, step, root, state, _varied_z(this, step, root, run))
 
     seen = jnp.maximum(state.seen, gauged.sizes)
-    so_far, scales = Sizes(*seen), _scales(this, seen, state.ahead)
+    integrals = None if state.integrals is None else state.integrals + cell.width * gauged.sizes
+    scales = _scales(this, *_past_any_pole(this, (seen, state.ahead), gauged.sizes, integrals))
+    so_far = Sizes(*seen)
     ignored = is_noise(equation.pooled(so_far.y), so_far.noise)
     own_error = jnp.where(ignored & is_noise(gauged.error, so_far.noise), 0.0, gauged.error)
     verdict = _judge(this, step, root, gauged._replace(error=own_error), state, scales)
@@ -185,7 +191,7 @@ def solve_cell(
     series = gauged.values @ nodes.to_chebyshev()
     record = Record(root.iterate.unknowns, series, error, tape, finding and finding.coincidence)
     ahead = jnp.where(verdict.is_solved, jnp.maximum(state.ahead, gauged.sizes), state.ahead)
-    after = state._replace(seen=seen)
+    after = state._replace(seen=seen, integrals=integrals)
     return Tried(
         this,
         run,
@@ -229,7 +235,8 @@ def _find_root(this: Pass, step: Step, state: State, hint: tuple[AtNodes, Flag] 
         is_settled = jnp.all(step.own == 0, axis=-1)
         guess = jnp.where(is_settled, system.past, guess.at[counts.terms :].set(guess[0]))
     accuracy = jnp.maximum(NEWTON_SHARE * this.tol, jnp.finfo(this.tol.dtype).eps)
-    start = Start(guess, Sizes(*state.seen).y, accuracy, step.cell.start == 0)
+    (seen,) = _past_any_pole(this, (state.seen,), jnp.abs(state.last_u[0]), state.integrals)
+    start = Start(guess, Sizes(*seen).y, accuracy, step.cell.start == 0, step.cell.is_mapped)
     return this.plan.find_root(system, this.plan.linear_solver, start)
 
 
@@ -282,6 +289,7 @@ def _gauge(
     all_y, seen = step.y(all_z), Sizes(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
     rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
+    is_unresolved = may_hold_pole(equation, step.cell)
     at_nodes = Sizes(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
@@ -289,10 +297,23 @@ def _gauge(
         noise=noise,
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
         variation=y.variations.sum(axis=0),
+        peak=jnp.where(is_unresolved, u[0], 0.0),
+        unresolved=jnp.where(is_unresolved, z, 0.0),
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
     sizes = largest(jnp.stack(at_nodes), axis=-1)
     return Gauged(all_z, all_y, values, error, largest(between, axis=-1), sizes, is_rough)
+
+
+def _past_any_pole(
+    this: Pass, largest_sizes: tuple[Array, ...], here: Array, integrals: Array | None
+) -> tuple[Array, ...]:
+    """Beside a y that is unbounded, any error would look small. So its sizes are then local."""
+    if integrals is None:
+        return largest_sizes
+    seen, bound = Sizes(*largest_sizes[0]), _POLE_MARGIN * jnp.maximum(here, integrals)
+    bound = jnp.where(peaks_unresolved(seen.peak, seen.y), bound, jnp.inf)
+    return tuple(jnp.minimum(one, bound) for one in largest_sizes)
 
 
 def _scales(this: Pass, seen: Array, ahead: Array) -> Sizes:

@@ -6,6 +6,7 @@ defects, which are its error estimate. So a linear problem takes two sweeps.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 
 from ...._kernels.powers import largest
 from ...._kernels.shapes import Flag, PerEntry, Scalar
+from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
 from ...posing.posed import Posed
@@ -21,9 +23,9 @@ from ..cell.system import cancelling_share
 from ..error import variation
 from ..error.coincidences import Motion
 from ..error.floors import driven_sizes
-from ..error.report import Errors, Report, Solved, account, is_singular
+from ..error.report import Errors, Report, Solved, account, is_noise, is_singular, peaks_unresolved
 from ..memory.kernel import Kernel
-from ..mesh import graded_mesh
+from ..mesh import graded_mesh, may_hold_pole
 from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
@@ -31,12 +33,17 @@ from .replay import replay_two_point
 from .sweep import Findings, Linearisation, Sweep, take_step
 
 _GUESS_GRADING = (8, 24)  # layers and cells: enough for any guess that a user would write down
+# Continuation gives up once a step would lengthen the interval by less than this, as at a fold.
+_LEAST_GAIN = 1.15
+_LEAST_SCALE = 1e-3
+_ROUGH_TOL = 1e-4  # for a solution that is only the next one's guess
 _LEAST_SHARE = 1e-6  # of the largest entry: Newton's changes in a smaller one count against this
 
 
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     kernel = plan.kernel(posed)
-    one_pass = functools.partial(_newton, plan, posed, kernel)
+    has_default_guess = posed.guess is None and not posed.equation.traits.is_linear
+    one_pass = functools.partial(_continued if has_default_guess else _newton, plan, posed, kernel)
     return plan.controller.run(one_pass, _first_guess(plan, posed, kernel), tolerances, posed.valid)
 
 
@@ -58,6 +65,46 @@ def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
         mesh=mesh.padded(plan.room)._replace(breaks=posed.breaks),
         report=blank.report._replace(sizes=largest(u[:, 0], (0, 2))),
     )
+
+
+class _Continuation(NamedTuple):
+    result: Result
+    scale: Scalar  # of the length, for the next solve
+    reached: Scalar  # the largest that has been solved, or 0
+    failed: Scalar  # the least that has failed since then, or infinity
+    is_running: Flag
+
+
+def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
+    """`_newton`; and if that fails from the default guess, continuation in the length.
+
+    That guess solves the problem on a vanishing interval. Only the derivatives are rescaled, so rhs
+    sees the same x and the conditions stay as they are.
+    """
+    equation, lower = posed.equation, posed.lower[: posed.counts.terms]
+    is_first_pass = earlier.report.error == 0
+
+    def solve(state: _Continuation) -> _Continuation:
+        scale = state.scale
+        factor, units = equation.factor * scale**posed.order, equation.units * scale**lower
+        shorter = posed._replace(equation=equation._replace(factor=factor, units=units))
+        result = _newton(plan, shorter, kernel, jnp.where(scale < 1, _ROUGH_TOL, tol), state.result)
+        is_solved, cause = result.report.is_solved, result.report.cause
+        reached = jnp.where(is_solved, scale, state.reached)
+        failed = jnp.where(is_solved, jnp.inf, scale)
+        between = jnp.where(reached > 0, jnp.sqrt(reached * failed), failed / 8)
+        following = jnp.where(is_solved, scale * jnp.where(state.failed < jnp.inf, 1.5, 2), between)
+        may_retry = is_first_pass & ((cause == Cause.NO_ROOT) | (scale < 1))
+        may_retry &= (following > _LEAST_GAIN * reached) & (following > _LEAST_SCALE)
+        result = result._replace(
+            report=result.report._replace(cause=jnp.where(scale < 1, Cause.NO_ROOT, cause))
+        )
+        is_running = jnp.where(is_solved, scale < 1, may_retry)
+        return _Continuation(result, jnp.minimum(following, 1), reached, failed, is_running)
+
+    one = jnp.ones_like(tol)
+    start = _Continuation(earlier, one, 0 * one, jnp.inf * one, jnp.ones((), bool))
+    return while_loop(lambda state: state.is_running, solve, start, posed).result
 
 
 def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
@@ -119,8 +166,27 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
     has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
-    report = account(posed, kernel, solved, found.errors)._replace(
+    report = account(posed, kernel, solved, found.errors)
+    if posed.equation.traits.reads_x:
+        report = _near_poles(posed, report, root)
+    report = report._replace(
         has_moving_jump=found.has_moving_jump,
         doubt=jnp.where(found.is_in_doubt, Cause.COINCIDING, Cause.NONE).astype(jnp.int32),
     )
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))
+
+
+def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
+    z, u, found = root.iterate
+    cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
+    widths = jnp.where(jnp.arange(found.mesh.room) < found.mesh.count, cells.width, 0.0)
+    is_unresolved = may_hold_pole(posed.equation, cells)
+    has_pole = peaks_unresolved(largest(is_unresolved[:, None] * y, axis=0), report.sizes)
+    # The sweeps hold every cell to the rounding of the largest y.
+    rounding = widths @ found.errors.rounding + jnp.finfo(y.dtype).eps * report.sizes
+    errors = Errors(widths @ found.errors.truncation, rounding)
+    unresolved, is_zero = (
+        (is_unresolved * widths) @ largest(z, axis=-1),
+        is_noise(report.sizes, rounding),
+    )
+    return report.near_poles(posed, errors, unresolved, widths @ y, has_pole, is_zero)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ...._kernels.powers import largest, nonzero, uneven
-from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar
 from ...._tracing.sharding import vary_alike
 from ...posing.posed import Posed
 from ..memory.kernel import Kernel
@@ -141,7 +141,7 @@ class Gauge(NamedTuple):
         return jnp.where(is_least | is_blurred, effect, 1.0)
 
 
-def rounding_defect(magnitude: AtNodes, memory_error: float = 0.0) -> AtNodes:
+def rounding_defect(magnitude: AtNodes, memory_error: Scalar | float = 0.0) -> AtNodes:
     """From the size of the terms that each equation adds up."""
-    eps = max(float(jnp.finfo(magnitude.dtype).eps), memory_error)
+    eps = jnp.maximum(jnp.finfo(magnitude.dtype).eps, memory_error)
     return eps * uneven(magnitude.shape[-2], 1) * magnitude

@@ -23,6 +23,7 @@ _NOISE_MARGIN = 100  # The roundings of many cells add up to some tens of those 
 # gets a margin, from 1 where it is this many times one cell's rounding, and up to the second.
 _MAGNIFIED, _CHAOS_MARGIN = 1e3, 100
 _SINGULAR_POWER = 0.25  # of eps: a response to rounding that takes three quarters of the digits
+_POLE_FACTOR = 3  # The integral of x^-p up to a distance d is d^(1-p)/(1 - p).
 LOST = 1e-3  # A response to rounding above this is no longer linear, and says nothing of its cause.
 
 
@@ -45,6 +46,7 @@ class Report(NamedTuple):
     stopped_at: Scalar  # or -1
     is_cramped: Flag  # more room would have allowed more accuracy
     has_moving_jump: Flag | np.bool_ = np.False_
+    has_strong_pole: Flag | np.bool_ = np.False_  # what no cell resolves of it counts in the error
     doubt: Index | np.int32 = np.int32(Cause.NONE)  # any other cause for a warning
 
     @classmethod
@@ -53,6 +55,33 @@ class Report(NamedTuple):
         counts, zero = ~is_noise | jnp.all(is_noise), jnp.zeros((), sizes.dtype)
         truncation, rounding = relative(jnp.where(counts, jnp.stack(worst), 0.0), sizes)
         return cls(truncation, rounding, by_cell, sizes, zero, jnp.int32(0), zero - 1, zero > 0)
+
+    def near_poles(
+        self,
+        posed: Posed,
+        errors: Errors,
+        unresolved: PerEntry,
+        y: PerEntry,
+        has_pole: EntryFlags,
+        is_noise: EntryFlags,
+    ) -> "Report":
+        """From the integrals of the errors, of z over the narrowest cells, and of |y|.
+
+        If rhs has a pole, no cell resolves its last part, so that integral of z is an error. If y
+        has one too, its largest value is no measure, and the errors count against its integral.
+        """
+        given = largest(posed.initial[:1], axis=0)
+        if doses := posed.equation.doses:
+            given = jnp.maximum(given, largest(doses.amounts, axis=0))
+        sizes = jnp.where(has_pole, posed.equation.sizes(jnp.maximum(y, given)), self.sizes)
+        truncation, rounding = jnp.where(has_pole, jnp.stack(errors), 0.0)
+        parts = jnp.where(is_noise, 0.0, jnp.stack([truncation, rounding, unresolved]))
+        truncation, rounding, missed = relative(parts, sizes)
+        return self._replace(
+            truncation=jnp.maximum(self.truncation, truncation),
+            rounding=jnp.maximum(self.rounding, rounding) + _POLE_FACTOR * missed,
+            has_strong_pole=missed > (self.error + truncation + rounding) / 100,
+        )
 
     def ending(self, residual: Scalar, cause: ArrayLike, stopped_at: ArrayLike = -1.0) -> "Report":
         stopped_at = jnp.asarray(stopped_at, self.sizes.dtype)
@@ -103,6 +132,11 @@ def account(posed: Posed, kernel: Kernel, solved: Solved, responses: Errors) -> 
     # Rounding is no excuse for an entry once it has been magnified.
     noise = jnp.minimum(worst.rounding, _NOISE_MARGIN * eps * jnp.max(sizes))
     return Report.of(worst, relative(truncation + rounding, sizes), sizes, is_noise(sizes, noise))
+
+
+def peaks_unresolved(on_narrowest: PerEntry, largest_y: PerEntry) -> EntryFlags:
+    """Whether y is about at its largest on a cell that cannot be narrowed, as it is at a pole."""
+    return 10 * on_narrowest > largest_y
 
 
 def is_noise(largest_y: PerEntry, noise: PerEntry) -> EntryFlags:

@@ -58,7 +58,7 @@ class Kernel(Protocol):
         """A step in z makes y start like x to this power."""
 
     @property
-    def error(self) -> float:
+    def error(self) -> Scalar | float:
         """Of the memory, relative to what it sums. It counts as rounding where it exceeds that."""
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from ...._kernels.memory import DECAYED, fastest_rate, lumping_error
 from ...._kernels.polynomials import Nodes
-from ...._kernels.powers import damped_exp, one_minus_power
+from ...._kernels.powers import damped_exp, nonzero, one_minus_power
 from ...._kernels.shapes import (
     AtNodes,
     CellMatrix,
@@ -35,7 +35,7 @@ from ...posing.posed import Posed
 from ..mesh import Cell, deepest_width
 from .kernel import MAPPED_POWER, Memory, Past
 
-_MOST_EXPONENT = 40  # q; at a lower order than 0.1, the first cell shrinks instead
+_MOST_EXPONENT = 400  # q; at a lower order than 0.01, the first cell shrinks instead
 _OWN_DENSITY = 16  # of the tanh-sinh rule, as for a real exponential
 _MEMORY_DENSITY = 24  # one that turns as it decays needs more
 
@@ -83,7 +83,9 @@ class Symbols:
         s = memory_rule(fastest_rate())[0]
         on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
         is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
-        is_enclosed = all_finite(on_contour) & (mismatch(transform) < by_precision(1e-11, 1e-4))
+        is_enclosed = all_finite(on_contour)
+        if not posed.equation.traits.has_variable_order:  # Its singularities are on the axis.
+            is_enclosed &= mismatch(transform) < by_precision(1e-11, 1e-4)
         cause = jnp.where(
             is_real, jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED), Cause.NOT_REAL
         )
@@ -97,7 +99,23 @@ class Symbols:
         order = lax.stop_gradient(order_near_start(transform)[0])
         weights = transform(jnp.asarray(s)).T * quadrature
         slower, q = jnp.cumsum(weights, axis=1) - weights, self.exponent(posed)
-        return SymbolKernel(self.nodes, order, q, weights, slower, StepResponse.of(transform))
+        response = StepResponse.of(transform)
+        is_variable = posed.equation.traits.has_variable_order
+        error = _memory_error(*lax.stop_gradient((weights, response))) if is_variable else 0.0
+        return SymbolKernel(self.nodes, order, q, weights, slower, response, error)
+
+
+def _memory_error(weights: Complex[Array, "orders rates"], response: StepResponse) -> Scalar:
+    """By how much the memory misses the table of k₁, which has a finer rule; or 0, near rounding.
+
+    A variable order's symbol has an essential singularity, which costs digits if it changes much.
+    """
+    s, x = memory_rule(fastest_rate())[0], np.geomspace(1, 1e-6, 24)
+    rises = np.diff(np.exp(s[:, None] * x) / s[:, None], axis=1)
+    missed = (weights[:, : len(s)] @ rises).real - jnp.diff(response(jnp.log(x)), axis=0).T
+    sizes = jnp.abs(response(jnp.log(x[:-1]))).T
+    error = jnp.max(jnp.abs(missed) / nonzero(sizes))
+    return jnp.where(error > by_precision(1e-11, 1e-4), error, 0.0)
 
 
 class SymbolKernel(NamedTuple):
@@ -109,10 +127,7 @@ class SymbolKernel(NamedTuple):
     weights: Complex[Array, "orders rates"]
     slower: Complex[Array, "orders rates"]  # the sum of the weights before each
     step_response: StepResponse
-
-    @property
-    def error(self) -> float:
-        return 0.0
+    error: Scalar | float
 
     def _exponent(self, cell: Cell) -> Scalar:
         return jnp.where(cell.is_mapped, self.q, 1.0)
