@@ -11,8 +11,9 @@ from jax import Array
 
 import jaxfrac as jf
 
-from .support import manufactured
+from .support import edge_cases, manufactured
 from .support.cases import Case
+from .support.edge_cases import EdgeDraw, Outcome
 from .support.manufactured import Draw, draw
 from .support.output import options, panels, print_table, save
 
@@ -26,21 +27,21 @@ Kind = Callable[[Draw], Case]
 class Record(NamedTuple):
     """Of one study. The errors are those of the problems that are OK."""
 
-    share_ok: float
+    share_ok: float  # of those that are well posed
     worst_error: float
     worst_slope_error: float
 
 
-def _solved(method: Any, kind: Kind, p: Draw) -> tuple[Any, Array, Array]:
+def _solved(method: Any, kind: Kind, p: Draw) -> Outcome:
     problem, exact = kind(p)
     solution, points = jf.solve(problem, method), jnp.asarray(POINTS)
-    return solution, solution(points), exact(points)
+    return Outcome(solution, solution(points), exact(points))
 
 
-def _responded(p: Draw) -> tuple[Any, Array, Array]:
+def _responded(p: Draw) -> Outcome:
     x = RESPONSE_TIMES
     response = jf.respond(lambda s: p.rate / (s**p.order + p.rate), x, np.ones_like(x))
-    return response, response.values, 1 - p.decay(x)
+    return Outcome(response, response.values, 1 - p.decay(x))
 
 
 def _worst(errors: Array) -> Array:
@@ -48,37 +49,38 @@ def _worst(errors: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
 
 
-def trial(solved: Callable[[Draw], tuple[Any, Array, Array]], **numbers: Array) -> dict[str, Any]:
+def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any]:
     """The true errors, the estimate and the status of one problem.
 
-    The slopes are in the order and in the logarithm of the rate. Their scale is the larger of
-    themselves and y, since they may be 0. A component that is 0 has the scale of the largest.
+    The slopes are along the two directions of `p.moved`. Their scale is the larger of themselves
+    and y, since they may be 0. A component that is 0 has the scale of the largest.
     """
 
-    def moved(change: Array) -> tuple[Any, Any]:
-        p = Draw(**numbers)
-        p = p._replace(order=p.order + change[0], rate=p.rate * jnp.exp(change[1]))
-        result, *both = solved(p)
-        return both, (both, result.error_estimate, result.status)
+    def moved(change: Array) -> tuple[tuple[Array, Array], Outcome]:
+        outcome = solved(p.moved(change))
+        return (outcome.values, outcome.exact), outcome
 
-    (slopes, true_slopes), ((values, exact), estimate, status) = jax.jacfwd(moved, has_aux=True)(
-        jnp.zeros(2)
-    )
+    (slopes, true_slopes), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
+    result, values, exact, is_well_posed = outcome
     sizes = jnp.abs(exact).max(axis=0)
     sizes = jnp.where(sizes > 1e-6 * sizes.max(), sizes, sizes.max())
     scales = jnp.maximum(sizes[..., None], jnp.abs(true_slopes).max(axis=0))
     return {
         "error": _worst((values - exact) / sizes),
         "slope_error": _worst((slopes - true_slopes) / scales),
-        "estimate": estimate,
-        "status": status,
+        "estimate": result.error_estimate,
+        "status": result.status,
+        "is_well_posed": is_well_posed,
     }
 
 
-def _sweep(solved: Any, count: int) -> dict[str, np.ndarray]:
-    return jf.sweep(
-        functools.partial(trial, solved), draw(count), grid=False, progress=False
-    ).values
+def _sweep(solved: Any, count: int, at_edges: bool = False) -> dict[str, np.ndarray]:
+    kind, draws = (EdgeDraw, edge_cases.draw(count)) if at_edges else (Draw, draw(count))
+
+    def one(index: Array) -> dict[str, Any]:
+        return trial(solved, kind(**{name: jnp.asarray(draws[name])[index] for name in draws}))
+
+    return jf.sweep(one, {"index": np.arange(count)}, progress=False).values
 
 
 def run(method: Any, count: int, kind: Kind = manufactured.linear) -> dict[str, np.ndarray]:
@@ -98,6 +100,7 @@ def _with_many_breaks(p: Draw) -> Case:
 
 STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     **{kind.__name__: functools.partial(run, None, kind=kind) for kind in manufactured.KINDS},
+    **{kind.__name__: functools.partial(_sweep, kind, at_edges=True) for kind in edge_cases.KINDS},
     "respond": functools.partial(_sweep, _responded),
     "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
     "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
@@ -115,11 +118,14 @@ def main() -> dict[str, Record]:
         result = STUDIES[name](args.count)
         ok, rung = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
         error, slope_error = result["error"], result["slope_error"]
-        records[name] = Record(ok.mean(), *(one[ok].max(initial=0) for one in (error, slope_error)))
+        is_well_posed = result["is_well_posed"]
+        worst_errors = (one[ok].max(initial=0) for one in (error, slope_error))
+        records[name] = Record(ok[is_well_posed].mean(), *worst_errors)
         wrong = 10 * (1e-3 if "float32" in name else LOOSE_TOL if "loose" in name else TOL)
         counts = [ok, ok & ~(error <= wrong), ok & ~(slope_error <= wrong), rung, ~ok & ~rung]
         worst = [f"{one:.1e}" for one in records[name][1:]]
-        rows.append([name, *(f"{flags.sum():,}" for flags in counts), *worst])
+        share = f"{records[name].share_ok:.1%}"
+        rows.append([name, *(f"{flags.sum():,}" for flags in counts), share, *worst])
         ax = axes[2 if "float32" in name else int(name == "graded")]
         ax.loglog(error.clip(1e-17), result["estimate"].clip(1e-17), ".", ms=1)
     for ax, title in zip(
@@ -129,7 +135,7 @@ def main() -> dict[str, Record]:
         ax.set(title=title, xlabel="true error", xlim=(1e-17, 1e3), ylim=(1e-17, 1e3))
     axes[0].set_ylabel("estimate")
     header = ["kind", "OK", "of those, wrong", "with a wrong slope", "INACCURATE", "failed"]
-    print_table([*header, "worst OK error", "in a slope"], rows)
+    print_table([*header, "OK, of the well posed", "worst OK error", "in a slope"], rows)
     save(figure, args.out, "honesty")
     return records
 

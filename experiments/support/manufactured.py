@@ -31,6 +31,10 @@ class Draw(NamedTuple):
     step_at: Any
     place: Any  # a lag, the time of a dose, or an inner point
 
+    def moved(self, change: Array) -> "Draw":
+        """In the order, and in the logarithm of the rate."""
+        return self._replace(order=self.order + change[0], rate=self.rate * jnp.exp(change[1]))
+
     def decay(self, x: Array) -> Array:
         return jf.mittag_leffler(-self.rate * jnp.maximum(x, 0) ** self.order, self.order)
 

@@ -44,15 +44,15 @@ _BY_CAUSE = {
         "events=[jaxfrac.Event(lambda x, y: y - c)]."
     ),
     Cause.COINCIDING: (
-        "Doses, breaks, events or what a lag carries forward coincide, and may part with what is "
-        "being differentiated. The values are right. The derivatives hold only if those points move "
-        "together, since the solver follows each one only in a first derivative by the default "
-        "method, away from very low orders. Move them apart, as by 1e-6 of length."
+        "Doses, breaks, events or delayed jumps coincide, and may part with what is being "
+        "differentiated. The values are right, but these derivatives hold only if the points move "
+        "together. Only a first derivative by the default method follows each, and at a very low "
+        "order only if rhs is linear. Move the points apart, as by 1e-6 of length."
     ),
     Cause.PASSES_THROUGH: (
         "A reset stopped y on the surface where its event's when is 0, and y then passed through. "
-        "If y should rest there, end the solve with stop=True, or make rhs hold it. If it should go "
-        "on, let the reset put y a little past the surface."
+        "If y should rest there, end the solve with stop=True, or make rhs hold it. If it should "
+        "go on, let the reset put y a little past the surface."
     ),
     Cause.UNDECIDED: (
         "An event's when comes within its own error of 0, and does not clearly cross, so an event "

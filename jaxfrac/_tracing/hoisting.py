@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Var
 
 from .jaxprs import (
     closed,
@@ -64,7 +64,7 @@ def is_ref(value: object) -> bool:
     return isinstance(jax.typeof(value), jax.ref.AbstractRef)
 
 
-def hoist_reads(traced: Jaxpr) -> Jaxpr:
+def hoist_reads(traced: Any) -> Any:
     """Read now from each `Ref` that the jaxpr closes over, and close over the values instead.
 
     A `Ref` can be neither frozen nor passed through a derivative rule. It remains a constant only

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Float
 
 from .jaxprs import (
     equations_within,
     is_jaxpr,
-    is_literal,
     is_own_call,
     rebuild,
     without_constants,
@@ -76,8 +75,10 @@ def _evaluate(
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values |= {var: _Value(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)}
 
-    def read(atoms: Sequence[Var]) -> list[_Value | None]:
-        return [_Value(one.val, False) if is_literal(one) else values.get(one) for one in atoms]
+    def read(atoms: Sequence[Var | Literal]) -> list[_Value | None]:
+        return [
+            _Value(one.val, False) if isinstance(one, Literal) else values.get(one) for one in atoms
+        ]
 
     for equation in jaxpr.eqns:
         operands, name = read(equation.invars), equation.primitive.name
@@ -136,6 +137,6 @@ def _is_smooth(equation: JaxprEqn) -> bool:
     if name == "integer_pow":
         return equation.params["y"] >= 0
     if name == "convert_element_type":
-        types = (equation.invars[0].aval.dtype, equation.params["new_dtype"])
+        types = (jnp.result_type(equation.invars[0].aval), equation.params["new_dtype"])
         return not jnp.issubdtype(types[0], jnp.inexact) or jnp.issubdtype(types[1], jnp.inexact)
     return name in _ALWAYS_SMOOTH or name in _CALLS

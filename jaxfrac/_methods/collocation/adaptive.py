@@ -170,14 +170,14 @@ class Adaptive(Method):
             )
         if solution._cause == Cause.POLE:
             return (
-                "rhs has a pole so strong that much of its integral lies nearer to it than any cell "
-                "can reach. Subtract the pole's known response from y, or move it to the start."
+                "rhs has a pole so strong that much of its integral lies nearer to it than any "
+                "cell can reach. Subtract the pole's own response from y, and solve for the rest."
             )
         is_variable = isinstance(problem.order, Operator) and problem.order._is_variable()
         if solution._cause == Cause.ROUNDING and is_variable and working_dtype() == np.float64:
             return (
-                "The order changes so much, over so long a time, that its memory keeps fewer digits. "
-                "Bring first and last closer together, or use a looser tol."
+                "The order changes so much, over so long a time, that its memory keeps fewer "
+                "digits. Bring first and last closer together, or use a looser tol."
             )
         if solution._cause == Cause.ROUNDING:
             cure = ', or set jax.config.update("jax_enable_x64", True)'

@@ -19,9 +19,10 @@ from ..._types.solution import Solution
 from ..._types.status import Cause
 from ..posing.motion import breaks_from_causes, breaks_move, edges_move, moving_breaks
 from ..posing.posed import Posed
-from .checks import checked
+from .checks import later_doubts
 from .drivers.whole import assemble
 from .error.coincidences import may_part
+from .error.doubts import Doubt
 from .error.floors import field_membership
 from .error.jumps import may_jump
 from .mesh import Cell
@@ -93,7 +94,8 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     varied = tuple(sorted({*plan.varied, *moving})) * plan.controller.resolves_variations
     result = _solve(dataclasses.replace(plan, varied=varied), posed, tolerances)
     if moving:
-        result = result._replace(report=checked(plan, *lax.stop_gradient((posed, result)), moving))
+        doubts = later_doubts(plan, *lax.stop_gradient((posed, result)), tuple(moving))
+        result = result._replace(report=result.report._replace(doubts=doubts))
     coincidences = lax.stop_gradient(result.coincidences)
     result = result if may_part(posed, plan.varied) else result._replace(coincidences=None)
     change = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
@@ -123,7 +125,8 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     unknowns, edges = tangent_per_member(work, (posed, found), moving, like)
     cells = Cell(*edges, *change.mesh.cells[count:])
     if may_jump(posed, tuple(moving)) or edges_move(posed, tuple(moving)):
-        unknowns = _spoilt_if(report.has_moving_jump & found.is_solved, unknowns, moving)
+        is_short = Doubt.MOVING_JUMP.is_in(report.doubts) & found.is_solved
+        unknowns = _spoilt_if(is_short, unknowns, moving)
     return result, change._replace(unknowns=unknowns, mesh=change.mesh._replace(cells=cells))
 
 

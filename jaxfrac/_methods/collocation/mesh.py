@@ -80,12 +80,16 @@ class Mesh(NamedTuple):
     def singular_edges(self, is_thin: Bool[Array, " cells"] | None) -> tuple[AtPoints, AtPoints]:
         """For each cell, the nearest at or before its start, and the nearest after it.
 
-        The end of a thin cell is not one: it moves with that cell's start.
+        The end of a thin cell is not one, nor is a jump that all but lies on the edge before it.
+        They move with that edge.
         """
         start, _, is_mapped, segment = self.cells
         is_singular = is_mapped & (jnp.arange(self.room) < self.count)
+        before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
+        is_apart = start - before > shortest_segment()
         if is_thin is not None:
-            is_singular &= ~jnp.roll(is_thin, 1).at[0].set(False) | (start == self.breaks[segment])
+            is_apart &= ~jnp.append(False, is_thin[:-1])
+        is_singular &= is_apart | (start == self.breaks[segment])
         later = jnp.append(jnp.where(is_singular, start, jnp.inf)[1:], jnp.inf)
         after = jnp.minimum(lax.cummin(later, reverse=True), self.breaks[segment + 1])
         return lax.cummax(jnp.where(is_singular, start, 0.0)), after
@@ -175,9 +179,10 @@ def is_narrowest(equation: Equation, cell: Cell) -> Flag:
     return cell.width <= 2 * least_width(equation, cell.start)
 
 
-def may_hold_pole(equation: Equation, cell: Cell) -> Flag | bool:
-    """Whether the cell is so narrow that the rounding of x may hide a pole of rhs."""
-    return equation.traits.reads_x and cell.width <= 30 * least_width(equation, cell.start)
+def hidden_share(equation: Equation, cell: Cell) -> Scalar:
+    """Of a cell so narrow that it may hold a pole of rhs, the part that x cannot resolve; or 0."""
+    share = least_width(equation, cell.start) / cell.width
+    return jnp.where(share > 1e-5, jnp.minimum(share, 1), 0.0)
 
 
 def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:

@@ -11,6 +11,7 @@ from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..posing.posed import Posed
 from .curve import CellCurve, OperatorCurve
+from .error.doubts import gravest
 from .error.report import LOST
 from .plan import Plan
 from .results import Result
@@ -51,8 +52,7 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
 
 def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Outcome:
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
-    doubt = jnp.where(report.has_moving_jump, Cause.MOVING_JUMP, report.doubt)
-    is_accurate = (report.error <= alarm) & (doubt == Cause.NONE)
+    is_accurate = (report.error <= alarm) & (report.doubts == 0)
     status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)
     status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
@@ -61,7 +61,7 @@ def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) ->
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
     remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
     remark = jnp.where(report.has_strong_pole & (report.error > alarm), Cause.POLE, remark)
-    remark = jnp.where(doubt == Cause.NONE, remark, doubt)
+    remark = gravest(report.doubts, remark)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
         report.residual,

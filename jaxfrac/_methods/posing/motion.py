@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, PyTree
 from ..._kernels.linalg import Reciprocal
 from ..._kernels.shapes import AtPoints, Index, Scalar
 from ..._tracing.implicit import (
+    call_at_node,
     call_with_finite_slopes,
     differentiable_root,
     finite,
@@ -48,8 +49,8 @@ def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
     """Whether these leaves hold a dose's time, a break, an inner point or a constant lag."""
     numbered, leaves = leaf_numbers(posed), jax.tree.leaves(posed)
     doses, lags = numbered.equation.doses, numbered.equation.lags
-    causes = [doses and doses.positions, numbered.listed, numbered.inner]
-    causes.append(lags if posed.counts.steady_lags else None)
+    steady = lags if posed.counts.steady_lags else None
+    causes = (doses and doses.positions, numbered.listed, numbered.inner, steady)
     return any(k in varied and leaves[k].size for k in jax.tree.leaves(causes))
 
 
@@ -76,13 +77,13 @@ def beside_position(equation: Equation, position: Scalar) -> Scalar:
 
 def switches_near(
     equation: Equation, position: Scalar, low: Scalar, high: Scalar
-) -> tuple[Bool[Array, " switches"], Scalar]:
-    """Which have a root between `low` and `high`; and where to evaluate them, just past that."""
+) -> tuple[Bool[Array, " switches"], PerSwitch, Scalar]:
+    """Which have a root between `low` and `high`; their slopes; and where those are taken."""
     beside = beside_position(equation, position)
     values, slopes = jax.jvp(functools.partial(switches_at, equation), (beside,), (1 + 0 * beside,))
     rounded = (equation.start + equation.unit * beside - equation.start) / equation.unit
     roots = rounded - values / slopes
-    return (roots > low) & (roots < high), beside
+    return (roots > low) & (roots < high), slopes, beside
 
 
 def switch_shift(equation: Equation, switch: Index, beside: Scalar) -> Scalar:
@@ -100,19 +101,21 @@ def switch_shift(equation: Equation, switch: Index, beside: Scalar) -> Scalar:
     return moving_part(differentiable_root(value, invert, (equation, switch), root, None, None))
 
 
-def count_switches(equation: Equation) -> int:
-    return len(jax.eval_shape(switches_at, equation, equation.start))
+def looked_back(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
+    """The position that each lag reads."""
+    x = equation.start + equation.unit * position
+    return position - call_at_node(equation.lags, x) / equation.unit
 
 
 def _followed(equation: Equation, listed: AtPoints) -> AtPoints:
     """The user's breaks. One that lies on a switch of rhs moves as that switch does."""
-    if not len(listed) or not count_switches(equation):
+    if not len(listed) or not len(jax.eval_shape(switches_at, equation, equation.start)):
         return listed
     frozen, reach = lax.stop_gradient((equation, coincidence_distance(equation)))
 
     def follow(position: Scalar) -> Scalar:
         at = lax.stop_gradient(position)
-        is_near, beside = switches_near(frozen, at, at - reach, at + reach)
+        is_near, _, beside = switches_near(frozen, at, at - reach, at + reach)
         shift = switch_shift(equation, jnp.argmax(is_near), beside)
         return jnp.where(is_near.any(), at + shift, position)
 

@@ -169,7 +169,7 @@ def _search_window(path: Path, search: _Search) -> _Search:
     stops = jnp.where(is_locating, arrives.at[-1].set(True), may_hide | crosses.any(axis=1))
     stop = jnp.argmax(jnp.append(stops, True))
 
-    is_taken = ((np.arange(len(t)) < stop) & ~is_locating)[:, None]
+    is_taken = ((jnp.arange(len(t)) < stop) & ~is_locating)[:, None]
     positions = path.step.cell.start + path.offset(t)
     following = _sides_after(path, search.sides, samples, is_taken, signs, before, positions)
     clear_t = jnp.max(jnp.where(is_taken & (signs != 0), t[:, None], search.clear_t), axis=0)

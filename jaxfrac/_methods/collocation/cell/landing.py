@@ -57,7 +57,7 @@ def land(
     is_fixed: Flag,
     cuts: Index,
 ) -> Landing:
-    """`aimed_at` are the roots that the cell has had its `cuts` for. An end that `is_fixed` is a break."""
+    """The cell has had `cuts` for the roots that it is `aimed_at`. A break's end `is_fixed`."""
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
     samples = jax.vmap(path.sample)(jnp.array([1.0, 1 - _NEAR_END]))
     end, earlier = take(samples, 0), take(samples, 1)

@@ -62,12 +62,8 @@ def plain_newton(
     start: Iterate,
     accuracy: Scalar,
     most_steps: Index,
-    is_inexact: bool = False,
 ) -> Root:
-    """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`.
-
-    If `full_step` `is_inexact`, a short first step from a good guess may be that step's own error.
-    """
+    """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`."""
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
     eps = jnp.finfo(start.u.dtype).eps
 
@@ -79,9 +75,7 @@ def plain_newton(
         changes = jnp.abs(following.u[0] - here.u[0]) / scale
         change = jnp.max(jnp.where(changes < jnp.inf, changes, jnp.inf))
         # The next change would be about change²/last_change, unless rounding has taken over.
-        is_noise = (change <= eps**0.5) & (change > last_change / 2)
-        if is_inexact:
-            is_noise &= root.steps > 0
+        is_noise = (change <= eps**0.5) & (change > last_change / 2) & (root.steps > 0)
         converged = (change**2 <= accuracy * last_change) | is_noise
         is_lost = (root.steps >= most_steps - _LAST_STEPS) & (change > 0.1)
         root = Root(following, linearisation, converged, root.steps + 1)

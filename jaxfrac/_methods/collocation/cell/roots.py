@@ -12,7 +12,7 @@ from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import take
 from ..memory.kernel import integrate
-from .linear_solvers import DIRECT, LinearSolver
+from .linear_solvers import LinearSolver
 from .newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
 from .system import CellSystem, Linearisation
 
@@ -46,8 +46,7 @@ def linear_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
 def nearby_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
     """For a cell that can be narrowed if this fails."""
     most_steps = jnp.where(start.is_first_cell, _MOST_FIRST_STEPS, _MOST_STEPS)
-    is_inexact = solver != DIRECT
-    return plain_newton(*_for_newton(system, solver, start), start.accuracy, most_steps, is_inexact)
+    return plain_newton(*_for_newton(system, solver, start), start.accuracy, most_steps)
 
 
 def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:

@@ -13,7 +13,7 @@ from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
 from ...posing.breaks import most_bounces, shortest_segment
 from ...posing.equation import Equation
-from ..mesh import Cell, Mesh, is_narrowest
+from ..mesh import Cell, Mesh, is_narrowest, least_width
 from .controller import Course, Decision, Proposal, Verdict
 from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
@@ -96,9 +96,9 @@ class Eventful:
         search, _ = state.usual
         limit = course.mesh.breaks[search.segment + 1]
         echoes = state.echoes.next(course.equation, search.start)
-        is_apart = (echoes > search.start + shortest_segment()) & (
-            echoes < limit - shortest_segment()
-        )
+        # A derivative may jump at an echo where y does not, so no cell may reach past one then.
+        least = course.equation.resolution(limit) / 2 if course.edges_move else shortest_segment()
+        is_apart = (echoes > search.start + shortest_segment()) & (echoes < limit - least)
         return jnp.min(jnp.where(is_apart, echoes, limit), initial=limit), echoes
 
     def propose(self, state: EventSearch, course: Course) -> Proposal:
@@ -119,7 +119,7 @@ class Eventful:
         passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(course.equation, cell))
         passes &= ~needs_thin_cell(search, course, verdict)
         may_extend = verdict.excess * (cut / cell.width) ** course.kernel.nodes.count < 1
-        may_extend |= cut < _SLIGHT * cell.width
+        may_extend |= cut < _SLIGHT * cell.width + 4 * least_width(course.equation, end)
         may_extend &= (cell.start + cut < limit) & (cut < search.failed)
         retries = passes & (cut != cell.width) & ((cut < cell.width) | may_extend)
         fires &= passes
@@ -137,6 +137,11 @@ class Eventful:
         restarted = onward._replace(
             is_mapped=yes, width=width, was_troubled=yes, last_ideal=0 * end, mapped_width=width
         )
+        if course.edges_move:  # A break just past this edge lies on it, and gets no cell between.
+            following_break = course.mesh.breaks[onward.segment + 1]
+            is_passed = following_break - end < shortest_segment()
+            is_passed &= following_break < course.mesh.breaks[-1]
+            restarted = restarted._replace(segment=onward.segment + is_passed)
         restarted = graded_after(restarted._replace(singular_at=search.singular_at), course)
         onward = where(keeps & (fires | jnp.any(arrived)), restarted, onward)
         waiting = search._replace(passed=jnp.where(cut > cell.width, cell.width, 0.0))

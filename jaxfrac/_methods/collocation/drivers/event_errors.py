@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -38,11 +37,13 @@ class EventErrors(NamedTuple):
     # The truncation and the rounding so far, if the present steep approach ends in an event.
     in_y: Float[Array, "2 entries"]
     last_at: Scalar  # the position of the last event, or 0
-    interval: Scalar  # from the one before to that one, while y has been steep ever since; or 0
+    longest: Scalar  # of the intervals between two events
+    is_settling: Flag  # y has been steep ever since the last one
 
     @classmethod
     def none(cls, entries: int) -> "EventErrors":
-        return cls(jnp.zeros(()), jnp.zeros((2, entries)), jnp.zeros(()), jnp.zeros(()))
+        zero, no = jnp.zeros(()), jnp.zeros((), bool)
+        return cls(zero, jnp.zeros((2, entries)), zero, zero, no)
 
 
 def steepness(landing: Landing, elapsed: Scalar) -> Scalar:
@@ -82,12 +83,11 @@ def past_event(
     )
     steep = steepness(landing, position - errors.last_at)
     fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(tried.scales.y))
-    fading *= errors.interval / (_STEEP * step.cell.width)
+    fading *= errors.is_settling * errors.longest / (_STEEP * step.cell.width)
     discounted = jnp.stack([here.truncation, here.rounding]) / jnp.maximum(steep, fading)
     in_y = jnp.stack([seen.truncation, seen.rounding])
     in_y = jnp.where((steep > 1) | (fading > 1), jnp.maximum(errors.in_y, discounted), in_y)
     settled = jnp.stack(seen._replace(truncation=in_y[0], rounding=in_y[1]))
-    seen = jnp.where(fires | (fading > 1), settled, flow.seen)
 
     # A function that lingered in its band may have crossed at any time since it entered.
     seen_at = landing.sides.seen_at
@@ -101,12 +101,16 @@ def past_event(
         memory=stepped(flow.memory, steps),
         last_u=flow.last_u.at[0].add(amount),
         last_y=flow.last_y + steps,
-        seen=seen,
+        seen=jnp.where(fires | (fading > 1), settled, flow.seen),
     )
-    in_time = jnp.maximum(errors.in_time, in_time)
-    interval = jnp.where(fires, position - errors.last_at, errors.interval * (fading > 1))
-    last_at = jnp.where(fires, position, errors.last_at)
-    return flow, EventErrors(in_time, in_y, last_at, interval), z_jump
+    following_errors = EventErrors(
+        in_time=jnp.maximum(errors.in_time, in_time),
+        in_y=in_y,
+        last_at=jnp.where(fires, position, errors.last_at),
+        longest=jnp.maximum(errors.longest, fires * (position - errors.last_at)),
+        is_settling=fires | (fading > 1),
+    )
+    return flow, following_errors, z_jump
 
 
 def _responses_to_reset(
@@ -116,7 +120,7 @@ def _responses_to_reset(
     step, k, fires = tried.step, landing.first, landing.fired.any()
     errors, y = tried.gauged.y[..., -1], path.y[:, -1]
     x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
-    is_column = tried.this.columns(np.eye(len(errors))[..., None])
+    is_column = tried.this.columns(jnp.eye(len(errors))[..., None])
     is_solution, is_truncation = is_column.solution > 0, is_column.truncation
 
     missed = errors @ landing.end.gradients[k] + is_truncation[:, 0] * landing.end.values[k]

@@ -39,7 +39,7 @@ class _Open(NamedTuple):
     posed: Posed
     kernel: Kernel
     found: Found
-    index: Index
+    number: Index  # of the cell
     carry: "_Carry"
     cell: Cell  # with the width that it has if nothing happens at its end
     root: AtNodes
@@ -62,7 +62,7 @@ class _Open(NamedTuple):
         cell = self.cell._replace(width=width)
         step = Step.onto(cell, self.posed.equation, self.kernel, carry.memory)
         delays = carry.delays, None if self.earlier is None else self.taped()[1][..., 2:]
-        step = with_impulse(step, self.found.coincidences, self.index, mesh, look_up, delays)
+        step = with_impulse(step, self.found.coincidences, self.number, mesh, look_up, delays)
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
@@ -157,9 +157,9 @@ def _delays(
     values = call_with_finite_slopes(posed.events.when, x, y[:, -1])
     when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
     in_x, gradients = map(finite, jax.jacrev(call_with_finite_slopes, (1, 2))(when, x, y[:, -1]))
-    following = take(found.coincidences, problem.index + 1)
+    following = take(found.coincidences, problem.number + 1)
     is_before = (
-        np.tri(len(fired), k=-1) * following.is_thin * (problem.index + 1 < found.mesh.count)
+        np.tri(len(fired), k=-1) * following.is_thin * (problem.number + 1 < found.mesh.count)
     )
     steps, jumps = (is_before @ one[: len(fired)] for one in (following.steps, following.jumps))
     order = step.kernel.order

@@ -21,7 +21,7 @@ from ..cell.landing import Landing, land, rate_at_end
 from ..control.controller import Interruption
 from ..control.eventful import Eventful
 from ..error.coincidences import Resets
-from ..error.jumps import edge_reach
+from ..error.doubts import Doubt
 from ..memory.kernel import Kernel
 from ..mesh import Cell, is_narrowest
 from ..plan import Driver, Plan
@@ -39,6 +39,7 @@ _ROOT_ROUNDINGS = 30
 # root. Each further cut then allows four times the miss.
 _PATIENT_CUTS = 5
 _UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
+_CHAOS_MARGIN = 100
 _HALTED = 1e-6  # of a function's rate: a reset that leaves less has stopped it
 
 
@@ -127,11 +128,15 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     run = march(functools.partial(_try_cell, this), start, blank, stepper, course, posed.valid)
 
     result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
-    doubt = _doubt(sides._replace(has_touched=sides.has_touched | sides.is_touching))
-    report = result.report._replace(
-        truncation=jnp.maximum(result.report.truncation, run.state.errors.in_time),
-        doubt=jnp.maximum(result.report.doubt, doubt),
-    )
+    doubts = _doubts(sides._replace(has_touched=sides.has_touched | sides.is_touching))
+    error = jnp.maximum(result.report.truncation, run.state.errors.in_time)
+    if plan.varied:  # Resets that magnify y's error, as in chaos, magnify a derivative's more.
+        magnified = (error + result.report.rounding) / jnp.maximum(
+            10 * tol, by_precision(1e-9, 1e-4)
+        )
+        margin = jnp.where(run.state.counts.sum() > 2, jnp.clip(magnified, 1, _CHAOS_MARGIN), 1)
+        error += (margin - 1) * (error + result.report.rounding)
+    report = result.report._replace(truncation=error, doubts=result.report.doubts | doubts)
     moved = earlier.unknowns.moved._replace(
         starts=cells.start, widths=cells.width, amounts=run.records.amount
     )
@@ -140,9 +145,9 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     return result._replace(unknowns=unknowns, report=report, factors=happenings)
 
 
-def _doubt(sides: Sides) -> Index:
-    doubt = jnp.where(sides.has_touched.any(), Cause.UNDECIDED, Cause.NONE)
-    return jnp.where(sides.has_passed.any(), Cause.PASSES_THROUGH, doubt).astype(jnp.int32)
+def _doubts(sides: Sides) -> Index:
+    has_touched, has_passed = sides.has_touched.any(), sides.has_passed.any()
+    return Doubt.UNDECIDED.where(has_touched) | Doubt.PASSES_THROUGH.where(has_passed)
 
 
 def _flow(run: March[_State, _Record]) -> March[State, Record]:
@@ -192,7 +197,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     )
     # A y that grows far on the cell widens the bands there, which a narrower cell may not.
     has_grown = jnp.any(Sizes(*tried.gauged.sizes).y > 4 * Sizes(*state.flow.seen).y)
-    is_unclear = has_grown & (_doubt(crossing.sides) != _doubt(state.sides)) & (cell.start > 0)
+    is_unclear = has_grown & (_doubts(crossing.sides) != _doubts(state.sides)) & (cell.start > 0)
     verdict = tried.verdict._replace(
         excess=jnp.where(is_unclear, _UNCLEAR_EXCESS, tried.verdict.excess),
         is_easy=tried.verdict.is_easy & ~is_unclear,
@@ -209,18 +214,18 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
 
     def advance(next_start: Scalar) -> _State:
         # Whatever rhs does at an event, or this near after it, the event's edge follows.
-        is_explained = fires | at_echo | (cell.start - state.fired_at < edge_reach(equation))
+        is_explained = fires | at_echo | (cell.start - state.fired_at < by_precision(1e-9, 1e-4))
         flow, errors, z_jump = past_event(
             tried, path, landing, amount, state.errors, next_start, is_explained
         )
         if this.plan.varied:
             # With no jump at the cell's start to take it across, the event's time has no equation.
-            has_cause = (cell.start == run.mesh.breaks[cell.segment]) | this.kernel.may_jump(cell)
+            has_cause = (cell.start <= run.mesh.breaks[cell.segment]) | this.kernel.may_jump(cell)
             is_lost = landing.is_sudden & ~has_cause & (cell.start != state.fired_at)
-            flow = flow._replace(has_moving_jump=flow.has_moving_jump | is_lost)
+            flow = flow._replace(doubts=flow.doubts | Doubt.MOVING_JUMP.where(is_lost))
         if tried.finding:
             is_unordered = landing.is_sudden & tried.finding.steps_part
-            flow = flow._replace(doubt=jnp.where(is_unordered, Cause.COINCIDING, flow.doubt))
+            flow = flow._replace(doubts=flow.doubts | Doubt.COINCIDING.where(is_unordered))
         return _State(
             flow,
             _sides_after_reset(path, landing, y + amount, z_jump),

@@ -1,6 +1,6 @@
 """The impulse -Σ A_k·Δ_k that coinciding discontinuities add to z as they part.
 
-`error/coincidences.py` has the derivation, and finds the jumps A_k. Here each displacement Δ_k is
+`error/coincidences.py` has the derivation. The jumps A_k are frozen, and each displacement Δ_k is
 0, with the derivatives of that discontinuity's position less those of the edge.
 """
 
@@ -8,19 +8,21 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ...._kernels.shapes import AtNodes, Index, Scalar
+from ...._kernels.shapes import Index, Scalar
 from ...._tracing.implicit import differentiable_if, finite, moving_part
 from ...._tracing.pytrees import take
 from ...posing.equation import Equation
-from ...posing.motion import beside_position, switch_shift
+from ...posing.motion import beside_position, looked_back, switch_shift
 from ..cell.delays import Earlier
 from ..cell.step import LookUp, Step
-from ..error.coincidences import Coincidence, dose_count, looked_back
+from ..error.coincidences import Coincidence
 from ..mesh import Cell, Mesh
+
+Delays = tuple[Float[Array, " events"], Float[Array, "lags nodes events"] | None]
+"""The displacements of the events on an edge, and on those that its lags read."""
 
 
 def with_impulse(
@@ -29,41 +31,19 @@ def with_impulse(
     index: Index,
     mesh: Mesh,
     look_up: LookUp | None,
-    resets: tuple[Float[Array, " events"], Float[Array, "lags nodes events"]] | None = None,
+    delays: Delays | None = None,
 ) -> Step:
-    """`step.with_lags`, and with the impulse if the cell is thin.
-
-    `resets` are the displacements of the events on this edge, and on those that the lags read.
-    """
+    """`step.with_lags`, and with the impulse if the cell is thin."""
     if coincidences is None:
         return step.with_lags(mesh, look_up) if look_up else step
     here, equation, start = take(coincidences, index), step.equation, step.cell.start
-    events, earlier_events = resets or (jnp.zeros(0), None)
-    frozen = lax.stop_gradient(equation)
-    shift = functools.partial(switch_shift, equation, beside=beside_position(frozen, start))
-    switches = (
-        jax.vmap(shift)(here.switches) - moving_part(start) if len(here.switches) else events[:0]
-    )
-    displacements = [events, switches, _of_doses(equation, here.first_dose, start)]
+    events, earlier_events = delays or (jnp.zeros(0), None)
+    displacements = [events, _of_switches(equation, here.switches, start)]
+    displacements.append(_of_doses(equation, here.doses, start))
     if equation.lags and look_up:
-        # This node looks back on the source's cell, whatever the rounding of the two edges.
-        node = jnp.argmax(step.kernel.offsets(step.cell) > step.cell.width / 4)
-        shape = (len(here.sources), step.kernel.nodes.count)
-        sources = look_up(jnp.broadcast_to(here.sources[:, None], shape))[0].start[:, node]
-        position = lax.stop_gradient(start)
-        slopes = jax.jvp(functools.partial(looked_back, frozen), (position,), (1 + 0 * position,))[
-            1
-        ]
-        steps = jax.vmap(functools.partial(_of_doses, equation))(
-            coincidences.first_dose[here.sources], sources
-        )
-        if earlier_events is not None:
-            steps = jnp.concatenate([earlier_events[:, node], steps], axis=1)
-        edges = moving_part(sources - looked_back(equation, start))
-        in_lags = (jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]) * finite(1 / slopes)[:, None]
-        displacements.append(in_lags.ravel())
+        displacements.append(_of_lags(step, coincidences, here.sources, look_up, earlier_events))
     heights = jnp.where(here.is_thin, here.jumps / lax.stop_gradient(step.cell.width), 0.0)
-    impulse: AtNodes = -(jnp.concatenate(displacements) @ heights)[:, None]
+    impulse = -(jnp.concatenate(displacements) @ heights)[:, None]
 
     # The impulse stands for all that the data do on a thin cell, where they may be singular.
     hold = functools.partial(differentiable_if, ~here.is_thin)
@@ -77,8 +57,37 @@ def with_impulse(
     return held.with_lags(mesh, held_look_up)._replace(cell=step.cell, impulse=impulse)
 
 
-def _of_doses(equation: Equation, first: Index, edge: Scalar) -> Float[Array, " doses"]:
-    if equation.doses is None:
+def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Scalar) -> Array:
+    if not len(numbers):
         return jnp.zeros(0)
-    numbers = jnp.minimum(first + np.arange(dose_count(equation)), len(equation.doses.times) - 1)
-    return moving_part(equation.doses.positions[numbers] - edge)
+    shift = functools.partial(switch_shift, equation, beside=beside_position(equation, edge))
+    return jax.vmap(shift)(numbers) - moving_part(edge)
+
+
+def _of_doses(equation: Equation, numbers: Int[Array, "*lags doses"], edge: Array) -> Array:
+    if equation.doses is None:
+        return jnp.zeros(numbers.shape)
+    return moving_part(equation.doses.positions.at[numbers].get(mode="clip") - edge)
+
+
+def _of_lags(
+    step: Step,
+    coincidences: Coincidence,
+    sources: Int[Array, " lags"],
+    look_up: LookUp,
+    events: Float[Array, "lags nodes events"] | None,
+) -> Float[Array, " causes"]:
+    """For each lag: of the resets and the doses at its source, and then of that edge itself."""
+    equation, cell = step.equation, step.cell
+    # This node looks back on the source's cell, however the two edges were rounded.
+    node = jnp.argmax(step.kernel.offsets(cell) > cell.width / 4)
+    cells, _ = look_up(jnp.tile(sources[:, None], step.kernel.nodes.count))
+    steps = _of_doses(equation, coincidences.doses[sources], cells.start[:, node, None])
+    if events is not None:
+        steps = jnp.concatenate([events[:, node], steps], axis=1)
+    edges = moving_part(cells.start[:, node] - looked_back(equation, cell.start))
+    frozen, start = lax.stop_gradient((equation, cell.start))
+    _, slopes = jax.jvp(functools.partial(looked_back, frozen), (start,), (jnp.ones_like(start),))
+    return (
+        (jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]) * finite(1 / slopes)[:, None]
+    ).ravel()

@@ -67,8 +67,7 @@ def begin_pass(
         ahead=jnp.stack(nothing),
         integrals=jnp.stack(nothing) if posed.equation.traits.reads_x else None,
         is_stiff=earlier.is_stiff,
-        has_moving_jump=jnp.zeros((), bool) if plan.varied else None,
-        doubt=jnp.int32(Cause.NONE) if this.motion else None,
+        doubts=jnp.int32(0),
         last_terms=u if this.motion else None,
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
@@ -92,9 +91,6 @@ def finish_pass(this: Pass, run: March[State, Record]) -> Result:
         )
         report = report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
     report = report.ending(jnp.max(seen.residual), cause, run.stopped_at)
-    if run.state.has_moving_jump is not None:
-        report = report._replace(has_moving_jump=run.state.has_moving_jump)
-    if run.state.doubt is not None:
-        report = report._replace(doubt=run.state.doubt)
+    report = report._replace(doubts=run.state.doubts)
     unknowns = Unknowns(run.records.z, run.records.series, posed.initial)
     return Result(unknowns, run.mesh, run.state.is_stiff, report, None, run.records.coincidence)

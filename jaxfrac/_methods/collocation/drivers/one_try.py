@@ -5,6 +5,7 @@ Beside y, the march carries the `Columns` that make the error estimate.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -12,7 +13,6 @@ from jaxtyping import Float
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
-from ...._types.status import Cause
 from ...posing.motion import edges_move
 from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Root
@@ -20,22 +20,16 @@ from ..cell.roots import Start
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, Course, Verdict
 from ..error import variation
-from ..error.coincidences import (
-    Coincidence,
-    Edge,
-    Finding,
-    Motion,
-    Resets,
-    find_coincidence,
-    terms_before,
-)
+from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
+from ..error.doubts import Doubt
+from ..error.edges import Edge, Finding, terms_before
 from ..error.gauge import CellError, Gauge
 from ..error.jumps import Suspect, may_jump
 from ..error.report import is_noise, peaks_unresolved, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
-from ..mesh import Cell, Mesh, may_hold_pole
+from ..mesh import Cell, Mesh, hidden_share
 from ..plan import Plan
 from .march import March
 
@@ -73,8 +67,8 @@ class Sizes(NamedTuple):
     noise: PerEntry  # the rounding of a single cell
     residual: PerEntry
     variation: PerEntry
-    peak: PerEntry  # y on a narrowest cell, as at a pole
-    unresolved: PerEntry  # z there
+    peak: PerEntry  # y on a cell so narrow that it may hold a pole
+    unresolved: PerEntry  # the change in rhs with x alone there, times the share that is hidden
 
 
 class State(NamedTuple):
@@ -87,9 +81,8 @@ class State(NamedTuple):
     ahead: Float[Array, "sizes entries"]  # the same, on cells that were tried and not kept
     integrals: Float[Array, "sizes entries"] | None  # of the sizes so far, if rhs may have a pole
     is_stiff: EntryFlags | None
-    has_moving_jump: Flag | None  # if it is differentiated
-    doubt: Index | None  # these two if there is a `Motion`
-    last_terms: Float[Array, "terms entries"] | None  # whole, and before any reset
+    doubts: Index
+    last_terms: Float[Array, "terms entries"] | None  # whole and before any reset, for a `Motion`
 
 
 class Record(NamedTuple):
@@ -133,7 +126,7 @@ class Tried(NamedTuple):
 
     def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> State:
         """The state at its end. An event at either edge accounts for any jump of rhs there."""
-        this, step, (z, u, _), state = self.this, self.step, self.root.iterate, self.grown
+        this, step, (z, u, _), doubts = self.this, self.step, self.root.iterate, self.grown.doubts
 
         def terms_of(posed: Posed) -> Terms:
             moved = _step(this, posed, step.cell, self.run)
@@ -143,15 +136,10 @@ class Tried(NamedTuple):
             suspect = Suspect(this.posed, this.plan.varied, step, terms_of, self.scales.y, this.tol)
             is_explained = self.finding.is_explained if self.finding else True
             here = suspect.has_moving_jump(self.gauged.is_rough, is_explained)
-            here &= ~jnp.asarray(has_event)
-            state = state._replace(has_moving_jump=state.has_moving_jump | here)
-        if self.finding:
-            state = state._replace(
-                has_moving_jump=state.has_moving_jump | self.finding.has_moving_jump,
-                doubt=jnp.where(self.finding.is_in_doubt, Cause.COINCIDING, state.doubt),
-                last_terms=u[..., -1],
-            )
-        return state._replace(
+            doubts |= Doubt.MOVING_JUMP.where(here & ~jnp.asarray(has_event))
+        return self.grown._replace(
+            doubts=doubts | self.finding.doubts if self.finding else doubts,
+            last_terms=u[..., -1] if self.finding else None,
             memory=step.advance(self.gauged.z, next_start),
             last_u=(u - step.known)[..., -1],
             last_y=self.gauged.y @ this.plan.nodes.at(1.0),
@@ -214,9 +202,10 @@ def _find_coincidence(
         return None
     assert run.records.coincidence and run.state.last_terms is not None
     cell, u, resets = step.cell, root.iterate.u, resets or Resets.none(0, this.posed.counts.entries)
-    first = terms_before(step.equation, cell, step.points, u)
+    sizes = Sizes(*run.state.seen).y
+    first = terms_before(step.equation, cell, step.points.position, u)
     edge = Edge(this.posed, this.motion, run.mesh, cell, resets, run.records.coincidence)
-    return find_coincidence(edge, jnp.where(cell.start == 0, first, run.state.last_terms), u)
+    return edge.find(jnp.where(cell.start == 0, first, run.state.last_terms), u, sizes)
 
 
 def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> Step:
@@ -263,7 +252,11 @@ def _gauge(
     eps = jnp.finfo(z.dtype).eps
     summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
     magnitude = jnp.abs(z) + jacobian.magnitude(summed)
-    missed = equation.residual(step.points, z, u)
+    # One more sample pairs the first x with the last terms, to show how rhs changes with x alone.
+    nodes, more = z.shape[-1], int(equation.traits.reads_x)
+    points = jax.tree.map(lambda one: jnp.append(one, one[:more]), step.points)
+    rhs = equation.rhs(points, jnp.concatenate([u, u[..., nodes - more :]], axis=-1))
+    missed, in_x = z - rhs[:, :nodes], jnp.diff(rhs[:, -2:])
     defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
     probes = gauge.probes(this.plan.controller.least_probe_blocks)
     truncation = defect.truncation + gauge.probed(probes, equation.residual, z, u) + missed
@@ -289,7 +282,7 @@ def _gauge(
     all_y, seen = step.y(all_z), Sizes(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
     rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
-    is_unresolved = may_hold_pole(equation, step.cell)
+    hidden = hidden_share(equation, step.cell) if equation.traits.reads_x else 0.0
     at_nodes = Sizes(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
@@ -297,8 +290,8 @@ def _gauge(
         noise=noise,
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
         variation=y.variations.sum(axis=0),
-        peak=jnp.where(is_unresolved, u[0], 0.0),
-        unresolved=jnp.where(is_unresolved, z, 0.0),
+        peak=jnp.where(hidden > 0, u[0], 0.0),
+        unresolved=jnp.broadcast_to(hidden * in_x, z.shape),
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
     sizes = largest(jnp.stack(at_nodes), axis=-1)

@@ -25,16 +25,10 @@ from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, EASY, Course, Verdict
 from ..control.predictive import Revising
 from ..error import variation
-from ..error.coincidences import (
-    Coincidence,
-    Edge,
-    Finding,
-    Motion,
-    Resets,
-    find_coincidence,
-    terms_before,
-)
+from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
+from ..error.doubts import Doubt
+from ..error.edges import Edge, Finding, terms_before
 from ..error.gauge import CellError, Gauge, rounding_defect
 from ..error.jumps import Suspect, may_jump
 from ..error.report import Errors
@@ -60,8 +54,7 @@ class Findings(NamedTuple):
     defect: OnCells  # which drives the next sweep's truncation error
     errors: Errors  # the largest on each cell, of the sweep before
     residual: Scalar  # likewise
-    has_moving_jump: Flag
-    is_in_doubt: Flag
+    doubts: Index
     cause: Index
     stopped_at: Scalar
     coincidences: Coincidence | None
@@ -93,8 +86,7 @@ class _State(NamedTuple):
     shots: Shots
     ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
     residual: Scalar
-    has_moving_jump: Flag
-    is_in_doubt: Flag
+    doubts: Index
 
 
 class _Record(NamedTuple):
@@ -114,13 +106,12 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     records = _Record(
         zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u), trial.extra.coincidences
     )
-    no = jnp.zeros((), bool)
-    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), no, no)
+    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.int32(0))
     course = Course(posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.varied))
     try_cell = functools.partial(_try_cell, this)
     run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
 
-    (shots, _, *checks), records = run.state, run.records
+    (shots, _, residual, doubts), records = run.state, run.records
     weights = shots.weights(posed, _condition_values(this))
     solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
     columns = this.columns(solved.swapaxes(0, 1))
@@ -134,7 +125,8 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
         values,
         defect,
         errors,
-        *checks,
+        residual,
+        doubts,
         run.cause,
         run.stopped_at,
         records.coincidence,
@@ -202,14 +194,13 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
 
     def advance(next_start: Scalar) -> _State:
         shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
-        moves, is_in_doubt = state.has_moving_jump, state.is_in_doubt
+        doubts = state.doubts | finding.doubts if finding else state.doubts
         if may_jump(posed, this.varied):
             suspect = Suspect(posed, this.varied, step, lambda _: trial_u, known_sizes, this.tol)
             is_explained = finding.is_explained if finding else True
-            moves |= suspect.has_moving_jump(cell.width < this.tol**0.5, is_explained)
-        if finding:
-            moves, is_in_doubt = moves | finding.has_moving_jump, is_in_doubt | finding.is_in_doubt
-        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), moves, is_in_doubt)
+            moves = suspect.has_moving_jump(cell.width < this.tol**0.5, is_explained)
+            doubts |= Doubt.MOVING_JUMP.where(moves)
+        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), doubts)
 
     stacked = parts._replace(defect=defect).stack()
     record = _Record(stacked, mixing, trial_u, finding and finding.coincidence)
@@ -224,7 +215,8 @@ def _find_coincidence(
     assert run.records.coincidence
     resets = Resets.none(0, this.posed.counts.entries)
     edge = Edge(this.posed, this.motion, run.mesh, step.cell, resets, run.records.coincidence)
-    return find_coincidence(edge, terms_before(step.equation, step.cell, step.points, u), u)
+    before = terms_before(step.equation, step.cell, step.points.position, u)
+    return edge.find(before, u, this.linearisation.sizes)
 
 
 def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:

@@ -25,7 +25,7 @@ from ..error.coincidences import Motion
 from ..error.floors import driven_sizes
 from ..error.report import Errors, Report, Solved, account, is_noise, is_singular, peaks_unresolved
 from ..memory.kernel import Kernel
-from ..mesh import graded_mesh, may_hold_pole
+from ..mesh import graded_mesh, hidden_share
 from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
@@ -121,8 +121,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
         defect,
         errors,
         residual=zero,
-        has_moving_jump=jnp.zeros((), bool),
-        is_in_doubt=jnp.zeros((), bool),
+        doubts=jnp.int32(0),
         cause=cause,
         stopped_at=zero - 1,
         coincidences=earlier.coincidences,
@@ -169,10 +168,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     report = account(posed, kernel, solved, found.errors)
     if posed.equation.traits.reads_x:
         report = _near_poles(posed, report, root)
-    report = report._replace(
-        has_moving_jump=found.has_moving_jump,
-        doubt=jnp.where(found.is_in_doubt, Cause.COINCIDING, Cause.NONE).astype(jnp.int32),
-    )
+    report = report._replace(doubts=found.doubts)
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))
 
 
@@ -180,13 +176,13 @@ def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     z, u, found = root.iterate
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
     widths = jnp.where(jnp.arange(found.mesh.room) < found.mesh.count, cells.width, 0.0)
-    is_unresolved = may_hold_pole(posed.equation, cells)
-    has_pole = peaks_unresolved(largest(is_unresolved[:, None] * y, axis=0), report.sizes)
+    hidden = hidden_share(posed.equation, cells)
+    has_pole = peaks_unresolved(largest((hidden > 0)[:, None] * y, axis=0), report.sizes)
     # The sweeps hold every cell to the rounding of the largest y.
     rounding = widths @ found.errors.rounding + jnp.finfo(y.dtype).eps * report.sizes
     errors = Errors(widths @ found.errors.truncation, rounding)
     unresolved, is_zero = (
-        (is_unresolved * widths) @ largest(z, axis=-1),
+        (hidden * widths) @ largest(z, axis=-1),
         is_noise(report.sizes, rounding),
     )
     return report.near_poles(posed, errors, unresolved, widths @ y, has_pole, is_zero)

@@ -19,7 +19,6 @@ from ...._kernels.shapes import AtNodes, AtPoints, Flag, PerEntry, Scalar, Terms
 from ...._tracing.switches import is_smooth
 from ...._tracing.values import working_dtype
 from ...method import by_precision
-from ...posing.equation import Equation
 from ...posing.motion import edges_move, leaf_numbers
 from ...posing.posed import Posed
 from ..cell.step import Step
@@ -27,6 +26,7 @@ from ..mesh import Cell, is_narrowest, thin_width
 from .variation import changed, sized_change
 
 LEAST_SHARE = 1e-7  # of each number, by which it is changed
+_MOST_SPEED = 200  # by which the larger change moves a jump, over the smaller change
 _LARGER = 8  # the second change over the first
 # Over that, x^p grows by 8^p. For p above 0.4 the cells resolve its derivative to six digits.
 _LEAST_GROWTH = _LARGER**0.4
@@ -47,11 +47,6 @@ def may_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
     return bool(varied) and (is_suspect or bool(lags and lags.reads_argument(0)))
 
 
-def edge_reach(equation: Equation) -> Scalar:
-    """The cells this near after a moving edge take its discontinuity for their own."""
-    return by_precision(1e3, 10) * thin_width(equation)
-
-
 class Suspect(NamedTuple):
     """A cell, whose terms are `terms_of(posed)`, where y has these `sizes`."""
 
@@ -65,16 +60,24 @@ class Suspect(NamedTuple):
     def has_moving_jump(self, is_rough: Flag, is_explained: Flag | bool) -> Flag:
         """The controller has marked any jump: a mapped cell starts there, or it is inside one.
 
-        If the breaks move, they follow a jump in x that lies on them and `is_explained`.
+        If the breaks move, they follow a jump in x that lies on them and `is_explained`. So the
+        change in the data must not bring one of those to a node.
         """
         posed, cell, offsets = self.posed, self.step.cell, self.step.kernel.offsets(self.step.cell)
         is_inside = is_rough | is_narrowest(posed.equation, cell)
-        is_followed = cell.start - posed.breaks[cell.segment] < edge_reach(posed.equation)
-        is_followed &= is_explained & edges_move(posed, self.varied)
-        # The cells place a jump to about the tolerance.
-        share = jnp.clip(100 * self.tol, LEAST_SHARE, 1e-3)
-        arguments = (cell, offsets, self.terms_of, self.sizes, share, is_followed)
         is_marked = is_inside | cell.is_mapped & (cell.start > 0) & (offsets < cell.width / 2)
+        # The cells place a jump to about the tolerance.
+        share = in_data = jnp.clip(100 * self.tol, LEAST_SHARE, 1e-3)
+        if edges_move(posed, self.varied):
+            low, high = posed.breaks[cell.segment + np.arange(2)]
+            distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
+            reach = _MOST_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
+            distance = jnp.where(
+                distance < by_precision(100, 2) * thin_width(posed.equation), 0.0, distance
+            )
+            in_data = jnp.where(is_explained, jnp.minimum(share, distance / reach), share)
+            is_marked &= high - cell.start - offsets >= jnp.minimum(reach * in_data, cell.width / 2)
+        arguments = (cell, offsets, self.terms_of, self.sizes, share, in_data)
         return jnp.any(is_marked & jumps_at(posed, self.varied, *arguments))
 
 
@@ -85,24 +88,21 @@ def jumps_at(
     offsets: AtPoints,
     terms_of: Callable[[Posed], Terms],
     sizes: PerEntry,
-    least: Scalar | float,
-    is_followed: Flag,
+    in_terms: Scalar | float,
+    in_data: Scalar,
 ) -> Bool[Array, " points"]:
-    """Whether a relative change of `least` takes each point of the cell across a jump.
-
-    If the jumps in x there are followed by the mesh, only the terms are changed.
-    """
+    """Whether relative changes of these sizes take each point of the cell across a jump."""
     equation = leaf_numbers(posed).equation
     data = (equation.function, equation.start, equation.doses, equation.lags, equation.history)
     change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
 
-    def rhs(share: Scalar) -> AtNodes:
-        moved = changed(posed, change, jnp.where(is_followed, 0.0, share))
+    def rhs(factor: Scalar) -> AtNodes:
+        moved = changed(posed, change, factor * in_data)
         u = terms_of(moved)
-        u += share * uneven(*u.shape[:2], 1) * (jnp.abs(u) + sizes[:, None])
+        u += factor * in_terms * uneven(*u.shape[:2], 1) * (jnp.abs(u) + sizes[:, None])
         return moved.equation.rhs(cell.points(moved.equation, offsets), u)
 
-    values = jax.vmap(rhs)(least * np.array([0, -1, 1, -_LARGER, _LARGER]))
+    values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_LARGER, _LARGER]))
     near, far = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
     is_large = near > least_jump() * jnp.abs(values).max(axis=(0, 2))[:, None]
     return jnp.any(is_large & (far < _LEAST_GROWTH * near), axis=0)

@@ -23,7 +23,7 @@ _NOISE_MARGIN = 100  # The roundings of many cells add up to some tens of those 
 # gets a margin, from 1 where it is this many times one cell's rounding, and up to the second.
 _MAGNIFIED, _CHAOS_MARGIN = 1e3, 100
 _SINGULAR_POWER = 0.25  # of eps: a response to rounding that takes three quarters of the digits
-_POLE_FACTOR = 3  # The integral of x^-p up to a distance d is d^(1-p)/(1 - p).
+_POLE_FACTOR = 10  # The integral of x^-p up to a distance d is d^(1-p)/(1 - p).
 LOST = 1e-3  # A response to rounding above this is no longer linear, and says nothing of its cause.
 
 
@@ -45,9 +45,8 @@ class Report(NamedTuple):
     cause: Index  # of a failure, or else `Cause.NONE`
     stopped_at: Scalar  # or -1
     is_cramped: Flag  # more room would have allowed more accuracy
-    has_moving_jump: Flag | np.bool_ = np.False_
     has_strong_pole: Flag | np.bool_ = np.False_  # what no cell resolves of it counts in the error
-    doubt: Index | np.int32 = np.int32(Cause.NONE)  # any other cause for a warning
+    doubts: Index | np.int32 = np.int32(0)
 
     @classmethod
     def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":

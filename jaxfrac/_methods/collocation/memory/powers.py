@@ -217,6 +217,7 @@ class PowerKernel(NamedTuple):
         # A mapped cell has nodes so near its start that the fastest rate has not yet decayed.
         # The faster ones have seen only the last z, whose exact integral is known.
         resolved = sums.beyond(first) + (weights / rates) @ (1 - decay)
+        resolved += self.tail.hankel[..., 0, :1] * offsets
         missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
         missing = jnp.where(rates[-1] * offsets < DECAYED, missing, 0.0)
         past += missing * memory.last_z[..., None, :, None]

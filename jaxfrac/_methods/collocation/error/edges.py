@@ -1,0 +1,245 @@
+"""Which discontinuities lie on one edge of the mesh, and by how much each makes rhs jump.
+
+`coincidences.py` says what these jumps A_k are for.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ...._kernels.powers import largest, nonzero
+from ...._kernels.shapes import AtPoints, Flag, Index, PerEntry, Scalar, Terms
+from ...._tracing.implicit import finite, sparse_jvp
+from ...._tracing.loops import cond
+from ...method import by_precision
+from ...posing.breaks import shortest_segment
+from ...posing.equation import Equation, Points
+from ...posing.motion import coincidence_distance, looked_back, switches_at, switches_near
+from ...posing.posed import Posed
+from ..mesh import Cell, Mesh, thin_width
+from .coincidences import Coincidence, Motion, Resets, dose_count, switch_count
+from .doubts import Doubt
+from .jumps import least_jump
+from .variation import changed
+
+AtPoint = Float[Array, "terms entries"]
+Jumps = Float[Array, "causes entries"]
+
+
+class _Group(NamedTuple):
+    """Discontinuities of one kind, with their speeds under the typical change."""
+
+    are_here: Bool[Array, " causes"]
+    speeds: Float[Array, " causes"]
+    numbers: Int[Array, " causes"]  # of the doses, the switching functions, or the lags' sources
+    has_more: Flag | bool = False  # than are listed here
+
+    @classmethod
+    def empty(cls) -> "_Group":
+        return cls(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(0, jnp.int32))
+
+    def parts_from(self, speed: Scalar) -> Flag:
+        return jnp.any(self.are_here & _differ(self.speeds, speed))
+
+
+def _differ(speeds: Array, speed: Array) -> Array:
+    """By more than rounding."""
+    eps = jnp.finfo(speed.dtype).eps
+    return jnp.abs(speeds - speed) > eps**0.6 * (jnp.abs(speeds) + jnp.abs(speed)) + 100 * eps
+
+
+class Finding(NamedTuple):
+    coincidence: Coincidence
+    doubts: Index
+    is_explained: Flag  # the edge or the impulse accounts for any jump of rhs in x here
+    steps_part: Flag  # a dose or a reset does not move with the edge
+
+
+class Edge(NamedTuple):
+    """The first edge of a cell."""
+
+    posed: Posed
+    motion: Motion
+    mesh: Mesh  # of the cells before it
+    cell: Cell
+    resets: Resets
+    earlier: Coincidence  # of each of those cells
+
+    def find(self, before: AtPoint, u: Terms, sizes: PerEntry) -> Finding:
+        """From the terms just `before` the edge, those at the cell's nodes, and y's sizes."""
+        cell, resets, index, no = self.cell, self.resets, self.mesh.count, jnp.zeros((), bool)
+        last = self.earlier.site[jnp.maximum(index - 1, 0)]
+        is_apart = cell.start - self.mesh.cells.start[last] > shortest_segment()
+        nothing = Coincidence.blank(self.posed)._replace(
+            site=jnp.where(cell.is_mapped & is_apart, index, last),
+            speed=jnp.where(resets.leads, resets.speed, 0.0),
+        )
+        is_listed = cell.start == self.mesh.breaks[cell.segment]
+        return cond(
+            cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
+            lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1))),
+            Finding(nothing, doubts=jnp.int32(0), is_explained=~no, steps_part=no),
+        )
+
+    def parts(self) -> Flag:
+        """Whether any dose, switch or lag here does not move with the edge."""
+        groups = self._doses(), self._switches(), self._lags()
+        return jnp.stack([one.parts_from(self._speed(groups[-1])) for one in groups]).any()
+
+    @property
+    def _bounds(self) -> tuple[Scalar, Scalar]:
+        """Of what lies on this edge, and not on the break before or after it."""
+        breaks, (start, _, _, segment) = self.mesh.breaks, self.cell
+        reach = coincidence_distance(self.posed.equation)
+        before = segment - (start <= breaks[segment])
+        low = jnp.where(before < 0, -jnp.inf, (breaks[before] + start) / 2)
+        high = (start + breaks[segment + 1]) / 2
+        return jnp.maximum(start - reach, low), jnp.minimum(start + reach, high)
+
+    def _doses(self) -> _Group:
+        if (doses := self.posed.equation.doses) is None:
+            return _Group.empty()
+        first, last = jnp.searchsorted(doses.positions, jnp.stack(self._bounds)).astype(jnp.int32)
+        numbers = first + np.arange(dose_count(self.posed.equation), dtype=np.int32)
+        return _Group(numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1)
+
+    def _switches(self) -> _Group:
+        """One for each distinct speed, from the slowest."""
+        equation = self.posed.equation
+        if not (count := switch_count(equation)):
+            return _Group.empty()
+        remaining, slopes, beside = switches_near(equation, self.cell.start, *self._bounds)
+        _, drifts = sparse_jvp(
+            lambda posed: switches_at(posed.equation, beside), self.posed, self.motion.change
+        )
+        speeds, numbers, are_here = finite(-drifts / slopes), [], []
+        for _ in range(count):
+            numbers.append(jnp.argmin(jnp.where(remaining, speeds, jnp.inf)).astype(jnp.int32))
+            are_here.append(remaining.any())
+            remaining &= _differ(speeds, speeds[numbers[-1]])
+        chosen = jnp.stack(numbers)
+        return _Group(jnp.stack(are_here), speeds[chosen], chosen, remaining.any())
+
+    def _lags(self) -> _Group:
+        """Those that look back on an earlier singular edge."""
+        if self.posed.equation.lags is None:
+            return _Group.empty()
+        start, (low, high) = self.cell.start, self._bounds
+        of_position = functools.partial(looked_back, self.posed.equation)
+        back, slopes = jax.jvp(of_position, (start,), (jnp.ones_like(start),))
+        _, drifts = sparse_jvp(
+            lambda posed: looked_back(posed.equation, start), self.posed, self.motion.change
+        )
+        sources = self.earlier.site[self.mesh.locate(back + (high - start))]
+        gaps = self.mesh.cell(sources).start - back
+        are_here = (start > 0) & (gaps > low - start) & (gaps < high - start)
+        return _Group(are_here, finite((self.earlier.speed[sources] - drifts) / slopes), sources)
+
+    def _speed(self, lags: _Group) -> Scalar:
+        """That of the edge itself."""
+        resets, start, segment = self.resets, self.cell.start, self.cell.segment
+        speed = jnp.where(start == self.mesh.breaks[segment], self.motion.breaks[segment], 0.0)
+        if len(lags.speeds):
+            speed = jnp.where(resets.lag >= 0, lags.speeds[resets.lag], speed)
+        return jnp.where(resets.leads, resets.speed, speed)
+
+    def _examine(self, before: AtPoint, u: Terms, sizes: PerEntry) -> Finding:
+        doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
+        speed, terms = self._speed(lags), self.posed.counts.terms
+        inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
+        steps_part = doses.parts_from(speed) | jnp.any(resets.fired & _differ(resets.speeds, speed))
+        is_thin = steps_part | switches.parts_from(speed) | lags.parts_from(speed) | inherits.any()
+
+        steps = resets.amounts
+        if listed := self.posed.equation.doses:
+            amounts = jnp.where(doses.are_here[:, None], listed.amounts[doses.numbers], 0.0)
+            steps = jnp.concatenate([steps, amounts])
+        # A past value takes the steps that part at its source one by one, and then the rest.
+        delayed = jnp.where(inherits[:, None, None], self.earlier.steps[lags.numbers], 0.0)
+        rest = jnp.where(lags.are_here[:, None], u[terms:, :, -1] - before[terms:], 0.0)
+        delayed = jnp.concatenate([delayed, (rest - delayed.sum(axis=1))[:, None]], axis=1)
+        states = _in_turn(before, steps, delayed, len(resets.fired), len(switches.speeds))
+        jumps, across, curvature, size = self._jumps(states, switches, u[..., -1])
+
+        # A jump that nothing here explains is taken to follow the user's break, or the event. If
+        # the edge has another cause too, the jump's speed is unknown.
+        in_x = (self.cell.start > 0) & jnp.any(across > least_jump() * (size + sizes))
+        is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > least_jump() * nonzero(sizes)
+        is_unexplained = in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
+        low, high = self._bounds
+        has_inner = jnp.any((self.posed.inner > low) & (self.posed.inner < high))
+        has_others = doses.are_here.any() | lags.are_here.any() | has_inner
+        doubts = Doubt.MOVING_JUMP.where(is_unexplained & has_others & (is_thin | (speed != 0)))
+        # At a low order y moves so far over the thin cell that the response is not linear.
+        allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
+        is_beyond = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
+        doubts |= Doubt.COINCIDING.where(is_thin & is_beyond)
+        numbers = doses.numbers, switches.numbers, lags.numbers
+        found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers)
+        return Finding(found, doubts, ~is_unexplained | (speed != 0), steps_part)
+
+    def _jumps(
+        self, states: Float[Array, "states terms entries"], switches: _Group, at_end: AtPoint
+    ) -> tuple[Jumps, PerEntry, PerEntry, PerEntry]:
+        """The A_k, if the cell is thin. A power that starts on the edge counts up to its end.
+
+        Then the jump of rhs in x alone, its second difference along y's own rise, and its size.
+        """
+        equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
+        left, end = start - equation.resolution(jnp.ones(())), start + thin_width(equation)
+        # The typical change pulls the switches apart, so that rhs can be sampled between them.
+        has_next, speeds = switches.are_here[1:], switches.speeds
+        shares = jnp.where(has_next, 2 * coincidence_distance(equation) / jnp.diff(speeds), 0.0)
+        between = jnp.where(has_next, start + shares * (speeds[1:] + speeds[:-1]) / 2, end)
+        first = jnp.full(1 + events, jnp.where(switches.are_here.any(), left, end))
+        later = jnp.full(len(states) - len(first) - len(between), end)
+        positions = jnp.concatenate(
+            [first, between, later, jnp.stack([left, 2 * start - left, end, end])]
+        )
+        more = jnp.stack([states[events], states[events], (states[-1] + at_end) / 2, at_end])
+        shares = jnp.pad(shares, (len(first), len(later) + len(more)))
+
+        values = jax.vmap(self._rhs)(shares, positions, jnp.concatenate([states, more]))
+        values, (on_left, on_right, halfway, last) = jnp.split(values, [len(states)])
+        across, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
+        return finite(jnp.diff(values, axis=0)), across, curvature, largest(finite(values), axis=0)
+
+    def _rhs(self, share: Scalar, position: Scalar, u: AtPoint) -> PerEntry:
+        """After this share of the typical change."""
+        equation = changed(self.posed, self.motion.change, share).equation
+        return equation.rhs_at(Points(position, equation.start + equation.unit * position), u)
+
+
+def _in_turn(
+    before: AtPoint,
+    steps: Float[Array, "steps entries"],
+    delayed: Float[Array, "lags steps entries"],
+    events: int,
+    switches: int,
+) -> Float[Array, "states terms entries"]:
+    """The terms before the edge, and after each reset, switch, dose and step of a past value."""
+    rows = jnp.eye(len(before))
+    in_y = rows[0, :, None] * steps[:, None]
+    in_lags = rows[len(rows) - len(delayed) :, None, :, None] * delayed[:, :, None]
+    unchanged = jnp.zeros((switches, *before.shape))
+    changes = [
+        before[None],
+        in_y[:events],
+        unchanged,
+        in_y[events:],
+        in_lags.reshape(-1, *before.shape),
+    ]
+    return jnp.cumsum(jnp.concatenate(changes), axis=0)
+
+
+def terms_before(equation: Equation, cell: Cell, position: AtPoints, u: Terms) -> AtPoint:
+    """Just before a mapped cell with nodes at these positions, if only doses make them jump."""
+    if equation.doses is None:
+        return u[..., 0]
+    sides = jnp.stack([cell.start - coincidence_distance(equation), position[0]])
+    return u[..., 0].at[0].add(-jnp.diff(equation.dosed(sides))[:, 0])
