@@ -18,6 +18,8 @@ from .controller import Course, Decision, Proposal, Verdict
 from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # to the echo through a lag that varies
+# A cell that is cut to an event may have this much more error. A near miss would pass for a jump.
+_CUT_ALLOWANCE = 4.0
 _SLIGHT = 1.001  # Any cell bears being made this much longer.
 
 
@@ -80,6 +82,11 @@ class EventSearch(NamedTuple):
     echoes: Echoes
 
 
+def is_accurate(state: EventSearch, equation: Equation, cell: Cell, verdict: Verdict) -> Flag:
+    allowed = jnp.where(state.cut < jnp.inf, _CUT_ALLOWANCE, 1.0)
+    return verdict.is_solved & ((verdict.excess <= allowed) | is_narrowest(equation, cell))
+
+
 @dataclasses.dataclass(frozen=True)
 class Eventful:
     """A `Stepper` that follows the `interruption` of each verdict."""
@@ -116,9 +123,10 @@ class Eventful:
         cell, end = proposal
         limit, echoes = self._limit(state, course)
         cut, fires, stops, failure = verdict.interruption
-        passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(course.equation, cell))
+        passes, excess = is_accurate(state, course.equation, cell, verdict), verdict.excess
+        verdict = verdict._replace(excess=jnp.where(passes, jnp.minimum(excess, 1), excess))
         passes &= ~needs_thin_cell(search, course, verdict)
-        may_extend = verdict.excess * (cut / cell.width) ** course.kernel.nodes.count < 1
+        may_extend = excess * (cut / cell.width) ** course.kernel.nodes.count < 1
         may_extend |= cut < _SLIGHT * cell.width + 4 * least_width(course.equation, end)
         may_extend &= (cell.start + cut < limit) & (cut < search.failed)
         retries = passes & (cut != cell.width) & ((cut < cell.width) | may_extend)

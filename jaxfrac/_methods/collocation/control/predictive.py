@@ -116,7 +116,8 @@ def _next_search(
     passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(equation, cell))
     is_inaccurate = ~passes & (verdict.is_solved | (search.passed > 0))
     failed = jnp.where(is_inaccurate, width, jnp.where(passes, search.failed, jnp.inf))
-    passed = jnp.where(passes, width, search.passed)
+    # From another guess, a width that has passed by a hair may fail.
+    passed = jnp.where(passes, width, jnp.where(search.passed < width, search.passed, 0.0))
     has_gap = (failed < jnp.inf) & (failed - passed > 2 * least)
     bisects = has_gap & jnp.where(passes, verdict.is_easy & search.was_troubled, passed > 0)
     keeps = passes & ~bisects

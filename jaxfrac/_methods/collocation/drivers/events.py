@@ -19,11 +19,11 @@ from ...posing.posed import Posed
 from ..cell.crossings import EventFlags, Path, PerEvent, Sides, find_crossing
 from ..cell.landing import Landing, land, rate_at_end
 from ..control.controller import Interruption
-from ..control.eventful import Eventful
+from ..control.eventful import Eventful, is_accurate
 from ..error.coincidences import Resets
 from ..error.doubts import Doubt
 from ..memory.kernel import Kernel
-from ..mesh import Cell, is_narrowest
+from ..mesh import Cell
 from ..plan import Driver, Plan
 from ..results import Happenings, Moved, Result, Tolerances
 from .event_errors import EventErrors, past_event, steepness
@@ -174,7 +174,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     lag = jnp.where(run.mesh.count > 0, echoes.by_cell[run.mesh.count - 1], -1)
     hint, resets = state.passed.guess(cell, this.kernel), state.resets._replace(lag=lag)
     tried = solve_cell(this, cell, _flow(run), hint, resets)
-    passes = tried.verdict.is_solved & ((tried.verdict.excess <= 1) | is_narrowest(equation, cell))
+    passes = is_accurate(run.control, equation, cell, tried.verdict)
 
     is_cut, at_echo = run.control.cut < jnp.inf, echoes.arrive(equation, cell)
     path = _path(this, tried, state.cuts)
