@@ -45,5 +45,5 @@ $(BIN)/python:
 
 # A stamp for each extra, so that a target installs only what it needs, and only once.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

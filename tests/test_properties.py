@@ -40,6 +40,7 @@ def test_the_solution_is_linear_in_the_data(method, order, rate, first, second):
     np.testing.assert_allclose(both, 2 * a - b, atol=1e-9)
 
 
+@pytest.mark.slow
 @given(methods, orders, rates, data, st.floats(-9, 9), st.floats(-9, 9))
 def test_units_do_not_matter(method, order, rate, data, x_digits, y_digits):
     scaled = solve(method, order, rate, data, 10**x_digits, 10**y_digits)
@@ -53,6 +54,7 @@ def test_the_methods_agree_to_the_splines_first_order(order, rate, data):
     np.testing.assert_allclose(splines, graded, atol=0.005 * np.abs(data).max())
 
 
+@pytest.mark.slow
 @given(methods, st.lists(st.tuples(orders, rates, data), min_size=3, max_size=3))
 def test_a_batch_equals_a_loop(method, members):
     batch = solve_batch(method, *map(np.array, zip(*members, strict=True)), 1.0, 1.0)

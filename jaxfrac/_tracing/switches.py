@@ -39,8 +39,8 @@ _SWITCHING: dict[str, Callable[..., Array]] = {
     "div": lambda _, b: b,
     "tan": jnp.cos,
     "clamp": lambda low, a, high: (a - low) * (a - high),
-    "argmin": lambda a: a - a.min(),
-    "argmax": lambda a: a - a.max(),
+    "argmin": lambda a: a - a.ravel()[a.argmin()],
+    "argmax": lambda a: a - a.ravel()[a.argmax()],
 }
 # These call their one jaxpr once, on their own operands.
 _CALLS = ("jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")

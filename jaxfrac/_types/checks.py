@@ -228,6 +228,16 @@ def _faults_in_conditions(problem: Problem, structure: Structure) -> Iterator[Fa
                 "have an inner derivative that y lacks at the order. The orders in inner must lie "
                 f"between -{MAX_INNER_INTEGRAL} and the problem's, or be 1 past the start.",
             )
+    is_void = [x is not None and (x <= problem.start) & (a < 0) for x, a in readings(problem)]
+    if any(x is not None for x, _ in readings(problem)):
+        weighs, void = (rows.far != 0).any(axis=3), array_module(is_void).asarray(is_void)
+        yield fault(
+            (weighs & void).any(axis=2)
+            & ~(weighs & ~void).any(axis=2)
+            & ~rows.left.any(axis=(2, 3)),
+            "weigh only an integral from the start to the start, which is 0 for any bounded y. The "
+            "Riemann–Liouville initial value is not covered: give y(0), as jaxfrac.initial(y0).",
+        )
     yield fault(
         (binding.sum(axis=1) < needed) | (unknowns.sum(axis=(1, 2)) < needed),
         "are too few for the order: those that set an unneeded derivative to 0 do not count. "

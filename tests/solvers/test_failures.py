@@ -67,6 +67,11 @@ def test_a_bad_problem_raises_in_the_users_terms(method, changes, error, words):
         ({}, jf.Graded(cells=100_000), "past the limit"),
         ({"terms": [(1.5, 1)]}, None, "orders in terms"),
         ({"order": 0.5, "conditions": Condition(1, (1, 1))}, None, "infinite in general"),
+        (
+            {"order": 0.5, "conditions": Condition(1, inner=[(0, -0.5, 1)])},
+            None,
+            "Riemann–Liouville initial value is not covered",
+        ),
     ],
 )
 def test_a_problem_that_a_method_cannot_take_is_refused(changes, method, words):

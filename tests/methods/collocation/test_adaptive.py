@@ -134,6 +134,7 @@ def test_a_chaotic_run_comes_back_whole_and_says_how_far_it_holds():
     assert "layers" not in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_chaos_is_within_the_alarm_up_to_reliable_until():
     x, exact = oracles.lorenz_of_order_one([-8, 7, 27], 26)
     problem = jf.NonlinearProblem(1.0, lorenz, jf.initial([-8, 7, 27]), length=100)
@@ -183,6 +184,19 @@ def test_bratus_problem_takes_the_branch_of_its_guess():
         assert bratu(1.0, height)(0.5) == pytest.approx(2 * np.log(np.cosh(root / 4)), rel=1e-9)
     with pytest.raises(jf.SolveError, match="no solution.*guess"):
         bratu(3.6, 1.0)
+
+
+@pytest.mark.slow
+def test_the_rotating_disk_from_the_default_guess():
+    def rhs(x, y, slopes):
+        f, g, h = y
+        return [f**2 - g**2 + slopes[0] * h, 2 * f * g + slopes[1] * h, -2 * f]
+
+    far = np.array([1.0, 1, 0])
+    conditions = [jf.Condition([0, 1, 0], left=(1,)), jf.Condition([0, 0, 0], (0, 1 - far), (far,))]
+    problem = jf.NonlinearProblem([2, 2, 1], rhs, conditions, lower_orders=[far], length=20.0)
+    slopes = jf.solve(problem).derivative(0.0)[:2]
+    np.testing.assert_allclose(slopes, [0.51023262, -0.61592201], atol=1e-8, rtol=0)
 
 
 def test_each_member_of_a_batch_gets_its_own_cells():

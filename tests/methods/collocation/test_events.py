@@ -43,6 +43,7 @@ def test_one_event_too_many_says_where_and_names_max_count():
         neuron(0.8, 2.0, max_count=3)
 
 
+@pytest.mark.slow
 def test_a_stop_ends_the_solution_and_has_a_slope():
     def end(order):
         low = jf.Event(lambda x, y: y - 0.1, stop=True)
@@ -71,6 +72,7 @@ def stepped(at, height, breaks=()):
     return jf.solve(problem)(2.0)
 
 
+@pytest.mark.slow
 def test_a_switch_that_an_event_marks_counts_in_the_derivative():
     both = jax.jit(jax.value_and_grad(lambda c: switched(c, [jf.Event(lambda x, y: y - c)])))(0.5)
     assert both == pytest.approx((6.527270406335, -1.83228149), abs=1e-8)

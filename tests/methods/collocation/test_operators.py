@@ -135,3 +135,35 @@ def test_a_symbol_that_cannot_serve_is_reported(symbol, words):
 def test_bad_input_is_refused_by_name(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.parametrize("order", [0.03, 0.01])
+def test_a_bounded_symbol_of_a_tiny_order(order):
+    share = 1 / (1 + 2 * (1 - order))
+    exact = share * oracles.mittag_leffler(-2 * order * share * 3**order, order)
+    assert relax(Operator.atangana_baleanu(order))(3.0) == pytest.approx(float(exact), abs=1e-10)
+
+
+@pytest.mark.slow
+def test_a_variable_order_that_changes_much_is_solved_and_its_estimate_holds():
+    def solved(last, rate, length):
+        operator = Operator.variable(0.9, last, rate)
+        return jf.solve(jf.LinearProblem(operator, 1.0, 0.0, jf.initial(1.0), length=length))
+
+    solution = solved(0.2, 1.0, 10.0)
+    exact = relaxed(lambda s: s ** ((0.9 * s + 0.2) / (s + 1)), 10, rate=1)
+    assert exact == pytest.approx(0.34130, abs=5e-6)
+    assert abs(solution(10.0) - exact) < solution.error_estimate < 1e-8
+    with pytest.warns(jf.AccuracyWarning, match="order changes so much"):
+        solved(0.1, 1e-3, 1e4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [Operator.caputo_fabrizio, Operator.atangana_baleanu])
+def test_the_first_jump_under_a_bounded_symbol_continues_from_order_one(form):
+    for rate, first in [(3.0, 0.1), (100.0, 1e-6), (3.0, 2.0)]:
+        problem = jf.NonlinearProblem(
+            form(0.5), lambda x, y, rate=rate: rate * y * (1 - y), jf.initial(first)
+        )
+        positive_root = np.roots([rate / 2, 1 - rate / 2, -first]).max()
+        assert jf.solve(problem)(1e-100) == pytest.approx(positive_root, abs=1e-9)

@@ -93,6 +93,7 @@ def test_the_variance_with_a_drift(points, bound):
     assert max(abs(errors(*point, rate=1.0)[-1]) for point in points) < bound
 
 
+@pytest.mark.slow
 def test_components_of_mixed_orders_up_to_20_share_one_path():
     for hurst in HURSTS:
         orders = np.array([1, *(1 - hurst + MARGINS), 1.5, 2, 2.2, 2.5, 3, 4, 6, 8, 12, 16, 20])

@@ -1,7 +1,7 @@
 """The first root of the events' functions g(x, y) on a solved cell's own polynomial.
 
 The search samples g on a window of the cell. Between two samples g can stray from its chord by
-about their second difference. Where that could take it across 0, the window zooms in, so neither a
+about as much as its tangents there do. Where that could take it across 0, the window zooms in, so neither a
 kink nor a pair of close roots is passed over. Within its own error of 0, g is on neither side.
 """
 
@@ -29,7 +29,7 @@ _INTERVALS = 32  # of one window
 # Samples over the whole interval, at the least. It is above 512, so that any window of g that is
 # wider than length/512 holds one, and is not round, so that no round frequency is aliased.
 _LEAST_SAMPLES = 523.7
-_STRAY_FACTOR = 4  # times the second difference; a kink needs 1, and a square root's cusp more
+_STRAY_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
 _WINDOW_GROWTH = 8
 _MOST_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
 _BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
@@ -160,8 +160,13 @@ def _search_window(path: Path, search: _Search) -> _Search:
     before = jnp.concatenate([search.sides.signs[None], sides[:-1]])
     crosses = (sides * before < 0) & (path.directions * sides >= 0)
 
-    bends = jnp.pad(jnp.abs(jnp.diff(values, 2, axis=0)), ((1, 1), (0, 0)))
-    strays = jnp.maximum(bends[1:], bends[:-1])
+    # Each tangent, over one interval, against the chord of that interval.
+    nodes, cell = path.step.kernel.nodes, path.step.cell
+    y_slopes = nodes.lagrange(t) @ ((path.y - path.y[:, -1:]) @ nodes.euler().T / nodes.t).T
+    tangents = jnp.einsum("pen,pn->pe", samples.gradients, y_slopes)
+    tangents += samples.in_x * (path.q * cell.width * t ** (path.q - 1))[:, None]
+    chords = jnp.diff(values, axis=0)
+    strays = largest(spacing * jnp.stack([tangents[1:], tangents[:-1]]) - chords, axis=0)
     nearest = jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
     may_hide = (nearest < _STRAY_FACTOR * strays) & (strays > bands[1:]) & (spacing > eps)
     may_hide = jnp.append(False, may_hide.any(axis=1))  # in the interval before each sample

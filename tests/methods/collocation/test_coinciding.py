@@ -1,0 +1,183 @@
+"""Derivatives where doses, breaks, events, inner points and delayed jumps lie on one x."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import jaxfrac as jf
+from experiments import honesty
+from tests import oracles
+
+
+def dose_slope(order, since):
+    """-d/dx E(-x^order): what a dose that comes later adds."""
+    return float(since ** (order - 1) * oracles.mittag_leffler(-(since**order), order, order))
+
+
+def step_slope(order, since):
+    return -dose_slope(order, since)
+
+
+@jax.jit
+def infusion(order, times, listed):
+    """The slopes of y(3) in two doses and two steps of the forcing."""
+
+    def end(times):
+        def g(x):
+            return 2.0 * (x > times[2]) + 3.0 * (x >= times[3])
+
+        breaks = jnp.where(listed, times[2:], 3.0)
+        options = {"length": 3.0, "breaks": breaks, "jumps": [(times[0], 1.0), (times[1], 2.0)]}
+        solution = jf.solve(jf.LinearProblem(order, 1.0, g, jf.initial(0.0), **options))
+        return solution(3.0), solution.status
+
+    return jax.grad(end, has_aux=True)(times)
+
+
+@pytest.mark.parametrize("order", [0.2, 0.7, 0.9, 1.0])
+@pytest.mark.parametrize(
+    "times",
+    [(1, 2, 1, 2.5), (1, 1, 2, 2), (1, 1, 1, 1), (0, 0, 0, 1), (1 + 1e-12, 0.1 + 0.2, 1, 0.3)],
+    ids=["a dose on a break", "in pairs", "all four", "on the start", "all but"],
+)
+def test_doses_and_steps_each_keep_their_own_slope(order, times):
+    slopes, status = infusion(order, np.array(times, float), np.array([True, True]))
+    exact = [k * dose_slope(order, 3 - t) for k, t in zip((1, 2, -2, -3), times, strict=True)]
+    assert status == jf.Status.OK
+    np.testing.assert_allclose(slopes, exact, rtol=1e-8)
+
+
+def test_a_moving_step_that_is_not_listed_spoils_every_gradient():
+    slopes, status = infusion(0.7, np.array([1.0, 1.5, 2, 2.5]), np.array([True, False]))
+    assert status == jf.Status.INACCURATE
+    assert np.isnan(slopes).all()
+
+
+def relaxed(g, length=1.0, method=None, order=0.7, **options):
+    problem = jf.LinearProblem(order, 1.0, g, jf.initial(0.0), length=length, **options)
+    solution = jf.solve(problem, method)
+    return solution(length), solution.status
+
+
+def slope_and_status(fn, at, mode=jax.jacfwd):
+    return jax.jit(mode(fn, has_aux=True))(at)
+
+
+@pytest.mark.slow
+def test_a_fixed_step_that_is_not_listed_stays_where_it_is_as_a_dose_moves():
+    slope = jax.jit(
+        jax.jacfwd(lambda t: relaxed(lambda x: 2.0 * (x > 2), 3.0, jumps=[(t, 1.0)])[0])
+    )
+    for time in (1.0, 2.0, 2.5):
+        assert slope(time) == pytest.approx(dose_slope(0.7, 3 - time), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_jump_moves_as_rhs_says_and_not_as_its_break_does():
+    def pulse(t):
+        """Its end moves too, and is found by a search in a table."""
+        times = jnp.array([0.0, t, t + 0.3])
+        return relaxed(lambda x: 1.0 * (jnp.searchsorted(times, x) == 2), breaks=[t, 0.7])
+
+    slope, status = slope_and_status(pulse, 0.4, jax.grad)
+    assert status == jf.Status.OK
+    assert slope == pytest.approx(step_slope(0.7, 0.6) - step_slope(0.7, 0.3), rel=1e-8)
+
+
+JUMPS = {
+    "a cast": lambda x, t: 1.0 - ((x / t).astype(int) & 1),
+    "a tangent's pole": lambda x, t: jnp.arctan(jnp.tan(np.pi * x / (2 * t))),
+    "a sign bit": lambda x, t: jnp.copysign(1.0, x - t),
+    "a division": lambda x, t: jnp.arctan(1 / (x - t)),
+    "a steep tanh": lambda x, t: jnp.tanh(1e20 * (x - t)),
+    "the nearest sample": lambda x, t: jnp.argmin(jnp.abs(x - jnp.array([0, 2 * t]))) * 1.0,
+}
+
+
+@jax.jit
+def written_as(way, t):
+    def end(t):
+        return relaxed(lambda x: jnp.stack([jump(x, t) for jump in JUMPS.values()])[way])
+
+    return jax.grad(end, has_aux=True)(t)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", JUMPS)
+def test_a_moving_jump_is_reported_however_rhs_writes_it(way):
+    slope, status = written_as(list(JUMPS).index(way), 0.6)
+    assert np.isnan(slope)
+    assert status == jf.Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_a_fixed_mesh_reports_a_moving_jump_on_its_edge_and_points_that_coincide():
+    def end(times):
+        options = {"jumps": [(times[0], 1.0)], "breaks": [0.5], "method": jf.Graded(cells=2)}
+        return relaxed(lambda x: 1.0 * (x > 0.5) + times[2] * (x > times[1]), **options)
+
+    both = jax.jit(jax.grad(end, has_aux=True))
+    slopes, status = both(np.array([0.25, 0.75, 0.0]))
+    assert (slopes[0], status) == (pytest.approx(dose_slope(0.7, 0.75), rel=1e-6), jf.Status.OK)
+    assert both(np.array([0.5, 0.75, 0.0]))[1] == jf.Status.INACCURATE
+    slopes, status = both(np.array([0.25, 0.75, 1.0]))
+    assert np.isnan(slopes[1])
+    assert status == jf.Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_a_nonlinear_equation_gets_the_derivative_from_one_side():
+    """Logistic growth, whose rate doubles at x = 1. A dose there comes after that."""
+
+    def end(t):
+        def rhs(x, y):
+            return (1 + (x > 1)) * y * (1 - y)
+
+        options = {"length": 2.0, "breaks": [1.0], "jumps": [(t, 0.3)]}
+        solution = jf.solve(jf.NonlinearProblem(1.0, rhs, jf.initial(0.1), **options))
+        return solution(2.0), solution.status
+
+    def exact(t):
+        def grown(y, time):
+            return 1 / (1 + (1 / y - 1) * jnp.exp(-time))
+
+        return grown(grown(0.1, 2 * t - 1) + 0.3, 2 * (2 - t))
+
+    slope, status = slope_and_status(end, 1.0)
+    assert (slope, status) == (pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-8), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_an_event_on_the_point_where_a_lag_first_reads_past_the_start():
+    def end(level):
+        drop = jf.Event(lambda x, y: y - level, reset=lambda x, y: 0.1 * y, direction=1)
+        options = {"length": 3.0, "delays": [1.0], "events": [drop]}
+        problem = jf.NonlinearProblem(1.0, lambda x, y, z: 1.5 - z / 2, jf.initial(0.0), **options)
+        solution = jf.solve(problem)
+        return solution(3.0), solution.status
+
+    assert slope_and_status(end, 1.5) == (pytest.approx(-1.8, rel=1e-8), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_right_where_points_are_apart_and_reported_where_they_coincide():
+    def end(t):
+        return relaxed(0.0, 3.0, jumps=[(t, 1.0), (1.0, 2.0)])
+
+    second = jax.jit(jax.jacfwd(jax.jacfwd(end, has_aux=True), has_aux=True))
+    exact = mpmath.diff(lambda t: oracles.mittag_leffler(-((3 - t) ** 0.7), 0.7), 1.5, 2, h=1e-4)
+    assert second(1.5) == (pytest.approx(float(exact), rel=1e-6), jf.Status.OK)
+    assert second(1.0)[1] == jf.Status.INACCURATE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", ["coinciding_inner", "coinciding_lags", "coinciding_events", "coinciding_lag_events"]
+)
+def test_random_points_on_a_lattice(kind):
+    result = honesty.STUDIES[kind](24)
+    assert np.all(result["status"] == jf.Status.OK)
+    assert result["error"].max() < 1e-9
+    assert result["slope_error"].max() < 1e-6
