@@ -49,6 +49,16 @@ _BY_CAUSE = {
         "together. Only a first derivative by the default method follows each, and at a very low "
         "order only if rhs is linear. Move the points apart, as by 1e-6 of length."
     ),
+    Cause.MOVING_KINK: (
+        "rhs has a kink that moves with what is being differentiated. The values and the first "
+        "derivatives are right, but higher ones leave that movement out. List the kink's x in "
+        "breaks, or mark a kink in y with an event, as in [jaxfrac.Event(lambda x, y: y - c)]."
+    ),
+    Cause.LOST_DELAYS: (
+        "The lags carry discontinuities forward that the derivatives do not follow: x - lag(x) "
+        "turns back, or there are too many of them for so low an order. The values are right. "
+        "Take finite differences in the lags and the times."
+    ),
     Cause.PASSES_THROUGH: (
         "A reset stopped y on the surface where its event's when is 0, and y then passed through. "
         "If y should rest there, end the solve with stop=True, or make rhs hold it. If it should "

@@ -32,7 +32,10 @@ def _off_whole(a: Array) -> Array:
 _SWITCHING: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"], jnp.subtract),
     **dict.fromkeys(["sign", "abs", "bitcast_convert_type", "sqrt", "rsqrt", "cbrt"], lambda a: a),
-    **dict.fromkeys(("pow", "atan2"), lambda a, _: a),
+    # These are smooth, but may be steep enough to stand for a step.
+    **dict.fromkeys(("tanh", "logistic", "erf", "atan"), lambda a: a),
+    "pow": lambda a, _: a,
+    "atan2": lambda a, b: jnp.stack(jnp.broadcast_arrays(a, b)),
     **dict.fromkeys(("floor", "ceil"), _off_whole),
     "round": lambda a: _off_whole(a + 0.5),
     "rem": lambda a, b: _off_whole(a / b),

@@ -138,7 +138,10 @@ def _as_jumps(jumps: Any, structure: Structure) -> Jumps | None:
         name = f"the amount of jumps[{j}]"
         times.append(as_scalar(f"the x of jumps[{j}]", x))
         amounts.append(structure.spread(_check_fits(name, as_state(name, amount), structure)))
-    return Jumps(*(array_module(rows).stack(rows) for rows in (times, amounts))) if pairs else None
+    # A dose that may move goes after any fixed one at its x, so its derivative is from the right.
+    ranking = sorted(range(len(pairs)), key=lambda j: is_traced(times[j]))
+    columns = ([rows[j] for j in ranking] for rows in (times, amounts))
+    return Jumps(*(array_module(rows).stack(rows) for rows in columns)) if pairs else None
 
 
 class LinearProblem(Problem):

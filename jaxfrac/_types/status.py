@@ -58,6 +58,8 @@ class Cause(enum.IntEnum):
     PASSES_THROUGH = 18  # a reset halts y on its event's surface, and y then goes through
     UNDECIDED = 19  # an event's function comes within its own error of 0, and does not cross
     POLE = 20  # most of the error is the part of a pole of rhs that no cell resolves
+    MOVING_KINK = 21  # a second derivative would leave out the movement of a kink in rhs
+    LOST_DELAYS = 22  # or any derivative that of a discontinuity which the lags carry forward
 
 
 class SolveError(RuntimeError):

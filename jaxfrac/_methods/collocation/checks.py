@@ -1,5 +1,7 @@
 """Whether the derivatives hold, where that is known only after the solve."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,13 @@ from ..._kernels.shapes import AtNodes, Flag, Index
 from ..._tracing.loops import map_in_blocks
 from ..._tracing.pytrees import take, zeros_like
 from ..method import by_precision
-from ..posing.breaks import shortest_segment
-from ..posing.motion import edges_move, leaf_numbers
+from ..posing.breaks import most_bounces, shortest_segment
+from ..posing.motion import breaks_move, edges_move, has_variable_lags, leaf_numbers, looked_back
 from ..posing.posed import Posed
 from .error.coincidences import Coincidence, Motion, Resets
 from .error.doubts import Doubt
 from .error.edges import Edge
+from .error.gauge import UNIFORM_PROBES
 from .error.jumps import LEAST_SHARE, jumps_at, may_jump
 from .mesh import Cell, Mesh
 from .plan import Plan
@@ -29,9 +32,10 @@ def later_doubts(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ..
         # This is a second derivative, and an impulse is right to first order only.
         is_used = jnp.arange(result.mesh.room) < result.mesh.count
         doubts |= Doubt.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
-    if len(posed.inner) and leaf_numbers(posed).inner in varied:
-        # An inner point on the start weighs the initial values, which do not move with it.
-        doubts |= Doubt.COINCIDING.where(jnp.any(posed.inner <= shortest_segment()))
+    if len(posed.inner) and breaks_move(posed, varied):
+        doubts |= Doubt.COINCIDING.where(_has_fixed_reading(posed, varied))
+    if posed.counts.lags and breaks_move(posed, varied):
+        doubts |= Doubt.LOST_DELAYS.where(_loses_delays(posed))
     if plan.controller.resolves_variations:
         return doubts
     if motion := Motion.of(posed, varied):
@@ -39,6 +43,30 @@ def later_doubts(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ..
     if may_jump(posed, varied) and result.mesh.room > 1:
         doubts |= Doubt.MOVING_JUMP.where(_has_jump_on_edge(posed, varied, result))
     return doubts
+
+
+def _has_fixed_reading(posed: Posed, varied: tuple[int, ...]) -> Flag:
+    """Whether an inner point reads a value that is put together for where it lies.
+
+    On the start it weighs the initial values. On a dose it reads y after that, and y′ before.
+    """
+    is_first = (posed.inner <= shortest_segment()) & (leaf_numbers(posed).inner in varied)
+    doses = posed.equation.doses.positions if posed.equation.doses else np.zeros(0)
+    is_dosed = jnp.any(jnp.abs(posed.inner[:, None] - doses) <= shortest_segment(), axis=1)
+    orders = posed.lower[np.array(posed.counts.readings[-len(posed.inner) :]), 0]
+    return jnp.any(is_first | is_dosed & (orders >= 0))
+
+
+def _loses_delays(posed: Posed) -> Flag:
+    """Whether x - lag(x) turns back, or the first discontinuity that is not followed is a cusp."""
+    positions = posed.end * np.linspace(0, 1, UNIFORM_PROBES if has_variable_lags(posed) else 2)
+    back = jax.vmap(functools.partial(looked_back, posed.equation))(positions)
+    turns = jnp.any((jnp.diff(back, axis=0) < 0) & (back[:-1] > 0))
+    sources = (posed.equation.doses and posed.equation.doses.positions, posed.listed)
+    count = sum(len(one) for one in jax.tree.leaves(sources))
+    bounces = most_bounces(posed.counts.lags, count) + 1
+    is_reached = bounces * jnp.min(positions[-1] - back[-1]) < posed.end
+    return turns | is_reached & (bounces * jnp.min(posed.order) < 1)
 
 
 def _any_part(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
@@ -68,7 +96,7 @@ def _has_jump_on_edge(posed: Posed, varied: tuple[int, ...], result: Result) -> 
             y, (counts.terms + counts.lags, *y.shape)
         )  # y stands in for each term.
         in_data = jnp.where(cell.is_mapped & edges_move(posed, varied), 0.0, share)
-        return jumps_at(posed, varied, cell, offsets, lambda _: u, sizes, share, in_data)[0]
+        return jumps_at(posed, varied, cell, offsets, lambda _: u, sizes, share, in_data)[0, 0]
 
     later = take((result.mesh.cells, result.unknowns.series), np.s_[1:])
     return map_in_blocks(jax.vmap(has_jump), later, _BLOCK).any()

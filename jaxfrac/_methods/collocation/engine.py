@@ -9,15 +9,22 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
-from ..._kernels.shapes import Flag
+from ..._kernels.shapes import Flag, Index
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import moving_leaves
 from ..._tracing.members import Work, per_member, tangent_per_member
 from ..._tracing.scans import Scan, scan_forward
+from ..._tracing.sharding import vary_alike
 from ..._tracing.values import own_settings
 from ..._types.solution import Solution
 from ..._types.status import Cause
-from ..posing.motion import breaks_from_causes, breaks_move, edges_move, moving_breaks
+from ..posing.motion import (
+    breaks_from_causes,
+    breaks_move,
+    edges_move,
+    has_unlisted_echoes,
+    moving_breaks,
+)
 from ..posing.posed import Posed
 from .checks import later_doubts
 from .drivers.whole import assemble
@@ -26,6 +33,7 @@ from .error.doubts import Doubt
 from .error.floors import field_membership
 from .error.jumps import may_jump
 from .mesh import Cell
+from .moving_mesh import Carried, following
 from .plan import Found, Plan
 from .results import Result, Tolerances, Unknowns
 from .wrapping import wrap
@@ -79,7 +87,12 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
         return result._replace(factors=None), is_final | ~posed.valid
 
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
-    return per_member(work, (posed, tolerances))
+    result = per_member(work, (posed, tolerances))
+    return _with_doubts(result, vary_alike(result.report.doubts, posed))
+
+
+def _with_doubts(result: Result, doubts: Index) -> Result:
+    return result._replace(report=result.report._replace(doubts=doubts))
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
@@ -92,10 +105,12 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     """
     (posed, tolerances), moving = primals, moving_leaves(primals[0], tangents[0])
     varied = tuple(sorted({*plan.varied, *moving})) * plan.controller.resolves_variations
-    result = _solve(dataclasses.replace(plan, varied=varied), posed, tolerances)
+    result = _solve(
+        dataclasses.replace(plan, varied=varied, is_repeated=bool(plan.varied)), posed, tolerances
+    )
     if moving:
         doubts = later_doubts(plan, *lax.stop_gradient((posed, result)), tuple(moving))
-        result = result._replace(report=result.report._replace(doubts=doubts))
+        result = _with_doubts(result, doubts)
     coincidences = lax.stop_gradient(result.coincidences)
     result = result if may_part(posed, plan.varied) else result._replace(coincidences=None)
     change = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
@@ -112,7 +127,8 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     def replay(plan: Plan, arguments: tuple[Posed, Found], scan: Scan) -> tuple[Unknowns, tuple]:
         posed, found = arguments
         posed = posed._replace(breaks=moving_breaks(posed))
-        live = found.mesh.following(posed.breaks, found.is_thin)._replace(end=posed.end)
+        live = following(found.mesh, posed.breaks, found.is_thin, _carried(posed, found))
+        live = live._replace(end=posed.end)
         return plan.driver.replay(plan, posed, found._replace(mesh=live), scan), live.cells[:count]
 
     def shortcut(arguments: tuple[Posed, Found]) -> tuple[tuple[Unknowns, tuple], Flag]:
@@ -128,6 +144,14 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
         is_short = Doubt.MOVING_JUMP.is_in(report.doubts) & found.is_solved
         unknowns = _spoilt_if(is_short, unknowns, moving)
     return result, change._replace(unknowns=unknowns, mesh=change.mesh._replace(cells=cells))
+
+
+def _carried(posed: Posed, found: Found) -> Carried | None:
+    """The edges that lags have put beside the listed ones. With events, the replay moves those."""
+    if found.coincidences is None or posed.events or not has_unlisted_echoes(posed):
+        return None
+    lags, sources = found.coincidences.lag, found.coincidences.sources
+    return Carried(posed.equation, lags, sources[jnp.arange(len(lags)), lags])
 
 
 def _spoilt_if(is_short: Flag, tangents: Unknowns, moving: dict[int, Array]) -> Unknowns:

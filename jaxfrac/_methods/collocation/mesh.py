@@ -15,7 +15,7 @@ from ..._kernels.memory import DECAYED, fastest_rate
 from ..._kernels.polynomials import Nodes, chebyshev_basis
 from ..._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ..._tracing.batching import any_member
-from ..._tracing.implicit import already_computed, moving_part
+from ..._tracing.implicit import moving_part
 from ..._tracing.loops import while_loop
 from ..._tracing.pytrees import take
 from ..method import by_precision
@@ -52,10 +52,11 @@ class Cell(NamedTuple):
             return Points(position, x)
         step = lax.stop_gradient(eps * jnp.abs(start))
         x = jnp.maximum(jnp.minimum(x, start + unit * end - step), start + unit * self.start + step)
+        # On a cell with no float to spare, a neighbour could lie on a pole at its edge.
+        step = jnp.where(unit * self.width > _INSIDE * step, step, 0.0)
         neighbour = x + jnp.where(2 * offsets < self.width, step, -step)
         gap, miss = lax.stop_gradient((neighbour - x, unit * position - (x - start)))
-        has_room = (gap != 0) & (unit * self.width > _INSIDE * step)
-        share = jnp.where(has_room, miss / jnp.where(has_room, gap, 1), 0)
+        share = jnp.where(gap != 0, miss / jnp.where(gap != 0, gap, 1), 0)
         return Points(position, x, neighbour, share)
 
 
@@ -76,45 +77,6 @@ class Mesh(NamedTuple):
         start, width, is_mapped, segment = take(self.cells, index if self.room > 1 else 0)
         width += jnp.where(index == self.count - 1, moving_part(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
-
-    def singular_edges(self, is_thin: Bool[Array, " cells"] | None) -> tuple[AtPoints, AtPoints]:
-        """For each cell, the nearest at or before its start, and the nearest after it.
-
-        The end of a thin cell is not one, nor is a jump that all but lies on the edge before it.
-        They move with that edge.
-        """
-        start, _, is_mapped, segment = self.cells
-        is_singular = is_mapped & (jnp.arange(self.room) < self.count)
-        before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
-        is_apart = start - before > shortest_segment()
-        if is_thin is not None:
-            is_apart &= ~jnp.append(False, is_thin[:-1])
-        is_singular &= is_apart | (start == self.breaks[segment])
-        later = jnp.append(jnp.where(is_singular, start, jnp.inf)[1:], jnp.inf)
-        after = jnp.minimum(lax.cummin(later, reverse=True), self.breaks[segment + 1])
-        return lax.cummax(jnp.where(is_singular, start, 0.0)), after
-
-    def following(self, breaks: AtPoints, is_thin: Bool[Array, " cells"] | None = None) -> "Mesh":
-        """This frozen mesh, on cells that move with the breaks.
-
-        The cells between two singular edges stretch evenly. An edge at a jump that is not listed
-        stays where it is.
-        """
-
-        def stretched(arguments: tuple[Mesh, AtPoints, Array | None]) -> tuple[Array, Array]:
-            mesh, breaks, is_thin = arguments
-            (low, high), (start, width, _, segment) = mesh.singular_edges(is_thin), mesh.cells
-            at_low, at_high = (
-                jnp.where(edge == mesh.breaks[k], moving_part(breaks[k]), 0.0)
-                for edge, k in ((low, segment), (high, segment + 1))
-            )
-            stretch = (at_high - at_low) / jnp.where(high > low, high - low, 1.0)
-            return start + at_low + (start - low) * stretch, width + width * stretch
-
-        if len(breaks) == 2:
-            return self
-        start, width = already_computed(stretched, self.cells[:2], (self, breaks, is_thin))
-        return self._replace(cells=self.cells._replace(start=start, width=width))
 
     def all_cells(self) -> Cell:
         return jax.vmap(self.cell)(jnp.arange(self.room, dtype=jnp.int32))

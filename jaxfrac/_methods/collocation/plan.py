@@ -63,6 +63,7 @@ class Plan:
     has_field: bool = False  # the small entries of y are the far tails of the large ones
     blanks_inaccurate: bool = False
     varied: tuple[int, ...] = ()  # the leaves of the posed problem that are being differentiated
+    is_repeated: bool = False  # they are, for a second derivative or a higher one
 
     @property
     def nodes(self) -> Nodes:

@@ -14,7 +14,7 @@ from .equation import Doses
 
 # Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
 # finds what is left more cheaply.
-_MOST_BOUNCES = 12
+MOST_BOUNCES = 12
 _MOST_ECHOES_OF_EACH = 64
 _MOST_ECHOES = 4096
 
@@ -27,7 +27,7 @@ def shortest_segment() -> float:
 def most_bounces(lags: int, points: int) -> int:
     """How many times the echoes of the start, and of so many more points, are followed."""
     budget = min(_MOST_ECHOES_OF_EACH, _MOST_ECHOES // (points + 1))
-    bounces = range(2, _MOST_BOUNCES + 1)
+    bounces = range(2, MOST_BOUNCES + 1)
     return max([1, *(n for n in bounces if math.comb(lags + n, n) - 1 <= budget)])
 
 

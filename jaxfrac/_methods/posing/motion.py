@@ -29,7 +29,7 @@ from ..._tracing.implicit import (
     with_leaves,
 )
 from ..._tracing.loops import map_in_blocks
-from ..._tracing.switches import switching_functions
+from ..._tracing.switches import is_smooth, switching_functions
 from ..._tracing.values import own_settings
 from .breaks import shortest_segment, singular_points
 from .equation import Equation
@@ -45,12 +45,26 @@ def leaf_numbers(posed: Posed) -> Posed:
     return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
 
 
+def has_variable_lags(posed: Posed) -> bool:
+    return len(posed.counts.steady_lags) < posed.counts.lags
+
+
+def has_unlisted_echoes(posed: Posed) -> bool:
+    """Whether a lag may carry a discontinuity to an x that is not among the breaks."""
+    return has_variable_lags(posed) or bool(posed.counts.lags) and not has_smooth_data(posed)
+
+
+def has_smooth_data(posed: Posed) -> bool:
+    """Whether every operation of rhs and of the history is known to be smooth."""
+    return all(is_smooth(one) for one in (posed.equation.function, posed.equation.history) if one)
+
+
 def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
-    """Whether these leaves hold a dose's time, a break, an inner point or a constant lag."""
+    """Whether these leaves hold a dose's time, a break, an inner point or a lag."""
     numbered, leaves = leaf_numbers(posed), jax.tree.leaves(posed)
     doses, lags = numbered.equation.doses, numbered.equation.lags
-    steady = lags if posed.counts.steady_lags else None
-    causes = (doses and doses.positions, numbered.listed, numbered.inner, steady)
+    start = numbered.equation.start if has_variable_lags(posed) else None
+    causes = (doses and doses.positions, numbered.listed, numbered.inner, lags, start)
     return any(k in varied and leaves[k].size for k in jax.tree.leaves(causes))
 
 

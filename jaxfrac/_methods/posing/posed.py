@@ -102,11 +102,13 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         amounts = array_module(times, amounts).asarray(structure.as_real(amounts))[ranking]
         doses = Doses(times[ranking], position_of(times[ranking]), amounts)
     reads_x = function.reads_argument(0) or any(map(callable, [*problem.delays, problem.history]))
+    events = pose_events(problem, structure, function)
+    rounds_x = reads_x or bool(events and events.when.reads_argument(0))
     traits = Traits(
         is_linear=isinstance(problem, LinearProblem),
         is_complex=structure.is_complex,
         reads_x=reads_x,
-        has_start=reads_x and (is_traced(start) or bool(start)),
+        has_start=rounds_x and (is_traced(start) or bool(start)),
         bandwidth=problem.bandwidth and (1 + structure.is_complex) * (problem.bandwidth + 1) - 1,
         may_be_bounded=isinstance(problem.order, Operator) and problem.order._may_be_bounded(),
         has_variable_order=isinstance(problem.order, Operator) and problem.order._is_variable(),
@@ -150,7 +152,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         conditions,
         reading_positions=frozen(far_positions),
         guess=trace_guess(problem, structure, orders) if is_two_point else None,
-        events=pose_events(problem, structure, function),
+        events=events,
         valid=valid,
     )
 

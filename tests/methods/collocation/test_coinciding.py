@@ -181,3 +181,100 @@ def test_random_points_on_a_lattice(kind):
     assert np.all(result["status"] == jf.Status.OK)
     assert result["error"].max() < 1e-9
     assert result["slope_error"].max() < 1e-6
+
+
+def delayed_step(order, at, lag, slope, end=2.9):
+    """y(end) for D^order y = (x > at) - y(x - lag - slope·x) from rest, by the method of steps."""
+    total, weight, power = 0, 1 / mpmath.gamma(1 + order), order
+    while at < end:
+        total += weight * (end - at) ** power
+        weight *= (
+            -((1 - slope) ** power) * mpmath.gamma(power + 1) / mpmath.gamma(power + order + 1)
+        )
+        at, power = (at + lag) / (1 - slope), power + order
+    return total
+
+
+@pytest.mark.slow
+def test_a_lag_that_varies_carries_the_start_and_a_listed_step_forward():
+    def end(numbers, order, bend):
+        at, lag, slope = numbers
+
+        def rhs(x, y, past):
+            return 1.0 + (x > at) - past
+
+        delays = [lambda x: lag + slope * x + bend * jnp.sin(3 * x) ** 2]
+        options = {"length": 3.0, "delays": delays, "breaks": [at]}
+        solution = jf.solve(jf.NonlinearProblem(order, rhs, jf.initial(0.0), **options))
+        return solution(2.9), solution.status
+
+    slopes = jax.jit(jax.grad(end, has_aux=True))
+    for order, numbers in [(0.5, (0.3, 1.0, 0.1)), (0.7, (1.0, 1.0, 0.0)), (0.9, (0.5, 0.5, 0.2))]:
+        exact = [
+            mpmath.diff(
+                lambda at, *lag, a=order: delayed_step(a, 0, *lag) + delayed_step(a, at, *lag),
+                numbers,
+                tuple(row),
+            )
+            for row in np.eye(3, dtype=int).tolist()
+        ]
+        found, status = slopes(np.array(numbers), order, 0.0)
+        assert status == jf.Status.OK
+        np.testing.assert_allclose(found, np.array(exact, float), rtol=1e-7)
+    turns_back = slopes(np.array([0.3, 0.5, 0.0]), 0.7, 0.5)
+    assert turns_back[1] == jf.Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_a_lag_carries_forward_a_step_that_is_not_listed_and_a_kink_of_the_history():
+    def end(lag, order, step, ramp):
+        options = {
+            "length": 3.0,
+            "delays": [lag],
+            "history": lambda x: ramp * jnp.maximum(x + 0.5, 0),
+        }
+
+        def rhs(x, y, past):
+            return step * (x > 0.5) - past
+
+        solution = jf.solve(jf.NonlinearProblem(order, rhs, jf.initial(ramp / 2), **options))
+        return solution(jnp.where(ramp, 0.7, 2.9)), solution.status
+
+    slope = jax.jit(jax.grad(end, has_aux=True))
+    for order, lag in [(0.5, 1.0), (0.7, 0.8)]:
+        exact = float(mpmath.diff(lambda lag, a=order: delayed_step(a, 0.5, lag, 0), lag))
+        assert slope(lag, order, 1.0, 0.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
+        exact = float((1.2 - lag) ** order / mpmath.gamma(1 + order))
+        assert slope(lag, order, 0.0, 1.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_through_a_kink_that_moves_is_right_if_listed_and_else_reported():
+    def end(t, is_listed):
+        return relaxed(lambda x: jnp.maximum(x - t, 0), 3.0, breaks=[jnp.where(is_listed, t, 3.0)])
+
+    second = jax.jit(jax.jacfwd(jax.jacfwd(end, has_aux=True), has_aux=True))
+    assert second(1.0, True) == (pytest.approx(dose_slope(0.7, 2.0), rel=1e-7), jf.Status.OK)
+    assert second(1.0, False)[1] == jf.Status.INACCURATE
+
+
+@pytest.mark.slow
+def test_a_power_that_begins_at_a_listed_point_has_a_slope_in_it():
+    def end(t):
+        return relaxed(lambda x: (x > t) * jnp.where(x > t, x - t, 1) ** 0.5, 3.0, breaks=[t])
+
+    exact = -mpmath.gamma(1.5) * 2**0.2 * oracles.mittag_leffler(-(2**0.7), 0.7, 1.2)
+    assert slope_and_status(end, 1.0) == (pytest.approx(float(exact), rel=1e-7), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_a_dose_that_moves_off_the_start_comes_after_a_fixed_one_there():
+    def end(t):
+        options = {"length": 2.0, "jumps": [(t, 1.0), (0.0, 1.0)]}
+        solution = jf.solve(
+            jf.NonlinearProblem(1.0, lambda x, y: -y * y, jf.initial(0.0), **options)
+        )
+        return solution(2.0), solution.status
+
+    exact = jax.grad(lambda t: 1 / (1 / (1 / (1 + t) + 1) + 2 - t))(0.0)
+    assert slope_and_status(end, 0.0) == (pytest.approx(float(exact), rel=1e-8), jf.Status.OK)

@@ -155,3 +155,18 @@ def test_a_switch_that_feeds_back_on_y_at_any_order_and_rate():
     for order in (0.12, 0.3, 0.6, 1.0, 1.4, 1.8):
         for rate in (0.1, 30.0, 2e4):
             assert slope(order, rate) == (pytest.approx(0, abs=1e-7), True)
+
+
+@pytest.mark.slow
+def test_a_clock_that_is_0_at_the_start_but_for_rounding_does_not_tick_there():
+    @jax.jit
+    def ticks(start):
+        tick = jf.Event(lambda x, y: jnp.sin(np.pi * x), reset=lambda x, y: y + 1, max_count=4)
+        options = {"start": start, "length": 3.5, "events": [tick]}
+        solution = jf.solve(jf.LinearProblem(0.7, 1.0, 0.0, jf.initial(1.0), **options))
+        return solution.event_times[0] - start, solution.status
+
+    for start in (0.0, 1.0, 2.0, 2020.0):
+        times, status = ticks(start)
+        assert status == jf.Status.OK
+        np.testing.assert_allclose(times, [1, 2, 3, np.nan], rtol=1e-10)

@@ -1,8 +1,9 @@
 """The first root of the events' functions g(x, y) on a solved cell's own polynomial.
 
 The search samples g on a window of the cell. Between two samples g can stray from its chord by
-about as much as its tangents there do. Where that could take it across 0, the window zooms in, so neither a
-kink nor a pair of close roots is passed over. Within its own error of 0, g is on neither side.
+about as much as its tangents there do. Where that could take it across 0, the window zooms in, so
+neither a kink nor a pair of close roots is passed over. Within its own error of 0, g is on neither
+side.
 """
 
 import functools
@@ -19,6 +20,7 @@ from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar
 from ...._tracing.implicit import call_with_finite_slopes, finite
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import all_finite, take, where
+from ...posing.equation import Equation
 from ...posing.events import Events
 from .step import Step
 
@@ -45,6 +47,13 @@ class Sample(NamedTuple):
     x_rounding: PerEvent  # and what the rounding of x does
     bands: PerEvent  # nearer to 0 than this, a function is on neither side
     is_homogeneous: EventFlags  # it is 0 where y is
+
+
+def _linearised(events: Events, x: Scalar, y: PerEntry) -> tuple[PerEvent, PerEvent, Array]:
+    """The functions, and their derivatives in x and in y."""
+    when = functools.partial(call_with_finite_slopes, events.when)
+    in_x, gradients = jax.jacrev(when, (0, 1))(x, y)
+    return events.when(x, y), finite(in_x), finite(gradients)
 
 
 class Path(NamedTuple):
@@ -80,9 +89,7 @@ class Path(NamedTuple):
             self.y_at(t),
             self.step.equation,
         )
-        values = self.events.when(self.x(position), y)
-        when = functools.partial(call_with_finite_slopes, self.events.when)
-        in_x, gradients = map(finite, jax.jacrev(when, (0, 1))(self.x(position), y))
+        values, in_x, gradients = _linearised(self.events, self.x(position), y)
         in_x, sizes = equation.unit * in_x, jnp.abs(gradients)
         margins, x_rounding = sizes @ self.tolerance, jnp.abs(in_x) * equation.resolution(position)
         bands = _BAND_MARGINS * margins + 2 * x_rounding + sizes @ self.error
@@ -105,9 +112,13 @@ class Sides(NamedTuple):
     speeds: PerEvent  # towards 0, at the end of the last cell that left it far outside its band
 
     @classmethod
-    def at_start(cls, values: PerEvent) -> "Sides":
+    def at_start(cls, events: Events, equation: Equation, y: PerEntry) -> "Sides":
+        """A function that is 0 but for rounding starts on its surface."""
+        values, in_x, gradients = _linearised(events, equation.start, y)
+        sizes = jnp.abs(in_x * equation.start) + jnp.abs(gradients) @ jnp.abs(y)
+        signs = jnp.where(jnp.abs(values) > 4 * jnp.finfo(y.dtype).eps * sizes, jnp.sign(values), 0)
         zero, no = jnp.zeros_like(values), jnp.zeros(len(values), bool)
-        return cls(jnp.sign(values), zero - jnp.inf, zero, zero, no, no, no, zero, zero)
+        return cls(signs, zero - jnp.inf, zero, zero, no, no, no, zero, zero)
 
 
 class _Search(NamedTuple):

@@ -31,6 +31,11 @@ class Interruption(NamedTuple):
     stops: Flag
     failure: Index  # if it fires
 
+    @classmethod
+    def none(cls) -> "Interruption":
+        no = jnp.zeros((), bool)
+        return cls(jnp.full((), jnp.inf, float), no, no, jnp.int32(Cause.NONE))
+
 
 class Verdict(NamedTuple):
     """On one try at a cell."""

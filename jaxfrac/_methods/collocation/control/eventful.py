@@ -13,8 +13,8 @@ from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
 from ...posing.breaks import most_bounces, shortest_segment
 from ...posing.equation import Equation
-from ..mesh import Cell, Mesh, is_narrowest, least_width
-from .controller import Course, Decision, Proposal, Verdict
+from ..mesh import Cell, Mesh, is_narrowest, least_width, thin_width
+from .controller import Course, Decision, Interruption, Proposal, Verdict
 from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # to the echo through a lag that varies
@@ -52,16 +52,22 @@ class Echoes(NamedTuple):
             (self.pending < self.count) & (jnp.abs(missed(at)) < shortest_segment()), at, jnp.inf
         )
 
+    def lag_at(self, mesh: Mesh) -> Index:
+        """The one that has put the end of this mesh where it is, or -1."""
+        return jnp.where(mesh.count > 0, self.by_cell[mesh.count - 1], -1)
+
     def arrive(self, equation: Equation, cell: Cell) -> Flag:
         """Whether any does at the end of this cell."""
         gaps = self.next(equation, cell.start) - (cell.start + cell.width)
         return jnp.any(jnp.abs(gaps) <= shortest_segment())
 
-    def after(self, index: Index, arrived: Array, has_event: Flag, end: Scalar) -> "Echoes":
-        """Past a cell at whose end the echoes through some lags have `arrived`."""
+    def after(
+        self, index: Index, is_behind: Array, arrived: Array, is_source: Flag, end: Scalar
+    ) -> "Echoes":
+        """Past a cell. Of the next ones through each lag, some are behind it, or at its end."""
         most, room = most_bounces(len(self.pending), 0), len(self.positions)
         bounces = jnp.min(jnp.where(arrived, self.bounces[self.pending] + 1, most), initial=most)
-        bounces = jnp.where(has_event, 0, bounces)
+        bounces = jnp.where(is_source, 0, bounces)
         logged = store(
             (self.positions, self.bounces),
             jnp.where(bounces < most, self.count, room),
@@ -71,7 +77,7 @@ class Echoes(NamedTuple):
         return Echoes(
             *logged,
             self.count + (bounces < most),
-            self.pending + arrived,
+            self.pending + is_behind,
             store(self.by_cell, index, lag),
         )
 
@@ -92,10 +98,14 @@ class Eventful:
     """A `Stepper` that follows the `interruption` of each verdict."""
 
     lags: int
+    follows_jumps: bool = False  # the lags carry forward the jumps that are not listed, too
+    follows_breaks: bool = False  # and the start and the breaks, as they must if they vary
 
     def begin(self, mesh: Mesh) -> EventSearch:
         whole, first = jnp.zeros(mesh.room, jnp.int32), jnp.zeros(self.lags, jnp.int32)
-        echoes = Echoes(jnp.zeros(mesh.room), whole, jnp.int32(0), first, whole - 1)
+        echoes = Echoes(
+            jnp.zeros(mesh.room), whole, jnp.int32(self.follows_breaks), first, whole - 1
+        )
         return EventSearch(Predictive().begin(mesh), jnp.full((), jnp.inf, mesh.end.dtype), echoes)
 
     def _limit(self, state: EventSearch, course: Course) -> tuple[Scalar, Array]:
@@ -118,11 +128,10 @@ class Eventful:
     def decide(
         self, state: EventSearch, course: Course, proposal: Proposal, verdict: Verdict
     ) -> tuple[Decision, EventSearch]:
-        assert verdict.interruption
         search, patience = state.usual
         cell, end = proposal
         limit, echoes = self._limit(state, course)
-        cut, fires, stops, failure = verdict.interruption
+        cut, fires, stops, failure = verdict.interruption or Interruption.none()
         passes, excess = is_accurate(state, course.equation, cell, verdict), verdict.excess
         verdict = verdict._replace(excess=jnp.where(passes, jnp.minimum(excess, 1), excess))
         passes &= ~needs_thin_cell(search, course, verdict)
@@ -138,7 +147,12 @@ class Eventful:
             (calm, patience), course, proposal, verdict
         )
         keeps = decision.keeps & ~retries
-        arrived = keeps & (echoes <= end + shortest_segment())
+        is_behind = keeps & (echoes <= end + shortest_segment())
+        arrived = is_behind & (echoes >= end - shortest_segment())
+        is_break = onward.segment > search.segment
+        is_jump = onward.is_mapped & ~is_break & (search.failed != thin_width(course.equation))
+        is_source = is_break & self.follows_breaks | is_jump & self.follows_jumps
+        is_source = keeps & (fires | is_source & ~jnp.any(arrived))
         # A cell that was cut short says nothing of how wide a mapped one can be.
         width = jnp.where(state.cut < jnp.inf, search.mapped_width, onward.mapped_width)
         yes = jnp.ones_like(keeps)
@@ -157,7 +171,7 @@ class Eventful:
         following = EventSearch(
             (where(retries, waiting, onward), patience),
             jnp.where(retries, cut, jnp.inf),
-            state.echoes.after(slot, arrived, keeps & fires, end),
+            state.echoes.after(slot, is_behind, arrived, is_source, end),
         )
         has_failed = keeps & fires & (failure != Cause.NONE)
         is_last = (decision.is_last | fires & stops) & ~has_failed

@@ -26,6 +26,7 @@ from ..cell.step import Step
 from ..error.jumps import least_jump
 from ..memory.kernel import Kernel, Memory, stepped
 from ..mesh import Cell
+from ..moving_mesh import singular_edges
 from ..plan import Found, Plan
 from ..results import Happenings, Moved, Unknowns
 from .impulses import with_impulse
@@ -100,7 +101,8 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
     assert posed.events
     kernel, mesh, events = plan.kernel(posed), found.mesh, posed.events
     roots, happenings, moved = found.kept
-    anchors = lax.stop_gradient(mesh).singular_edges(found.is_thin)[1]
+    frozen = lax.stop_gradient(mesh)
+    anchors = jnp.append(frozen.cells.start, frozen.end)[singular_edges(frozen, found.is_thin)[1]]
     is_free = ~jnp.roll(mesh.cells.is_mapped, -1) & (jnp.arange(mesh.room) < mesh.count - 1)
     happenings = happenings._replace(is_steep=happenings.is_steep & is_free)
     count, nodes = len(events.rules.stops), plan.nodes.count

@@ -19,7 +19,7 @@ from ...posing.posed import Posed
 from ..cell.crossings import EventFlags, Path, PerEvent, Sides, find_crossing
 from ..cell.landing import Landing, land, rate_at_end
 from ..control.controller import Interruption
-from ..control.eventful import Eventful, is_accurate
+from ..control.eventful import is_accurate
 from ..error.coincidences import Resets
 from ..error.doubts import Doubt
 from ..memory.kernel import Kernel
@@ -108,7 +108,7 @@ EVENTS = Driver(_solve, _keep, replay_with_events)
 def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     assert posed.events and earlier.unknowns.moved
     this, flow, records = begin_pass(plan, posed, kernel, tol, earlier)
-    sides = Sides.at_start(posed.events.when(posed.equation.start, posed.initial[0]))
+    sides = Sides.at_start(posed.events, posed.equation, posed.initial[0])
     count, zero = len(sides.signs), jnp.zeros_like(posed.initial[0])
     nowhere = take(earlier.mesh.cells, 0)._replace(start=-jnp.ones(()))
     start = _State(
@@ -124,7 +124,7 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
         cuts=jnp.int32(0),
     )
     blank = _Record(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
-    course, stepper = this.course(earlier.mesh), Eventful(posed.counts.lags)
+    course, stepper = this.course(earlier.mesh), this.eventful()
     run = march(functools.partial(_try_cell, this), start, blank, stepper, course, posed.valid)
 
     result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
@@ -171,9 +171,11 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     assert this.posed.events
     state, rules, equation = run.state, this.posed.events.rules, this.posed.equation
     echoes, end = run.control.echoes, cell.start + cell.width
-    lag = jnp.where(run.mesh.count > 0, echoes.by_cell[run.mesh.count - 1], -1)
-    hint, resets = state.passed.guess(cell, this.kernel), state.resets._replace(lag=lag)
-    tried = solve_cell(this, cell, _flow(run), hint, resets)
+    hint, resets = (
+        state.passed.guess(cell, this.kernel),
+        state.resets._replace(lag=echoes.lag_at(run.mesh)),
+    )
+    tried = solve_cell(this, cell, _flow(run), resets, hint)
     passes = is_accurate(run.control, equation, cell, tried.verdict)
 
     is_cut, at_echo = run.control.cut < jnp.inf, echoes.arrive(equation, cell)

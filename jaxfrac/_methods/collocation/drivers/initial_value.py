@@ -10,7 +10,7 @@ from ...._kernels.shapes import Scalar
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..error import variation
-from ..error.coincidences import Motion
+from ..error.coincidences import Motion, Resets
 from ..error.columns import Columns
 from ..error.report import Errors, Report, is_noise, peaks_unresolved
 from ..memory.kernel import Kernel
@@ -38,12 +38,16 @@ MARCH = Driver(_solve, _keep, replay_initial_value)
 def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     this, start, records = begin_pass(plan, posed, kernel, tol, earlier)
 
+    eventful, resets = this.eventful(), Resets.none(0, posed.counts.entries)
+
     def try_cell(cell: Cell, run: March[State, Record]) -> Attempt[State, Record]:
-        tried = solve_cell(this, cell, run)
+        lag = run.control.echoes.lag_at(run.mesh) if eventful.follows_jumps else resets.lag
+        tried = solve_cell(this, cell, run, resets._replace(lag=lag))
         return Attempt(tried.verdict, tried.state, tried.record, tried.advance)
 
+    stepper = eventful if eventful.follows_jumps else plan.controller
     course = this.course(earlier.mesh)
-    return finish_pass(this, march(try_cell, start, records, plan.controller, course, posed.valid))
+    return finish_pass(this, march(try_cell, start, records, stepper, course, posed.valid))
 
 
 def begin_pass(

@@ -13,16 +13,16 @@ from jaxtyping import Float
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
-from ...posing.motion import edges_move
+from ...posing.motion import edges_move, has_unlisted_echoes, has_variable_lags
 from ...posing.posed import Posed
 from ..cell.newton import NEWTON_SHARE, Root
 from ..cell.roots import Start
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, Course, Verdict
+from ..control.eventful import Eventful
 from ..error import variation
 from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
-from ..error.doubts import Doubt
 from ..error.edges import Edge, Finding, terms_before
 from ..error.gauge import CellError, Gauge
 from ..error.jumps import Suspect, may_jump
@@ -53,6 +53,10 @@ class Pass(NamedTuple):
         return Course(
             self.posed.equation, self.kernel, mesh, edges_move(self.posed, self.plan.varied)
         )
+
+    def eventful(self) -> Eventful:
+        follows = bool(self.motion) and has_unlisted_echoes(self.posed)
+        return Eventful(self.posed.counts.lags, follows, follows and has_variable_lags(self.posed))
 
     def columns(self, stacked: Array) -> Columns:
         return Columns.of(stacked, int(bool(self.change)))
@@ -134,9 +138,9 @@ class Tried(NamedTuple):
 
         if may_jump(this.posed, this.plan.varied):
             suspect = Suspect(this.posed, this.plan.varied, step, terms_of, self.scales.y, this.tol)
-            is_explained = self.finding.is_explained if self.finding else True
-            here = suspect.has_moving_jump(self.gauged.is_rough, is_explained)
-            doubts |= Doubt.MOVING_JUMP.where(here & ~jnp.asarray(has_event))
+            followed_at = self.finding.followed_at if self.finding else None
+            here = suspect.doubts(self.gauged.is_rough, followed_at, this.plan.is_repeated)
+            doubts |= jnp.where(has_event, 0, here)
         return self.grown._replace(
             doubts=doubts | self.finding.doubts if self.finding else doubts,
             last_terms=u[..., -1] if self.finding else None,
@@ -150,8 +154,8 @@ def solve_cell(
     this: Pass,
     cell: Cell,
     run: March[State, Record],
+    resets: Resets,
     hint: tuple[AtNodes, Flag] | None = None,
-    resets: Resets | None = None,
 ) -> Tried:
     """A `hint` is a guess of y, and whether to use it. `resets` are those at the cell's start."""
     state, nodes, equation = run.state, this.plan.nodes, this.posed.equation
@@ -196,12 +200,12 @@ def solve_cell(
 
 
 def _find_coincidence(
-    this: Pass, step: Step, root: Root, run: March[State, Record], resets: Resets | None
+    this: Pass, step: Step, root: Root, run: March[State, Record], resets: Resets
 ) -> Finding | None:
     if this.motion is None:
         return None
     assert run.records.coincidence and run.state.last_terms is not None
-    cell, u, resets = step.cell, root.iterate.u, resets or Resets.none(0, this.posed.counts.entries)
+    cell, u = step.cell, root.iterate.u
     sizes = Sizes(*run.state.seen).y
     first = terms_before(step.equation, cell, step.points.position, u)
     edge = Edge(this.posed, this.motion, run.mesh, cell, resets, run.records.coincidence)
@@ -236,8 +240,8 @@ def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> 
         return z[None][:0]
 
     def rhs(posed: Posed) -> AtNodes:
-        known = _step(this, posed, step.cell, run).known
-        return posed.equation.rhs(step.points, u + (known - step.known))
+        moved = _step(this, posed, step.cell, run)
+        return posed.equation.rhs(moved.points, u + (moved.known - step.known))
 
     sides = variation.response(rhs, this.posed, this.change, z)
     sides += jacobian.times(this.columns(step.past.terms).variations)

@@ -27,13 +27,13 @@ from ..control.predictive import Revising
 from ..error import variation
 from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
-from ..error.doubts import Doubt
 from ..error.edges import Edge, Finding, terms_before
 from ..error.gauge import CellError, Gauge, rounding_defect
 from ..error.jumps import Suspect, may_jump
 from ..error.report import Errors
 from ..memory.kernel import Kernel, integrate, integrate_y
 from ..mesh import Cell, Mesh, interpolation
+from ..plan import Plan
 from .march import Attempt, March, march
 from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, combine
 
@@ -66,7 +66,7 @@ class Sweep(NamedTuple):
     posed: Posed
     kernel: Kernel
     tol: Scalar
-    varied: tuple[int, ...]
+    plan: Plan
     change: variation.Change
     motion: Motion | None
     linearisation: Linearisation
@@ -107,7 +107,9 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
         zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u), trial.extra.coincidences
     )
     start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.int32(0))
-    course = Course(posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.varied))
+    course = Course(
+        posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.plan.varied)
+    )
     try_cell = functools.partial(_try_cell, this)
     run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
 
@@ -195,11 +197,12 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
     def advance(next_start: Scalar) -> _State:
         shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
         doubts = state.doubts | finding.doubts if finding else state.doubts
-        if may_jump(posed, this.varied):
-            suspect = Suspect(posed, this.varied, step, lambda _: trial_u, known_sizes, this.tol)
-            is_explained = finding.is_explained if finding else True
-            moves = suspect.has_moving_jump(cell.width < this.tol**0.5, is_explained)
-            doubts |= Doubt.MOVING_JUMP.where(moves)
+        if may_jump(posed, this.plan.varied):
+            suspect = Suspect(
+                posed, this.plan.varied, step, lambda _: trial_u, known_sizes, this.tol
+            )
+            followed_at = finding.followed_at if finding else None
+            doubts |= suspect.doubts(cell.width < this.tol**0.5, followed_at, this.plan.is_repeated)
         return _State(shots, state.ahead, jnp.maximum(state.residual, residual), doubts)
 
     stacked = parts._replace(defect=defect).stack()
@@ -222,7 +225,8 @@ def _find_coincidence(
 def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
     def rhs(posed: Posed) -> AtNodes:
         moved = posed.equation.dosed(step.points.position) - step.known[0]
-        return posed.equation.rhs(step.points, about.at[0].add(moved))
+        points = step.cell.points(posed.equation, this.kernel.offsets(step.cell))
+        return posed.equation.rhs(points, about.at[0].add(moved))
 
     sides = variation.response(rhs, this.posed, this.change, about[0])
     return finite(sides)

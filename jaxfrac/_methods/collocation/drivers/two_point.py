@@ -138,7 +138,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     def full_step(
         linear: Linearisation, trial: Iterate, refines: Flag | bool
     ) -> tuple[Linearisation, Iterate, Iterate]:
-        sweep = Sweep(posed, kernel, tol, plan.varied, change, motion, linear, trial, refines)
+        sweep = Sweep(posed, kernel, tol, plan, change, motion, linear, trial, refines)
         return take_step(sweep)
 
     start = Iterate(z, u, nothing)

@@ -25,6 +25,7 @@ from ..error.report import Errors, Report, Solved, account, is_singular, relativ
 from ..memory.kernel import integrate, integrate_y
 from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
+from ..moving_mesh import following
 from ..plan import Driver, Found, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at
@@ -45,7 +46,7 @@ class _Whole(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, posed: Posed) -> "_Whole":
         assert isinstance(plan.kernel, Powers)
-        mesh = _edges(plan).mesh(posed.breaks, posed.end).following(posed.breaks)
+        mesh = following(_edges(plan).mesh(posed.breaks, posed.end), posed.breaks)
         kernel = plan.kernel(posed)
         return cls(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 

@@ -105,6 +105,7 @@ class Coincidence(NamedTuple):
     doses: Int[Array, " doses"]  # the number of each
     switches: Int[Array, " switches"]  # that of each one's switching function
     sources: Int[Array, " lags"]  # the cell that each lag looks back on
+    lag: Index  # the one whose source the edge follows, or -1
 
     @classmethod
     def blank(cls, posed: Posed) -> "Coincidence":
@@ -120,4 +121,5 @@ class Coincidence(NamedTuple):
             doses=jnp.zeros(doses, jnp.int32),
             switches=jnp.zeros(switches, jnp.int32),
             sources=jnp.zeros(lags, jnp.int32),
+            lag=jnp.int32(-1),
         )

@@ -13,6 +13,8 @@ class Doubt(enum.IntFlag):
     """They gather as the bits of one integer. Each is named as its `Cause`, the gravest last."""
 
     COINCIDING = enum.auto()
+    MOVING_KINK = enum.auto()
+    LOST_DELAYS = enum.auto()
     UNDECIDED = enum.auto()
     PASSES_THROUGH = enum.auto()
     MOVING_JUMP = enum.auto()

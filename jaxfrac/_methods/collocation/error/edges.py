@@ -16,6 +16,7 @@ from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtPoints, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite, sparse_jvp
 from ...._tracing.loops import cond
+from ...._tracing.pytrees import take
 from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.equation import Equation, Points
@@ -38,13 +39,14 @@ class _Group(NamedTuple):
     speeds: Float[Array, " causes"]
     numbers: Int[Array, " causes"]  # of the doses, the switching functions, or the lags' sources
     has_more: Flag | bool = False  # than are listed here
+    sign: Scalar | float = 1.0  # of the typical change, for which these are the speeds
 
     @classmethod
     def empty(cls) -> "_Group":
         return cls(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(0, jnp.int32))
 
     def parts_from(self, speed: Scalar) -> Flag:
-        return jnp.any(self.are_here & _differ(self.speeds, speed))
+        return jnp.any(self.are_here & _differ(self.sign * self.speeds, speed))
 
 
 def _differ(speeds: Array, speed: Array) -> Array:
@@ -56,7 +58,7 @@ def _differ(speeds: Array, speed: Array) -> Array:
 class Finding(NamedTuple):
     coincidence: Coincidence
     doubts: Index
-    is_explained: Flag  # the edge or the impulse accounts for any jump of rhs in x here
+    followed_at: Scalar  # the last edge whose jumps in x the derivatives follow, or -infinity
     steps_part: Flag  # a dose or a reset does not move with the edge
 
 
@@ -79,11 +81,15 @@ class Edge(NamedTuple):
             site=jnp.where(cell.is_mapped & is_apart, index, last),
             speed=jnp.where(resets.leads, resets.speed, 0.0),
         )
+        is_carried = self.earlier.lag[last] >= 0
+        followed_at = jnp.where(
+            is_carried, self.mesh.cells.start[last], self.mesh.breaks[cell.segment]
+        )
         is_listed = cell.start == self.mesh.breaks[cell.segment]
         return cond(
             cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
             lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1))),
-            Finding(nothing, doubts=jnp.int32(0), is_explained=~no, steps_part=no),
+            Finding(nothing, doubts=jnp.int32(0), followed_at=followed_at, steps_part=no),
         )
 
     def parts(self) -> Flag:
@@ -109,7 +115,7 @@ class Edge(NamedTuple):
         return _Group(numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1)
 
     def _switches(self) -> _Group:
-        """One for each distinct speed, from the slowest."""
+        """One for each distinct speed, in rising order. The sign makes the last one positive."""
         equation = self.posed.equation
         if not (count := switch_count(equation)):
             return _Group.empty()
@@ -117,13 +123,15 @@ class Edge(NamedTuple):
         _, drifts = sparse_jvp(
             lambda posed: switches_at(posed.equation, beside), self.posed, self.motion.change
         )
-        speeds, numbers, are_here = finite(-drifts / slopes), [], []
+        speeds = jnp.where(remaining, finite(-drifts / slopes), 0.0)
+        sign, numbers, are_here = jnp.where(speeds.max() > 0, 1.0, -1.0), [], []
+        speeds *= sign
         for _ in range(count):
             numbers.append(jnp.argmin(jnp.where(remaining, speeds, jnp.inf)).astype(jnp.int32))
             are_here.append(remaining.any())
             remaining &= _differ(speeds, speeds[numbers[-1]])
         chosen = jnp.stack(numbers)
-        return _Group(jnp.stack(are_here), speeds[chosen], chosen, remaining.any())
+        return _Group(jnp.stack(are_here), speeds[chosen], chosen, remaining.any(), sign)
 
     def _lags(self) -> _Group:
         """Those that look back on an earlier singular edge."""
@@ -163,8 +171,17 @@ class Edge(NamedTuple):
         delayed = jnp.where(inherits[:, None, None], self.earlier.steps[lags.numbers], 0.0)
         rest = jnp.where(lags.are_here[:, None], u[terms:, :, -1] - before[terms:], 0.0)
         delayed = jnp.concatenate([delayed, (rest - delayed.sum(axis=1))[:, None]], axis=1)
-        states = _in_turn(before, steps, delayed, len(resets.fired), len(switches.speeds))
-        jumps, across, curvature, size = self._jumps(states, switches, u[..., -1])
+        changes = _changes(before, steps, delayed, len(resets.fired), len(switches.speeds))
+        # What stays goes first, so a lone point that moves gets its derivative from the right.
+        in_lags = jnp.repeat(lags.speeds != 0, delayed.shape[1])
+        is_late = [
+            resets.fired & False,
+            (switches.speeds > 0) | ~switches.are_here,
+            doses.speeds != 0,
+            in_lags,
+        ]
+        ranking = jnp.argsort(jnp.concatenate(is_late), stable=True)
+        jumps, across, curvature, size = self._jumps(before, changes, ranking, switches, u[..., -1])
 
         # A jump that nothing here explains is taken to follow the user's break, or the event. If
         # the edge has another cause too, the jump's speed is unknown.
@@ -180,34 +197,50 @@ class Edge(NamedTuple):
         is_beyond = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
         doubts |= Doubt.COINCIDING.where(is_thin & is_beyond)
         numbers = doses.numbers, switches.numbers, lags.numbers
-        found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers)
-        return Finding(found, doubts, ~is_unexplained | (speed != 0), steps_part)
+        found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
+        followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
+        return Finding(found, doubts, followed_at, steps_part)
 
     def _jumps(
-        self, states: Float[Array, "states terms entries"], switches: _Group, at_end: AtPoint
+        self,
+        before: AtPoint,
+        changes: Float[Array, "causes terms entries"],
+        ranking: Int[Array, " causes"],
+        switches: _Group,
+        at_end: AtPoint,
     ) -> tuple[Jumps, PerEntry, PerEntry, PerEntry]:
         """The A_k, if the cell is thin. A power that starts on the edge counts up to its end.
 
         Then the jump of rhs in x alone, its second difference along y's own rise, and its size.
         """
         equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
-        left, end = start - equation.resolution(jnp.ones(())), start + thin_width(equation)
-        # The typical change pulls the switches apart, so that rhs can be sampled between them.
-        has_next, speeds = switches.are_here[1:], switches.speeds
-        shares = jnp.where(has_next, 2 * coincidence_distance(equation) / jnp.diff(speeds), 0.0)
-        between = jnp.where(has_next, start + shares * (speeds[1:] + speeds[:-1]) / 2, end)
-        first = jnp.full(1 + events, jnp.where(switches.are_here.any(), left, end))
-        later = jnp.full(len(states) - len(first) - len(between), end)
-        positions = jnp.concatenate(
-            [first, between, later, jnp.stack([left, 2 * start - left, end, end])]
-        )
-        more = jnp.stack([states[events], states[events], (states[-1] + at_end) / 2, at_end])
-        shares = jnp.pad(shares, (len(first), len(later) + len(more)))
+        states = jnp.cumsum(jnp.concatenate([before[None], changes[ranking]]), axis=0)
+        is_switch = (ranking >= events) & (ranking < events + len(switches.speeds))
+        shares, positions = take(self._between(switches), jnp.cumsum(jnp.append(False, is_switch)))
 
-        values = jax.vmap(self._rhs)(shares, positions, jnp.concatenate([states, more]))
+        beside, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
+        after_resets = before + changes[:events].sum(axis=0)
+        more = jnp.stack([after_resets, after_resets, (states[-1] + at_end) / 2, at_end])
+        positions = jnp.append(positions, jnp.stack([start - beside, start + beside, end, end]))
+        all_states = jnp.concatenate([states, more])
+        values = jax.vmap(self._rhs)(jnp.pad(shares, (0, len(more))), positions, all_states)
         values, (on_left, on_right, halfway, last) = jnp.split(values, [len(states)])
         across, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
-        return finite(jnp.diff(values, axis=0)), across, curvature, largest(finite(values), axis=0)
+        jumps = finite(jnp.diff(values, axis=0))[jnp.argsort(ranking)]
+        return jumps, across, curvature, largest(finite(values), axis=0)
+
+    def _between(self, switches: _Group) -> tuple[AtPoints, AtPoints]:
+        """The share of the typical change, and the position, at which no switch has been passed,
+        then one, and so on. That change pulls the switches apart.
+        """
+        equation, start, speeds = self.posed.equation, self.cell.start, switches.speeds
+        # The first sample stays inside the interval if it can, since rhs may be NaN outside.
+        earlier = jnp.append(jnp.where(speeds[:1] > 0, 0.0, speeds[:1] - 1), speeds[:-1])
+        shares = 2 * coincidence_distance(equation) / (speeds - earlier)
+        positions = start + shares * (speeds + earlier) / 2
+        shares = jnp.append(jnp.where(switches.are_here, shares * switches.sign, 0.0), 0.0)
+        end = start + thin_width(equation)
+        return shares, jnp.append(jnp.where(switches.are_here, positions, end), end)
 
     def _rhs(self, share: Scalar, position: Scalar, u: AtPoint) -> PerEntry:
         """After this share of the typical change."""
@@ -215,26 +248,19 @@ class Edge(NamedTuple):
         return equation.rhs_at(Points(position, equation.start + equation.unit * position), u)
 
 
-def _in_turn(
+def _changes(
     before: AtPoint,
     steps: Float[Array, "steps entries"],
     delayed: Float[Array, "lags steps entries"],
     events: int,
     switches: int,
-) -> Float[Array, "states terms entries"]:
-    """The terms before the edge, and after each reset, switch, dose and step of a past value."""
+) -> Float[Array, "causes terms entries"]:
+    """In the terms, at each reset, switch, dose and step of a past value."""
     rows = jnp.eye(len(before))
     in_y = rows[0, :, None] * steps[:, None]
     in_lags = rows[len(rows) - len(delayed) :, None, :, None] * delayed[:, :, None]
-    unchanged = jnp.zeros((switches, *before.shape))
-    changes = [
-        before[None],
-        in_y[:events],
-        unchanged,
-        in_y[events:],
-        in_lags.reshape(-1, *before.shape),
-    ]
-    return jnp.cumsum(jnp.concatenate(changes), axis=0)
+    unchanged, in_lags = jnp.zeros((switches, *before.shape)), in_lags.reshape(-1, *before.shape)
+    return jnp.concatenate([in_y[:events], unchanged, in_y[events:], in_lags])
 
 
 def terms_before(equation: Equation, cell: Cell, position: AtPoints, u: Terms) -> AtPoint:

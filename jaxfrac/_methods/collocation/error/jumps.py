@@ -2,7 +2,8 @@
 
 The derivative of the discrete equations would leave its movement out. A cell's edge lies at the
 jump, so a small change takes the nearest nodes across it. The second difference of rhs in that
-change is then the size of the jump, however large the change. At a kink it grows with the change.
+change is then the size of the jump, however large the change. At a kink it grows with the change,
+and a second derivative leaves that movement out. Elsewhere it grows with the change's square.
 """
 
 from collections.abc import Callable
@@ -15,14 +16,14 @@ from jax import Array
 from jaxtyping import Bool
 
 from ...._kernels.powers import uneven
-from ...._kernels.shapes import AtNodes, AtPoints, Flag, PerEntry, Scalar, Terms
-from ...._tracing.switches import is_smooth
+from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.values import working_dtype
 from ...method import by_precision
-from ...posing.motion import edges_move, leaf_numbers
+from ...posing.motion import edges_move, has_smooth_data, has_variable_lags, leaf_numbers
 from ...posing.posed import Posed
 from ..cell.step import Step
 from ..mesh import Cell, is_narrowest, thin_width
+from .doubts import Doubt
 from .variation import changed, sized_change
 
 LEAST_SHARE = 1e-7  # of each number, by which it is changed
@@ -42,9 +43,7 @@ def may_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
 
     So is a lag that varies, since it carries a jump to an x that is not listed.
     """
-    function, lags, history = posed.equation.function, posed.equation.lags, posed.equation.history
-    is_suspect = not all(is_smooth(one) for one in (function, history) if one)
-    return bool(varied) and (is_suspect or bool(lags and lags.reads_argument(0)))
+    return bool(varied) and (has_variable_lags(posed) or not has_smooth_data(posed))
 
 
 class Suspect(NamedTuple):
@@ -57,11 +56,11 @@ class Suspect(NamedTuple):
     sizes: PerEntry
     tol: Scalar
 
-    def has_moving_jump(self, is_rough: Flag, is_explained: Flag | bool) -> Flag:
+    def doubts(self, is_rough: Flag, followed_at: Scalar | None, counts_kinks: bool) -> Index:
         """The controller has marked any jump: a mapped cell starts there, or it is inside one.
 
-        If the breaks move, they follow a jump in x that lies on them and `is_explained`. So the
-        change in the data must not bring one of those to a node.
+        If the breaks move, they follow the jumps in x that lie on them, as does the edge that was
+        `followed_at`. So the change in the data must not bring one of those to a node.
         """
         posed, cell, offsets = self.posed, self.step.cell, self.step.kernel.offsets(self.step.cell)
         is_inside = is_rough | is_narrowest(posed.equation, cell)
@@ -70,15 +69,17 @@ class Suspect(NamedTuple):
         share = in_data = jnp.clip(100 * self.tol, LEAST_SHARE, 1e-3)
         if edges_move(posed, self.varied):
             low, high = posed.breaks[cell.segment + np.arange(2)]
+            low = low if followed_at is None else followed_at
             distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
             reach = _MOST_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
             distance = jnp.where(
                 distance < by_precision(100, 2) * thin_width(posed.equation), 0.0, distance
             )
-            in_data = jnp.where(is_explained, jnp.minimum(share, distance / reach), share)
+            in_data = jnp.minimum(share, distance / reach)
             is_marked &= high - cell.start - offsets >= jnp.minimum(reach * in_data, cell.width / 2)
         arguments = (cell, offsets, self.terms_of, self.sizes, share, in_data)
-        return jnp.any(is_marked & jumps_at(posed, self.varied, *arguments))
+        is_jump, is_kink = jnp.any(is_marked & jumps_at(posed, self.varied, *arguments), axis=1)
+        return Doubt.MOVING_JUMP.where(is_jump) | Doubt.MOVING_KINK.where(is_kink & counts_kinks)
 
 
 def jumps_at(
@@ -90,8 +91,8 @@ def jumps_at(
     sizes: PerEntry,
     in_terms: Scalar | float,
     in_data: Scalar,
-) -> Bool[Array, " points"]:
-    """Whether relative changes of these sizes take each point of the cell across a jump."""
+) -> Bool[Array, "2 points"]:
+    """Whether relative changes of these sizes take each point across a jump; and across a kink."""
     equation = leaf_numbers(posed).equation
     data = (equation.function, equation.start, equation.doses, equation.lags, equation.history)
     change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
@@ -104,5 +105,8 @@ def jumps_at(
 
     values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_LARGER, _LARGER]))
     near, far = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
-    is_large = near > least_jump() * jnp.abs(values).max(axis=(0, 2))[:, None]
-    return jnp.any(is_large & (far < _LEAST_GROWTH * near), axis=0)
+    size = jnp.abs(values).max(axis=(0, 2))[:, None]
+    is_jump = (near > least_jump() * size) & (far < _LEAST_GROWTH * near)
+    least_kink = jnp.maximum(least_jump() * in_terms, 1e3 * jnp.finfo(near.dtype).eps)
+    is_kink = (near > least_kink * (size + sizes[:, None])) & (far < _LARGER * _LEAST_GROWTH * near)
+    return jnp.stack([is_jump, is_kink]).any(axis=1)

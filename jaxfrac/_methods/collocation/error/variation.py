@@ -30,7 +30,8 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     equation = numbered.equation
     data: list[object] = [
         equation.function,
-        equation.history,
+        equation.start if equation.traits.reads_x else None,
+        equation.history and (equation.history, equation.lags),
         equation.doses and equation.doses.amounts,
     ]
     data += [numbered.initial, numbered.conditions.values]

@@ -1,0 +1,92 @@
+"""A frozen mesh, on cells that move with its singular edges.
+
+An edge moves with its break, or with the earlier edge that a lag carries there. One at a jump that
+is not listed stays where it is. The cells between two such edges stretch evenly.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..._kernels.shapes import AtPoints
+from ..._tracing.implicit import already_computed, finite, moving_part
+from ..._tracing.sharding import vary_alike
+from ..posing.breaks import MOST_BOUNCES, shortest_segment
+from ..posing.equation import Equation
+from ..posing.motion import looked_back
+from .mesh import Mesh
+
+CellFlags = Bool[Array, " cells"]
+CellNumbers = Int[Array, " cells"]
+
+
+class Carried(NamedTuple):
+    """For each cell: the lag that carries an earlier edge to its start, or -1; and that edge."""
+
+    equation: Equation
+    lags: CellNumbers
+    sources: CellNumbers
+
+
+def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, CellNumbers]:
+    """For each cell, the last to start on one, and the next; which is `mesh.room` at the end.
+
+    The end of a thin cell is not one, nor is a jump that all but lies on the edge before it. They
+    move with that edge.
+    """
+    (start, _, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.room)
+    is_singular = is_mapped & (numbers < mesh.count)
+    before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
+    is_apart = start - before > shortest_segment()
+    if is_thin is not None:
+        is_apart &= ~jnp.append(False, is_thin[:-1])
+    is_singular &= is_apart | (start == mesh.breaks[segment])
+    later = jnp.append(jnp.where(is_singular, numbers, mesh.room)[1:], mesh.room)
+    return lax.cummax(jnp.where(is_singular, numbers, 0)), lax.cummin(later, reverse=True)
+
+
+def following(
+    mesh: Mesh, breaks: AtPoints, is_thin: CellFlags | None = None, carried: Carried | None = None
+) -> Mesh:
+    """It compiles to nothing unless it is differentiated."""
+    if len(breaks) == 2 and carried is None:
+        return mesh
+    start, width = already_computed(_stretched, mesh.cells[:2], (mesh, breaks, is_thin, carried))
+    return mesh._replace(cells=mesh.cells._replace(start=start, width=width))
+
+
+def _stretched(
+    arguments: tuple[Mesh, AtPoints, CellFlags | None, Carried | None],
+) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
+    mesh, breaks, is_thin, carried = arguments
+    start, width, _, segment = mesh.cells
+    shifts = jnp.where(start == mesh.breaks[segment], moving_part(breaks[segment]), 0.0)
+    shifts = _carried_forward(carried, mesh, shifts) if carried else shifts
+    edges, shifts = jnp.append(start, mesh.breaks[-1]), jnp.append(shifts, 0.0)
+    low, high = singular_edges(mesh, is_thin)
+    span = edges[high] - edges[low]
+    stretch = (shifts[high] - shifts[low]) / jnp.where(span > 0, span, 1.0)
+    return start + shifts[low] + (start - edges[low]) * stretch, width + width * stretch
+
+
+def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints:
+    """Steps of Newton's method on x - lag(x) = source. Each settles one more link of a chain."""
+    is_carried = (carried.lags >= 0) & (jnp.arange(mesh.room) < mesh.count)
+    at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
+
+    def back(equation: Equation, positions: AtPoints) -> AtPoints:
+        all_lags = jax.vmap(functools.partial(looked_back, equation))(positions)
+        return jnp.take_along_axis(all_lags, jnp.maximum(carried.lags, 0)[:, None], axis=1)[:, 0]
+
+    frozen = functools.partial(back, lax.stop_gradient(carried.equation))
+    inverse = finite(1 / jax.jvp(frozen, (at,), (jnp.ones_like(at),))[1])
+
+    def improve(shifts: AtPoints, _: None) -> tuple[AtPoints, None]:
+        missed = moving_part(back(carried.equation, at + shifts)) - shifts[carried.sources]
+        return jnp.where(is_carried, shifts - inverse * missed, shifts), None
+
+    return lax.scan(improve, vary_alike(shifts, carried), length=MOST_BOUNCES + 2)[0]
