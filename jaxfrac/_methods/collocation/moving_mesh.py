@@ -1,4 +1,4 @@
-"""A frozen mesh, on cells that move with its singular edges.
+"""The derivatives of a mesh's edges, in the positions of its singular points.
 
 An edge moves with its break, or with the earlier edge that a lag carries there. One at a jump that
 is not listed stays where it is. The cells between two such edges stretch evenly.
@@ -23,6 +23,10 @@ from .mesh import Mesh
 CellFlags = Bool[Array, " cells"]
 CellNumbers = Int[Array, " cells"]
 
+# A cell that is this narrow, over its distance from the singular edges on both sides, resolves a
+# feature of its own. It may hold a jump, which must not be dragged along with those edges.
+_ISOLATED = 1e-3
+
 
 class Carried(NamedTuple):
     """For each cell: the lag that carries an earlier edge to its start, or -1; and that edge."""
@@ -33,18 +37,21 @@ class Carried(NamedTuple):
 
 
 def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, CellNumbers]:
-    """For each cell, the last to start on one, and the next; which is `mesh.room` at the end.
+    """For each cell, the numbers of the singular edges on its left and on its right.
 
-    The end of a thin cell is not one, nor is a jump that all but lies on the edge before it. They
-    move with that edge.
+    `mesh.room` stands for the end. The end of a thin cell is not singular, nor is a jump that all
+    but lies on the edge before it: they move with that edge.
     """
-    (start, _, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.room)
-    is_singular = is_mapped & (numbers < mesh.count)
+    (start, width, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.room)
+    is_used, end = numbers < mesh.count, (start + width)[mesh.count - 1]
+    is_singular = is_mapped & is_used
     before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
+    after = lax.cummin(jnp.where(is_singular, start, end), reverse=True)
     is_apart = start - before > shortest_segment()
     if is_thin is not None:
         is_apart &= ~jnp.append(False, is_thin[:-1])
     is_singular &= is_apart | (start == mesh.breaks[segment])
+    is_singular |= is_used & (width < _ISOLATED * jnp.minimum(start - before, after - start))
     later = jnp.append(jnp.where(is_singular, numbers, mesh.room)[1:], mesh.room)
     return lax.cummax(jnp.where(is_singular, numbers, 0)), lax.cummin(later, reverse=True)
 
@@ -52,7 +59,10 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
 def following(
     mesh: Mesh, breaks: AtPoints, is_thin: CellFlags | None = None, carried: Carried | None = None
 ) -> Mesh:
-    """It compiles to nothing unless it is differentiated."""
+    """The same mesh, with edges that carry the derivatives of `breaks`.
+
+    It compiles to nothing unless it is differentiated.
+    """
     if len(breaks) == 2 and carried is None:
         return mesh
     start, width = already_computed(_stretched, mesh.cells[:2], (mesh, breaks, is_thin, carried))
