@@ -142,6 +142,32 @@ def test_and_so_do_experiments_in_two_orders_that_share_an_unlabelled_x():
         fit(as_dict, y={"v": Y_TABLE["v"], "u": Y_TABLE["u"][::-1]})
 
 
+V = Y_TABLE["v"]
+UNMATCHED = {
+    "list of y": ([V, V], [V, V[::-1]], None, r"rows of y\[1\].*of x\[0\]"),
+    "tuple of x": ((V, V[::-1]), np.array([V, V]), None, r"rows of x\[1\].*of x\[0\]"),
+    "list of sigma": (Y.T, Y_TABLE.T, [V**2, V[::-1] ** 2], r"rows of sigma\[1\].*of y "),
+    "sigma of a list": (Y.T, [V, V], SIGMA_TABLE[::-1].T, r"columns of sigma.*of y\[0\]"),
+    "columns": (Y_TABLE, Y_TABLE[["u", "v"]], None, "columns of y.*of x "),
+}
+
+
+@pytest.mark.parametrize(("x", "y", "sigma", "words"), UNMATCHED.values(), ids=UNMATCHED)
+def test_and_so_do_the_columns_of_x_and_series_in_a_list(x, y, sigma, words):
+    with pytest.warns(jf.AccuracyWarning, match=words):
+        read(mark_columns(x, y), y, sigma)
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    index = pd.MultiIndex.from_product([[0, 1], [0, 1, 2]], names=["sample", "repeat"])
+    y = pd.Series(Y[:, 0], index).swaplevel().sort_index()
+    assert_finds(fit(line, pd.Series(T, index), y), T, Y[:, 0])
+
+
+def test_an_index_as_x_is_its_own_labels():
+    assert_finds(fit(line, pd.Index(T), pd.Series(Y[:, 0], T).iloc[MIX]), T, Y[:, 0])
+
+
 GROUPS_WITH_A_GAP = {
     "masked": np.ma.array(np.where(GAP, 99, GROUP), mask=GAP),
     "nullable": pd.Series(GROUP, dtype="Int64").mask(GAP),

@@ -26,7 +26,10 @@ _BLOCK = 256  # cells at a time
 
 
 def later_doubts(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ...]) -> Index:
-    """All those of a solve that is being differentiated in these leaves."""
+    """All the doubts of a solve that is being differentiated in the leaves `varied`.
+
+    `plan` is from before this differentiation, so a `plan.varied` means a higher derivative.
+    """
     doubts = jnp.asarray(result.report.doubts)
     if plan.varied and result.coincidences:
         # This is a second derivative, and an impulse is right to first order only.
@@ -34,21 +37,22 @@ def later_doubts(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ..
         doubts |= Doubt.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
     if len(posed.inner) and breaks_move(posed, varied):
         doubts |= Doubt.COINCIDING.where(_has_fixed_reading(posed, varied))
-    if posed.counts.lags and breaks_move(posed, varied):
+    if posed.counts.lags and edges_move(posed, varied):
         doubts |= Doubt.LOST_DELAYS.where(_loses_delays(posed))
     if plan.controller.resolves_variations:
         return doubts
     if motion := Motion.of(posed, varied):
-        doubts |= Doubt.COINCIDING.where(_any_part(posed, motion, result.mesh))
+        doubts |= Doubt.COINCIDING.where(_any_separate(posed, motion, result.mesh))
     if may_jump(posed, varied) and result.mesh.room > 1:
         doubts |= Doubt.MOVING_JUMP.where(_has_jump_on_edge(posed, varied, result))
     return doubts
 
 
 def _has_fixed_reading(posed: Posed, varied: tuple[int, ...]) -> Flag:
-    """Whether an inner point reads a value that is put together for where it lies.
+    """Whether a condition's inner point lies on the start or on a dose.
 
-    On the start it weighs the initial values. On a dose it reads y after that, and y′ before.
+    The condition has a special form there, which does not hold once the point moves. On the start
+    it weighs the initial values. On a dose it reads y after the dose, and y′ before it.
     """
     is_first = (posed.inner <= shortest_segment()) & (leaf_numbers(posed).inner in varied)
     doses = posed.equation.doses.positions if posed.equation.doses else np.zeros(0)
@@ -65,22 +69,22 @@ def _loses_delays(posed: Posed) -> Flag:
     sources = (posed.equation.doses and posed.equation.doses.positions, posed.listed)
     count = sum(len(one) for one in jax.tree.leaves(sources))
     bounces = most_bounces(posed.counts.lags, count) + 1
-    is_reached = bounces * jnp.min(positions[-1] - back[-1]) < posed.end
+    is_reached = bounces * jnp.min(positions[:, None] - back) < posed.end
     return turns | is_reached & (bounces * jnp.min(posed.order) < 1)
 
 
-def _any_part(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
-    """Whether any discontinuities that coincide do. A fixed mesh has no thin cell for them."""
+def _any_separate(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
+    """Whether any coinciding discontinuities move apart. A fixed mesh has no thin cell for them."""
     earlier = zeros_like(Coincidence.blank(posed), (mesh.room,))
     segments, per_segment = mesh.cells.segment, mesh.room // (len(mesh.breaks) - 1)
     earlier = earlier._replace(site=segments * per_segment, speed=motion.breaks[segments])
     resets = Resets.none(0, posed.counts.entries)
 
-    def parts(cell: Cell) -> Flag:
-        return Edge(posed, motion, mesh, cell, resets, earlier).parts()
+    def separates(cell: Cell) -> Flag:
+        return Edge(posed, motion, mesh, cell, resets, earlier).separates()
 
     first_cells = take(mesh.cells, np.s_[::per_segment])
-    return map_in_blocks(jax.vmap(parts), first_cells, _BLOCK).any()
+    return map_in_blocks(jax.vmap(separates), first_cells, _BLOCK).any()
 
 
 def _has_jump_on_edge(posed: Posed, varied: tuple[int, ...], result: Result) -> Flag:

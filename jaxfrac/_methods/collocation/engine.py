@@ -28,7 +28,7 @@ from ..posing.motion import (
 from ..posing.posed import Posed
 from .checks import later_doubts
 from .drivers.whole import assemble
-from .error.coincidences import may_part
+from .error.coincidences import may_separate
 from .error.doubts import Doubt
 from .error.floors import field_membership
 from .error.jumps import may_jump
@@ -112,7 +112,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
         doubts = later_doubts(plan, *lax.stop_gradient((posed, result)), tuple(moving))
         result = _with_doubts(result, doubts)
     coincidences = lax.stop_gradient(result.coincidences)
-    result = result if may_part(posed, plan.varied) else result._replace(coincidences=None)
+    result = result if may_separate(posed, plan.varied) else result._replace(coincidences=None)
     change = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
     if not moving:
         return result, change

@@ -17,7 +17,7 @@ from ..posing.posed import Posed
 from .cell.linear_solvers import LinearSolver
 from .cell.roots import RootFinder
 from .control.controller import Controller
-from .error.coincidences import Coincidence, may_part
+from .error.coincidences import Coincidence, may_separate
 from .error.report import Errors, Report
 from .memory.powers import Powers
 from .memory.symbols import Symbols
@@ -76,6 +76,6 @@ class Plan:
         report = Report.of(Errors(z[0, :, 0], z[0, :, 0]), z[:, 0, 0], sizes, sizes < 0)
         unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
         result = Result(unknowns, empty_mesh(self.room, posed.breaks, posed.end), None, report)
-        if not may_part(posed, self.varied):
+        if not may_separate(posed, self.varied):
             return result
         return result._replace(coincidences=zeros_like(Coincidence.blank(posed), (self.room,)))

@@ -26,7 +26,7 @@ class Moved(NamedTuple):
     starts: Float[Array, " cells"]
     widths: Float[Array, " cells"]
     amounts: PerCell  # by which y steps at each cell's end
-    delays: Float[Array, "cells events"]  # 0, with the derivatives of each event's time past that
+    time_shifts: Float[Array, "cells events"]  # 0, with the derivatives of each time past that
 
 
 class Happenings(NamedTuple):

@@ -1,8 +1,9 @@
 """How the breaks move with a problem's numbers.
 
 y is singular at a break, so its derivative in the break's position is smooth only on cells that
-move along. A break follows its cause: a dose, a switch of rhs, an inner point, or one of these
-carried forward by the lags. If several coincide, it follows the first in that order.
+move along. A break follows its cause: a dose; an entry of `breaks`, or the switch of rhs on which
+that lies; an inner point; or one of these carried forward by the lags. If several coincide, it
+follows the first in that order.
 """
 
 import functools

@@ -34,12 +34,20 @@ from ..posing.posed import pose
 # that is flat or undefined in places still shows what it reads.
 _OFFSETS = np.array([-1e3, -30, -3, -0.3, 0.01, 0.3, 3, 30, 1e3])
 _POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # of x, in units of the length
+_MOST_POSITIONS = 256
 # Any more sources share groups, which can only refuse more. A prime seldom divides a field's size.
 _MOST_GROUPS = 31
 
 
+def probe_positions(scale: Program, steps: int) -> np.ndarray:
+    """Where a scale is sampled, in units of the length. If it reads x, it may act in a window."""
+    if not scale.reads_argument(0):
+        return _POSITIONS
+    return np.linspace(0, 1, min(steps, _MOST_POSITIONS), endpoint=False)
+
+
 def has_rough_feedback(
-    problem: Problem, noise: Noise, order: PerOrder, hurst: Scalar
+    problem: Problem, noise: Noise, order: PerOrder, hurst: Scalar, positions: np.ndarray
 ) -> Flag | np.bool_:
     """`order` is that of each entry. Nothing is compiled if all are known to be high enough."""
     is_at_risk = _is_rough(order, hurst).any()
@@ -47,7 +55,7 @@ def has_rough_feedback(
         return np.False_
     posed = pose(problem, cast(Flag, np.True_))
     structure, initial = posed.structure, posed.initial[0]
-    x = posed.equation.start + posed.end * posed.equation.unit * _POSITIONS
+    x = posed.equation.start + posed.end * posed.equation.unit * positions
 
     def scale_and_rhs(x: Scalar, y: PerEntry) -> Float[Array, "entries columns"]:
         state = structure.unflatten(y)

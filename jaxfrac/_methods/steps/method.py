@@ -91,9 +91,7 @@ class FixedSteps(Method):
                 "number of steps, in each kept stretch too."
             )
         structure = trace_equation(problem)[0]
-        return noise_faults(
-            problem, noise, structure, pose_noise(problem, noise, structure, self.steps)
-        )
+        return noise_faults(problem, noise, structure, self.steps)
 
     def _check_sizes(self, problem: Problem) -> None:
         entries, noise = problem._structure().components, problem.noise

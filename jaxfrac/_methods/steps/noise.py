@@ -31,7 +31,7 @@ from ..._types.structure import Structure
 from ..posing.functions import trace_in_x
 from ..posing.harmless import finite_or_zero, or_else
 from ..posing.posed import Posed
-from .feedback import has_rough_feedback
+from .feedback import has_rough_feedback, probe_positions
 
 
 class PosedNoise(NamedTuple):
@@ -59,19 +59,18 @@ def _is_index(hurst: Real) -> ArrayLike:
     return (hurst > 0) & (hurst < 1)
 
 
-def noise_faults(
-    problem: Problem, noise: Noise, structure: Structure, posed: PosedNoise
-) -> list[Fault]:
+def noise_faults(problem: Problem, noise: Noise, structure: Structure, steps: int) -> list[Fault]:
+    posed = pose_noise(problem, noise, structure, steps)
     hurst, order = noise.hurst, structure.per_entry(problem.order)
-    is_too_low = order + hurst <= 1
+    is_too_low, positions = order + hurst <= 1, probe_positions(posed.scale, steps)
     if is_traced(is_too_low) or is_too_low.any():
-        # A component is noisy unless its scale is 0 at a point with no pattern.
-        x, y = problem.start + problem.length * abs(uneven(1)[0]), np.abs(uneven(structure.size))
-        y = structure.unflatten(jnp.asarray(y))
-        scale = noise._scale_at(jnp.asarray(x), y, structure)
-        is_too_low &= (scale != 0).reshape(structure.size, -1).any(axis=1)
+        # A component is noisy unless its scale is 0 at all those x, for a y with no pattern.
+        y = structure.unflatten(jnp.asarray(np.abs(uneven(structure.size))))
+        x = jnp.asarray(problem.start + problem.length * positions)
+        scales = jax.vmap(lambda x: noise._scale_at(x, y, structure))(x)
+        is_too_low &= (scales != 0).reshape(len(x), structure.size, -1).any(axis=(0, 2))
     has_no_limit = (
-        has_rough_feedback(problem, noise, order, posed.hurst)
+        has_rough_feedback(problem, noise, order, posed.hurst, positions)
         if posed.hurst is not None and posed.scale.reads_argument(1)
         else np.False_
     )

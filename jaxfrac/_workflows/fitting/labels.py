@@ -4,8 +4,8 @@ Rows are put in the order of x, and sigma in the layout of y. Labels that have n
 such as times and row numbers, say nothing about each other, so those go by position.
 """
 
-import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from numbers import Number
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -86,7 +86,11 @@ def _find_rows(
 ) -> list[int] | None:
     """The places along an axis of `values` that follow the rows of `leader`."""
     index, wanted = _index(values, axis), _index(leader, 0)
-    if index is None or wanted is None or index.equals(wanted):
+    if index is None or wanted is None:
+        return None
+    if index.nlevels > 1 and _is_reordering(index.names, wanted.names):
+        index = index.reorder_levels(wanted.names)
+    if index.equals(wanted):
         return None
     pair = tuple(index), tuple(wanted)
     if is_numbering(pair[1]) and np.array_equal(index, leader):
@@ -124,6 +128,12 @@ def match_rows(parts: dict[str, Data]) -> list[Data]:
     return [_take(one, places[name]) for name, one in parts.items()]
 
 
+def _labelled_by_itself(x: Data, y: Data) -> Data:
+    """A pandas Index as x stands for its own labels, if y's rows have those."""
+    is_index = hasattr(type(x), "get_indexer")
+    return x.to_series() if is_index and _is_reordering(_labels(y, 0), tuple(x)) else x
+
+
 def _describe_unlabelled(name: str, moved: str, first: str) -> str:
     return (
         f"The rows of {moved} are labelled in another order than those of {first}, and {name} has "
@@ -138,6 +148,7 @@ def match_observations(
     y_name, name = label("y", key), label("sigma", key)
     along_rows = [dim for one in columns.values() for dim in _dims(one)[:1] if dim in _dims(y)]
     given = y.transpose(along_rows[0], ...) if along_rows else y
+    columns = {name: _labelled_by_itself(one, given) for name, one in columns.items()}
     *matched, y = match_rows(columns | {y_name: given})
     x_name, x = _first_labelled(dict(zip(columns, matched, strict=True)))
     rows = _first_labelled({y_name: y, x_name: x})
@@ -208,14 +219,26 @@ def by_name(sigma: Data, names: Names, rows: set[int]) -> Data:
     return sigma if is_by_row else {one: _take(sigma, k) for k, one in enumerate(labels)}
 
 
-def warn_of_unlike_orders(name: str, experiments: Mapping[Hashable, Data], axis: int) -> None:
-    """Where an array meets several experiments, it has no labels to say whose order is right."""
-    labelled = [(key, _index(one, axis)) for key, one in experiments.items()]
-    indexes = [(key, index) for key, index in labelled if index is not None]
-    for (first, wanted), (key, index) in itertools.pairwise(indexes):
+def _indexes(name: str, values: Data, axis: int) -> Iterator[tuple[str, "pandas.Index"]]:
+    """The labels along this axis of the array that `values` make, even from within a list."""
+    if not isinstance(values, list | tuple):
+        if (index := _index(values, axis)) is not None:
+            yield name, index
+    elif axis and not all(issubclass(kind, Number) for kind in set(map(type, values))):
+        for k, one in enumerate(values):
+            yield from _indexes(label(name, k), one, axis - 1)
+
+
+def warn_of_unlike_orders(parts: Mapping[str, Data], axis: int) -> None:
+    """Where a plain array meets several of these parts, nothing says whose order is right."""
+    seen: dict[frozenset[Hashable], tuple[str, pandas.Index]] = {}
+    for name, index in (one for part in parts.items() for one in _indexes(*part, axis)):
+        first, wanted = seen.setdefault(frozenset(index), (name, index))
         if not index.equals(wanted) and _is_reordering(index, wanted):
+            what = "columns" if axis and name in parts else "rows"
             warn(
-                f"The {'columns' if axis else 'rows'} of {label(name, key)}, {_show(index)}, are "
-                f"those of {label(name, first)} in another order, but both were taken by position. "
-                "Put them in one order, with .loc. If position is right, pass .to_numpy()."
+                f"The {what} of {name}, {_show(index)}, are those of {first} in another order, but "
+                "both were taken by position. Put them in one order, with .loc. If position is "
+                "right, pass .to_numpy()."
             )
+            return

@@ -120,15 +120,19 @@ def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
                 f"y has the keys {list(ys)}, but {name} has the keys {list(given) if ys else []}. "
                 "For several experiments, give x and y as dicts with the same keys."
             )
-    sigmas = {}
+    x_parts: dict[str, Data] = {}
+    sigmas, in_lists = {}, {}
     for key in ys:
-        columns = named_columns(_name_of_x(x, key), part_of(x, key))
-        ys[key], sigmas[key] = match_observations(key, columns, ys[key], part_of(sigma, key))
-    warn_of_unlike_orders("y", ys, axis=1)
-    if isinstance(x, Mapping):
-        warn_of_unlike_orders("x", x, axis=1)
-    else:
-        warn_of_unlike_orders("y", ys, axis=0)
+        columns, given = named_columns(_name_of_x(x, key), part_of(x, key)), part_of(sigma, key)
+        ys[key], sigmas[key] = match_observations(key, columns, ys[key], given)
+        x_parts |= columns
+        if isinstance(given, list | tuple) or isinstance(ys[key], list | tuple):
+            in_lists[label("sigma", key)] = given  # Its columns could not be matched to y's.
+    y_parts = {label("y", key): one for key, one in ys.items()}
+    for axis in (1, 2):
+        warn_of_unlike_orders(x_parts | y_parts | in_lists, axis)
+    if not isinstance(x, Mapping):
+        warn_of_unlike_orders(y_parts, axis=0)
     return _read_numbers(as_points(x), ys, sigmas)
 
 

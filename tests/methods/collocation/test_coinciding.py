@@ -278,3 +278,46 @@ def test_a_dose_that_moves_off_the_start_comes_after_a_fixed_one_there():
 
     exact = jax.grad(lambda t: 1 / (1 / (1 / (1 + t) + 1) + 2 - t))(0.0)
     assert slope_and_status(end, 0.0) == (pytest.approx(float(exact), rel=1e-8), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_in_float32_a_dose_on_a_break_has_its_slope_soon_after_it():
+    def end(t):
+        options = {"length": 168.0, "breaks": [24.0], "jumps": [(t, 1.0)]}
+        problem = jf.LinearProblem(0.7, 1.0, lambda x: 2.0 * (x > 24), jf.initial(0.0), **options)
+        solution = jf.solve(problem)
+        return solution(24.125), solution.status
+
+    with jax.enable_x64(False):
+        slope, status = slope_and_status(end, 24.0)
+    assert (slope, status) == (pytest.approx(dose_slope(0.7, 0.125), rel=1e-3), jf.Status.OK)
+
+
+@pytest.mark.slow
+def test_a_stiff_step_that_is_not_listed_stays_where_it_is_as_a_dose_moves():
+    def end(t, at):
+        options = {"jumps": [(t, 1.0)]}
+        problem = jf.LinearProblem(0.75, 2e4, lambda x: 8e3 * (x > at), jf.initial(1.0), **options)
+        solution = jf.solve(problem)
+        since = at + 1e-4 - t
+        exact = -jax.grad(lambda u: jf.mittag_leffler(-2e4 * u**0.75, 0.75))(since)
+        return solution(at + 1e-4), (exact, solution.status)
+
+    slope = jax.jit(jax.vmap(jax.grad(end, has_aux=True), (None, 0)))
+    slopes, (exact, status) = slope(0.1, np.linspace(0.3, 0.9, 101))
+    assert np.all(status == jf.Status.OK)
+    np.testing.assert_allclose(slopes, exact, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_event_that_a_lag_which_turns_back_carries_forward_is_reported():
+    def end(level):
+        kick = jf.Event(lambda x, y: y - level, reset=lambda x, y: y + 1, max_count=1)
+        options = {"length": 3.0, "delays": [lambda x: 0.5 + jnp.sin(3 * x) ** 2], "events": [kick]}
+        problem = jf.NonlinearProblem(
+            0.7, lambda x, y, past: 1 + past / 4, jf.initial(0.0), **options
+        )
+        solution = jf.solve(problem)
+        return solution(3.0), solution.status
+
+    assert slope_and_status(end, 0.5)[1] == jf.Status.INACCURATE

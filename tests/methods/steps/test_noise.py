@@ -109,6 +109,10 @@ def test_the_estimate_follows_the_same_path():
     assert 1e-5 < solution.error_estimate < 0.02
 
 
+def in_window(x, y):
+    return y * (x > 0.4) * (x < 0.5)
+
+
 @pytest.mark.parametrize(
     ("build", "words"),
     [
@@ -120,6 +124,8 @@ def test_the_estimate_follows_the_same_path():
         (lambda: path(0.9, jf.Noise(1.0, KEY, hurst=1.0)), "hurst=1 must lie between"),
         (lambda: path(0.9, jf.Noise(lambda x, y: y, KEY, hurst=0.3)), "does not depend on y"),
         (lambda: path(0.5, jf.Noise(lambda x, y: y, KEY, hurst=0.6)), r"order \+ 2·hurst > 2"),
+        (lambda: path(0.9, jf.Noise(in_window, KEY, hurst=0.3)), "does not depend on y"),
+        (lambda: path(0.5, jf.Noise(lambda x, y: in_window(x, 1.0), KEY)), "infinite variance"),
         (lambda: path(0.9, jf.Noise(1.0, increments=np.ones(15))), r"increments has shape \(15,\)"),
         (lambda: path(0.9, jf.Noise(np.ones(3), KEY)), r"scale has shape \(3,\)"),
         (lambda: path(0.9, jf.Noise(np.ones(3), KEY, channels=2)), "last axis of channels=2"),

@@ -43,10 +43,10 @@ class Sample(NamedTuple):
     values: PerEvent
     gradients: Float[Array, "*points events entries"]
     in_x: PerEvent  # the partial derivative in the position
-    margins: PerEvent  # what the tolerance on y at a root makes of each
-    x_rounding: PerEvent  # and what the rounding of x does
+    margins: PerEvent  # |∇g|·tolerance: how far from 0 each may be at a root
+    x_rounding: PerEvent  # |∂g/∂x| times the resolution of x
     bands: PerEvent  # nearer to 0 than this, a function is on neither side
-    is_homogeneous: EventFlags  # it is 0 where y is
+    is_homogeneous: EventFlags  # g = ∇g·y, as for a g that is linear in y with no constant
 
 
 def _linearised(events: Events, x: Scalar, y: PerEntry) -> tuple[PerEvent, PerEvent, Array]:
@@ -219,7 +219,7 @@ def _sides_after(
     """Past the samples that are taken. `before` holds the side that each of them comes from."""
     is_clear = is_taken & (signs != 0)
     seen_at = lax.cummax(jnp.where(is_clear, positions[:, None], sides.seen_at))
-    # A y that decays towards a surface through 0 is taken to stay on its side, as a guard means.
+    # A y that decays towards a surface through 0 is taken to stay on its side, with no warning.
     touches = is_taken & (signs == 0) & (seen_at > -jnp.inf) & ~samples.is_homogeneous
     touches &= path.directions * before <= 0
     was_touching = jnp.concatenate([sides.is_touching[None], touches[:-1]])

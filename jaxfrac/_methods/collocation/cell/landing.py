@@ -57,7 +57,11 @@ def land(
     is_fixed: Flag,
     cuts: Index,
 ) -> Landing:
-    """The cell has had `cuts` for the roots that it is `aimed_at`. A break's end `is_fixed`."""
+    """Whether any event fires at the cell's end, and otherwise which width to try.
+
+    `aimed_at` marks the roots that the cell was cut for, and `cuts` counts its slight cuts so far.
+    Its end `is_fixed` if it is a break, or a discontinuity that a lag has carried there.
+    """
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
     samples = jax.vmap(path.sample)(jnp.array([1.0, 1 - _NEAR_END]))
     end, earlier = take(samples, 0), take(samples, 1)
@@ -92,8 +96,9 @@ def land(
     sudden = jnp.where(has_crossing, crossing.crosses, aimed_at)
     fired = jnp.where(is_sudden, sudden, fires & is_near)
 
-    shares = finite(jnp.maximum(distances + 2 * margins, 0) / end.margins)
-    shares = jnp.where(fired & ~is_sudden & (in_y + end.margins > end.x_rounding / 15), shares, 0)
+    # y is put two margins past the root, unless the function is all but one of x alone.
+    pushes = finite(jnp.maximum(distances + 2 * margins, 0) / end.margins)
+    pushes = jnp.where(fired & ~is_sudden & (in_y + end.margins > end.x_rounding / 15), pushes, 0)
     return Landing(
         cut=jnp.where(is_sudden | fires, jnp.inf, cut),
         fired=fired,
@@ -105,5 +110,5 @@ def land(
         ),
         rates=rates,
         y_rate=y_rate,
-        pushes=-(signs * shares)[:, None] * jnp.sign(end.gradients) * path.tolerance,
+        pushes=-(signs * pushes)[:, None] * jnp.sign(end.gradients) * path.tolerance,
     )

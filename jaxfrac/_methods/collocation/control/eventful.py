@@ -18,7 +18,8 @@ from .controller import Course, Decision, Interruption, Proposal, Verdict
 from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # to the echo through a lag that varies
-# A cell that is cut to an event may have this much more error. A near miss would pass for a jump.
+# A cell that is cut to an event may have this much more error. The controller would take its
+# rejection for the sign of a jump.
 _CUT_ALLOWANCE = 4.0
 _SLIGHT = 1.001  # Any cell bears being made this much longer.
 
@@ -64,7 +65,7 @@ class Echoes(NamedTuple):
     def after(
         self, index: Index, is_behind: Array, arrived: Array, is_source: Flag, end: Scalar
     ) -> "Echoes":
-        """Past a cell. Of the next ones through each lag, some are behind it, or at its end."""
+        """After a cell. Each lag's next one `is_behind` its end, and may have `arrived` on it."""
         most, room = most_bounces(len(self.pending), 0), len(self.positions)
         bounces = jnp.min(jnp.where(arrived, self.bounces[self.pending] + 1, most), initial=most)
         bounces = jnp.where(is_source, 0, bounces)
@@ -99,7 +100,7 @@ class Eventful:
 
     lags: int
     follows_jumps: bool = False  # the lags carry forward the jumps that are not listed, too
-    follows_breaks: bool = False  # and the start and the breaks, as they must if they vary
+    follows_breaks: bool = False  # and the start and the breaks, which a lag that varies needs
 
     def begin(self, mesh: Mesh) -> EventSearch:
         whole, first = jnp.zeros(mesh.room, jnp.int32), jnp.zeros(self.lags, jnp.int32)

@@ -4,7 +4,7 @@ With an error e in y, the true root of g lies later by
 
     d = -(g + ∇g·e) / (dg/dx),
 
-where g is what the cell's end leaves of it. The reset then acts on y + e + y′·d, and z keeps its
+where g is its residual at the cell's end. The reset then acts on y + e + y′·d, and z keeps its
 old value for d longer. Both changes join the responses that make the error estimate, so an error
 that resets magnify, as in a chaotic map, grows there too.
 
@@ -29,7 +29,7 @@ from ..memory.kernel import integrate_y, stepped
 from .one_try import Sizes, State, Tried
 
 _STEEP = 100  # times the mean rate between two events
-_EARLIEST = 1e-3  # of the interval: the time of an earlier event is judged against this
+_EARLIEST = 1e-3  # of the interval: the least time by which an event's error is divided
 
 
 class EventErrors(NamedTuple):
@@ -67,11 +67,11 @@ def past_event(
     following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
     z_after = step.equation.rhs_at(following, tried.root.iterate.u[..., -1].at[0].add(amount))
     z_jump = finite(z_after - tried.root.iterate.unknowns[:, -1])
-    delays, steps = _responses_to_reset(tried, path, landing, amount)
+    time_shifts, steps = _responses_to_reset(tried, path, landing, amount)
 
-    # The impulse of each delay is spread over the cell.
+    # The impulse of each shift is spread over the cell.
     spread = jnp.broadcast_to(
-        -jnp.outer(delays, z_jump)[..., None] / step.cell.width, gauged.z.shape
+        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, gauged.z.shape
     )
     gauged = gauged._replace(z=gauged.z + spread, y=gauged.y + integrate_y(step.own, spread))
     flow = tried._replace(gauged=gauged).advance(next_start, is_explained)
@@ -81,6 +81,7 @@ def past_event(
         Sizes(*flow.seen),
         Sizes(*gauged.sizes),
     )
+    # Each is y's rate over _STEEP times its usual one: on the way to an event, and just after one.
     steep = steepness(landing, position - errors.last_at)
     fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(tried.scales.y))
     fading *= errors.is_settling * errors.longest / (_STEEP * step.cell.width)
@@ -92,7 +93,7 @@ def past_event(
     # A function that lingered in its band may have crossed at any time since it entered.
     seen_at = landing.sides.seen_at
     entered = jnp.min(jnp.where(landing.fired & (seen_at >= 0), seen_at, position))
-    columns = tried.this.columns(jnp.abs(delays))
+    columns = tried.this.columns(jnp.abs(time_shifts))
     in_time = jnp.where(
         landing.is_sudden, position - entered, columns.truncation + columns.rounding
     )
@@ -116,7 +117,7 @@ def past_event(
 def _responses_to_reset(
     tried: Tried, path: Path, landing: Landing, amount: PerEntry
 ) -> tuple[Float[Array, " columns"], PerEntry]:
-    """For each column, the delay d and the step in y. Those of the solution are 0 and `amount`."""
+    """For each column, the shift d and the step in y. Those of the solution are 0 and `amount`."""
     step, k, fires = tried.step, landing.first, landing.fired.any()
     errors, y = tried.gauged.y[..., -1], path.y[:, -1]
     x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
@@ -124,18 +125,18 @@ def _responses_to_reset(
     is_solution, is_truncation = is_column.solution > 0, is_column.truncation
 
     missed = errors @ landing.end.gradients[k] + is_truncation[:, 0] * landing.end.values[k]
-    is_delayed = fires & ~landing.is_sudden & ~is_solution[:, 0]
-    delays = jnp.where(is_delayed, finite(-missed / landing.rates[k]), 0.0)
+    is_shifted = fires & ~landing.is_sudden & ~is_solution[:, 0]
+    time_shifts = jnp.where(is_shifted, finite(-missed / landing.rates[k]), 0.0)
     # The reset was given a y that had been pushed across.
     pushed = is_truncation * landing.pushes.sum(axis=0)
 
-    def change_in_amount(delay: Scalar, error: PerEntry) -> PerEntry:
-        moved = (step.equation.unit * delay, error + landing.y_rate * delay)
+    def change_in_amount(shift: Scalar, error: PerEntry) -> PerEntry:
+        moved = (step.equation.unit * shift, error + landing.y_rate * shift)
         return jax.jvp(lambda x, y: path.events.amounts(x, y, landing.fired), (x, y), moved)[1].sum(
             0
         )
 
-    changes = finite(jax.vmap(change_in_amount)(delays, errors - pushed)) - pushed
+    changes = finite(jax.vmap(change_in_amount)(time_shifts, errors - pushed)) - pushed
     rounded = jnp.where(amount == 0, 0.0, eps * uneven(len(y)) * (jnp.abs(y) + jnp.abs(amount)))
     changes += is_column.rounding * rounded
-    return delays, jnp.where(is_solution, amount, jnp.where(fires, changes, 0.0))
+    return time_shifts, jnp.where(is_solution, amount, jnp.where(fires, changes, 0.0))

@@ -48,10 +48,10 @@ class _Open(NamedTuple):
     happening: Happenings
 
     def taped(self) -> tuple[Array, Array]:
-        """y on the cells that the lags read; and their starts, widths and events' delays."""
+        """y on the cells that the lags read; and their starts, widths and events' time shifts."""
         assert self.earlier is not None
         y, more = jnp.split(self.earlier, [self.posed.counts.entries], axis=-2)
-        return y, more.reshape(*more.shape[:2], -1)[..., : 2 + len(self.carry.delays)]
+        return y, more.reshape(*more.shape[:2], -1)[..., : 2 + len(self.carry.time_shifts)]
 
     def solve(self, width: Scalar) -> tuple[Step, AtNodes]:
         mesh, carry = self.found.mesh, self.carry
@@ -62,8 +62,8 @@ class _Open(NamedTuple):
 
         cell = self.cell._replace(width=width)
         step = Step.onto(cell, self.posed.equation, self.kernel, carry.memory)
-        delays = carry.delays, None if self.earlier is None else self.taped()[1][..., 2:]
-        step = with_impulse(step, self.found.coincidences, self.number, mesh, look_up, delays)
+        time_shifts = carry.time_shifts, None if self.earlier is None else self.taped()[1][..., 2:]
+        step = with_impulse(step, self.found.coincidences, self.number, mesh, look_up, time_shifts)
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
@@ -94,7 +94,7 @@ class _Carry(NamedTuple):
     memory: Memory
     shift: Scalar  # 0, with the derivatives of this edge beyond those that the breaks give it
     offset: PerEntry  # all the resets so far
-    delays: PerEvent  # 0, with those of each event's time beyond the edge's
+    time_shifts: PerEvent  # 0, with the derivatives of each event's time less the edge's
 
 
 def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
@@ -123,17 +123,20 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
 
         whole = y + step.known[0]
         before = jnp.where(happening.is_sudden, whole @ plan.nodes.at(0.0), whole[:, -1])
-        delays, y_rates = _delays(problem, step, x, whole, z)
-        at_own_times = x + posed.equation.unit * delays, before + y_rates * delays[:, None]
+        time_shifts, y_rates = _time_shifts(problem, step, x, whole, z)
+        at_own_times = (
+            x + posed.equation.unit * time_shifts,
+            before + y_rates * time_shifts[:, None],
+        )
         amounts = call_with_finite_slopes(events.resets, *at_own_times, happening.fired)
         amount = moved.amounts[index] + moving_part(finite(amounts)).sum(axis=0)
         series = step.series_values(z, y - carry.offset[:, None]) @ plan.nodes.to_chebyshev()
         memory = stepped(step.advance(z, mesh.start_after(index)), amount)
-        more = jnp.concatenate([jnp.stack([cell.start, width]), carry.delays])
+        more = jnp.concatenate([jnp.stack([cell.start, width]), carry.time_shifts])
         tape = jnp.concatenate([y, jnp.pad(more, (0, -len(more) % nodes)).reshape(-1, nodes)])
         shift = carry.shift + (width - base.width)
-        following = _Carry(memory, shift, carry.offset + amount, delays)
-        return following, (tape, z, series, cell.start, width, amount, delays)
+        following = _Carry(memory, shift, carry.offset + amount, time_shifts)
+        return following, (tape, z, series, cell.start, width, amount, time_shifts)
 
     tape = jax.ShapeDtypeStruct((posed.counts.entries + more_rows, nodes), posed.end.dtype)
     reads = functools.partial(cells_read, posed, kernel, mesh)
@@ -144,13 +147,13 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
     return Unknowns(z, series, posed.initial, None, Moved(*edges))
 
 
-def _delays(
+def _time_shifts(
     problem: _Open, step: Step, x: Scalar, y: AtNodes, z: AtNodes
 ) -> tuple[PerEvent, Float[Array, "events entries"]]:
-    """By how much each event that fires follows the first, which is 0; and y′ until it does.
+    """For events that fire together: each one's time less the first's, and y′ just before it.
 
-    The earlier resets change its rate. If they move its function at once, as any jump in z does
-    below order 1, it keeps to the first.
+    That difference is 0, with the right derivatives. The earlier resets change y′. If they move an
+    event's function at once, as any jump in z does below order 1, its time is tied to the first's.
     """
     posed, found, (fired, first, is_sudden, *_) = problem.posed, problem.found, problem.happening
     assert posed.events

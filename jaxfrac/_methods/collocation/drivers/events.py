@@ -40,7 +40,7 @@ _ROOT_ROUNDINGS = 30
 _PATIENT_CUTS = 5
 _UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
 _CHAOS_MARGIN = 100
-_HALTED = 1e-6  # of a function's rate: a reset that leaves less has stopped it
+_HALTED = 1e-6  # of dg/dx: a reset that leaves less, or reverses it, has turned y back
 
 
 class _Passed(NamedTuple):
@@ -88,8 +88,8 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     assert posed.events
     blank, count = plan.blank_result(posed), len(posed.events.rules.stops)
     flags, whole = jnp.zeros((plan.room, count), bool), blank.mesh.cells.segment
-    cells, delays = blank.mesh.cells, jnp.zeros(flags.shape)
-    moved = Moved(cells.start, cells.width, blank.unknowns.z[..., 0], delays)
+    cells, time_shifts = blank.mesh.cells, jnp.zeros(flags.shape)
+    moved = Moved(cells.start, cells.width, blank.unknowns.z[..., 0], time_shifts)
     blank = blank._replace(
         unknowns=blank.unknowns._replace(moved=moved),
         factors=Happenings(flags, whole, flags[:, 0], flags[:, 0], whole),
@@ -130,7 +130,9 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
     result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
     doubts = _doubts(sides._replace(has_touched=sides.has_touched | sides.is_touching))
     error = jnp.maximum(result.report.truncation, run.state.errors.in_time)
-    if plan.varied:  # Resets that magnify y's error, as in chaos, magnify a derivative's more.
+    if plan.varied:
+        # Resets that magnify y's error, as in chaos, magnify a derivative's more. The sign of that
+        # is an error far above the tolerance, after several events.
         magnified = (error + result.report.rounding) / jnp.maximum(
             10 * tol, by_precision(1e-9, 1e-4)
         )
@@ -226,7 +228,7 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
             is_lost = landing.is_sudden & ~has_cause & (cell.start != state.fired_at)
             flow = flow._replace(doubts=flow.doubts | Doubt.MOVING_JUMP.where(is_lost))
         if tried.finding:
-            is_unordered = landing.is_sudden & tried.finding.steps_part
+            is_unordered = landing.is_sudden & tried.finding.steps_separate
             flow = flow._replace(doubts=flow.doubts | Doubt.COINCIDING.where(is_unordered))
         return _State(
             flow,
@@ -270,7 +272,7 @@ def _sides_after_reset(path: Path, landing: Landing, y: PerEntry, z_jump: PerEnt
     values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
     bands += jnp.where(landing.is_sudden, 0.0, jnp.abs(end.values))
     is_on_surface = jnp.abs(values) <= bands
-    # Up to order 1, a jump in z changes y's rate at once.
+    # At order 1, a jump in z adds to y′. Below that y′ is then infinite, and this gives its sign.
     rates = landing.rates + end.gradients @ jnp.where(path.step.kernel.order <= 1, z_jump, 0.0)
     is_halted = rates * landing.rates < _HALTED * landing.rates**2
     is_halted &= is_on_surface & np.array(path.events.rules.resets) & ~landing.is_sudden
@@ -289,7 +291,10 @@ def _sides_after_reset(path: Path, landing: Landing, y: PerEntry, z_jump: PerEnt
 def _resets(
     this: Pass, tried: Tried, path: Path, landing: Landing, amounts: Float[Array, "events entries"]
 ) -> Resets:
-    """With each event's speed, under the typical change and an arbitrary one in y."""
+    """With each event's speed, under the typical change and an arbitrary one in y.
+
+    The speeds only tell whether two events move together, so y's true derivative is not needed.
+    """
     assert this.motion and tried.finding
     x, y = path.x(path.step.cell.start + path.step.cell.width), path.y[:, -1]
 

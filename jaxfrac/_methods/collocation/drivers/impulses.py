@@ -1,4 +1,4 @@
-"""The impulse -Σ A_k·Δ_k that coinciding discontinuities add to z as they part.
+"""The impulse -Σ A_k·Δ_k that coinciding discontinuities add to z as they move apart.
 
 `error/coincidences.py` has the derivation. The jumps A_k are frozen, and each displacement Δ_k is
 0, with the derivatives of that discontinuity's position less those of the edge.
@@ -19,9 +19,10 @@ from ...posing.motion import beside_position, looked_back, switch_shift
 from ..cell.delays import Earlier
 from ..cell.step import LookUp, Step
 from ..error.coincidences import Coincidence
+from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh
 
-Delays = tuple[Float[Array, " events"], Float[Array, "lags nodes events"] | None]
+TimeShifts = tuple[Float[Array, " events"], Float[Array, "lags nodes events"] | None]
 """The displacements of the events on an edge, and on those that its lags read."""
 
 
@@ -31,19 +32,19 @@ def with_impulse(
     index: Index,
     mesh: Mesh,
     look_up: LookUp | None,
-    delays: Delays | None = None,
+    time_shifts: TimeShifts | None = None,
 ) -> Step:
     """`step.with_lags`, and with the impulse if the cell is thin."""
     if coincidences is None:
         return step.with_lags(mesh, look_up) if look_up else step
     here, equation, start = take(coincidences, index), step.equation, step.cell.start
-    events, earlier_events = delays or (jnp.zeros(0), None)
+    events, earlier_events = time_shifts or (jnp.zeros(0), None)
     displacements = [events, _of_switches(equation, here.switches, start)]
     displacements.append(_of_doses(equation, here.doses, start))
     if equation.lags and look_up:
         displacements.append(_of_lags(step, coincidences, here.sources, look_up, earlier_events))
     heights = jnp.where(here.is_thin, here.jumps / lax.stop_gradient(step.cell.width), 0.0)
-    impulse = -(jnp.concatenate(displacements) @ heights)[:, None]
+    impulse = -(jnp.concatenate(displacements) @ heights)[:, None] * _profile(step.kernel)
 
     # The impulse stands for all that the data do on a thin cell, where they may be singular.
     hold = functools.partial(differentiable_if, ~here.is_thin)
@@ -55,6 +56,15 @@ def with_impulse(
         return hold(found), earlier
 
     return held.with_lags(mesh, held_look_up)._replace(cell=step.cell, impulse=impulse)
+
+
+def _profile(kernel: Kernel) -> Float[Array, " nodes"]:
+    """The line in t whose mean over a mapped cell is 1, and whose first moment about its edge is 0.
+
+    So the impulse acts from the edge, and its error is of second order in the cell's width.
+    """
+    q = lax.stop_gradient(kernel.q)
+    return (q + 1) * (2 - (2 + 1 / q) * kernel.nodes.t)
 
 
 def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Scalar) -> Array:

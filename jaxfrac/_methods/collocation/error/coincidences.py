@@ -5,9 +5,10 @@ The edge moves with one of them. If another makes rhs jump by A, and is displace
 
     -Σ_k A_k·Δ_k·δ(x - edge).
 
-The sum is over resets, switches of rhs, doses, and what each lag carries forward, in that order.
-Each A_k is taken with the earlier ones in effect, which gives the derivative from one side. The
-impulse is spread over one thin cell. Its response is singular, so graded cells follow.
+The A_k are stored as those of resets, switches of rhs, doses, and what each lag carries forward.
+They take effect one by one: first the resets and whatever stays, and then whatever moves. That
+gives the derivative from one side. The impulse is spread over one thin cell. Its response is
+singular, so graded cells follow.
 
 Whether any does move off the edge is found under one typical change in the numbers that are being
 differentiated. `edges.py` finds the A_k during the march; `drivers/impulses.py` forms the impulse.
@@ -40,11 +41,11 @@ def switch_count(equation: Equation) -> int:
     return min(len(jax.eval_shape(switches_at, equation, equation.start)), _MOST_SWITCHES)
 
 
-def may_part(posed: Posed, varied: tuple[int, ...]) -> bool:
+def may_separate(posed: Posed, varied: tuple[int, ...]) -> bool:
     """Whether an edge can hold a discontinuity that does not move with it."""
-    equation, has_events = posed.equation, bool(posed.events and posed.events.rules.stops[1:])
+    equation, events = posed.equation, len(posed.events.rules.stops) if posed.events else 0
     return edges_move(posed, varied) and bool(
-        has_events or equation.doses or equation.lags or switch_count(equation)
+        events > 1 or equation.doses or equation.lags or switch_count(equation)
     )
 
 
@@ -57,7 +58,7 @@ class Motion(NamedTuple):
 
     @classmethod
     def of(cls, posed: Posed, varied: tuple[int, ...]) -> "Motion | None":
-        if not may_part(posed, varied):
+        if not may_separate(posed, varied):
             return None
         numbered = leaf_numbers(posed)
         equation, when = numbered.equation, numbered.events and numbered.events.when
@@ -98,7 +99,7 @@ class Coincidence(NamedTuple):
     """What lies on a cell's first edge."""
 
     site: Index  # this cell, or the last one to start on a singular edge
-    is_thin: Flag  # its discontinuities part, so this cell carries their impulse
+    is_thin: Flag  # its discontinuities separate, so this cell carries their impulse
     speed: Scalar  # of the edge
     jumps: Float[Array, "causes entries"]  # the A_k
     steps: Float[Array, "steps entries"]  # of y, by each reset and then by each dose

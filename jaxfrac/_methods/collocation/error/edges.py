@@ -45,7 +45,7 @@ class _Group(NamedTuple):
     def empty(cls) -> "_Group":
         return cls(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(0, jnp.int32))
 
-    def parts_from(self, speed: Scalar) -> Flag:
+    def separates_from(self, speed: Scalar) -> Flag:
         return jnp.any(self.are_here & _differ(self.sign * self.speeds, speed))
 
 
@@ -59,7 +59,7 @@ class Finding(NamedTuple):
     coincidence: Coincidence
     doubts: Index
     followed_at: Scalar  # the last edge whose jumps in x the derivatives follow, or -infinity
-    steps_part: Flag  # a dose or a reset does not move with the edge
+    steps_separate: Flag  # a dose or a reset does not move with the edge
 
 
 class Edge(NamedTuple):
@@ -89,13 +89,13 @@ class Edge(NamedTuple):
         return cond(
             cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
             lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1))),
-            Finding(nothing, doubts=jnp.int32(0), followed_at=followed_at, steps_part=no),
+            Finding(nothing, doubts=jnp.int32(0), followed_at=followed_at, steps_separate=no),
         )
 
-    def parts(self) -> Flag:
+    def separates(self) -> Flag:
         """Whether any dose, switch or lag here does not move with the edge."""
         groups = self._doses(), self._switches(), self._lags()
-        return jnp.stack([one.parts_from(self._speed(groups[-1])) for one in groups]).any()
+        return jnp.stack([one.separates_from(self._speed(groups[-1])) for one in groups]).any()
 
     @property
     def _bounds(self) -> tuple[Scalar, Scalar]:
@@ -115,7 +115,7 @@ class Edge(NamedTuple):
         return _Group(numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1)
 
     def _switches(self) -> _Group:
-        """One for each distinct speed, in rising order. The sign makes the last one positive."""
+        """One for each distinct speed, in rising order. If none is positive, all are negated."""
         equation = self.posed.equation
         if not (count := switch_count(equation)):
             return _Group.empty()
@@ -160,14 +160,21 @@ class Edge(NamedTuple):
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
         inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
-        steps_part = doses.parts_from(speed) | jnp.any(resets.fired & _differ(resets.speeds, speed))
-        is_thin = steps_part | switches.parts_from(speed) | lags.parts_from(speed) | inherits.any()
+        steps_separate = doses.separates_from(speed) | jnp.any(
+            resets.fired & _differ(resets.speeds, speed)
+        )
+        is_thin = (
+            steps_separate
+            | switches.separates_from(speed)
+            | lags.separates_from(speed)
+            | inherits.any()
+        )
 
         steps = resets.amounts
         if listed := self.posed.equation.doses:
             amounts = jnp.where(doses.are_here[:, None], listed.amounts[doses.numbers], 0.0)
             steps = jnp.concatenate([steps, amounts])
-        # A past value takes the steps that part at its source one by one, and then the rest.
+        # A past value takes the steps that separate at its source one by one, and then the rest.
         delayed = jnp.where(inherits[:, None, None], self.earlier.steps[lags.numbers], 0.0)
         rest = jnp.where(lags.are_here[:, None], u[terms:, :, -1] - before[terms:], 0.0)
         delayed = jnp.concatenate([delayed, (rest - delayed.sum(axis=1))[:, None]], axis=1)
@@ -175,7 +182,7 @@ class Edge(NamedTuple):
         # What stays goes first, so a lone point that moves gets its derivative from the right.
         in_lags = jnp.repeat(lags.speeds != 0, delayed.shape[1])
         is_late = [
-            resets.fired & False,
+            jnp.zeros_like(resets.fired),  # Resets always come first.
             (switches.speeds > 0) | ~switches.are_here,
             doses.speeds != 0,
             in_lags,
@@ -199,7 +206,7 @@ class Edge(NamedTuple):
         numbers = doses.numbers, switches.numbers, lags.numbers
         found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
         followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
-        return Finding(found, doubts, followed_at, steps_part)
+        return Finding(found, doubts, followed_at, steps_separate)
 
     def _jumps(
         self,
@@ -209,9 +216,11 @@ class Edge(NamedTuple):
         switches: _Group,
         at_end: AtPoint,
     ) -> tuple[Jumps, PerEntry, PerEntry, PerEntry]:
-        """The A_k, if the cell is thin. A power that starts on the edge counts up to its end.
+        """The A_k, for a thin cell; the jump of rhs in x alone; its second difference as y rises
+        over the cell; and its size.
 
-        Then the jump of rhs in x alone, its second difference along y's own rise, and its size.
+        The last value is taken at the thin cell's end, so a term such as (x - edge)^p counts as a
+        jump of the size that it has there.
         """
         equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
         states = jnp.cumsum(jnp.concatenate([before[None], changes[ranking]]), axis=0)
@@ -230,8 +239,10 @@ class Edge(NamedTuple):
         return jumps, across, curvature, largest(finite(values), axis=0)
 
     def _between(self, switches: _Group) -> tuple[AtPoints, AtPoints]:
-        """The share of the typical change, and the position, at which no switch has been passed,
-        then one, and so on. That change pulls the switches apart.
+        """Where to sample rhs with no switch passed, then one, and so on.
+
+        After a share s of the typical change, switch k lies at edge + s·speed_k. For each k this
+        gives an s that pulls it clear of switch k - 1, and the position halfway between them.
         """
         equation, start, speeds = self.posed.equation, self.cell.start, switches.speeds
         # The first sample stays inside the interval if it can, since rhs may be NaN outside.

@@ -27,9 +27,11 @@ from .doubts import Doubt
 from .variation import changed, sized_change
 
 LEAST_SHARE = 1e-7  # of each number, by which it is changed
-_MOST_SPEED = 200  # by which the larger change moves a jump, over the smaller change
+# The larger change is taken to move a jump by at most this, over the size of the smaller change.
+_MOST_SPEED = 200
 _LARGER = 8  # the second change over the first
-# Over that, x^p grows by 8^p. For p above 0.4 the cells resolve its derivative to six digits.
+# Between the two, the second difference of |x|^p grows by 8^p. For p above 0.4 the cells resolve
+# its derivative to six digits, so only less growth counts as a jump.
 _LEAST_GROWTH = _LARGER**0.4
 
 
@@ -57,8 +59,9 @@ class Suspect(NamedTuple):
     tol: Scalar
 
     def doubts(self, is_rough: Flag, followed_at: Scalar | None, counts_kinks: bool) -> Index:
-        """The controller has marked any jump: a mapped cell starts there, or it is inside one.
+        """Whether a jump of rhs on this cell moves, or a kink does if that counts.
 
+        The controller has marked any jump: a mapped cell starts there, or it is inside the cell.
         If the breaks move, they follow the jumps in x that lie on them, as does the edge that was
         `followed_at`. So the change in the data must not bring one of those to a node.
         """
