@@ -25,6 +25,9 @@ class _Search(NamedTuple):
 def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -> Array:
     """x with |A·x - side| ≤ tol·|side|, or NaN if there is none within reach.
 
+    A search that runs out of steps still counts if it has half the digits. A side that is all
+    rounding, as in the derivative of a y that hardly depends on a parameter, converges slowly.
+
     This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, which
     equals GMRES until it starts to forget its oldest directions.
     """
@@ -59,4 +62,5 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
 
     blank = jnp.zeros((room, *side.shape))
     end = while_loop(is_running, step, _Search(0 * side, side, blank, blank, jnp.zeros((), int)))
-    return jnp.where(jnp.sum(end.residual**2) <= goal, end.x * size, jnp.nan)
+    enough = max(tol**2, float(jnp.finfo(side.dtype).eps)) * jnp.sum(side**2)
+    return jnp.where(jnp.sum(end.residual**2) <= enough, end.x * size, jnp.nan)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
+from experiments import honesty
+from experiments.support import manufactured
 from tests import oracles
 
 pytestmark = pytest.mark.slow
@@ -135,3 +137,17 @@ def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slop
     found = jax.jit(jax.value_and_grad(solved))
     for order in (0.1, 0.16, 0.3):
         np.testing.assert_allclose(found(order), jax.value_and_grad(exact)(order, 1.0), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_slopes():
+    def solved(p):
+        problem, exact = manufactured.banded(p)
+        solution, x = jf.solve(problem), jnp.linspace(0, 1, 11)
+        return honesty.Outcome(solution, solution(x), exact(x))
+
+    draws, trial = manufactured.draw(1500), jax.jit(lambda p: honesty.trial(solved, p))
+    for k in (244, 849, 1311):  # The iteration for a tangent runs out of steps on these.
+        result = trial(manufactured.Draw(**{name: one[k] for name, one in draws.items()}))
+        assert result["status"] == jf.Status.OK
+        assert result["slope_error"] < 1e-6
