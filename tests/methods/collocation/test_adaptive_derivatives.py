@@ -139,7 +139,6 @@ def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slop
         np.testing.assert_allclose(found(order), jax.value_and_grad(exact)(order, 1.0), atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_slopes():
     def solved(p):
         problem, exact = manufactured.banded(p)
