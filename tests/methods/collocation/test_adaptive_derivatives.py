@@ -139,14 +139,29 @@ def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slop
         np.testing.assert_allclose(found(order), jax.value_and_grad(exact)(order, 1.0), atol=1e-8)
 
 
-def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_slopes():
+def assert_slopes(kind, draws, x):
     def solved(p):
-        problem, exact = manufactured.banded(p)
-        solution, x = jf.solve(problem), jnp.linspace(0, 1, 11)
+        problem, exact = kind(p)
+        solution = jf.solve(problem)
         return honesty.Outcome(solution, solution(x), exact(x))
 
-    draws, trial = manufactured.draw(1500), jax.jit(lambda p: honesty.trial(solved, p))
-    for k in (244, 849, 1311):  # The iteration for a tangent runs out of steps on these.
-        result = trial(manufactured.Draw(**{name: one[k] for name, one in draws.items()}))
+    trial = jax.jit(lambda p: honesty.trial(solved, p))
+    for result in map(trial, draws):
         assert result["status"] == jf.Status.OK
         assert result["slope_error"] < 1e-6
+
+
+def drawn(index):
+    return manufactured.Draw(**{name: one[index] for name, one in manufactured.draw(1500).items()})
+
+
+def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_slopes():
+    """The iteration for a tangent runs out of steps on these."""
+    assert_slopes(manufactured.banded, map(drawn, (244, 849, 1311)), jnp.linspace(0, 1, 11))
+
+
+def test_a_stiff_step_that_is_not_listed_stays_where_it_is_as_an_event_moves():
+    """Rounding decides whether a cell starts on the step, or a very narrow one holds it."""
+    p = drawn(794)
+    draws = [p._replace(rate=p.rate * (1 + 1e-13 * k)) for k in range(10)]
+    assert_slopes(manufactured.reset, draws, jnp.array([0.0, p.step_at + 1e-4, 1.0]))

@@ -294,22 +294,6 @@ def test_in_float32_a_dose_on_a_break_has_its_slope_soon_after_it():
 
 
 @pytest.mark.slow
-def test_a_stiff_step_that_is_not_listed_stays_where_it_is_as_a_dose_moves():
-    def end(t, at):
-        options = {"jumps": [(t, 1.0)]}
-        problem = jf.LinearProblem(0.75, 2e4, lambda x: 8e3 * (x > at), jf.initial(1.0), **options)
-        solution = jf.solve(problem)
-        since = at + 1e-4 - t
-        exact = -jax.grad(lambda u: jf.mittag_leffler(-2e4 * u**0.75, 0.75))(since)
-        return solution(at + 1e-4), (exact, solution.status)
-
-    slope = jax.jit(jax.vmap(jax.grad(end, has_aux=True), (None, 0)))
-    slopes, (exact, status) = slope(0.1, np.linspace(0.3, 0.9, 101))
-    assert np.all(status == jf.Status.OK)
-    np.testing.assert_allclose(slopes, exact, atol=1e-6)
-
-
-@pytest.mark.slow
 def test_an_event_that_a_lag_which_turns_back_carries_forward_is_reported():
     def end(level):
         kick = jf.Event(lambda x, y: y - level, reset=lambda x, y: y + 1, max_count=1)
