@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Packages are installed without bytecode, so the first import writes it for all later processes.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-slow test-long lint bench docs
 
 run: $(VENV)/.plots
