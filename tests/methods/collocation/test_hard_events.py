@@ -57,14 +57,16 @@ def decay_to(level):
     return solved("level", 0.0, level, start=5.0, slope=0.0, rate=1.0, length=100.0)
 
 
-@pytest.mark.parametrize("level", [1e-6, 1e-12, 1e-14])
-def test_a_decay_reaches_a_tiny_level_on_time(level):
-    solution = decay_to(level)
-    assert solution.event_times[0][0] == pytest.approx(np.log(5 / level), rel=1e-6)
+def test_a_decay_reaches_a_tiny_level_on_time():
+    for level in [1e-12, 1e-14, *np.geomspace(1e-3, 1e-15, 50)]:
+        solution = decay_to(float(level))
+        assert solution.ok
+        assert solution.event_times[0][0] == pytest.approx(np.log(5 / level), rel=1e-6)
 
 
-def test_a_level_below_the_error_of_y_is_in_doubt_but_a_decay_to_0_is_not():
-    assert (decay_to(1e-25).status, decay_to(1e-25)._cause) == (1, Cause.UNDECIDED)
+def test_a_level_at_which_y_settles_is_in_doubt_but_a_decay_to_0_is_not():
+    settling = solved("level", 0.0, 1.0, start=5.0, rate=1.0, length=100.0)
+    assert (settling.status, settling._cause) == (jf.Status.INACCURATE, Cause.UNDECIDED)
     assert decay_to(0.0).ok
     assert np.isnan(decay_to(0.0).event_times[0]).all()
 

@@ -16,9 +16,9 @@ from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.posed import Posed
-from ..cell.crossings import EventFlags, Path, PerEvent, Sides, find_crossing
+from ..cell.crossings import EventFlags, Path, PerEvent, Sample, Sides, find_crossing
 from ..cell.landing import Landing, land, rate_at_end
-from ..control.controller import Interruption
+from ..control.controller import EASY, Interruption
 from ..control.eventful import is_accurate
 from ..error.coincidences import Resets
 from ..error.doubts import Doubt
@@ -39,6 +39,7 @@ _ROOT_ROUNDINGS = 30
 # root. Each further cut then allows four times the miss.
 _PATIENT_CUTS = 5
 _UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
+_MOST_DECAY = 1e4  # of an event's function on one cell, which costs it as many roundings
 _CHAOS_MARGIN = 100
 _HALTED = 1e-6  # of dg/dx: a reset that leaves less, or reverses it, has turned y back
 
@@ -202,9 +203,11 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     # A y that grows far on the cell widens the bands there, which a narrower cell may not.
     has_grown = jnp.any(Sizes(*tried.gauged.sizes).y > 4 * Sizes(*state.flow.seen).y)
     is_unclear = has_grown & (_doubts(crossing.sides) != _doubts(state.sides)) & (cell.start > 0)
+    decay = jnp.where(is_cut | crossing.crosses.any(), 0.0, _decay(tried, landing.end))
+    excess = jnp.where(is_unclear, _UNCLEAR_EXCESS, decay / _MOST_DECAY)
     verdict = tried.verdict._replace(
-        excess=jnp.where(is_unclear, _UNCLEAR_EXCESS, tried.verdict.excess),
-        is_easy=tried.verdict.is_easy & ~is_unclear,
+        excess=jnp.maximum(tried.verdict.excess, excess),
+        is_easy=tried.verdict.is_easy & (excess < EASY),
         is_solved=tried.verdict.is_solved & crossing.is_finite & crossing.is_complete,
         is_finite=tried.verdict.is_finite & crossing.is_finite,
         interruption=interruption,
@@ -249,6 +252,17 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
     happenings = Happenings(fired, landing.first, landing.is_sudden, steep > 1, jnp.int32(-1))
     return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
+
+
+def _decay(tried: Tried, end: Sample) -> Scalar:
+    """The largest factor by which an event's function g and its terms have shrunk over the cell.
+
+    The cell's error in g is in proportion to |∇g|·max|y|. If g ends far below that, as on the way
+    to a tiny level, it has lost the digits that its root will need.
+    """
+    weights, y = jnp.abs(end.gradients), tried.root.iterate.u[0, :, -1]
+    factors = weights @ Sizes(*tried.gauged.sizes).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
+    return jnp.max(jnp.where(end.is_homogeneous, 0.0, finite(factors)))
 
 
 def _failure(this: Pass, tried: Tried, state: _State, landing: Landing) -> Index:
