@@ -49,7 +49,7 @@ def as_real(name: str, value: Any) -> Any:
 
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
-    if np.ma.isMaskedArray(value):
+    if np.ma.isMaskedArray(value) and not value.dtype.names:  # Records are refused below.
         return np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     try:
         array = np.asarray(value)

@@ -266,6 +266,8 @@ def test_no_stderr_is_needed(monkeypatch, progress):
         ((by_name, X_TABLE, Y_TABLE, {"v": 1, "w": 1}), ValueError, r"'w'\].*columns \['v', 'u'"),
         ((by_name, X_TABLE, Y_TABLE, {"v": 1, "u": [1]}), ValueError, r"sigma\['u'\] has shape"),
         ((lambda x, a: a * x.t, X_TABLE, T), TypeError, r"x\['t'\]"),
+        ((lambda x, a: {0: {"v": a * x}}, T, {0: Y_TABLE}), TypeError, "dict within a dict"),
+        ((line, T, np.ma.masked_all(6, [("v", float)])), TypeError, "y must be a number"),
         ((line, [], []), ValueError, "0 usable points"),
         (
             (lambda x, a: {k: a * t.max() for k, t in x.items()}, {0: T, 1: []}, {0: T, 1: []}),
@@ -282,3 +284,53 @@ def test_a_mistake_is_named(arguments, error, words):
 def test_predict_names_the_column_that_a_table_lacks():
     with pytest.raises(ValueError, match=r"columns \['t'\].*columns \['t', 'group'\]"):
         fit(by_name, X_TABLE).predict(X_TABLE[["t"]])
+
+
+COLUMNS = X_TABLE["t"], X_TABLE["group"]
+NEW_POINTS = {
+    "named Series": COLUMNS[::-1],
+    "a DataFrame": X_TABLE.iloc[:, ::-1],
+    "a dict": {"group": GROUP, "t": T},
+    "plain columns": (T, GROUP),
+}
+
+
+@pytest.mark.parametrize("new", NEW_POINTS.values(), ids=NEW_POINTS)
+@pytest.mark.parametrize(("model", "x"), [(as_array, COLUMNS), (by_place, X_TABLE)])
+def test_predict_matches_columns_by_name_whatever_holds_them(model, x, new):
+    result = fit(model, x)
+    np.testing.assert_allclose(result.predict(new), result.params["a"] * SLOPES)
+
+
+def test_predict_takes_no_rows_for_columns():
+    of_table, across = fit(by_place, X_TABLE), xr.DataArray(X_TABLE).T
+    np.testing.assert_allclose(of_table.predict(across), of_table.params["a"] * SLOPES)
+    with pytest.raises(ValueError, match=r"shape \(2, 6\).*2 columns"):
+        of_table.predict(across.to_numpy())
+    with pytest.raises(ValueError, match=r"shape \(6, 2\).*tuple of 2 columns"):
+        fit().predict(X_TABLE.to_numpy())
+
+
+def test_a_square_table_that_is_transposed_is_told_by_its_labels():
+    x, y, sigma = (one[:2] for one in (X_TABLE, Y_TABLE, SIGMA_TABLE))
+    for pair in [(y.T, sigma), (y, sigma.T), (xr.DataArray(y.T), xr.DataArray(sigma.T))]:
+        assert_finds(fit(by_name, x, *pair), SLOPES[:2], Y[:2], SIGMA[:2])
+
+
+DAYS = pd.date_range("2020", periods=6)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [(DAYS, DAYS.date), (DAYS, DAYS.astype(str)), (T, T.astype(np.float32))],
+    ids=["dates", "text", "float32"],
+)
+def test_the_same_labels_in_another_type_are_matched(labels):
+    x, y = pd.Series(T, labels[0]), pd.Series(Y[:, 0], labels[1]).iloc[MIX]
+    assert_finds(fit(line, x, y), T, Y[:, 0])
+
+
+def test_sigmas_in_two_orders_beside_plain_arrays_draw_a_warning():
+    sigma = {"v": SIGMA_TABLE["v"], "u": SIGMA_TABLE["u"].iloc[MIX]}
+    with pytest.warns(jf.AccuracyWarning, match=r"sigma\['u'\].*another order"):
+        fit(as_dict, y=dict(zip("vu", Y.T, strict=True)), sigma=sigma)

@@ -92,6 +92,11 @@ def _call_model(
 
     values = values_of(_call_at(model, x, params), x)
     values = values if isinstance(values, Mapping) else {ONLY: values}
+    if nested := [key for key, one in values.items() if isinstance(one, Mapping)]:
+        raise TypeError(
+            f"model returns a dict within a dict, at the key {nested[0]!r}. Stack each "
+            "experiment's components as columns, in the order of y's; or give each its own key."
+        )
     return {
         key: as_column(label("the value of model", key), one) for key, one in values.items()
     }, statuses

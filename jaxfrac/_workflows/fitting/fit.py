@@ -14,6 +14,7 @@ from ..._types.functions import as_function
 from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
 from .call import Call
 from .columns import ONLY, Data
+from .labels import table_columns
 from .losses import Loss
 from .model import Model, PlainModel, prepare_model
 from .objective import Objective
@@ -150,7 +151,8 @@ def fit(
 
 def _as_model_takes(call: Call, x: Data) -> Data:
     """A DataFrame is one array, unless the model asks it for a column by name."""
-    names = [name for _, names in table_names(x) for name in names if isinstance(name, str)]
+    parts = x.values() if isinstance(x, Mapping) else [x]
+    names = [name for one in parts for name in table_columns(one) if isinstance(name, str)]
     if not names:
         return x
     try:

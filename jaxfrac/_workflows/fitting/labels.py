@@ -81,6 +81,20 @@ def _find_places(
     return None
 
 
+def _in_one_type(*indexes: "pandas.Index") -> Sequence["pandas.Index"]:
+    """So that a date is the same label as its text, and a float as its rounding to float32."""
+    kinds = {one.dtype.kind for one in indexes}
+    if indexes[0].dtype == indexes[1].dtype or any(one.nlevels > 1 for one in indexes):
+        return indexes
+    if kinds == {"f"}:
+        converted = [one.astype(np.float32) for one in indexes]
+    elif "O" in kinds:
+        converted = [one.astype(str) for one in indexes]
+    else:
+        return indexes
+    return converted if _is_reordering(*map(tuple, converted)) else indexes
+
+
 def _find_rows(
     name: str, values: Data, other: str, leader: Data, axis: int = 0
 ) -> list[int] | None:
@@ -90,12 +104,13 @@ def _find_rows(
         return None
     if index.nlevels > 1 and _is_reordering(index.names, wanted.names):
         index = index.reorder_levels(wanted.names)
-    if index.equals(wanted):
+    alike = _in_one_type(index, wanted)
+    if alike[0].equals(alike[1]):
         return None
     pair = tuple(index), tuple(wanted)
     if is_numbering(pair[1]) and np.array_equal(index, leader):
         return None  # The labels are x's own values, so the positions agree.
-    places = _find_places(name, pair[0], other, pair[1], "rows")
+    places = _find_places(name, tuple(alike[0]), other, tuple(alike[1]), "rows")
     if places and any(map(is_numbering, pair)):
         warn(
             f"The rows of {name}, {_show(pair[0])}, were matched by label to those of {other}, "
@@ -105,16 +120,51 @@ def _find_rows(
     return places
 
 
+def _has_along(table: Data, axis: int, wanted: Names) -> bool:
+    """Whether these labels, which are more than a default numbering, run along that axis alone."""
+    along, across = (_labels(table, one) for one in (axis, 1 - axis))
+    return (
+        not is_numbering(wanted)
+        and _is_reordering(along, wanted)
+        and not _is_reordering(across, wanted)
+    )
+
+
+def upright(table: Data, rows: Names = (), columns: Names = ()) -> Data:
+    """Transposed, if its labels show that it holds these rows across, or these columns down."""
+    if getattr(table, "ndim", 0) != 2:
+        return table
+    return table.T if _has_along(table, 1, rows) or _has_along(table, 0, columns) else table
+
+
+def column_labels(columns: Sequence[Data]) -> Names:
+    """The names of these Series or DataArrays, if each has one of its own."""
+    names = tuple(getattr(one, "name", None) for one in columns)
+    return names if None not in names and len(set(names)) == len(names) else ()
+
+
+def in_order_of(columns: tuple[Data, ...], wanted: Names) -> tuple[Data, ...]:
+    """The columns by their names, if those are the `wanted` ones."""
+    names = column_labels(columns)
+    is_named = not is_numbering(wanted) and _is_reordering(names, wanted)
+    return tuple(columns[names.index(one)] for one in wanted) if is_named else columns
+
+
 def columns_like(name: str, table: Data, other: str, wanted: Names) -> Data:
     """A table with the `wanted` columns, in their order."""
+    table = upright(table, columns=wanted)
     columns = table_columns(table)
     if wanted and set(wanted) < set(columns) and not is_numbering(wanted):
         return _take(table, [columns.index(one) for one in wanted], axis=1)
     return _take(table, _find_places(name, columns, other, wanted, "columns"), axis=1)
 
 
+def has_row_labels(values: Data) -> bool:
+    return _index(values, 0) is not None
+
+
 def _first_labelled(parts: dict[str, Data]) -> tuple[str, Data]:
-    return next((part for part in parts.items() if _index(part[1], 0) is not None), ("", None))
+    return next((part for part in parts.items() if has_row_labels(part[1])), ("", None))
 
 
 def match_rows(parts: dict[str, Data]) -> list[Data]:
@@ -147,13 +197,17 @@ def match_observations(
     """One experiment's y in the order of x's `columns`, and its sigma in the layout of that y."""
     y_name, name = label("y", key), label("sigma", key)
     along_rows = [dim for one in columns.values() for dim in _dims(one)[:1] if dim in _dims(y)]
-    given = y.transpose(along_rows[0], ...) if along_rows else y
+    if along_rows:
+        given = y.transpose(along_rows[0], ...)
+    else:
+        given = upright(y, rows=_labels(_first_labelled(columns)[1], 0)) if table_columns(y) else y
     columns = {name: _labelled_by_itself(one, given) for name, one in columns.items()}
     *matched, y = match_rows(columns | {y_name: given})
     x_name, x = _first_labelled(dict(zip(columns, matched, strict=True)))
     rows = _first_labelled({y_name: y, x_name: x})
 
     def match(name: str, sigma: Data, shape: tuple[int, ...]) -> Data:
+        sigma = upright(sigma, columns=table_columns(y)) if len(shape) == 2 else sigma
         values = as_column(name, 1.0 if sigma is None else sigma)
         axes = _axes_of_y(sigma, values.shape, y, shape)
         if y is not given and 0 in axes and _index(sigma, axes.index(0)) is None:

@@ -12,8 +12,16 @@ import jax
 import numpy as np
 
 from ..._tracing.values import array_module, is_traced
-from .columns import ONLY, Data, as_column, as_variable, label
-from .labels import Names, columns_like, is_numbering, match_rows, table_columns
+from .columns import ONLY, Data, as_array, as_column, as_variable, label
+from .labels import (
+    Names,
+    column_labels,
+    columns_like,
+    in_order_of,
+    is_numbering,
+    match_rows,
+    table_columns,
+)
 
 
 class Columns(NamedTuple):
@@ -93,7 +101,7 @@ def _as_points(name: str, x: Data) -> Data:
 def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> Data:
     """New points, in the form and with the order of keys of those that were fitted.
 
-    `tables` has the names of the columns of each table that the model got as one array.
+    `tables` has the names of each experiment's columns, which arrays and tuples do not keep.
     """
     if isinstance(fitted, dict) and isinstance(x, Mapping):
         first = next(iter(fitted))
@@ -108,30 +116,58 @@ def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> D
 
 def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
     if isinstance(fitted, Columns):
-        return _columns_like(name, x, fitted.given)
-    is_by_name = isinstance(x, Mapping) or hasattr(x, "keys") and x.ndim == 1
-    if table and is_by_name and set(table) <= set(x.keys()) and not is_numbering(table):
-        columns = _as_points(name, Columns({key: x[key] for key in table}))
-        return as_column(name, as_table(jax.tree.map(lambda one: one.reshape(-1), columns)))
-    if isinstance(x, Mapping):
+        return _as_points(name, _columns_like(name, x, fitted, table))
+    width = fitted.shape[1] if np.ndim(fitted) == 2 else None
+    if _has_keys(x, table) and (isinstance(x, Mapping) or x.ndim == 1):
+        x = tuple(x[key] for key in table)
+    elif isinstance(x, Mapping):
         return for_each(lambda key, one: as_column(label(name, key), one), x)
-    return as_column(name, columns_like(name, x, "the fitted x", table))
+    elif not _holds_columns(x, width, table):
+        points = as_column(name, columns_like(name, x, "the fitted x", table))
+        if points.ndim == 2 and len(points) == width != points.shape[1]:
+            raise ValueError(
+                f"{name} has shape {points.shape}, but the fitted x had {width} columns. Give a "
+                "row for each point, as with its transpose."
+            )
+        return points
+    columns = _as_points(name, Columns(in_order_of(x, table)))
+    return as_column(name, as_table(jax.tree.map(lambda one: one.reshape(-1), columns)))
 
 
-def _columns_like(name: str, x: Data, fitted: tuple[Data, ...] | Mapping[Hashable, Data]) -> Data:
+def _has_keys(x: Data, keys: Names) -> bool:
+    """Whether these name entries of a dict, columns of a DataFrame, or items of one of its rows."""
+    return hasattr(x, "keys") and not is_numbering(keys) and set(keys) <= set(x.keys())
+
+
+def _holds_columns(x: Data, width: int | None, names: Names) -> bool:
+    """Whether this is a tuple of that many columns. One that could be rows too needs names."""
+    if not isinstance(x, tuple) or len(x) != width:
+        return False
+    is_named = not is_numbering(names) and set(column_labels(x)) == set(names)
+    return is_named or any(np.shape(one) not in ((), (width,)) for one in x)
+
+
+def _columns_like(name: str, x: Data, fitted: Columns, names: Names) -> Columns:
+    """`names` are those of the Series in a tuple that was fitted."""
+    keys, is_dict = tuple(fitted.keyed), isinstance(fitted.given, Mapping)
     if isinstance(x, tuple):
-        return _as_points(name, Columns(x))
-    keys = list(fitted) if isinstance(fitted, Mapping) else []
-    if isinstance(x, Mapping):
-        return _as_points(name, Columns(_ordered_like(x, keys)))
-    if keys and hasattr(x, "keys") and set(keys) <= set(x.keys()):  # a DataFrame, or a row of one
-        return _as_points(name, Columns({key: x[key] for key in keys}))
-    if hasattr(type(x), "columns"):
-        raise ValueError(
-            f"{name} is a table of the columns {list(x.columns)}, but the fit had "
-            f"{f'the columns {keys}' if keys else 'a tuple of columns'}. Pass the same."
-        )
-    return as_column(name, x)
+        return Columns(in_order_of(x, keys if is_dict else names))
+    if is_dict and isinstance(x, Mapping):
+        return Columns(_ordered_like(x, keys))
+    if is_dict and hasattr(x, "keys") and set(keys) <= set(x.keys()):
+        return Columns({key: x[key] for key in keys})
+    if not is_dict and _has_keys(x, names):
+        return Columns(tuple(x[key] for key in names))
+    if isinstance(x, Mapping) and set(x) == set(keys):
+        return Columns(tuple(x[key] for key in keys))
+    if isinstance(x, Mapping) or hasattr(type(x), "columns"):
+        found = f"has the columns {list(x)}"
+    elif not is_dict and (points := as_array(name, x)).shape[:1] == (len(keys),):
+        return Columns(tuple(points))
+    else:
+        found = f"is one array, of shape {np.shape(x)}"
+    had = f"the columns {list(keys)}" if is_dict else f"a tuple of {len(keys)} columns"
+    raise ValueError(f"{name} {found}, but the fit had {had}. Pass the same.")
 
 
 def _ordered_like(x: Mapping[Hashable, Data], keys: Iterable[Hashable]) -> dict[Hashable, Data]:
@@ -140,8 +176,13 @@ def _ordered_like(x: Mapping[Hashable, Data], keys: Iterable[Hashable]) -> dict[
 
 def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
     """The `tables` of `as_points_like`, from the result of `mark_columns`."""
+
+    def names(one: Data) -> Names:
+        is_split = isinstance(one, Columns)
+        return column_labels(list(one.keyed.values())) if is_split else table_columns(one)
+
     parts = x if isinstance(x, Mapping) else {ONLY: x}
-    return tuple((key, table_columns(one)) for key, one in parts.items())
+    return tuple((key, names(one)) for key, one in parts.items())
 
 
 def as_given(x: Any) -> Any:

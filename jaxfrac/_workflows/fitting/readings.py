@@ -16,7 +16,13 @@ from ..._types.faults import raise_first
 from ..._types.inputs import show
 from ..._types.samples import indistinct_times
 from .columns import ONLY, Data, as_array, as_column, label
-from .labels import by_name, match_observations, table_columns, warn_of_unlike_orders
+from .labels import (
+    by_name,
+    has_row_labels,
+    match_observations,
+    table_columns,
+    warn_of_unlike_orders,
+)
 from .points import (
     any_in_row,
     as_points,
@@ -121,18 +127,20 @@ def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
                 "For several experiments, give x and y as dicts with the same keys."
             )
     x_parts: dict[str, Data] = {}
-    sigmas, in_lists = {}, {}
+    sigmas, in_lists, beside_arrays = {}, {}, {}
     for key in ys:
         columns, given = named_columns(_name_of_x(x, key), part_of(x, key)), part_of(sigma, key)
         ys[key], sigmas[key] = match_observations(key, columns, ys[key], given)
         x_parts |= columns
         if isinstance(given, list | tuple) or isinstance(ys[key], list | tuple):
             in_lists[label("sigma", key)] = given  # Its columns could not be matched to y's.
+        if not any(map(has_row_labels, [ys[key], *columns.values()])):
+            beside_arrays[label("sigma", key)] = given  # Nor could its rows.
     y_parts = {label("y", key): one for key, one in ys.items()}
     for axis in (1, 2):
         warn_of_unlike_orders(x_parts | y_parts | in_lists, axis)
     if not isinstance(x, Mapping):
-        warn_of_unlike_orders(y_parts, axis=0)
+        warn_of_unlike_orders(y_parts | beside_arrays, axis=0)
     return _read_numbers(as_points(x), ys, sigmas)
 
 
