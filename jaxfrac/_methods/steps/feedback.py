@@ -33,6 +33,9 @@ from ..posing.posed import pose
 # From the initial y, in units of its size. Entries move from each to the next, so that a scale
 # that is flat or undefined in places still shows what it reads.
 _OFFSETS = np.array([-1e3, -30, -3, -0.3, 0.01, 0.3, 3, 30, 1e3])
+# A small system is probed finely too, since its scale may read y only within a band.
+_FINE_OFFSETS = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 250)).ravel()
+_MOST_FINE_ENTRIES = 64
 _POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # of x, in units of the length
 _MOST_POSITIONS = 256
 # Any more sources share groups, which can only refuse more. A prime seldom divides a field's size.
@@ -91,7 +94,8 @@ def _search(
     hurst: Scalar,
 ) -> Flag:
     """For each group in turn, spread the rough entries until there are no more."""
-    probes = initial + _OFFSETS[:, None] * nonzero(jnp.abs(initial)) * np.abs(uneven(len(initial)))
+    offsets = np.append(_OFFSETS, _FINE_OFFSETS if len(initial) <= _MOST_FINE_ENTRIES else [])
+    probes = initial + offsets[:, None] * nonzero(jnp.abs(initial)) * np.abs(uneven(len(initial)))
     evaluate = jax.vmap(jax.vmap(scale_and_rhs, (None, 0)), (None, 0))
     tolerance = math.sqrt(jnp.finfo(probes.dtype).eps)
 

@@ -159,6 +159,13 @@ class FixedSteps(Method):
                     f'The run on half the steps failed. Use more steps, rule="trapezoid"{default}.'
                 )
             return f"Use more steps{default}."
+        if problem.noise and np.any(
+            problem._structure().per_entry(problem.order) + problem.noise.hurst <= 1
+        ):
+            return (
+                "A component with order + hurst ≤ 1 also fails once its scale is not 0, since its "
+                "variance is infinite: raise either. Otherwise use more steps."
+            )
         if self.rule == "trapezoid":
             return f"If y only changes fast there, use more steps{default}."
         cure = f'use more steps, rule="trapezoid"{default}.'

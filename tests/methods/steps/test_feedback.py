@@ -64,8 +64,12 @@ def test_the_status_by_what_the_first_components_scale_reads(orders, hurst, scal
 
 @pytest.mark.parametrize(
     "scale",
-    [lambda x, y: jnp.sqrt(jnp.maximum(y - 2, 0)), lambda x, y: jnp.sign(y) * (x > 0.5)],
-    ids=["flat at the start", "with no slope"],
+    [
+        lambda x, y: jnp.sqrt(jnp.maximum(y - 2, 0)),
+        lambda x, y: jnp.sign(y) * (x > 0.5),
+        lambda x, y: 1 + jnp.maximum(0.05 - jnp.abs(y - 1.7), 0),
+    ],
+    ids=["flat at the start", "with no slope", "in a band"],
 )
 def test_a_scale_that_hides_what_it_reads_is_refused(scale):
     with pytest.raises(ValueError, match=r"order=0.5 .* hurst=0.6: .* no limit"):
@@ -85,3 +89,8 @@ def test_components_with_a_w_each_inside_shard_map():
     statuses = jax.jit(jax.shard_map(jax.vmap(status), mesh=mesh, in_specs=spec, out_specs=spec))
     members = np.array([[0.6, 0.0], [0.6, 0.1], [0.5, 0.1], [0.8, 0.1]])
     assert statuses(members).tolist() == [OK, INVALID, OK, OK]
+
+
+def test_a_scale_that_turns_on_at_too_low_an_order_names_the_order():
+    with pytest.raises(jf.SolveError, match=r"order \+ hurst ≤ 1"):
+        solve(0.3, 0.5, lambda x, y: jnp.maximum(y - 20, 0), lambda x, y: 50.0)
