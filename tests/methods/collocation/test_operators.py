@@ -1,10 +1,13 @@
 """Other derivatives, against mpmath's inversion of the Laplace transform."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxfrac as jf
 from experiments.support import cases
@@ -167,3 +170,28 @@ def test_the_first_jump_under_a_bounded_symbol_continues_from_order_one(form):
         )
         positive_root = np.roots([rate / 2, 1 - rate / 2, -first]).max()
         assert jf.solve(problem)(1e-100) == pytest.approx(positive_root, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_that_jump_passes_over_no_root_of_an_rhs_that_waves_or_saturates():
+    def rhs(y, wave, pull, xp):
+        return wave * xp.sin(y) - pull * xp.tanh(10 * y)
+
+    @jax.jit
+    def jumped(order, first, *strengths):
+        operator = jf.Operator.caputo_fabrizio(order)
+        problem = jf.NonlinearProblem(
+            operator, lambda x, y: rhs(y, *strengths, jnp), jf.initial(first)
+        )
+        return jf.solve(problem)(1e-100)
+
+    def missed(y, order, first, *strengths):
+        return first + (1 - order) * rhs(y, *strengths, np) - y
+
+    firsts = [*np.arange(0.25, 3.1, 0.25), 2 * np.pi + 1e-6]
+    pairs = [(5.0, 0.0), (50.0, 0.0), (1e5, 0.0), (0.0, 1.0), (0.0, 3.0)]
+    for order, first, strengths in itertools.product([0.1, 0.3, 0.4, 0.75], firsts, pairs):
+        # The root lies between the start and the equilibrium that rhs points to.
+        rest = np.pi * np.ceil(first / np.pi) if strengths[0] else 0.0
+        root = brentq(missed, first, rest, (order, first, *strengths))
+        assert jumped(order, float(first), *strengths) == pytest.approx(root, abs=1e-8)

@@ -14,7 +14,7 @@ from ...._tracing.pytrees import take
 from ..memory.kernel import integrate
 from .linear_solvers import LinearSolver
 from .newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
-from .system import CellSystem, Linearisation
+from .system import CellSystem, Linearisation, least_sizes
 
 _NEWTON_RESIDUAL = 1e-4  # for an iterative solve: each Newton step then gains four digits or so
 _MOST_STEPS = 9  # From the last cell's y, a root that takes more is better sought on less width.
@@ -73,35 +73,57 @@ def _full_step(
     return linear, trial, Iterate(z + change, u + integrate(system.own, change))
 
 
+class _Relaxation(NamedTuple):
+    u: Terms  # at one node
+    radius: Scalar  # of the trust region, relative to y
+    size: Scalar  # of the last full step, likewise
+    is_running: Flag
+    steps: Index
+
+
 def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
     """`nearby_root`, under a symbol that may be bounded.
 
     Just after a singular point y then solves y = past + c·rhs(y), for a c that does not shrink with
     the cell. Of its roots, the one that continues from c = 0 is where dy/ds = past + c·rhs(y) - y
-    comes to rest. Implicit Euler steps follow that, short enough not to cross an unstable root.
+    comes to rest. Linearly implicit Euler steps follow that flow. They stay within a trust region
+    that grows only while the linear model holds, so that they pass over no root.
     """
     equation, point = system.equation, take(system.points, np.s_[:1])
     weights, past = system.own[:, :, :1].sum(axis=-1), system.past[..., :1]
-    weights = weights.at[1:].set(0.0)
+    weights, eps = weights.at[1:].set(0.0), jnp.finfo(past.dtype).eps
 
-    def relax(state: tuple[Terms, Scalar, Index]) -> tuple[Terms, Scalar, Index]:
-        u, _, steps = state
-        jacobian = solver.linearise(equation, point, u)
+    def flow(u: Terms) -> PerEntry:
+        return (past[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
+
+    def relax(state: _Relaxation) -> _Relaxation:
+        u, jacobian = state.u, solver.linearise(equation, point, state.u)
         growth = jnp.max(weights[0] * jacobian.diagonal())
-        share = 1 / jnp.maximum(2.001 * growth - 1, 1)
-        missed = (past[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
-        change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(missed)
-        size = largest(change / nonzero(jnp.abs(u[0, :, 0]) + jnp.abs(missed)))
-        return u.at[0, :, 0].add(change / jnp.maximum(size, 1)), size, steps + 1
+        share, here = 1 / jnp.maximum(2.001 * growth - 1, 1), flow(u)
+        change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(here)
+        scale = least_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.seen)
+        scale = nonzero(scale + jnp.minimum(jnp.abs(here), jnp.abs(change)))
+        size = largest(change / scale)
+        damping = jnp.minimum(1, state.radius / nonzero(size))
+        trial = u.at[0, :, 0].add(damping * change)
+        predicted = (1 - damping) * here + damping * (1 / share - 1) * change
+        holds = largest((flow(trial) - predicted) / scale) <= largest(here / scale) / 4
+        return _Relaxation(
+            jnp.where(holds, trial, u),
+            radius=damping * size * jnp.where(holds, 2, 0.25),
+            size=size,
+            # The steps are short beside an unstable root too, but there the flow is not at rest.
+            is_running=size > jnp.where(growth < 1, _RELAXED, 100 * eps),
+            steps=state.steps + 1,
+        )
 
-    first = jnp.broadcast_to(start.guess, system.past.shape)[..., :1]
+    guess, one = jnp.broadcast_to(start.guess, system.past.shape), jnp.ones((), past.dtype)
     is_instant = start.is_mapped & (largest(weights) > _RELAXED)
-    u, size, _ = while_loop(
-        lambda state: (state[1] > _RELAXED) & (state[2] < _MOST_RELAXING_STEPS),
+    end = while_loop(
+        lambda state: state.is_running & (state.steps < _MOST_RELAXING_STEPS),
         relax,
-        (first, jnp.where(is_instant, 1.0, 0.0).astype(first.dtype), jnp.int32(0)),
+        _Relaxation(guess[..., :1], _RELAXED * one, one, is_instant, jnp.int32(0)),
         system,
     )
-    guess = jnp.broadcast_to(start.guess, system.past.shape)
-    guess = guess.at[0].set(jnp.where(is_instant & (size <= _RELAXED), u[0], guess[0]))
+    guess = guess.at[0].set(jnp.where(end.size <= _RELAXED, end.u[0], guess[0]))
     return nearby_root(system, solver, start._replace(guess=guess))
