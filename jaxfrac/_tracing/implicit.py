@@ -74,12 +74,9 @@ def _root_tangent(
         inverse = invert(*lax.stop_gradient((parameters, root)))
     root = differentiable_root(equations, invert, parameters, root, inverse, ok)
 
-    def jacobian_times(direction: PyTree) -> PyTree:
-        return jax.jvp(functools.partial(equations, parameters), (root,), (direction,))[1]
-
-    times = jacobian_times
-    if is_sharded():  # This way it closes over varying values alone.
-        times = jax.linearize(functools.partial(equations, parameters), root)[1]
+    # Unlike `jvp`, this closes over only what the product needs. JAX 0.10 cannot differentiate a
+    # transposed `custom_linear_solve` in any other constant, nor shard one that does not vary.
+    _, times = jax.linearize(functools.partial(equations, parameters), root)
     moving = moving_leaves(parameters, tangents[0])
     _, drift = sparse_jvp(lambda moved: equations(moved, root), parameters, moving)
     return root, linear_solve(times, inverse, jax.tree.map(jnp.negative, drift), ok)

@@ -99,3 +99,13 @@ def test_the_hessian_of_a_nonlinear_march_has_the_closed_form():
         return jf.solve(problem, jf.Graded(nodes=20, cells=2))(1.0)
 
     assert jax.jit(jax.hessian(end))(1.0) == pytest.approx(2 / (1 + 1) ** 3, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jf.Graded()], ids=["default", "graded"])
+def test_the_hessian_in_a_number_that_only_the_forcing_holds(method):
+    def end(level):
+        return jf.solve(jf.LinearProblem(0.7, 1.0, jnp.exp(level), jf.initial(0.0)), method)(1.0)
+
+    exact = 1 - oracles.relaxation(1, 0.7, 1)[0]
+    assert jax.jit(jax.hessian(end))(0.0) == pytest.approx(exact, rel=1e-9)
