@@ -53,6 +53,26 @@ def test_three_roots_in_the_first_thousandth_of_a_long_run():
     np.testing.assert_allclose(solution.event_times[0], [1, 3.5, 6], atol=1e-10, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("shape", "length", "times"),
+    [("level", 1e6, [2e-9]), ("level", 1e15, [2e-9]), ("kink", 1e3, [1e-9, 2e-9])],
+)
+def test_a_level_that_is_tiny_beside_the_last_y_is_not_met_at_the_start(shape, length, times):
+    solution = solved(shape, 1.5e-9, 0.5e-9, length=length)
+    assert solution.ok
+    np.testing.assert_allclose(solution.event_times[0][: len(times)], times, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_in_float32_an_early_stop_on_a_generous_length_is_on_time_and_taken_for_no_pole():
+    events = [jf.Event(lambda x, y: y - 1, stop=True)]
+    with jax.enable_x64(False):
+        problem = jf.LinearProblem(
+            1.0, 0.0, lambda x: x**4, jf.initial(0.0), length=1e3, events=events
+        )
+        assert jf.solve(problem).end == pytest.approx(5**0.2, rel=1e-4)
+
+
 def decay_to(level):
     return solved("level", 0.0, level, start=5.0, slope=0.0, rate=1.0, length=100.0)
 

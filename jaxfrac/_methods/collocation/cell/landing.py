@@ -41,6 +41,7 @@ class Landing(NamedTuple):
     fired: EventFlags
     first: Index  # the one whose function sets the time, or that is nearest to its root
     is_sudden: Flag  # it crossed at the cell's very start, as when a dose takes it across
+    start: Sample
     end: Sample
     sides: Sides  # there, before any event fires
     rates: PerEvent  # of the functions, per unit of position
@@ -63,8 +64,8 @@ def land(
     Its end `is_fixed` if it is a break, or a discontinuity that a lag has carried there.
     """
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
-    samples = jax.vmap(path.sample)(jnp.array([1.0, 1 - _NEAR_END]))
-    end, earlier = take(samples, 0), take(samples, 1)
+    samples = jax.vmap(path.sample)(jnp.array([0.0, 1 - _NEAR_END, 1.0]))
+    start, earlier, end = (take(samples, k) for k in range(3))
     rates = end.in_x + end.gradients @ y_rate
     speeds, distances = -signs * rates, signs * end.values
     # rhs is called at an x a little inside the cell, with the y of its end. A function of both
@@ -104,6 +105,7 @@ def land(
         fired=fired,
         first=jnp.where(fired.any(), jnp.argmax(fired), first).astype(np.int32),
         is_sudden=is_sudden,
+        start=start,
         end=end._replace(margins=margins, bands=end.bands + 4 * (margins - end.margins)),
         sides=crossing.sides._replace(
             speeds=jnp.where(clearance > _FAR_OUTSIDE * earlier.bands, speeds, last_speeds)

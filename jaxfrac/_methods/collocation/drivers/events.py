@@ -40,6 +40,7 @@ _ROOT_ROUNDINGS = 30
 _PATIENT_CUTS = 5
 _UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
 _MOST_DECAY = 1e4  # of an event's function on one cell, which costs it as many roundings
+_FAR_ABOVE = 30  # A y within so many times its own error may seem to grow by rounding alone.
 _CHAOS_MARGIN = 100
 _HALTED = 1e-6  # of dg/dx: a reset that leaves less, or reverses it, has turned y back
 
@@ -203,6 +204,9 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     # A y that grows far on the cell widens the bands there, which a narrower cell may not.
     has_grown = jnp.any(Sizes(*tried.gauged.sizes).y > 4 * Sizes(*state.flow.seen).y)
     is_unclear = has_grown & (_doubts(crossing.sides) != _doubts(state.sides)) & (cell.start > 0)
+    is_unclear |= _starts_unresolved(path, landing.start, state.sides) & jnp.logical_not(
+        tried.is_thin
+    )
     decay = jnp.where(is_cut | crossing.crosses.any(), 0.0, _decay(tried, landing.end))
     excess = jnp.where(is_unclear, _UNCLEAR_EXCESS, decay / _MOST_DECAY)
     verdict = tried.verdict._replace(
@@ -252,6 +256,14 @@ def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_S
     flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
     happenings = Happenings(fired, landing.first, landing.is_sudden, steep > 1, jnp.int32(-1))
     return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
+
+
+def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
+    """Whether y grows so far on the cell that its error hides on which side a function starts."""
+    weights = jnp.abs(start.gradients)
+    least = jnp.maximum(4 * weights @ jnp.abs(path.y_at(0.0)), _FAR_ABOVE * start.bands)
+    has_grown = weights @ largest(path.y, axis=-1) > least
+    return jnp.any(has_grown & (sides.signs != 0) & (jnp.abs(start.values) <= start.bands))
 
 
 def _decay(tried: Tried, end: Sample) -> Scalar:

@@ -89,6 +89,11 @@ def finish_pass(this: Pass, run: March[State, Record]) -> Result:
     report = Report.of(Errors(seen.truncation, seen.rounding), run.records.error, sizes, ignored)
     if run.state.integrals is not None:
         means = Sizes(*run.state.integrals)
+        if posed.events:  # A stop may end the run early, and the means are over what was solved.
+            last = run.mesh.cell(run.mesh.count - 1)
+            extent = last.start + last.width
+            means = Sizes(*run.state.integrals / extent)
+            means = means._replace(unresolved=means.unresolved * extent**this.kernel.order)
         errors, has_pole = (
             Errors(means.truncation, means.rounding),
             peaks_unresolved(seen.peak, seen.y),
