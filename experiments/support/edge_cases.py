@@ -264,8 +264,8 @@ def chaotic(p: EdgeDraw) -> Outcome:
 
 
 def pole(p: EdgeDraw) -> Outcome:
-    """Forcing like x^-s, for s from 0.3 to 0.75. y is unbounded if the order is below s."""
-    order, strength = 0.1 + 0.45 * p.order, 0.3 + 0.45 * p.free[0]
+    """Forcing like x^-s, for s from 0.3 to 0.9. y is unbounded if the order is below s."""
+    order, strength = 0.1 + 0.45 * p.order, 0.3 + 0.6 * p.free[0]
 
     def exact(x: Array) -> Array:
         return 1 + p.heights[0] * _power(x, order - strength) + _power(x, order + 1)

@@ -47,7 +47,7 @@ _BY_CAUSE = {
         "Doses, breaks, events or delayed jumps coincide, and may part with what is being "
         "differentiated. The values are right, but these derivatives hold only if the points move "
         "together. Only a first derivative by the default method follows each, and at a very low "
-        "order only if rhs is linear. Move the points apart, as by 1e-6 of length."
+        "order only if rhs is linear and has no lags. Move the points apart, as by 1e-6 of length."
     ),
     Cause.MOVING_KINK: (
         "rhs has a kink that moves with what is being differentiated. The values and the first "

@@ -141,10 +141,16 @@ def is_narrowest(equation: Equation, cell: Cell) -> Flag:
     return cell.width <= 2 * least_width(equation, cell.start)
 
 
+def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
+    """Whether the cell is about as narrow as a pole of rhs would make it."""
+    return cell.width < 1e5 * least_width(equation, cell.start)
+
+
 def hidden_share(equation: Equation, cell: Cell) -> Scalar:
-    """Of a cell so narrow that it may hold a pole of rhs, the part that x cannot resolve; or 0."""
-    share = least_width(equation, cell.start) / cell.width
-    return jnp.where(share > 1e-5, jnp.minimum(share, 1), 0.0)
+    """Of a cell that may hold a pole, the part that neither x nor a narrower cell can resolve."""
+    least = least_width(equation, cell.start)
+    hidden = jnp.where(is_narrowest(equation, cell), least, equation.resolution(cell.start))
+    return jnp.where(may_hold_pole(equation, cell), jnp.minimum(hidden / cell.width, 1), 0.0)
 
 
 def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:

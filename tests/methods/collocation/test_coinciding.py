@@ -8,6 +8,7 @@ import pytest
 
 import jaxfrac as jf
 from experiments import honesty
+from experiments.support import edge_cases
 from tests import oracles
 
 
@@ -177,10 +178,15 @@ def test_a_second_derivative_is_right_where_points_are_apart_and_reported_where_
     "kind", ["coinciding_inner", "coinciding_lags", "coinciding_events", "coinciding_lag_events"]
 )
 def test_random_points_on_a_lattice(kind):
-    result = honesty.STUDIES[kind](24)
-    assert np.all(result["status"] == jf.Status.OK)
-    assert result["error"].max() < 1e-9
-    assert result["slope_error"].max() < 1e-6
+    trial = jax.jit(lambda p: honesty.trial(getattr(edge_cases, kind), p))
+    draws = [edge_cases.EdgeDraw(*one) for one in zip(*edge_cases.draw(24).values(), strict=True)]
+    for p in [*draws, *(p._replace(order=np.float64(0.1)) for p in draws[:8])]:
+        result = trial(p)
+        # At a low order a lag cannot carry the derivatives forward, and the solve must say so.
+        is_reported = "lag" in kind and p.order < 0.35 and result["status"] == jf.Status.INACCURATE
+        assert result["error"] < 1e-9
+        assert is_reported or result["status"] == jf.Status.OK
+        assert is_reported or result["slope_error"] < (1e-6 if p.order > 0.1 else 1e-5)
 
 
 def delayed_step(order, at, lag, slope, end=2.9):

@@ -22,7 +22,8 @@ def exact(order, strength, x, at=0.0):
 
 
 @pytest.mark.parametrize(
-    ("order", "strength", "at"), [(0.5, 0.6, 0), (0.58, 0.6, 0), (0.2, 0.6, 0), (0.2, 0.3, 3)]
+    ("order", "strength", "at"),
+    [(0.5, 0.6, 0), (0.58, 0.6, 0), (0.2, 0.6, 0), (0.3, 0.88, 0), (0.2, 0.3, 3), (0.24, 0.25, 3)],
 )
 def test_an_unbounded_y_is_right_away_from_its_pole(order, strength, at):
     x = at + np.array([1e-3, 0.1, 10.0])

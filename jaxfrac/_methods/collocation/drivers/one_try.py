@@ -29,7 +29,7 @@ from ..error.jumps import Suspect, may_jump
 from ..error.report import is_noise, peaks_unresolved, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
-from ..mesh import Cell, Mesh, hidden_share
+from ..mesh import Cell, Mesh, hidden_share, may_hold_pole
 from ..plan import Plan
 from .march import March
 
@@ -209,7 +209,8 @@ def _find_coincidence(
     sizes = Sizes(*run.state.seen).y
     first = terms_before(step.equation, cell, step.points.position, u)
     edge = Edge(this.posed, this.motion, run.mesh, cell, resets, run.records.coincidence)
-    return edge.find(jnp.where(cell.start == 0, first, run.state.last_terms), u, sizes)
+    before = jnp.where(cell.start == 0, first, run.state.last_terms)
+    return edge.find(before, u, sizes, this.kernel.order)
 
 
 def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> Step:
@@ -256,9 +257,11 @@ def _gauge(
     eps = jnp.finfo(z.dtype).eps
     summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
     magnitude = jnp.abs(z) + jacobian.magnitude(summed)
-    # One more sample pairs the first x with the last terms, to show how rhs changes with x alone.
+    # One more sample pairs an early x with the last terms, to show how rhs changes with x alone.
+    # The very first x is so near to a pole at 0 that it would overstate the pole's integral.
     nodes, more = z.shape[-1], int(equation.traits.reads_x)
-    points = jax.tree.map(lambda one: jnp.append(one, one[:more]), step.points)
+    early = jnp.argmax(step.points.position > 1e-3 * step.cell.width)
+    points = jax.tree.map(lambda one: jnp.append(one, one[early][None][:more]), step.points)
     rhs = equation.rhs(points, jnp.concatenate([u, u[..., nodes - more :]], axis=-1))
     missed, in_x = z - rhs[:, :nodes], jnp.diff(rhs[:, -2:])
     defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
@@ -279,7 +282,7 @@ def _gauge(
         between += jnp.abs(solved @ this.plan.nodes.tail())
     error = CellError(truncated, between, defect.later).total
 
-    weight = gauge.discount(error, solved)[:, None]
+    weight = gauge.discount(error, solved, z)[:, None]
     limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the responses would overflow.
     responses = jnp.clip(jnp.concatenate([weight * own + inherited, varied_z]), -limit, limit)
     all_z = jnp.concatenate([z[None], responses])
@@ -287,6 +290,7 @@ def _gauge(
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
     rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
     hidden = hidden_share(equation, step.cell) if equation.traits.reads_x else 0.0
+    is_at_pole = equation.traits.reads_x and may_hold_pole(equation, step.cell)
     at_nodes = Sizes(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
@@ -294,7 +298,7 @@ def _gauge(
         noise=noise,
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
         variation=y.variations.sum(axis=0),
-        peak=jnp.where(hidden > 0, u[0], 0.0),
+        peak=jnp.where(is_at_pole, u[0], 0.0),
         unresolved=jnp.broadcast_to(hidden * in_x, z.shape),
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
@@ -325,7 +329,7 @@ def _judge(
     this: Pass, step: Step, root: Root, gauged: Gauged, state: State, scales: Sizes
 ) -> Verdict:
     nodes = this.plan.nodes
-    blur = this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y))
+    blur = this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y, gauged.z))
     error, allowed = gauged.error, this.tol * scales.y
     noise = Sizes(*gauged.sizes).noise + blur.solution
     if this.change:

@@ -219,7 +219,7 @@ def _find_coincidence(
     resets = Resets.none(0, this.posed.counts.entries)
     edge = Edge(this.posed, this.motion, run.mesh, step.cell, resets, run.records.coincidence)
     before = terms_before(step.equation, step.cell, step.points.position, u)
-    return edge.find(before, u, this.linearisation.sizes)
+    return edge.find(before, u, this.linearisation.sizes, step.kernel.order)
 
 
 def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:

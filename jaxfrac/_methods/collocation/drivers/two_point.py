@@ -25,7 +25,7 @@ from ..error.coincidences import Motion
 from ..error.floors import driven_sizes
 from ..error.report import Errors, Report, Solved, account, is_noise, is_singular, peaks_unresolved
 from ..memory.kernel import Kernel
-from ..mesh import graded_mesh, hidden_share
+from ..mesh import graded_mesh, hidden_share, may_hold_pole
 from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
@@ -177,7 +177,8 @@ def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
     widths = jnp.where(jnp.arange(found.mesh.room) < found.mesh.count, cells.width, 0.0)
     hidden = hidden_share(posed.equation, cells)
-    has_pole = peaks_unresolved(largest((hidden > 0)[:, None] * y, axis=0), report.sizes)
+    is_narrow = may_hold_pole(posed.equation, cells)
+    has_pole = peaks_unresolved(largest(is_narrow[:, None] * y, axis=0), report.sizes)
     # The sweeps hold every cell to the rounding of the largest y.
     rounding = widths @ found.errors.rounding + jnp.finfo(y.dtype).eps * report.sizes
     errors = Errors(widths @ found.errors.truncation, rounding)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...._kernels.powers import largest, nonzero
-from ...._kernels.shapes import AtPoints, Flag, Index, PerEntry, Scalar, Terms
+from ...._kernels.shapes import AtPoints, Flag, Index, PerEntry, PerOrder, Scalar, Terms
 from ...._tracing.implicit import finite, sparse_jvp
 from ...._tracing.loops import cond
 from ...._tracing.pytrees import take
@@ -40,6 +40,7 @@ class _Group(NamedTuple):
     numbers: Int[Array, " causes"]  # of the doses, the switching functions, or the lags' sources
     has_more: Flag | bool = False  # than are listed here
     sign: Scalar | float = 1.0  # of the typical change, for which these are the speeds
+    gaps: Float[Array, " causes"] | float = 0.0  # from the edge to where each lag puts its source
 
     @classmethod
     def empty(cls) -> "_Group":
@@ -72,8 +73,8 @@ class Edge(NamedTuple):
     resets: Resets
     earlier: Coincidence  # of each of those cells
 
-    def find(self, before: AtPoint, u: Terms, sizes: PerEntry) -> Finding:
-        """From the terms just `before` the edge, those at the cell's nodes, and y's sizes."""
+    def find(self, before: AtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
+        """From the terms just `before` the edge and at the nodes, y's sizes, and the order."""
         cell, resets, index, no = self.cell, self.resets, self.mesh.count, jnp.zeros((), bool)
         last = self.earlier.site[jnp.maximum(index - 1, 0)]
         is_apart = cell.start - self.mesh.cells.start[last] > shortest_segment()
@@ -88,7 +89,7 @@ class Edge(NamedTuple):
         is_listed = cell.start == self.mesh.breaks[cell.segment]
         return cond(
             cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
-            lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1))),
+            lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1)), order),
             Finding(nothing, doubts=jnp.int32(0), followed_at=followed_at, steps_separate=no),
         )
 
@@ -146,7 +147,8 @@ class Edge(NamedTuple):
         sources = self.earlier.site[self.mesh.locate(back + (high - start))]
         gaps = self.mesh.cell(sources).start - back
         are_here = (start > 0) & (gaps > low - start) & (gaps < high - start)
-        return _Group(are_here, finite((self.earlier.speed[sources] - drifts) / slopes), sources)
+        speeds = finite((self.earlier.speed[sources] - drifts) / slopes)
+        return _Group(are_here, speeds, sources, gaps=gaps)
 
     def _speed(self, lags: _Group) -> Scalar:
         """That of the edge itself."""
@@ -156,7 +158,7 @@ class Edge(NamedTuple):
             speed = jnp.where(resets.lag >= 0, lags.speeds[resets.lag], speed)
         return jnp.where(resets.leads, resets.speed, speed)
 
-    def _examine(self, before: AtPoint, u: Terms, sizes: PerEntry) -> Finding:
+    def _examine(self, before: AtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
         inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
@@ -202,11 +204,22 @@ class Edge(NamedTuple):
         # At a low order y moves so far over the thin cell that the response is not linear.
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
         is_beyond = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
-        doubts |= Doubt.COINCIDING.where(is_thin & is_beyond)
+        doubts |= Doubt.COINCIDING.where(is_thin & (is_beyond | self._misreads(lags, order)))
         numbers = doses.numbers, switches.numbers, lags.numbers
         found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
         followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
         return Finding(found, doubts, followed_at, steps_separate)
+
+    def _misreads(self, lags: _Group, order: PerOrder) -> Flag:
+        """Whether a lag reads its source with too large an error for a thin cell, of width w.
+
+        The derivative of y in a discontinuity's position has an integral of about w^γ over such a
+        width. If the lag reads it with a shift d, a share d/w of that is lost or counted twice.
+        """
+        equation = self.posed.equation
+        shifts = jnp.maximum(jnp.abs(lags.gaps), equation.resolution(self.cell.start))
+        errors = shifts * thin_width(equation) ** (jnp.min(order) - 1)
+        return jnp.any(lags.are_here & (errors > by_precision(1e-5, 1e-2)))
 
     def _jumps(
         self,

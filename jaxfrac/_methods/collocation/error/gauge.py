@@ -14,7 +14,7 @@ from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scal
 from ...._tracing.sharding import vary_alike
 from ...posing.posed import Posed
 from ..memory.kernel import Kernel
-from ..mesh import Cell, is_narrowest
+from ..mesh import Cell, is_narrowest, may_hold_pole
 
 UNIFORM_PROBES = 512  # over the interval: a narrower pulse may be missed, and more slow every solve
 _PROBE_BLOCK = 32  # about as many as the nodes, so that a narrow cell pays little
@@ -119,23 +119,28 @@ class Gauge(NamedTuple):
         )
         return jnp.maximum(tail, gap[..., None])
 
-    def blur(self, y: AtNodes) -> PerEntry:
+    def blur(self, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
         """How far y moves on the cell from one x to the next that can be stored.
 
         Just past a singular point that is far more than y's rounding, and rhs is as uncertain.
+        Past a pole as strong as the order, y is level while z falls, so the change in z counts too.
         """
         equation, cell = self.posed.equation, self.cell
         if not (equation.traits.reads_x or equation.lags):
             return jnp.zeros_like(y[..., 0])
-        return jnp.abs(y[..., -1] - y[..., 0]) * cell.spacing / cell.width
+        change = jnp.abs(y[..., -1] - y[..., 0])
+        if z is not None:
+            reach = jnp.where(may_hold_pole(equation, cell), cell.width**self.kernel.order, 0.0)
+            change = jnp.maximum(change, reach * jnp.abs(z[..., -1] - z[..., 0]))
+        return change * cell.spacing / cell.width
 
-    def discount(self, error: PerEntry, y: AtNodes) -> PerEntry:
+    def discount(self, error: PerEntry, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
         """How much of the cell's own error counts.
 
         No x tells the inside of a narrowest cell from its edges, nor an error from the blur. Then
         only the effect further on counts.
         """
-        is_blurred = error < _BLUR_MARGIN * self.blur(y)
+        is_blurred = error < _BLUR_MARGIN * self.blur(y, z)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
         is_least = is_narrowest(self.posed.equation, self.cell) | self.is_thin
         return jnp.where(is_least | is_blurred, effect, 1.0)
