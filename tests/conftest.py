@@ -7,8 +7,11 @@ import jaxlib
 from hypothesis import settings
 
 # The suite's time is nearly all tracing and compilation. A new process keeps XLA's defaults.
+# XLA repeats these three passes some 25 times over nested loops, for a third of a compilation.
+LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
 os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    f"--xla_disable_hlo_passes={LOOP_PASSES}"
 )
 if jaxlib.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
