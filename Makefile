@@ -18,7 +18,7 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --maxschedchunk 1 -m "slow and not long"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "slow and not long"
 
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --maxschedchunk 1 -m long

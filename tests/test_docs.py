@@ -21,6 +21,8 @@ SCRIPTS = {
 }
 PREAMBLE = """
 import jax, jax.numpy as jnp, numpy as np, jaxfrac as jf
+
+pytestmark = pytest.mark.slow
 jax.config.update("jax_enable_x64", True)
 """
 PUBLIC = [getattr(jf, name) for name in jf.__all__] + [
@@ -40,7 +42,6 @@ def promised_lines(script):
     return [line for beside, below in pairs for line in below.split("\n# ")[1:] or [beside]]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_pages_examples_print_what_it_says(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

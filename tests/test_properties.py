@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 X = np.linspace(0, 1, 9)
 METHODS = (jf.Adaptive(), jf.Graded(), jf.CardinalSplines(6, 64, solver="qr"))
 orders, rates, methods = st.floats(1.05, 2), st.floats(0, 3), st.sampled_from(METHODS)
@@ -31,7 +33,6 @@ solve = jax.jit(plain_solve)
 solve_batch = jax.jit(jax.vmap(plain_solve, (None, 0, 0, 0, None, None)))
 
 
-@pytest.mark.slow
 @given(methods, orders, rates, data, data)
 def test_the_solution_is_linear_in_the_data(method, order, rate, first, second):
     a, b, both = (
@@ -40,7 +41,6 @@ def test_the_solution_is_linear_in_the_data(method, order, rate, first, second):
     np.testing.assert_allclose(both, 2 * a - b, atol=1e-9)
 
 
-@pytest.mark.slow
 @given(methods, orders, rates, data, st.floats(-9, 9), st.floats(-9, 9))
 def test_units_do_not_matter(method, order, rate, data, x_digits, y_digits):
     scaled = solve(method, order, rate, data, 10**x_digits, 10**y_digits)
@@ -54,7 +54,6 @@ def test_the_methods_agree_to_the_splines_first_order(order, rate, data):
     np.testing.assert_allclose(splines, graded, atol=0.005 * np.abs(data).max())
 
 
-@pytest.mark.slow
 @given(methods, st.lists(st.tuples(orders, rates, data), min_size=3, max_size=3))
 def test_a_batch_equals_a_loop(method, members):
     batch = solve_batch(method, *map(np.array, zip(*members, strict=True)), 1.0, 1.0)

@@ -37,7 +37,8 @@ def stepping(rate):
     return jf.solve(problem, jf.FixedSteps(20_000, rule="trapezoid", keep=1))(1.0)[0]
 
 
-each_solve = pytest.mark.parametrize("solve", [default, graded, splines, marching, stepping])
+DEFAULT, MARCHING = (pytest.param(one, marks=pytest.mark.slow) for one in (default, marching))
+each_solve = pytest.mark.parametrize("solve", [DEFAULT, graded, splines, MARCHING, stepping])
 
 
 class TestVariants(chex.TestCase):
@@ -65,7 +66,7 @@ def test_a_batched_gradient_lowers_for_cuda_with_no_callback(solve):
     assert all(target.startswith("cu") for target in targets), targets
 
 
-@pytest.mark.parametrize("solve", [default, graded])
+@pytest.mark.parametrize("solve", [DEFAULT, graded])
 def test_on_cuda_a_float32_batch_is_data_parallel_and_at_full_precision(solve):
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.vmap(jax.grad(solve))), platforms=["cuda"])
@@ -78,7 +79,7 @@ def test_on_cuda_a_float32_batch_is_data_parallel_and_at_full_precision(solve):
     assert all("tensor<37x" in line for line in factorisations)
 
 
-@pytest.mark.parametrize("solve", [default, graded, splines, stepping])
+@pytest.mark.parametrize("solve", [DEFAULT, graded, splines, stepping])
 def test_strict_promotion_is_obeyed(solve):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert solve(1.0) == pytest.approx(np.exp(-1))

@@ -9,6 +9,8 @@ from experiments.support import cases
 from tests import oracles
 from tests.oracles import UNIT
 
+pytestmark = pytest.mark.slow
+
 
 def size(method):
     return method.nodes * (method.layers + method.cells)
@@ -34,7 +36,6 @@ def test_hard_relaxation_gets_a_small_method_that_serves(order, rate, length, ex
     assert size(method) <= most
 
 
-@pytest.mark.slow
 def test_a_list_of_problems_gets_one_method_for_all():
     problems = [cases.example_1(order).problem for order in (0.25, 0.75, 0.9)]
     method = jf.adapt(problems)
@@ -42,7 +43,6 @@ def test_a_list_of_problems_gets_one_method_for_all():
         assert oracles.error(jf.solve(problem, method)(UNIT), 2 * UNIT) < 1e-9
 
 
-@pytest.mark.slow
 def test_listed_jumps():
     problems = [
         jf.LinearProblem(a, 1, lambda x: 1.0 * (x < 1), jf.initial(0), length=2, breaks=[1])
@@ -65,7 +65,6 @@ def test_bagley_torvik():
     assert oracles.error(jf.solve(problem, jf.adapt(problem))([1, 5, 30]), exact) < 1e-9
 
 
-@pytest.mark.slow
 def test_many_terms_over_a_long_interval():
     terms, x = [(2.5, 1), (2, 1), (1, 4), (0.5, 1)], np.linspace(0, 100, 333)
     problem = jf.LinearProblem(
@@ -94,7 +93,6 @@ def test_adapt_says_that_it_runs_outside_jit():
         jax.jit(lambda order: jf.adapt(cases.relaxation(order, 1).problem))(0.5)
 
 
-@pytest.mark.slow
 def test_robertsons_reactions_need_more_nodes_inside_a_layer():
     def rhs(x, y):
         slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
@@ -106,7 +104,6 @@ def test_robertsons_reactions_need_more_nodes_inside_a_layer():
     assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), theirs) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_smooth_solution_whose_fractional_derivative_is_not():
     def g(x):
         return oracles.power_derivative(1, 0.7, x) + x
@@ -117,7 +114,6 @@ def test_a_smooth_solution_whose_fractional_derivative_is_not():
     assert size(method) <= 200
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_and_one_of_a_nonlinear_two_point_problem():
     def rhs(x, y):

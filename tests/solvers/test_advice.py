@@ -10,6 +10,8 @@ import jaxfrac as jf
 from experiments.support import cases
 from tests import oracles
 
+pytestmark = pytest.mark.slow
+
 TIMES, STEP = np.linspace(0, 1, 21), np.ones(21)
 
 
@@ -26,7 +28,6 @@ def servo(control, **options):
     return jf.NonlinearProblem(2.0, rhs, jf.initial(0.0, 0.0), lower_orders=[1, 0.9693], **options)
 
 
-@pytest.mark.slow
 def test_a_relay_that_chatters_is_stopped_there_and_cured_by_smoothing():
     with pytest.raises(jf.SolveError, match=r"x = 1\.71\d*, where y chatters.*tanh\(s / 0.01\)"):
         jf.solve(servo(jnp.sign, length=10.0), jf.Adaptive(max_cells=100_000))
@@ -58,7 +59,6 @@ def test_a_dead_time_in_front():
     assert response.values[-1] == pytest.approx(1 - np.exp(-0.7))
 
 
-@pytest.mark.slow
 def test_a_dead_time_inside_a_loop():
     def closed(s):
         loop = (7.9733 + 0.2238 * s**0.9693) * 0.99217 / (s * (0.2486 * s + 1)) * jnp.exp(-0.05 * s)

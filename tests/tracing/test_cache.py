@@ -1,7 +1,9 @@
 """No function gets another's program, and a change of numbers compiles nothing."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 
 import equinox as eqx
 import jax
@@ -40,6 +42,7 @@ def compilations(caplog):
     return count
 
 
+@pytest.mark.slow
 def test_callbacks_that_print_alike_are_told_apart():
     ends = [end(Partial(from_a_table, scale * GRID)) for scale in (1, 5)]
     np.testing.assert_allclose(ends, [0.5, 2.5])
@@ -53,6 +56,7 @@ def test_so_are_the_static_settings_of_a_sweep():
     np.testing.assert_allclose(study.values, [[0.5], [2.5]])
 
 
+@pytest.mark.slow
 def test_a_corrected_derivative_rule_is_used():
     def slope_with_rule(factor):
         double = jax.custom_jvp(lambda a: 2 * a)
@@ -131,6 +135,21 @@ class FlaxField(nnx.Module):
         return nnx.relu(self.layer(y)) - y
 
 
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX's check turns the caches off, so give it only a trace.
+
+    It also collects garbage after each inner trace. Freezing keeps what earlier tests have left out
+    of those passes.
+    """
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
+
+
 def misfit(rhs):
     problem = jf.NonlinearProblem(0.8, rhs, jf.initial([1.0]))
     return (jf.solve(problem, jf.Graded(nodes=16, cells=1, tol=1e-2))(1.0)[0] - 0.3) ** 2
@@ -145,7 +164,7 @@ def test_an_equinox_module_trains_and_evaluates():
         return eqx.apply_updates(field, jax.tree.map(lambda slope: -0.05 * slope, slopes))
 
     first = field = EquinoxField(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(1)))
-    with jax.checking_leaks():  # It turns the caches off, and a trace is all that it needs.
+    with checking_leaks():
         eqx.filter_eval_shape(step, field)
     for _ in range(10):
         field = step(field)
@@ -165,7 +184,7 @@ def test_a_flax_module_trains_and_evaluates(kind):
         return misfit(nnx.merge(graph, weights) if is_nnx else lambda x, y: layer.apply(weights, y))
 
     before, slopes_of = loss(weights), jax.jit(jax.grad(loss))
-    with jax.checking_leaks():
+    with checking_leaks():
         jax.eval_shape(slopes_of, weights)
     for _ in range(20):
         weights = jax.tree.map(lambda w, slope: w - 0.05 * slope, weights, slopes_of(weights))
@@ -183,6 +202,7 @@ class Mutable:
         return self(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "as_rhs",
     [lambda one: one, lambda one: one.method, functools.partial],

@@ -8,6 +8,8 @@ import jaxfrac as jf
 from jaxfrac._tracing.drafts import drafting
 from tests import oracles
 
+pytestmark = pytest.mark.slow
+
 X = np.geomspace(1e-9, 1, 30)
 
 

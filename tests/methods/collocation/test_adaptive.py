@@ -67,6 +67,7 @@ REFERENCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_hard_initial_value_problems_to_nine_digits(name):
     (order, rhs, start), values = REFERENCES[name]

@@ -11,6 +11,8 @@ from experiments.support import cases
 from tests import oracles
 from tests.oracles import UNIT
 
+pytestmark = pytest.mark.slow
+
 
 def test_diethelms_equation_to_13_digits():
     method = jf.Graded(nodes=24, layers=4, cells=4)
@@ -19,7 +21,6 @@ def test_diethelms_equation_to_13_digits():
         assert oracles.error(solve(order), cases.diethelm(order).exact(UNIT)) < 1e-13
 
 
-@pytest.mark.slow
 def test_a_singular_two_point_problem_with_a_lower_order():
     def rhs(x, y, lower):
         exact_lower = oracles.power_derivative(1, 0.4, x) + oracles.power_derivative(1.4, 0.4, x)
@@ -29,7 +30,6 @@ def test_a_singular_two_point_problem_with_a_lower_order():
     assert oracles.error(jf.solve(problem)(UNIT), 1 + UNIT + UNIT**1.4) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_singular_terminal_value_problem():
     def rhs(x, y):
         return gamma(1.6) - y**3 + (1 + x**0.6) ** 3
@@ -38,7 +38,6 @@ def test_a_singular_terminal_value_problem():
     assert oracles.error(solution(UNIT), 1 + UNIT**0.6) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_system_with_three_orders_on_both_sides_of_1():
     orders = np.array([0.3, 0.7, 1.4])
 
@@ -53,7 +52,6 @@ def test_a_system_with_three_orders_on_both_sides_of_1():
     assert oracles.error(solution(UNIT), exact(UNIT)) < 1e-9
 
 
-@pytest.mark.slow
 def test_the_brusselator_agrees_with_scipy_at_order_1_and_with_the_reference_at_0_8():
     problem, x = cases.brusselator(1.0), np.linspace(0, 20, 50)
     method = jf.adapt([problem, cases.brusselator(0.8)])
@@ -65,7 +63,6 @@ def test_the_brusselator_agrees_with_scipy_at_order_1_and_with_the_reference_at_
     assert oracles.error(values, list(cases.BRUSSELATOR.values())) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_stiff_system():
     matrix = np.array([[-10000.6, 0, 1.2], [-0.15, -0.28, -0.2], [1, -0.5, -1.8]])
     powers = np.array([0.5, 1, 1.5, 2, 2.5])
@@ -117,7 +114,6 @@ def test_blow_up_is_an_error_that_says_where():
         blow_up(1.0)
 
 
-@pytest.mark.slow
 def test_a_member_that_blows_up_stays_apart():
     def total(starts):
         solutions = jax.vmap(blow_up)(starts)

@@ -11,6 +11,8 @@ import pytest
 import jaxfrac as jf
 from tests import oracles
 
+pytestmark = pytest.mark.slow
+
 TWO_POINT = [(1.4, 200, 0.7), (1.4, 1000, 0.7), (1.4, 1000, 0.99), (1.95, 1e4, 0.98)]
 TERMINAL = [(0.6, 15, 0.99), (0.9, 100, 0.98)]
 
@@ -45,8 +47,8 @@ terminal = functools.partial(disguised, [jf.Condition(0.4, right=(1,))])
     [
         (linear, TWO_POINT, jax.grad),
         (terminal, TERMINAL, jax.jacfwd),
-        pytest.param(nonlinear, TWO_POINT, jax.grad, marks=pytest.mark.slow),
-        pytest.param(linear, TWO_POINT, jax.hessian, marks=pytest.mark.slow),
+        (nonlinear, TWO_POINT, jax.grad),
+        (linear, TWO_POINT, jax.hessian),
     ],
 )
 def test_derivatives_have_the_digits_of_the_values(solved, cases, derivative):

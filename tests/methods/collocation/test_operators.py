@@ -99,6 +99,7 @@ def test_and_on_the_brusselator_in_float32():
         np.testing.assert_allclose(jf.solve(problem)(20.0), cases.BRUSSELATOR[20.0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("symbol", "words"),
     [

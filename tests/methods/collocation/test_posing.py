@@ -11,6 +11,8 @@ from experiments.support import cases
 from tests import oracles
 from tests.oracles import UNIT
 
+pytestmark = pytest.mark.slow
+
 slow = pytest.mark.slow
 
 

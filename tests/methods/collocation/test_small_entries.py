@@ -8,6 +8,8 @@ import pytest
 import jaxfrac as jf
 from tests import oracles
 
+pytestmark = pytest.mark.slow
+
 
 def second_difference(u):
     return jnp.diff(u, 2, prepend=0.0, append=0.0)
@@ -33,13 +35,11 @@ def test_a_node_of_a_wave_costs_no_cells_in_float32(order):
         assert solution.cells <= without_node.cells + 4
 
 
-@pytest.mark.slow
 def test_nor_does_it_ring_the_alarm_in_a_long_field():
     solution, exact = heat(999, 1e6, bandwidth=1)
     assert solution(1.0)[0] == pytest.approx(exact, rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jf.Graded(nodes=40)], ids=["default", "graded"])
 def test_nor_between_two_conditions(method):
     shape = np.sin(np.pi / 4 * np.arange(1, 8))

@@ -20,6 +20,7 @@ def path(order, noise, steps=16, rate=0.0, length=1.0, first=1.0, **options):
     return jf.solve(problem, jf.FixedSteps(steps, **{"rule": "euler", **options}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["euler", "pece", "trapezoid"])
 def test_shared_channels_on_given_increments_and_the_gradient(rule):
     increments = np.random.default_rng(0).normal(size=(20, 3)) / 5
@@ -64,6 +65,7 @@ def test_geometric_brownian_motion_is_itos():
     assert np.abs(errors).mean() < 0.2 / np.sqrt(1600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", [[1.0, 0.5], [0.8, 0.7]])
 def test_a_path_is_smooth_in_the_order_and_in_hurst_and_is_the_white_one_at_a_half(point):
     def end(p):
