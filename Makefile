@@ -14,8 +14,8 @@ run: $(VENV)/.plots
 	$(BIN)/python -m experiments.boundary_layer
 	$(BIN)/python -m experiments.stiff
 
-test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+test: $(VENV)/.test-quick
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" --ignore tests/test_networks.py
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "slow and not long"

@@ -13,6 +13,8 @@ import pytest
 import jaxfrac as jf
 from tests import processes
 
+pytestmark = pytest.mark.slow
+
 PAGES = [processes.ROOT / "README.md", *sorted((processes.ROOT / "docs").glob("*.md"))]
 SCRIPTS = {
     page.name: "\n".join(blocks)
@@ -21,8 +23,6 @@ SCRIPTS = {
 }
 PREAMBLE = """
 import jax, jax.numpy as jnp, numpy as np, jaxfrac as jf
-
-pytestmark = pytest.mark.slow
 jax.config.update("jax_enable_x64", True)
 """
 PUBLIC = [getattr(jf, name) for name in jf.__all__] + [

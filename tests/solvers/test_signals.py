@@ -41,6 +41,7 @@ def test_noisy_samples_against_exact_convolution(x, hold):
         assert oracles.error(response.values, convolved(order, rate, x, NOISY, hold)) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [UNEVEN, EVEN], ids=["uneven", "even"])
 def test_the_gradient_in_the_order_with_a_dead_time(x):
     def output(order):

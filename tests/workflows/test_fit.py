@@ -78,6 +78,7 @@ def test_the_95_percent_interval_holds_the_true_order_95_times_in_100(model, tru
     )
 
 
+@pytest.mark.slow
 def test_corrected_errors_hold_under_ar1_noise_where_plain_ones_fail():
     x = np.linspace(0, 2, 300)
     noise = lfilter([0.01], [1, -0.85], np.random.default_rng(1).normal(size=(400, 400)))[:, 100:]
@@ -88,6 +89,7 @@ def test_corrected_errors_hold_under_ar1_noise_where_plain_ones_fail():
     assert "too small" in " ".join(jax.tree.map(lambda leaf: leaf[0], fits).summary().split())
 
 
+@pytest.mark.slow
 def test_parameters_and_errors_are_differentiable_in_the_data():
     def outputs(shifts):
         def one(y):

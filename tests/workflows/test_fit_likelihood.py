@@ -67,6 +67,7 @@ def test_priors_stand_in_for_readings_only_if_the_scatter_is_known():
         jf.fit(line, [1], [26], {"a": 0, "b": 0}, priors=priors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"loss": "poisson"}], ids=["squares", "poisson"])
 def test_a_fit_is_differentiable_in_its_priors_and_its_fixed_entries(options):
     def outputs(p):

@@ -126,6 +126,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         study.to_pandas()
 
 
+@pytest.mark.slow
 def test_an_interrupt_stops_a_long_sweep():
     script = """
         import os, signal, threading, jax, numpy as np, jaxfrac as jf

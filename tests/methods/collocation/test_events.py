@@ -38,6 +38,7 @@ def test_each_neuron_of_a_batch_has_its_own_spikes_and_their_slopes():
     assert batch.integral(times[1, 0] * 2)[1] == pytest.approx(2 * (3 * np.log(1.5) - 1), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_one_event_too_many_says_where_and_names_max_count():
     with pytest.raises(jf.SolveError, match=r"x = 3\.54057.*max_count"):
         neuron(0.8, 2.0, max_count=3)
@@ -78,6 +79,7 @@ def test_a_switch_that_an_event_marks_counts_in_the_derivative():
     assert both == pytest.approx((6.527270406335, -1.83228149), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn", [lambda c: switched(c, ()), lambda at: stepped(at, 1.0)], ids=["y", "x"]
 )
@@ -114,6 +116,7 @@ def wave(level, speed):
     )
 
 
+@pytest.mark.slow
 def test_a_crossing_that_returns_within_one_cell_is_found_and_a_near_miss_is_not():
     up, down, _ = wave(1 - 1e-6, 0.0).event_times
     np.testing.assert_allclose(

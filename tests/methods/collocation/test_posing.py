@@ -13,11 +13,8 @@ from tests.oracles import UNIT
 
 pytestmark = pytest.mark.slow
 
-slow = pytest.mark.slow
-
 
 @pytest.mark.parametrize("start", [-3.0, 2020.0, 1.7e9])
-@slow
 def test_the_memory_begins_at_start_and_functions_see_the_true_x(start):
     def g(x):
         return oracles.power_derivative(2, 0.6, x - start) + (x - start) ** 2
@@ -45,7 +42,6 @@ def test_samples_as_breaks_may_be_unsorted_repeated_and_on_the_ends():
     np.testing.assert_allclose(jf.solve(problem)([100, 600]), exact, rtol=1e-9)
 
 
-@slow
 def test_a_nonlinear_solve_over_5000_uneven_samples_and_its_gradient():
     rng = np.random.default_rng(0)
     times = np.append(0, np.cumsum(rng.uniform(0.001, 0.01, 4999)))
@@ -102,7 +98,6 @@ def test_a_lag(order, weights, lag, values):
     assert oracles.error(jf.solve(problem)(list(values)), list(values.values())) < 1e-9
 
 
-@slow
 def test_a_system_with_a_lag():
     def rhs(x, y, past):
         (u, v, w), p = y, past[1]
@@ -113,7 +108,6 @@ def test_a_system_with_a_lag():
     np.testing.assert_allclose(end, [4.56108420, 52.2868687, 3.31554461], rtol=1e-8)
 
 
-@slow
 def test_two_lags_a_history_a_dose_a_start_and_a_complex_pytree_together():
     def exact(x):
         return {"a": (1 + 1j) * (x - 5) ** 2 + 2j * (x >= 6), "b": (x - 5) ** 3 * jnp.ones(2) + 0j}
@@ -147,7 +141,6 @@ def test_three_point_and_integral_conditions():
     assert solution(0.5) == pytest.approx(-6.0103656724363, rel=1e-9)
 
 
-@slow
 def test_a_fractional_derivative_as_the_condition_of_a_nonlinear_problem():
     def rhs(x, y):
         return gamma(2.5) + (1 + x + x**1.5) ** 2 - y**2
@@ -174,7 +167,7 @@ def test_y_may_be_an_array_of_any_shape():
     assert solution(np.ones((4, 5))).shape == (4, 5, 2, 3)
 
 
-@pytest.mark.parametrize("bandwidth", [1, pytest.param(3, marks=slow), pytest.param(0, marks=slow)])
+@pytest.mark.parametrize("bandwidth", [1, 3, 0])
 def test_diffusion_from_a_step_whatever_bandwidth_is_claimed(bandwidth):
     problem, exact = cases.heat_from_a_step(200 if bandwidth else 40, bandwidth=bandwidth)
     solution = jf.solve(problem)
@@ -182,7 +175,6 @@ def test_diffusion_from_a_step_whatever_bandwidth_is_claimed(bandwidth):
     assert solution.residual < 1e-6
 
 
-@slow
 def test_a_dense_stiff_nonlinear_system_of_120_equations():
     problem, exact = cases.dense_system(120)
     assert oracles.error(jf.solve(problem)(UNIT), exact(UNIT)) < 1e-9

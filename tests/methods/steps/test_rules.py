@@ -25,6 +25,7 @@ def decay(order=0.8, rate=1.0, **options):
     return jf.NonlinearProblem(order, lambda x, y: -rate * y, jf.initial(1.0, 0.0), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_a_mixed_system_and_its_gradient_are_those_of_the_plain_sums(rule):
     def ours(p):
@@ -140,6 +141,7 @@ def test_the_implicit_rule_follows_that_advice_and_a_steep_rhs_too():
     assert 0 < solution.residual < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_a_failed_member_says_where_and_has_zero_derivatives(rule):
     def end(order, rate):

@@ -75,6 +75,7 @@ def test_the_oracle_gives_known_variances():
     np.testing.assert_allclose(found, [1.43108, 0.64068, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_variance_is_right_at_every_hurst_and_every_order_up_to_2():
     assert np.abs([errors(*point) for point in grid()]).max() < 0.009
 
