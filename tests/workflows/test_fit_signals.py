@@ -150,7 +150,9 @@ def test_a_fit_at_its_size_limit_plans_under_8_gib():
 
     data = jax.ShapeDtypeStruct((10_000_000,), float)
     fit = jax.jit(lambda x, y: jf.fit(model, x, y, {"powers": np.ones(20)}).params)
-    assert fit.lower(data, data).compile().memory_analysis().temp_size_in_bytes < 8 * 2**30
+    # The suite turns off XLA's loop passes, but a user's memory is planned with them.
+    program = fit.lower(data, data).compile({"xla_disable_hlo_passes": ""})
+    assert program.memory_analysis().temp_size_in_bytes < 8 * 2**30
 
 
 def test_a_time_constant_ten_times_off_is_not_thrown_past_zero():
