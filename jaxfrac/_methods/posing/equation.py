@@ -25,6 +25,7 @@ class Traits:
     is_linear: bool
     is_complex: bool
     reads_x: bool
+    may_have_pole: bool  # it reads x, and has an operation that is not known to be smooth
     has_start: bool  # it reads x, and x is rounded more coarsely than the offset from the start
     bandwidth: int | None
     may_be_bounded: bool  # it has an operator whose symbol may stay bounded as s grows

@@ -20,6 +20,7 @@ from ..._kernels.linalg import solve_square
 from ..._kernels.shapes import AtPoints, Flag, Initial, PerOrder, PerTerm, Scalar
 from ..._tracing.programs import Program
 from ..._tracing.sharding import vary_alike
+from ..._tracing.switches import is_smooth
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.checks import MAX_INNER_INTEGRAL
 from ..._types.operator import Operator
@@ -108,6 +109,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         is_linear=isinstance(problem, LinearProblem),
         is_complex=structure.is_complex,
         reads_x=reads_x,
+        may_have_pole=reads_x and not all(is_smooth(one) for one in (function, history) if one),
         has_start=rounds_x and (is_traced(start) or bool(start)),
         bandwidth=problem.bandwidth and (1 + structure.is_complex) * (problem.bandwidth + 1) - 1,
         may_be_bounded=isinstance(problem.order, Operator) and problem.order._may_be_bounded(),

@@ -69,7 +69,7 @@ def begin_pass(
         last_y=initial[:, 0],
         seen=jnp.stack(nothing._replace(y=jnp.abs(posed.initial[0]))),
         ahead=jnp.stack(nothing),
-        integrals=jnp.stack(nothing) if posed.equation.traits.reads_x else None,
+        integrals=jnp.stack(nothing) if posed.equation.traits.may_have_pole else None,
         is_stiff=earlier.is_stiff,
         doubts=jnp.int32(0),
         last_terms=u if this.motion else None,

@@ -257,13 +257,7 @@ def _gauge(
     eps = jnp.finfo(z.dtype).eps
     summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
     magnitude = jnp.abs(z) + jacobian.magnitude(summed)
-    # One more sample pairs an early x with the last terms, to show how rhs changes with x alone.
-    # The very first x is so near to a pole at 0 that it would overstate the pole's integral.
-    nodes, more = z.shape[-1], int(equation.traits.reads_x)
-    early = jnp.argmax(step.points.position > 1e-3 * step.cell.width)
-    points = jax.tree.map(lambda one: jnp.append(one, one[early][None][:more]), step.points)
-    rhs = equation.rhs(points, jnp.concatenate([u, u[..., nodes - more :]], axis=-1))
-    missed, in_x = z - rhs[:, :nodes], jnp.diff(rhs[:, -2:])
+    missed, unresolved = _residual_and_unresolved(step, z, u)
     defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
     probes = gauge.probes(this.plan.controller.least_probe_blocks)
     truncation = defect.truncation + gauge.probed(probes, equation.residual, z, u) + missed
@@ -289,8 +283,7 @@ def _gauge(
     all_y, seen = step.y(all_z), Sizes(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
     rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
-    hidden = hidden_share(equation, step.cell) if equation.traits.reads_x else 0.0
-    is_at_pole = equation.traits.reads_x and may_hold_pole(equation, step.cell)
+    is_at_pole = equation.traits.may_have_pole and may_hold_pole(equation, step.cell)
     at_nodes = Sizes(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
@@ -299,11 +292,25 @@ def _gauge(
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
         variation=y.variations.sum(axis=0),
         peak=jnp.where(is_at_pole, u[0], 0.0),
-        unresolved=jnp.broadcast_to(hidden * in_x, z.shape),
+        unresolved=unresolved,
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
     sizes = largest(jnp.stack(at_nodes), axis=-1)
     return Gauged(all_z, all_y, values, error, largest(between, axis=-1), sizes, is_rough)
+
+
+def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes, AtNodes]:
+    """z less rhs; and the part of rhs at a pole that no narrower cell could resolve."""
+    equation = step.equation
+    if not equation.traits.may_have_pole:
+        return equation.residual(step.points, z, u), jnp.zeros_like(z)
+    # One more sample pairs an early x with the last terms, to show how rhs changes with x alone.
+    # The very first x is so near to a pole at 0 that it would overstate the pole's integral.
+    early = jnp.argmax(step.points.position > 1e-3 * step.cell.width)
+    points = jax.tree.map(lambda one: jnp.append(one, one[early]), step.points)
+    rhs = equation.rhs(points, jnp.concatenate([u, u[..., -1:]], axis=-1))
+    unresolved = hidden_share(equation, step.cell) * jnp.diff(rhs[:, -2:])
+    return z - rhs[:, :-1], jnp.broadcast_to(unresolved, z.shape)
 
 
 def _past_any_pole(

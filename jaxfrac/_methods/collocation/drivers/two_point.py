@@ -166,7 +166,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
     report = account(posed, kernel, solved, found.errors)
-    if posed.equation.traits.reads_x:
+    if posed.equation.traits.may_have_pole:
         report = _near_poles(posed, report, root)
     report = report._replace(doubts=found.doubts)
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))

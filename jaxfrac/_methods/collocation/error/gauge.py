@@ -129,7 +129,7 @@ class Gauge(NamedTuple):
         if not (equation.traits.reads_x or equation.lags):
             return jnp.zeros_like(y[..., 0])
         change = jnp.abs(y[..., -1] - y[..., 0])
-        if z is not None:
+        if z is not None and equation.traits.may_have_pole:
             reach = jnp.where(may_hold_pole(equation, cell), cell.width**self.kernel.order, 0.0)
             change = jnp.maximum(change, reach * jnp.abs(z[..., -1] - z[..., 0]))
         return change * cell.spacing / cell.width
