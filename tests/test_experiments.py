@@ -32,15 +32,15 @@ SCRIPTS = {
     "stiff": ("", 3),
     "work_precision": ("--patience 0", 1e-3),
 }
-# The options, the rows of the table, and a peer that is needed.
+# The options, and the rows of the table.
 BENCHMARKS = {
-    "coverage": ("--trials 2", 2, "jax"),
-    "first_calls": ("--rounds 1 --only solve_mild_linear", 1, "jax"),
-    "fixed_steps": ("--only rules", 3, "pycaputo"),
-    "long_run": ("--steps 4000", 5, "pycaputo"),
-    "many_problems": ("--count 2", 1, "jax"),
-    "scaling": ("--only evaluation_points", 1, "jax"),
-    "speed": ("--only special_function", 1, "pymittagleffler"),
+    "coverage": ("--trials 2", 2),
+    "first_calls": ("--rounds 1 --only solve_mild_linear", 1),
+    "fixed_steps": ("--only rules", 3),
+    "long_run": ("--steps 4000", 5),
+    "many_problems": ("--count 2", 1),
+    "scaling": ("--only evaluation_points", 1),
+    "speed": ("--only special_function", 1),
 }
 has_data = "JAXFRAC_DATA" in os.environ
 
@@ -68,8 +68,7 @@ def test_a_script_meets_its_check(name, run):
 
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_a_benchmark_prints_its_table(name, run, capsys):
-    options, rows, peer = BENCHMARKS[name]
-    pytest.importorskip(peer, reason="it needs the bench extra")
+    options, rows = BENCHMARKS[name]
     assert run(name, options) == rows
     assert capsys.readouterr().out.count("\n| ") == rows + 1
 
