@@ -100,6 +100,19 @@ def test_and_on_the_brusselator_in_float32():
 
 
 @pytest.mark.slow
+def test_the_slope_in_the_order_of_a_symbol_that_overflows_in_float32():
+    def end(order):
+        power = Operator(lambda s: s**order)
+        return jf.solve(jf.LinearProblem(power, 1.0, 0.0, jf.initial(1.0, 0.0)))(0.9)
+
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(end))
+        for order in (1.2, 1.4, 1.9):
+            below, above = (oracles.relaxation(0.9, order + h, 1)[0] for h in (-1e-4, 1e-4))
+            np.testing.assert_allclose(slope(order), (above - below) / 2e-4, atol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("symbol", "words"),
     [

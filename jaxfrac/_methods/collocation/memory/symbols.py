@@ -52,7 +52,11 @@ def _inverse_symbol(
 
 
 def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
-    return 1 / (unit * jax.vmap(symbol)(s / unit))
+    """It has no derivative where the symbol nearly overflows: JAX 0.12 would make that NaN."""
+    values = unit * jax.vmap(symbol)(s / unit)
+    is_regular = (jnp.abs(values) < float(jnp.finfo(s.dtype).max) ** 0.9) & (values != 0)
+    regular = jnp.where(is_regular, values, 1)
+    return jnp.where(is_regular, 1 / regular, 1 / lax.stop_gradient(values))
 
 
 def _all_rates() -> tuple[np.ndarray, np.ndarray]:
