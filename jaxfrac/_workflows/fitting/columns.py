@@ -48,7 +48,7 @@ def as_variable(name: str, values: Data) -> Data:
         return values.reshape(column.shape) if is_whole else column
     if (gaps := np.isnan(column)).any():
         known = np.array(np.array(_with_gaps(values), object).reshape(gaps.shape)[~gaps].tolist())
-        given = np.ma.masked_all(column.shape, known.dtype)
+        given: np.ndarray = np.ma.masked_all(column.shape, known.dtype)
         given[~gaps] = known
     else:
         given = np.asarray(values).reshape(column.shape)
