@@ -19,7 +19,7 @@ _INDEX_ARITHMETIC: dict[str, Any] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
     "broadcast_in_dim": lambda value, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(value, tuple(sorted({*range(len(shape))} - {*broadcast_dimensions}))),
+        np.expand_dims(value, tuple(k for k in range(len(shape)) if k not in broadcast_dimensions)),
         shape,
     ),
 }

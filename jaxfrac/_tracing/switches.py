@@ -130,9 +130,10 @@ def _off_nearest(table: Array, points: Array) -> Array:
     return points[:, None] - table[jnp.clip(nearest, 0, len(table) - 1)]
 
 
-def is_smooth(program: Program) -> bool:
-    """Whether all of its operations are known to be smooth, whatever their operands."""
-    return all(map(_is_smooth, equations_within(program.code.jaxpr)))
+def is_smooth(*programs: Program | None) -> bool:
+    """Whether all of their operations are known to be smooth, whatever their operands."""
+    jaxprs = (program.code.jaxpr for program in programs if program)
+    return all(_is_smooth(equation) for jaxpr in jaxprs for equation in equations_within(jaxpr))
 
 
 def _is_smooth(equation: JaxprEqn) -> bool:

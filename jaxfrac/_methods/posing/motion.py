@@ -57,7 +57,7 @@ def has_unlisted_echoes(posed: Posed) -> bool:
 
 def has_smooth_data(posed: Posed) -> bool:
     """Whether every operation of rhs and of the history is known to be smooth."""
-    return all(is_smooth(one) for one in (posed.equation.function, posed.equation.history) if one)
+    return is_smooth(posed.equation.function, posed.equation.history)
 
 
 def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
