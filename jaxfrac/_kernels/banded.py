@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._tracing.sharding import vary_alike
 
-_LEAST_BLOCK = 16  # Smaller blocks spend their time in the loop, and not in products.
-_MOST_UNROLLED = 11  # bands; more would cost more to compile than they save
+_MIN_BLOCK = 16  # Smaller blocks spend their time in the loop, and not in products.
+_MAX_UNROLLED = 11  # bands; more would cost more to compile than they save
 
 
 def bands_of(times: Callable[[Array], Array], size: int, bandwidth: int) -> Array:
@@ -36,7 +36,7 @@ def _padded(rows: Array, bandwidth: int) -> Array:
 def banded_product(bands: Array, vector: Array) -> Array:
     """A·vector = Σ_k bands[k, i]·vector[i + k - b]. Further axes hold further matrices."""
     bandwidth = len(bands) // 2
-    if len(bands) > _MOST_UNROLLED:
+    if len(bands) > _MAX_UNROLLED:
         return jnp.sum(bands * neighbours(vector, bandwidth), axis=0)
     # XLA sums over a short axis ten times slower than it adds arrays.
     padded = _padded(vector, bandwidth)
@@ -71,7 +71,7 @@ class BlockTridiagonal(NamedTuple):
     @classmethod
     def of(cls, bands: Array) -> "BlockTridiagonal":
         bandwidth, size = len(bands) // 2, bands.shape[1]
-        block = max(bandwidth, _LEAST_BLOCK)
+        block = max(bandwidth, _MIN_BLOCK)
         # Rows of the identity fill the last block.
         filler = np.repeat(np.eye(len(bands))[bandwidth][:, None], -size % block, axis=1)
         rows = jnp.concatenate([bands, filler], axis=1).T.reshape(-1, block, len(bands))

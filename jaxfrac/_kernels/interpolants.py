@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .caputo import unbounded_at_start
-from .memory import Exponentials, Ladder
+from .memory import Exponentials, RateGrid
 from .powers import positive_power, reciprocal_gamma
 from .quadrature import tabulated
 from .recurrence import weighted_modes
@@ -106,11 +106,11 @@ def _slow_modes() -> tuple[np.ndarray, np.ndarray]:
 def _earlier_intervals(steps: Array, pieces: Array, alpha: Array) -> Array:
     """I^α S′ at the end of each interval, over the intervals before it."""
     eps = float(jnp.finfo(steps.dtype).eps)
-    ladder = Ladder.reaching(50 / shortest_step(steps.dtype), 2, eps)
-    kernel = Exponentials.of(ladder, alpha)
+    rate_grid = RateGrid.reaching(50 / shortest_step(steps.dtype), 2, eps)
+    kernel = Exponentials.of(rate_grid, alpha)
     (slow_rates, to_weights) = _slow_modes()
     coefficients = jnp.pad(kernel.coefficients(), (0, _SLOW_MODES))[:_SLOW_MODES]
-    rates = jnp.concatenate([slow_rates, ladder.rates()])
+    rates = jnp.concatenate([slow_rates, rate_grid.rates()])
     weights = jnp.concatenate([to_weights @ coefficients, kernel.weights()])
 
     def over_steps(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -31,7 +31,7 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
     This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, which
     equals GMRES until it starts to forget its oldest directions.
     """
-    room = _FEW if tol > _MANY_DIGITS else _MANY
+    capacity = _FEW if tol > _MANY_DIGITS else _MANY
     size = nonzero(largest(side))
     side = side / size
     goal = tol**2 * jnp.sum(side**2)
@@ -41,14 +41,14 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
             overlap = jnp.vdot(search.images[k], pair[1])
             return pair[0] - overlap * search.directions[k], pair[1] - overlap * search.images[k]
 
-        kept = jnp.minimum(search.steps, room)
+        kept = jnp.minimum(search.steps, capacity)
         direction, image = lax.fori_loop(
             0, kept, orthogonalise, (search.residual, times(search.residual))
         )
         norm = jnp.sqrt(jnp.vdot(image, image))
         direction, image = direction / norm, image / norm
         length = jnp.vdot(image, search.residual)
-        slot = search.steps % room
+        slot = search.steps % capacity
         return _Search(
             search.x + length * direction,
             search.residual - length * image,
@@ -58,9 +58,9 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
         )
 
     def is_running(search: _Search) -> Array:
-        return (jnp.sum(search.residual**2) > goal) & (search.steps < _ROUNDS * room)
+        return (jnp.sum(search.residual**2) > goal) & (search.steps < _ROUNDS * capacity)
 
-    blank = jnp.zeros((room, *side.shape))
+    blank = jnp.zeros((capacity, *side.shape))
     end = while_loop(is_running, step, _Search(0 * side, side, blank, blank, jnp.zeros((), int)))
     enough = max(tol**2, float(jnp.finfo(side.dtype).eps)) * jnp.sum(side**2)
     return jnp.where(jnp.sum(end.residual**2) <= enough, end.x * size, jnp.nan)

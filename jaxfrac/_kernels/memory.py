@@ -37,7 +37,7 @@ def fastest_rate() -> float:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Ladder:
+class RateGrid:
     """The rates r_j = slowest·exp(j·step) for j < `count`, and the number of powers of x."""
 
     log_slowest: float
@@ -46,7 +46,7 @@ class Ladder:
     powers: int
 
     @classmethod
-    def reaching(cls, fastest: float, max_order: int, eps: float) -> "Ladder":
+    def reaching(cls, fastest: float, max_order: int, eps: float) -> "RateGrid":
         """Rates up to `fastest`, for a relative accuracy `eps` and any α ≤ `max_order`."""
         digits = -math.log(eps)
         step = math.pi**2 / (digits + 4)
@@ -77,47 +77,47 @@ class Ladder:
 class Exponentials(NamedTuple):
     """The weights of x^(α-1)/Γ(α). Each has α's shape, and one more axis."""
 
-    ladder: Ladder
+    rate_grid: RateGrid
     alpha: Float[Array, "*orders 1"]
     sine: Float[Array, "*orders 1"]  # step·sin(πα)/π
     sums: Float[Array, "*orders k"]  # (-1)^k·Σ_(j<0) w_j·r_j^k / r_0^(k+1-α), from k = -1
 
     @classmethod
-    def of(cls, ladder: Ladder, alpha: Array) -> "Exponentials":
-        alpha, step = alpha[..., None], ladder.step
+    def of(cls, rate_grid: RateGrid, alpha: Array) -> "Exponentials":
+        alpha, step = alpha[..., None], rate_grid.step
         nearest = jnp.round(alpha)
         fraction = alpha - nearest
         sinc = _sinh_ratio(-((np.pi * fraction) ** 2))
         sine = step * (1 - 2 * (nearest % 2)) * fraction * sinc
 
         # Each sum is geometric. Where k + 1 is the integer nearest α, the sine cancels its pole.
-        k = np.arange(-1, ladder.powers)
+        k = np.arange(-1, rate_grid.powers)
         at_pole = k + 1 == nearest
         regular = (-1.0) ** k * sine / jnp.expm1(step * jnp.where(at_pole, 1, k + 1 - alpha))
         half = step * fraction / 2
         sums = jnp.where(at_pole, sinc * jnp.exp(half) / _sinh_ratio(half**2), regular)
-        return cls(ladder, alpha, sine, sums)
+        return cls(rate_grid, alpha, sine, sums)
 
     def weights(self, first: ArrayLike = 0) -> Float[Array, "*orders rates"]:
         """w_j = step·sin(πα)/π·r_j^(1-α), for the rates from the rung `first`.
 
         The rungs below `first` are lumped onto it, which holds while its rate times x is tiny.
         """
-        ladder, rungs = self.ladder, first + np.arange(self.ladder.count)
+        rate_grid, rungs = self.rate_grid, first + np.arange(self.rate_grid.count)
         largest = math.log(jnp.finfo(self.alpha.dtype).max) - 10
-        powers = jnp.exp(jnp.minimum((1 - self.alpha) * ladder.log_rate(rungs), largest))
-        slowest = jnp.exp((1 - self.alpha) * ladder.log_slowest)
+        powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(rungs), largest))
+        slowest = jnp.exp((1 - self.alpha) * rate_grid.log_slowest)
         skipped = jnp.where(rungs == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
         return self.sine * powers + skipped
 
     def coefficients(self) -> Float[Array, "*orders powers"]:
         """c_k, the slow rates' share."""
-        exponents = np.arange(self.ladder.powers) + 1 - self.alpha
-        return self.sums[..., 1:] * jnp.exp(exponents * self.ladder.log_slowest)
+        exponents = np.arange(self.rate_grid.powers) + 1 - self.alpha
+        return self.sums[..., 1:] * jnp.exp(exponents * self.rate_grid.log_slowest)
 
     def beyond(self, first: ArrayLike = 0) -> Float[Array, "*orders 1"]:
         """Σ w_j/r_j over the rates too fast for the ladder: their response to a constant."""
-        log_rate = self.ladder.log_rate(first + self.ladder.count)
+        log_rate = self.rate_grid.log_rate(first + self.rate_grid.count)
         return self.sums[..., :1] * jnp.exp(-self.alpha * log_rate)
 
 

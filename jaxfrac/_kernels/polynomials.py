@@ -89,19 +89,19 @@ class Nodes:
         return self.lagrange(self.t[:, None] * self.targets)
 
     @tabulated
-    def singular_rule(self, least_density: int) -> tuple[np.ndarray, np.ndarray]:
+    def singular_rule(self, min_density: int) -> tuple[np.ndarray, np.ndarray]:
         """log τ of a tanh-sinh rule, and [p, j] = its weight p times ℓⱼ(τₚ) - ℓⱼ(1).
 
         With the value at 1 taken out, the rule copes with any kernel that is singular there.
         """
-        rule = tanh_sinh(max(least_density, least_density * self.count // 24 + 1))
+        rule = tanh_sinh(max(min_density, min_density * self.count // 24 + 1))
         change = self.lagrange(np.exp(rule.log_nodes)) - self.at(1.0)
         return rule.log_nodes, rule.weights[:, None] * change
 
     @tabulated
-    def rule_for_slopes(self, least_density: int) -> tuple[np.ndarray, np.ndarray]:
+    def rule_for_derivatives(self, min_density: int) -> tuple[np.ndarray, np.ndarray]:
         """Likewise, with [p, j] = the weight p times ℓⱼ′(τₚ)."""
-        rule = tanh_sinh(max(least_density * self.count // 24, 8))
+        rule = tanh_sinh(max(min_density * self.count // 24, 8))
         slopes = self.lagrange(np.exp(rule.log_nodes)) @ (self.euler() / self.t[:, None])
         return rule.log_nodes, rule.weights[:, None] * slopes
 

@@ -28,7 +28,7 @@ from jaxtyping import Float
 
 from .._tracing.pytrees import row
 from .._tracing.values import working_dtype
-from .memory import DECAYED, Exponentials, Ladder
+from .memory import DECAYED, Exponentials, RateGrid
 from .powers import inverse_factorial, positive_power
 from .quadrature import gauss, tabulated
 from .shapes import Index, PerEntry, PerOrder, Scalar
@@ -36,13 +36,13 @@ from .shapes import Index, PerEntry, PerOrder, Scalar
 RECTANGLE, TRAPEZOID = 1, 2  # how many boxes, convolved, make the shape that a rule gives to f
 
 _SAMPLES = 400  # of x, several for each rate that can be chosen
-_MOST_PLAIN_STEPS = 10_000  # in float32, where plain sums over this many lose about 1e-5
+_MAX_PLAIN_STEPS = 10_000  # in float32, where plain sums over this many lose about 1e-5
 
 
 class Rates(NamedTuple):
     """A few rates, whose exponentials span those of a whole ladder and of the rate 0."""
 
-    ladder: Ladder
+    rate_grid: RateGrid
     chosen: np.ndarray
     shares: np.ndarray  # (chosen, 1 + rungs), none much above 1
 
@@ -55,10 +55,12 @@ def skeleton_rates(steps: int) -> Rates:
     third of those on the ladder, and no slow polynomial.
     """
     eps = float(np.finfo(working_dtype()).eps)
-    spacing = Ladder.reaching(DECAYED, 1, eps).step
+    spacing = RateGrid.reaching(DECAYED, 1, eps).step
     log_slowest = math.log(eps / steps)
-    ladder = Ladder(log_slowest, spacing, int((math.log(DECAYED) - log_slowest) / spacing) + 1, 1)
-    rates = np.append(0, np.exp(log_slowest + spacing * np.arange(ladder.count)))
+    rate_grid = RateGrid(
+        log_slowest, spacing, int((math.log(DECAYED) - log_slowest) / spacing) + 1, 1
+    )
+    rates = np.append(0, np.exp(log_slowest + spacing * np.arange(rate_grid.count)))
     x = (steps + 1.0) ** (np.sin(np.linspace(0, np.pi / 2, _SAMPLES)) ** 2)[:, None]
     # The weight √x spreads the error evenly over the scales. The rate 0 is picked first.
     columns = np.sqrt(x) * np.exp(-rates * x)
@@ -67,7 +69,7 @@ def skeleton_rates(steps: int) -> Rates:
     rank = np.sum(np.abs(np.diag(triangle)) > max(4 * eps / steps**0.25, 4e-15))
     shares = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
     shares = shares[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
-    return Rates(ladder, rates[pivots[:rank]], shares)
+    return Rates(rate_grid, rates[pivots[:rank]], shares)
 
 
 class Accumulator(NamedTuple):
@@ -125,9 +127,9 @@ class Convolution(NamedTuple):
         depth: int,
     ) -> "Convolution":
         """For orders up to `depth`."""
-        ladder, rates, shares = skeleton_rates(steps)
+        rate_grid, rates, shares = skeleton_rates(steps)
         m, scale, boxes = jnp.ceil(order) - 1, step**order, np.array(rules)[:, None, None]
-        sums = Exponentials.of(ladder, order - m)
+        sums = Exponentials.of(rate_grid, order - m)
         entering = scale * (shares @ jnp.concatenate([sums.coefficients(), sums.weights()], -1).T)
         # Each difference convolves the rule's shape with one more box.
         box = scipy.special.exprel(-rates)[:, None]
@@ -137,7 +139,7 @@ class Convolution(NamedTuple):
             near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (leaving * entering)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
-        is_compensated = steps > _MOST_PLAIN_STEPS and working_dtype() != np.float64
+        is_compensated = steps > _MAX_PLAIN_STEPS and working_dtype() != np.float64
         return cls(near[:, :-1], within, entering, leaving, rates, m, is_compensated)
 
     def begin(self, entries: int) -> History:

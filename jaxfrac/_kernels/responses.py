@@ -42,7 +42,7 @@ class System(NamedTuple):
             lambda s, weights: (_exp(s * t[:, None]) * weights).real.sum(axis=1)
         )
 
-    def response_to_slope(self) -> Array:
+    def ramp_response(self) -> Array:
         """Of the modes too fast for the contour, which follow the slope: m = -slope/s.
 
         Their sum converges slowly. But F(s)/s·ψ(s) integrates to 0, where ψ rises from 0 to 1 near

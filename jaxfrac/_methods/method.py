@@ -42,7 +42,7 @@ class Method(Node):
         """What to change in this method, after a solve that was inaccurate or did not converge."""
         raise NotImplementedError
 
-    def _alarm(self) -> Any:
+    def _warning_threshold(self) -> Any:
         """The estimated error above which a solution is `INACCURATE`."""
         return by_precision(1e-6, 1e-3) if self.tol is None else self.tol
 

@@ -159,7 +159,7 @@ def _on_even_times(
     changes = jnp.diff(u, axis=0, prepend=0.0)
     is_first = (np.arange(len(u)) == 0)[:, None]
     if not hold:
-        values += jnp.where(is_first, 0.0, changes) * (system.response_to_slope() / step)
+        values += jnp.where(is_first, 0.0, changes) * (system.ramp_response() / step)
     values += jnp.where((is_first | hold) & (offset == step), changes, 0.0) * system.feedthrough()
     if delay is None:
         return values, trial
@@ -187,7 +187,7 @@ def _on_uneven_times(
     arriving = jnp.pad(u[:-1], ((1, 0), (0, 0))) if hold else u.at[0].set(0.0)
     jumps = jnp.pad((u - arriving)[:-1], ((1, 0), (0, 0)))
     ramps = arriving - jnp.pad(u[:-1], ((1, 0), (0, 0)))
-    values = uneven_response(system, steps, jumps, ramps) + slopes * system.response_to_slope()
+    values = uneven_response(system, steps, jumps, ramps) + slopes * system.ramp_response()
     # Rows at one time share the modes of the first, and differ by what passes straight through.
     first = lax.cummax(jnp.where(is_step, jnp.arange(len(t)), 0))[outputs]
     return values[first] + (levels - arriving[first]) * system.feedthrough(), trial

@@ -6,9 +6,9 @@ from typing import Any
 
 from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.forecast import MOST_NODES, Forecast, Sizes, smallest_sizes
-from .._methods.collocation.graded import Graded, most_layers, most_nodes_per_segment
+from .._methods.collocation.graded import Graded, max_layers, max_nodes_per_segment
 from .._methods.method import Method, as_tolerance, by_precision
-from .._tracing.values import own_settings, runs_at_once
+from .._tracing.values import library_settings, runs_at_once
 from .._tracing.waiting import waiting_for
 from .._types.faults import is_valid, raise_first
 from .._types.inputs import Real
@@ -22,7 +22,7 @@ _ROUNDS = 8
 _FAR_MISS = 300  # A forecast that is out by more has missed what makes the error.
 
 
-@own_settings()
+@library_settings()
 @waiting_for("choosing a mesh")
 def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Graded:
     """Choose a small `Graded` method whose estimated error meets `tol`. It runs outside `jit`.
@@ -50,15 +50,15 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     for one in problems:
         check(one, Graded())
     forecasts = [_forecast(one, bound) for one in problems]
-    most_cost = min(most_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
+    max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
 
     # The forecast is rough, so each choice is checked, and the next is corrected by its miss.
-    target, least_nodes, best = min(bound, 0.01) / 3, 0.0, math.inf
+    target, min_nodes, best = min(bound, 0.01) / 3, 0.0, math.inf
     tried: set[Sizes] = set()
     while (
         len(tried) < _ROUNDS
         and target > 0
-        and (sizes := smallest_sizes(forecasts, target, least_nodes, most_cost))
+        and (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost))
     ):
         if sizes in tried:
             target /= 3
@@ -71,7 +71,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
         if sizes.nodes < MOST_NODES and (error > _FAR_MISS * bound or error > best / 2):
             # Layers have a fixed ratio, so only nodes resolve them. Each adds so many digits.
             digits = math.log(bound) / math.log(error) if error < 1e-2 else 1.5
-            least_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)
+            min_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)
         else:
             target *= max(0.3 * bound / error, 1e-3)
         best = min(best, error)
@@ -117,4 +117,4 @@ def _forecast(problem: Problem, tol: Any) -> Forecast:
     if _error(solution) > 10 * tol:
         advice = method._advice(problem, solution)
         raise SolveError(f"{opening} The best estimated error was {_error(solution):.1e}. {advice}")
-    return Forecast(solution._curve, most_layers())  # type: ignore[arg-type]
+    return Forecast(solution._curve, max_layers())  # type: ignore[arg-type]

@@ -19,12 +19,12 @@ from .._methods.splines.basis import (
     spline_values,
     split_order,
 )
-from .._tracing.values import is_traced, own_settings
+from .._tracing.values import is_traced, library_settings
 from .._types.functions import as_function, sample
 from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, show
 
 
-@own_settings()
+@library_settings()
 def bspline(x: Numbers, degree: int, derivative: int = 0) -> Array:
     r"""The cardinal B-spline $B_n(x) = \Delta^{n+1} x_+^n / n!$, with support [0, n + 1].
 
@@ -51,7 +51,7 @@ def _bspline(x: Array, degree: int, derivative: int) -> Array:
     return jnp.where(outside, 0.0, jnp.where(jnp.isnan(x), x, values))
 
 
-@own_settings()
+@library_settings()
 def caputo_bspline(x: Numbers, degree: int, order: Real, shift: Numbers = 0) -> Array:
     r"""The Caputo derivative from 0 of $B_n(x - \ell)$, edge functions ($\ell < 0$) included.
 
@@ -87,7 +87,7 @@ def _caputo_bspline(x: Array, degree: int, order: Array, shift: Array) -> Array:
     return jnp.where(valid, values, jnp.nan)
 
 
-@own_settings()
+@library_settings()
 def schoenberg(
     fn: Callable[[Array], ArrayLike], degree: int, cells: int, length: Real = 1.0
 ) -> Callable[[Numbers], Array]:
@@ -126,7 +126,7 @@ def schoenberg(
 
 @functools.cache
 def _quasi_interpolant(degree: int) -> Callable[..., Array]:
-    @own_settings()
+    @library_settings()
     def quasi_interpolant(coefficients: Array, length: Array, x: Any) -> Array:
         cells, fraction = len(coefficients) - degree, as_real("x", x) / length
         inside = (jnp.abs(fraction - 0.5) <= 0.5 + 8 * jnp.finfo(coefficients.dtype).eps) & (

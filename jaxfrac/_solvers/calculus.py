@@ -19,7 +19,7 @@ from .._tracing.cache import compiled
 from .._tracing.loops import map_in_blocks
 from .._tracing.programs import Program
 from .._tracing.sharding import vary_alike
-from .._tracing.values import is_traced, known_values, own_settings, working_dtype
+from .._tracing.values import is_traced, known_values, library_settings, working_dtype
 from .._types.functions import as_function, call, trace
 from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
 from .reporting import warn
@@ -29,7 +29,7 @@ MAX_PIECES = 100_000_000
 _BLOCK_NUMBERS = 2**17
 
 
-@own_settings()
+@library_settings()
 def mittag_leffler(z: Numbers, alpha: Numbers, beta: Numbers = 1.0) -> Array:
     r"""The Mittag-Leffler function. The arguments broadcast, and all differentiate.
 
@@ -76,7 +76,7 @@ class _Operator:
     is_caputo: bool
 
 
-@own_settings()
+@library_settings()
 def caputo(
     fn: Callable[[Array], ArrayLike],
     order: Real,

@@ -33,7 +33,7 @@ _BY_CAUSE = {
         "The solve stopped at x = {x:.6g}, where an event happened once more than its max_count. "
         "Raise max_count, unless the events pile up there."
     ),
-    Cause.PILES_UP: (
+    Cause.ZENO: (
         "The solve stopped at x = {x:.6g}, where events pile up, as the bounces of a ball do. No "
         "max_count would be enough. End the solve before that, by length or by an event with stop."
     ),
@@ -105,7 +105,7 @@ def describe(problem: Problem, method: Method, solution: Solution) -> str:
 
 def _describe_error(method: Method, solution: Solution) -> str:
     error = solution.error_estimate
-    if error is None or not error > method._alarm():
+    if error is None or not error > method._warning_threshold():
         return ""
     size = (
         f"The estimated error is {error:.1e}"
@@ -114,7 +114,7 @@ def _describe_error(method: Method, solution: Solution) -> str:
     )
     until = float(solution.reliable_until)
     where = f" It is within that up to x = {until:.6g}." if until > solution._start else ""
-    return f"{size}, above the tolerance of {show(method._alarm())}.{where}"
+    return f"{size}, above the tolerance of {show(method._warning_threshold())}.{where}"
 
 
 def _describe_stop(solution: Solution) -> str:
@@ -125,7 +125,7 @@ def _describe_stop(solution: Solution) -> str:
             "pass a guess closer to it."
         )
     opening = f"The solve stopped at x = {float(solution._start) + offset:.6g}"
-    if solution._cause == Cause.NO_ROOM:
+    if solution._cause == Cause.NO_CAPACITY:
         return f"{opening}."
     if solution._cause == Cause.UNSTABLE:
         return f"{opening}, where the explicit rule blows up."

@@ -16,7 +16,7 @@ from .._methods.signals import Sampling, Signal, invert_transform, is_evenly_spa
 from .._tracing.cache import compiled
 from .._tracing.programs import Program
 from .._tracing.statuses import Note, leave_note
-from .._tracing.values import is_traced, known_values, own_settings, runs_at_once, working_dtype
+from .._tracing.values import is_traced, known_values, library_settings, runs_at_once, working_dtype
 from .._types.faults import Fault, first_message, is_valid, raise_first
 from .._types.functions import as_function, call, trace
 from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
@@ -28,7 +28,7 @@ from .reporting import warn
 _DEEPEST_INTEGRAL = 4
 
 
-@own_settings()
+@library_settings()
 def respond(
     transfer: Callable[[Array], ArrayLike],
     x: Numbers,
@@ -72,7 +72,7 @@ def respond(
     return _run("transfer", transfer, faults, respond_to, signal, sampling)
 
 
-@own_settings()
+@library_settings()
 def inverse_laplace(transform: Callable[[Array], ArrayLike], x: Numbers) -> Response:
     r"""The function with a given Laplace transform.
 
@@ -190,7 +190,7 @@ class _Interpolation:
     is_caputo: bool
 
 
-@own_settings()
+@library_settings()
 def differintegral(
     x: Numbers,
     y: Numbers,

@@ -15,7 +15,7 @@ from .._methods.steps.method import FixedSteps
 from .._tracing.pytrees import all_finite
 from .._tracing.sharding import is_sharded
 from .._tracing.statuses import Note, leave_note
-from .._tracing.values import is_traced, known_values, own_settings, runs_at_once
+from .._tracing.values import is_traced, known_values, library_settings, runs_at_once
 from .._tracing.waiting import waiting_for
 from .._types.checks import check_counts, find_faults
 from .._types.faults import Fault, first_message, is_valid, raise_first
@@ -27,7 +27,7 @@ from .comparison import with_estimate
 from .reporting import describe, describe_bad_function, report, warn
 
 
-@own_settings()
+@library_settings()
 def solve(problem: Problem, method: Method | None = None) -> Solution:
     """Solve a problem. It is a pure function: use it under `jit`, `vmap` and `grad`.
 
@@ -99,7 +99,7 @@ def _warn_if_known(problem: Problem, method: Method, solution: Solution) -> None
     )
 
 
-@own_settings()
+@library_settings()
 def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
     """The `(matrix, rhs)` that a method with a fixed mesh makes of a linear problem.
 

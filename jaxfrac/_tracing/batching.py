@@ -90,7 +90,7 @@ def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[...
 
 
 @jax.custom_batching.custom_vmap
-def most_of_members(value: Array) -> Array:
+def max_over_members(value: Array) -> Array:
     """A count or a flag; under `vmap`, the largest of any member.
 
     A loop whose length differs between members copies its whole state at every step.
@@ -98,9 +98,9 @@ def most_of_members(value: Array) -> Array:
     return value
 
 
-@most_of_members.def_vmap
+@max_over_members.def_vmap
 def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return most_of_members(jnp.max(values, initial=values.dtype.type(0))), False
+    return max_over_members(jnp.max(values, initial=values.dtype.type(0))), False
 
 
-any_member = most_of_members
+any_member = max_over_members

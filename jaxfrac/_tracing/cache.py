@@ -15,15 +15,15 @@ import jax
 import jaxlib
 from jaxtyping import PyTree
 
-from .drafts import drafting
-from .values import own_settings, runs_at_once
+from .speculation import speculating
+from .values import library_settings, runs_at_once
 from .waiting import waiting_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MAX_PROGRAMS = 48
 _COMPILING = "compiling, which later calls will skip"
-OWN_PREFIX = "jaxfrac_"  # by which a trace tells these calls from a user's
+LIBRARY_PREFIX = "jaxfrac_"  # by which a trace tells these calls from a user's
 _refused_options: set[str] = set()  # XLA's options are no stable interface, and releases drop some.
 
 
@@ -41,7 +41,11 @@ def compiled(fn: Function) -> Function:
         is_new = is_alone and _program.cache_info().misses > misses
         waiting = waiting_for(_COMPILING) if is_new else contextlib.nullcontext()
         try:
-            with own_settings(), drafting(False), waiting:  # One trace serves drafts and all else.
+            with (
+                library_settings(),
+                speculating(False),
+                waiting,
+            ):  # One trace serves drafts and all else.
                 return program(*leaves)
         except jax.errors.JaxRuntimeError as error:
             # XLA names the option that it refuses, before it compiles anything.
@@ -62,7 +66,7 @@ def _program(
     def on_leaves(*leaves: Any) -> Any:
         return fn(*structure.unflatten(leaves))
 
-    on_leaves.__name__ = on_leaves.__qualname__ = OWN_PREFIX * (not is_alone) + fn.__name__
+    on_leaves.__name__ = on_leaves.__qualname__ = LIBRARY_PREFIX * (not is_alone) + fn.__name__
     is_quick = is_alone and jax.default_backend() == "cpu"
     return jax.jit(on_leaves, compiler_options=_quick_options() if is_quick else None)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
 
-from .jaxprs import is_jaxpr, is_literal, is_own_call, rebuild, without_constants
+from .jaxprs import is_jaxpr, is_library_call, is_literal, rebuild, without_constants
 from .pytrees import Same
 from .values import is_traced
 
@@ -43,7 +43,7 @@ def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:
 
 def _parameters(jaxpr: Any, equation: Any, depth: int) -> Hashable:
     parameters = dict(equation.params)
-    if is_own_call(equation):
+    if is_library_call(equation):
         return Same(parameters["jaxpr"])  # `compiled` gives one object for each program
     if equation.primitive.name == "custom_jvp_call" and not parameters["symbolic_zeros"]:
         rule = _derivative_rule(jaxpr, equation, depth) if depth else None

@@ -17,8 +17,8 @@ from jax.extend.core import Var
 from .jaxprs import (
     closed,
     equations_within,
+    is_library_call,
     is_literal,
-    is_own_call,
     live_equations,
     rebuild,
     variables,
@@ -102,9 +102,9 @@ def _bodies(equation: Any) -> Sequence[Any]:
 def _may_hold_users_numbers(equation: Any) -> bool:
     """A branch always may: `jnp.piecewise` wraps the user's functions in its own."""
     bodies = _bodies(equation)
-    if not bodies or is_own_call(equation):
+    if not bodies or is_library_call(equation):
         return False
-    within = [one for body in bodies for one in equations_within(body, skips_own=True)]
+    within = [one for body in bodies for one in equations_within(body, skips_library=True)]
     return any(
         one.primitive.name == "cond" or any(map(_is_users, _bodies(one)))
         for one in [equation, *within]

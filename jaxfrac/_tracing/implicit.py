@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from .pytrees import Tree, structure_of, where
 from .sharding import is_sharded, vary_alike
-from .values import own_settings
+from .values import library_settings
 
 
 class Inverse(Protocol):
@@ -62,7 +62,7 @@ def differentiable_root(
 
 
 @functools.partial(differentiable_root.defjvp, symbolic_zeros=True)
-@own_settings()
+@library_settings()
 def _root_tangent(
     equations: Callable[[PyTree, PyTree], PyTree],
     invert: Callable[[PyTree, PyTree], Inverse],
@@ -89,7 +89,7 @@ def already_computed(fn: Callable[[PyTree], PyTree], value: PyTree, argument: Py
 
 
 @functools.partial(already_computed.defjvp, symbolic_zeros=True)
-@own_settings()
+@library_settings()
 def _computed_tangent(fn: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
     _, change = sparse_jvp(fn, primals[1], moving_leaves(primals[1], tangents[1]))
     # Not fn's own result: under `vmap` JAX assumes that both have their batch axis in one place.
@@ -103,7 +103,7 @@ def forward_in_scalar(fn: Callable[[Array, Any], Array], scalar: Array, sizes: A
 
 
 @forward_in_scalar.defjvp
-@own_settings()
+@library_settings()
 def _scalar_tangent(
     fn: Callable[[Array, Any], Array], primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
@@ -125,7 +125,7 @@ def call_at_node(fn: Any, x: Array, *others: PyTree) -> Array:
 
 
 @functools.partial(call_at_node.defjvp, symbolic_zeros=True)
-@own_settings()
+@library_settings()
 def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (fn, x, *others), (of_fn, of_x, *of_others) = primals, tangents
     moving = moving_leaves((fn, others), (of_fn, of_others))
@@ -138,7 +138,7 @@ def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def call_with_finite_slopes(fn: PyTree, *arguments: PyTree) -> Array:
+def call_with_finite_jvp(fn: PyTree, *arguments: PyTree) -> Array:
     """`fn(*arguments)`, where any factor of the chain rule that is not finite counts as 0.
 
     So a run that fails has zero derivatives, and not 0·∞. Reverse mode stores the arguments alone.
@@ -146,8 +146,8 @@ def call_with_finite_slopes(fn: PyTree, *arguments: PyTree) -> Array:
     return fn(*arguments)
 
 
-@functools.partial(call_with_finite_slopes.defjvp, symbolic_zeros=True)
-@own_settings()
+@functools.partial(call_with_finite_jvp.defjvp, symbolic_zeros=True)
+@library_settings()
 def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     @jax.checkpoint
     def change(primals: PyTree, moving: dict[int, Array]) -> Array:
@@ -158,7 +158,7 @@ def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         leaves = jax.tree.leaves(primals)
         return jax.tree.map(finite, jax.linearize(call, {k: leaves[k] for k in moving})[1])(moving)
 
-    return call_with_finite_slopes(*primals), change(primals, moving_leaves(primals, tangents))
+    return call_with_finite_jvp(*primals), change(primals, moving_leaves(primals, tangents))
 
 
 def finite(factor: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from .jaxprs import is_jaxpr, is_literal, is_own_call, without_constants
+from .jaxprs import is_jaxpr, is_library_call, is_literal, without_constants
 from .values import is_traced
 
 # What JAX does to an index before it uses it.
@@ -52,7 +52,7 @@ def _options(equation: Any) -> dict[str, Any]:
 
 def _within(equation: Any, values: list[Any]) -> tuple[int, int] | None:
     """Look into calls, branches and loops. Only a call is sure to get the values as they are."""
-    if is_own_call(equation):
+    if is_library_call(equation):
         return None
     parameters = [*equation.params.values(), *equation.params.get("branches", ())]
     inputs = values if equation.primitive.name == "jit" else []

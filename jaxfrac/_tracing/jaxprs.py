@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .cache import OWN_PREFIX
+from .cache import LIBRARY_PREFIX
 
 # By JAX 0.12 a `Jaxpr` holds its constants, and `ClosedJaxpr` and `.jaxpr` are marked for deletion.
 _Closed: type = Jaxpr if hasattr(Jaxpr, "consts") else core.ClosedJaxpr
@@ -42,18 +42,18 @@ def rebuild(
     return Jaxpr([], inputs, outputs, equations, effects, origin)
 
 
-def is_own_call(equation: JaxprEqn) -> bool:
+def is_library_call(equation: JaxprEqn) -> bool:
     """Whether this calls a `compiled` function."""
-    return equation.primitive.name == "jit" and equation.params["name"].startswith(OWN_PREFIX)
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(LIBRARY_PREFIX)
 
 
-def equations_within(jaxpr: Any, skips_own: bool = False) -> Iterator[JaxprEqn]:
+def equations_within(jaxpr: Any, skips_library: bool = False) -> Iterator[JaxprEqn]:
     """The equations of a jaxpr, and of those nested in it."""
     for equation in jaxpr.eqns:
         yield equation
-        if not (skips_own and is_own_call(equation)):
+        if not (skips_library and is_library_call(equation)):
             for parameter in filter(is_jaxpr, jax.tree.leaves(equation.params)):
-                yield from equations_within(parameter, skips_own)
+                yield from equations_within(parameter, skips_library)
 
 
 def variables(atoms: Sequence[Any]) -> dict[Var, None]:

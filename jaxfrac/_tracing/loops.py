@@ -70,7 +70,7 @@ def map_in_blocks(fn: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> Py
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
 
-def sum_first(term: Callable[[Array], Array], count: Array, room: int) -> Array:
+def sum_first(term: Callable[[Array], Array], count: Array, capacity: int) -> Array:
     """The sum of `term(index)` for index < count ≤ room. Reverse mode stores no partial sums."""
     term = jax.jit(term)  # so that it is traced once
     index = vary_alike(jnp.zeros((), int), count)
@@ -83,4 +83,4 @@ def sum_first(term: Callable[[Array], Array], count: Array, room: int) -> Array:
 
         return lax.cond(any_device(any_member(index < count)), with_term, lambda: total), None
 
-    return lax.scan(add, zero, jnp.arange(room))[0]
+    return lax.scan(add, zero, jnp.arange(capacity))[0]

@@ -26,7 +26,7 @@ from .pytrees import structure_of, where, zeros_like
 from .scans import scan_any, scan_forward
 from .sharding import any_device, vary_alike, varying_axes
 from .tasks import Task, Work, is_inexact, with_shape
-from .values import Tree, own_settings
+from .values import Tree, library_settings
 
 
 def per_member(work: Work, argument: PyTree) -> PyTree:
@@ -70,7 +70,7 @@ def _output_types(*inputs: PyTree, task: Task, batched: tuple[bool, ...]) -> lis
     return [with_shape(one, _members(inputs, batched) + one.shape) for one in task.outputs]
 
 
-@own_settings()
+@library_settings()
 def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
     if task.shortcut is None or not any(batched):
         return over_members(task.run, inputs, batched)
@@ -92,7 +92,7 @@ def _filled(task: Task, short: list[Array]) -> list[Array]:
     return [jnp.pad(one, [(0, n) for n in gap]) for one, gap in zip(short, gaps, strict=True)]
 
 
-@own_settings()
+@library_settings()
 def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
     # Where devices may have to sum a gradient, they keep in step.
     if not any(batched) or any(map(varying_axes, inputs)) or is_as_on_gpu():

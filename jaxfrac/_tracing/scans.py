@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import PyTree
 
-from .batching import any_member, most_of_members
+from .batching import any_member, max_over_members
 from .implicit import with_leaves
 from .jaxprs import without_constants
 from .pytrees import store, take, where, zeros_like
@@ -42,7 +42,7 @@ class _Form(NamedTuple):
     step: Any  # (constants, state, index, item, earlier) -> (state, output)
     reads: Any  # (constants, index) -> indices
     output: Any  # the shapes of one
-    room: int
+    capacity: int
     reverse: bool
 
 
@@ -79,8 +79,8 @@ def _trace(
         reads = without_constants(looking)[0]
         return jax.core.eval_jaxpr(reads, lax.stop_gradient(constants[own:]), index)[0]
 
-    room = len(jax.tree.leaves(items)[0])
-    form = _Form(step_with, looking and reads_with, shapes[1], room, reverse)
+    capacity = len(jax.tree.leaves(items)[0])
+    form = _Form(step_with, looking and reads_with, shapes[1], capacity, reverse)
     constants = [*stepping.consts, *(looking.consts if looking else [])]
     return form, _Data(constants, start, items, count)
 
@@ -95,7 +95,7 @@ def _arguments(form: _Form, data: _Data, k: Array, outputs: PyTree) -> tuple[Arr
 def _advance(form: _Form, data: _Data, k: Array, state: PyTree, outputs: PyTree) -> PyTree:
     arguments, is_due = _arguments(form, data, k, outputs), k < data.count
     following, output = form.step(data.constants, state, *arguments)
-    slot = jnp.where(is_due, arguments[0], form.room)
+    slot = jnp.where(is_due, arguments[0], form.capacity)
     return where(is_due, following, state), store(outputs, slot, output)
 
 
@@ -105,7 +105,7 @@ def _repeat(high: Array, step: Callable[[Array, Any], Any], start: PyTree) -> Py
 
 
 def _longest(count: Array) -> Array:
-    return any_device(most_of_members(count))
+    return any_device(max_over_members(count))
 
 
 def scan_forward(*args: PyTree, **options: Any) -> PyTree:
@@ -114,7 +114,7 @@ def scan_forward(*args: PyTree, **options: Any) -> PyTree:
 
 
 def _forward(form: _Form, data: _Data) -> PyTree:
-    start = vary_alike((data.start, zeros_like(form.output, (form.room,))))
+    start = vary_alike((data.start, zeros_like(form.output, (form.capacity,))))
     return _repeat(_longest(data.count), lambda k, pair: _advance(form, data, k, *pair), start)
 
 
@@ -132,19 +132,19 @@ def scan_any(*args: PyTree, **options: Any) -> PyTree:
         state, output = lax.cond(any_device(any_member(k < data.count)), run, lambda: skipped)
         return (state, pair[1] and store(pair[1], k, output[:1])), output
 
-    tape = vary_alike(form.reads and zeros_like(form.output[:1], (form.room,)), data.count)
-    steps = jnp.arange(form.room, dtype=data.count.dtype)
+    tape = vary_alike(form.reads and zeros_like(form.output[:1], (form.capacity,)), data.count)
+    steps = jnp.arange(form.capacity, dtype=data.count.dtype)
     (end, _), outputs = lax.scan(advance, (data.start, tape), steps)
     if not form.reverse:
         return end, outputs
-    return end, take(outputs, (data.count - 1 - jnp.arange(form.room)) % form.room)
+    return end, take(outputs, (data.count - 1 - jnp.arange(form.capacity)) % form.capacity)
 
 
 def scan_reverse(*args: PyTree, **options: Any) -> PyTree:
     """For one reverse derivative, and any forward ones of that."""
     form, data = _trace(*args, **options)
-    numbers = form.room * sum(leaf.size for leaf in jax.tree.leaves(data.start))
-    stride = 1 if numbers <= _STORED_NUMBERS else math.isqrt(form.room)
+    numbers = form.capacity * sum(leaf.size for leaf in jax.tree.leaves(data.start))
+    stride = 1 if numbers <= _STORED_NUMBERS else math.isqrt(form.capacity)
     moving: list[int] = []
 
     def keeping_states(given: _Data) -> PyTree:
@@ -164,11 +164,11 @@ def _forward_keeping(form: _Form, data: _Data, stride: int) -> PyTree:
 
     def advance(k: Array, loop: PyTree) -> PyTree:
         state, outputs, kept = loop
-        slot = jnp.where(k % stride == 0, k // stride, form.room)
+        slot = jnp.where(k % stride == 0, k // stride, form.capacity)
         return *_advance(form, data, k, state, outputs), store(kept, slot, state)
 
-    outputs = zeros_like(form.output, (form.room,))
-    kept = zeros_like(data.start, (-(-form.room // stride),))
+    outputs = zeros_like(form.output, (form.capacity,))
+    kept = zeros_like(data.start, (-(-form.capacity // stride),))
     return _repeat(_longest(data.count), advance, vary_alike((data.start, outputs, kept)))
 
 

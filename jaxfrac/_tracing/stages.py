@@ -11,8 +11,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .cache import OWN_PREFIX, compiled
-from .jaxprs import is_literal, is_own_call, live_equations, rebuild, variables
+from .cache import LIBRARY_PREFIX, compiled
+from .jaxprs import is_library_call, is_literal, live_equations, rebuild, variables
 from .programs import Program
 
 _EFFECTS = "effects"  # as if each effect read and wrote this, so that they keep their order
@@ -20,11 +20,13 @@ _EFFECTS = "effects"  # as if each effect read and wrote this, so that they keep
 
 def _cut(equations: list[Any]) -> list[list[Any]]:
     """Each solve stands alone, and so does a call that recurs: one compilation then serves all."""
-    calls = collections.Counter(id(one.params["jaxpr"]) for one in filter(is_own_call, equations))
+    calls = collections.Counter(
+        id(one.params["jaxpr"]) for one in filter(is_library_call, equations)
+    )
 
     def stands_alone(equation: Any) -> bool:
-        return is_own_call(equation) and (
-            equation.params["name"].startswith(OWN_PREFIX + "solve")
+        return is_library_call(equation) and (
+            equation.params["name"].startswith(LIBRARY_PREFIX + "solve")
             or calls[id(equation.params["jaxpr"])] > 2
         )
 

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from .jaxprs import (
     equations_within,
     is_jaxpr,
-    is_own_call,
+    is_library_call,
     rebuild,
     without_constants,
 )
@@ -88,7 +88,7 @@ def _evaluate(
         known = [one for one in operands if one is not None]
         depends_on_x = any(one.depends_on_x for one in known)
         bodies = list(filter(is_jaxpr, jax.tree.leaves(equation.params)))
-        if name in _CALLS and depends_on_x and not is_own_call(equation):
+        if name in _CALLS and depends_on_x and not is_library_call(equation):
             values.update(zip(equation.outvars, _evaluate(bodies[0], operands, found), strict=True))
             continue
         if name == "cond" and depends_on_x:

@@ -49,7 +49,7 @@ def working_dtype() -> np.dtype:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+def library_settings() -> Iterator[None]:
     """The settings that this package is written for, whatever the caller's. Also a decorator.
 
     Without the highest precision, a float32 product on a GPU keeps three digits.

@@ -17,7 +17,7 @@ from .faults import Fault, is_valid
 from .inputs import show
 from .operator import Operator
 from .problems import LinearProblem, Problem
-from .rows import Rows, depth, readings
+from .rows import Rows, depth, functionals
 from .structure import Structure
 
 MAX_CONDITIONS = 20
@@ -141,7 +141,7 @@ def _faults_in_interval(problem: Problem) -> Iterator[Fault]:
             + PRECISION_ADVICE
         ),
     )
-    inner = [reading.x for reading in readings(problem) if reading.x is not None]
+    inner = [functional.x for functional in functionals(problem) if functional.x is not None]
     points = {
         "breaks": problem.breaks,
         "the x of jumps": () if problem.jumps is None else problem.jumps.times,
@@ -212,7 +212,7 @@ def _faults_in_conditions(problem: Problem, structure: Structure) -> Iterator[Fa
         "put weight on a derivative at the start that the order leaves infinite in general. "
         "At the start, use only the derivatives below the order.",
     )
-    for k, (x, derivative) in enumerate(readings(problem)):
+    for k, (x, derivative) in enumerate(functionals(problem)):
         weighs, highest = rows.far[:, :, k] != 0, rows.in_blocks(order)
         if x is None and derivative > 1:
             yield fault(
@@ -228,8 +228,8 @@ def _faults_in_conditions(problem: Problem, structure: Structure) -> Iterator[Fa
                 "have an inner derivative that y lacks at the order. The orders in inner must lie "
                 f"between -{MAX_INNER_INTEGRAL} and the problem's, or be 1 past the start.",
             )
-    is_void = [x is not None and (x <= problem.start) & (a < 0) for x, a in readings(problem)]
-    if any(x is not None for x, _ in readings(problem)):
+    is_void = [x is not None and (x <= problem.start) & (a < 0) for x, a in functionals(problem)]
+    if any(x is not None for x, _ in functionals(problem)):
         weighs, void = (rows.far != 0).any(axis=3), array_module(is_void).asarray(is_void)
         yield fault(
             (weighs & void).any(axis=2)

@@ -39,7 +39,7 @@ class Curve(Node):
         return np.array([0.0, self.length])
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         """For how many cells it keeps arrays, if that may be more than it uses; else 0."""
         return 0
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_MOST_IN_LEGEND = 12
+_MAX_IN_LEGEND = 12
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -39,7 +39,7 @@ def draw_lines(axes: Any, x: np.ndarray, columns: np.ndarray, labels: list[str])
     if np.iscomplexobj(columns):
         columns = np.concatenate([columns.real, columns.imag], axis=1)
         labels = [f"{part} {label}" for part in ("Re", "Im") for label in labels]
-    if len(labels) > _MOST_IN_LEGEND:
+    if len(labels) > _MAX_IN_LEGEND:
         shades = require("matplotlib", "plots").colormaps["viridis"]
         for k in np.unique(np.linspace(0, len(labels) - 1, 200).astype(int)):
             axes.plot(x, columns[:, k], color=shades(k / (len(labels) - 1)), lw=0.8)

@@ -13,18 +13,18 @@ from .problems import Problem
 from .structure import Structure
 
 
-class Reading(NamedTuple):
+class Functional(NamedTuple):
     """D^order y at a point past the start, which a condition weighs."""
 
     x: Any  # None for the end
     order: Any
 
 
-def readings(problem: Problem) -> list[Reading]:
+def functionals(problem: Problem) -> list[Functional]:
     """y, y′, ... at the end, then the inner points of each condition."""
     at_end = max(len(one.right) for one in problem.conditions)
-    inner = [Reading(x, order) for one in problem.conditions for x, order, _ in one.inner]
-    return [Reading(None, np.float64(k)) for k in range(at_end)] + inner
+    inner = [Functional(x, order) for one in problem.conditions for x, order, _ in one.inner]
+    return [Functional(None, np.float64(k)) for k in range(at_end)] + inner
 
 
 def depth(problem: Problem) -> int:

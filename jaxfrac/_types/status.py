@@ -38,7 +38,7 @@ class Cause(enum.IntEnum):
     """What lies behind a status, for its message."""
 
     NONE = 0
-    NO_ROOM = 1  # all of `max_cells` were used
+    NO_CAPACITY = 1  # all of `max_cells` were used
     NOT_FINITE = 2  # rhs gave NaN or infinity part-way
     STALLED = 3  # no cell could be solved from some point on
     NO_ROOT = 4  # Newton's method failed on the whole interval
@@ -52,7 +52,7 @@ class Cause(enum.IntEnum):
     NOT_REAL = 12  # or is not real for s > 0
     NOT_ENCLOSED = 13  # or has a zero or a cut outside the contour
     TOO_MANY_EVENTS = 14
-    PILES_UP = 15  # events come ever closer
+    ZENO = 15  # events come ever closer
     MOVING_JUMP = 16  # the derivatives would leave out the movement of a jump in rhs
     COINCIDING = 17  # or that of one of several discontinuities on one point
     PASSES_THROUGH = 18  # a reset halts y on its event's surface, and y then goes through

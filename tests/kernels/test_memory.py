@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.special import digamma, rgamma
 
-from jaxfrac._kernels.memory import Exponentials, Ladder, decayed_sum
+from jaxfrac._kernels.memory import Exponentials, RateGrid, decayed_sum
 
-LADDER = Ladder.reaching(1e12, 4, np.finfo(float).eps)
+LADDER = RateGrid.reaching(1e12, 4, np.finfo(float).eps)
 X = np.geomspace(1e-10, 1, 50)
 
 
@@ -56,12 +56,12 @@ def test_a_decayed_sum_has_the_derivatives_of_its_formula():
 
 
 def test_a_coarse_ladder_integrates_to_its_stated_error():
-    ladder = Ladder.reaching(1e12, 1, 1e-8)
+    rate_grid = RateGrid.reaching(1e12, 1, 1e-8)
     kernel, rates, k = (
-        Exponentials.of(ladder, jnp.array(0.4)),
-        ladder.rates(),
-        np.arange(ladder.powers),
+        Exponentials.of(rate_grid, jnp.array(0.4)),
+        rate_grid.rates(),
+        np.arange(rate_grid.powers),
     )
     fast = (-np.expm1(-X[:, None] * rates) / rates) @ kernel.weights() + kernel.beyond()[0]
-    slow = X[:, None] ** (k + 1) / ladder.factorials / (k + 1) @ kernel.coefficients()
-    assert np.abs((fast + slow) / X**0.4 * math.gamma(1.4) - 1).max() < ladder.error < 1e-9
+    slow = X[:, None] ** (k + 1) / rate_grid.factorials / (k + 1) @ kernel.coefficients()
+    assert np.abs((fast + slow) / X**0.4 * math.gamma(1.4) - 1).max() < rate_grid.error < 1e-9

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import Flag
-from ..._tracing.drafts import drafting
+from ..._tracing.speculation import speculating
 from ..._tracing.values import known_values, runs_at_once, working_dtype
 from ..._types.inputs import Real, as_count
 from ..._types.operator import Operator
@@ -21,7 +21,7 @@ from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
 from . import planning
 from .control.controller import FixedEdges
-from .engine import solve_as_draft, solve_by_collocation
+from .engine import solve_by_collocation, solve_speculatively
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
@@ -29,17 +29,17 @@ from .results import Tolerances
 MAX_CELLS = 1_000_000
 _DEFAULT_CELLS = 448  # for a layer down to 1e-120, and some hundreds of oscillations after it
 _CELLS_PER_BREAK = 4
-_CELLS_PER_EVENT, _ECHO_CELLS = 10, 3  # those of its echoes, over its own
+_CELLS_PER_EVENT, _DELAY_CELL_FACTOR = 10, 3  # those of its echoes, over its own
 _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay under 250 MB.
 _GROWTH = 8  # of the room: each time compiles again
-_MOST_GROWN = 250_000  # cells, which take about a minute
-_MOST_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
+_MAX_GROWN = 250_000  # cells, which take about a minute
+_MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 _LOOSE = 1e-5  # From this tol on, a cell has fewer nodes.
 _LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten times the cells.
-_LOOSE_ROOM = 3  # times the usual, since fewer nodes take more cells
+_LOOSE_CAPACITY = 3  # times the usual, since fewer nodes take more cells
 _MANY_BREAKS = 256  # These set the number of cells, so that a cheaper memory is pure gain.
 _COARSE_MEMORY = 1e-8
-_DRAFT_NODES = 64, 32  # by precision; they meet the aim up to a rate·length^γ of about 100
+_SPECULATIVE_NODES = 64, 32  # by precision; they meet the aim up to a rate·length^γ of about 100
 
 
 class Adaptive(Method):
@@ -86,14 +86,14 @@ class Adaptive(Method):
     def __repr__(self) -> str:
         return self._describe(*["tol"] * (self.tol is not None))
 
-    def _aim(self) -> Real:
+    def _tolerance(self) -> Real:
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
     def _is_loose(self, posed: Posed) -> bool:
         """Whether fewer nodes will do. They take more cells, which a given room may not hold."""
-        ample = _LOOSE_ROOM * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
-        has_room = self.max_cells is None or self.max_cells >= ample
-        return isinstance(self.tol, float) and self.tol >= _LOOSE and has_room
+        ample = _LOOSE_CAPACITY * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
+        has_capacity = self.max_cells is None or self.max_cells >= ample
+        return isinstance(self.tol, float) and self.tol >= _LOOSE and has_capacity
 
     def _is_coarse(self, posed: Posed) -> bool:
         """Whether the memory may keep fewer digits too."""
@@ -104,7 +104,7 @@ class Adaptive(Method):
         posed = pose(problem, valid)
         planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
-        is_large = entries > _MOST_DIRECT_ENTRIES and not is_two_point
+        is_large = entries > _MAX_DIRECT_ENTRIES and not is_two_point
         # A cell's factors cost the cube of nodes × entries.
         nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
         if self._is_loose(posed):
@@ -120,10 +120,10 @@ class Adaptive(Method):
                 f"max_cells={self.max_cells} is past the limit of "
                 f"{MAX_STORED_NUMBERS // per_cell:,} for a problem of this size. Use less."
             )
-        factor = _LOOSE_ROOM if nodes < full_nodes else 1
-        room = self.max_cells or _default_room(posed, per_cell, factor)
+        factor = _LOOSE_CAPACITY if nodes < full_nodes else 1
+        capacity = self.max_cells or _default_capacity(posed, per_cell, factor)
         memory_eps = _COARSE_MEMORY if self._is_coarse(posed) else 0.0
-        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), room, memory_eps)
+        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), capacity, memory_eps)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
         if posed.equation.traits.is_linear:
             plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
@@ -131,21 +131,23 @@ class Adaptive(Method):
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
-        tolerances = Tolerances(_as_number(self._aim()), _as_number(self._alarm()), np.True_)
-        if drafting.value and plan.shortcut and not posed.equation.traits.reads_x:
+        tolerances = Tolerances(
+            _as_number(self._tolerance()), _as_number(self._warning_threshold()), np.True_
+        )
+        if speculating.value and plan.shortcut and not posed.equation.traits.reads_x:
             # Constant coefficients leave y so smooth in t that one cell holds most relaxations.
-            nodes = Nodes(int(by_precision(*_DRAFT_NODES)), is_radau=True)
+            nodes = Nodes(int(by_precision(*_SPECULATIVE_NODES)), is_radau=True)
             wide_cell = planning.on_fixed_cells(posed, nodes, FixedEdges(0, 1))
-            return solve_as_draft(wide_cell, posed, tolerances)
+            return solve_speculatively(wide_cell, posed, tolerances)
         if runs_at_once((posed, self)) and (one_cell := _on_one_cell(plan, posed)):
             # This much smaller program is all that a mild problem has to wait for.
             solution = solve_by_collocation(one_cell, posed, tolerances)
-            if np.less_equal(np.asarray(solution.error_estimate), tolerances.aim):
-                curve = jax.device_get(solution._curve).resized(plan.room)
+            if np.less_equal(np.asarray(solution.error_estimate), tolerances.tol):
+                curve = jax.device_get(solution._curve).resized(plan.capacity)
                 return solution._replace(_curve=jax.device_put(curve))
         if self.max_cells is not None or known_values((posed, self)) is None:
             return solve_by_collocation(plan, posed, tolerances)
-        return _solve_with_more_room(plan, posed, tolerances)
+        return _solve_with_growing_capacity(plan, posed, tolerances)
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         raise TypeError(
@@ -154,11 +156,11 @@ class Adaptive(Method):
         )
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
-        if solution._cause == Cause.NO_ROOM:
-            room = solution._curve.room
+        if solution._cause == Cause.NO_CAPACITY:
+            capacity = solution._curve.capacity
             return (
-                f"It ran out of cells at max_cells={room}. Solve with "
-                f"jaxfrac.Adaptive(max_cells={min(_GROWTH * room, MAX_CELLS)}), or on a shorter "
+                f"It ran out of cells at max_cells={capacity}. Solve with "
+                f"jaxfrac.Adaptive(max_cells={min(_GROWTH * capacity, MAX_CELLS)}), or on a shorter "
                 "length. If the data jump or have kinks, list those points in breaks."
             )
         if solution.status != Status.INACCURATE:
@@ -193,14 +195,14 @@ class Adaptive(Method):
         )
 
 
-def _default_room(posed: Posed, per_cell: int, factor: int) -> int:
+def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
     affordable = _DEFAULT_NUMBERS // per_cell
-    room = min(factor * _DEFAULT_CELLS, max(affordable, 1))
-    room += factor * _CELLS_PER_BREAK * (len(posed.breaks) - 2)
+    capacity = min(factor * _DEFAULT_CELLS, max(affordable, 1))
+    capacity += factor * _CELLS_PER_BREAK * (len(posed.breaks) - 2)
     if posed.events:
-        cells = factor * _CELLS_PER_EVENT * (1 + _ECHO_CELLS * bool(posed.counts.lags))
-        room += min(cells * sum(posed.events.rules.max_counts), affordable)
-    return min(room, MAX_STORED_NUMBERS // per_cell)
+        cells = factor * _CELLS_PER_EVENT * (1 + _DELAY_CELL_FACTOR * bool(posed.counts.lags))
+        capacity += min(cells * sum(posed.events.rules.max_counts), affordable)
+    return min(capacity, MAX_STORED_NUMBERS // per_cell)
 
 
 def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
@@ -217,25 +219,28 @@ def _as_number(tol: Real) -> Real:
     return np.float64(tol) if isinstance(tol, float) else tol
 
 
-def _solve_with_more_room(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Outside `jit`, compile again with more room for as long as that promises to be enough."""
     storable = MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
-    most = min(plan.room + _MOST_GROWN, storable)
+    most = min(plan.capacity + _MAX_GROWN, storable)
     stopped_before = np.inf
-    while plan.room < most:
+    while plan.capacity < most:
         solution = solve_by_collocation(plan, posed, tolerances._replace(may_loosen=np.False_))
         known = known_values((solution._cause, solution._stopped_at, solution._curve.length))
         if known is None:  # Inside `jit` even constants are traced.
             break
         cause, stopped_at, length = map(np.asarray, known)
-        if cause != Cause.NO_ROOM:
+        if cause != Cause.NO_CAPACITY:
             return solution
         if abs(stopped_at - stopped_before) < 1e-5 * stopped_at:
             # All the new room went on one point: y chatters across a switch of rhs.
             return solution._replace(_cause=jax.device_put(np.int32(Cause.STALLED)))
         stopped_before = float(stopped_at)
         # The first room may go on a layer at the start, and so says little of the rest.
-        if plan.room > _GROWTH * _DEFAULT_CELLS / 2 and plan.room * length > 20 * most * stopped_at:
+        if (
+            plan.capacity > _GROWTH * _DEFAULT_CELLS / 2
+            and plan.capacity * length > 20 * most * stopped_at
+        ):
             break
-        plan = dataclasses.replace(plan, room=min(_GROWTH * plan.room, most))
+        plan = dataclasses.replace(plan, capacity=min(_GROWTH * plan.capacity, most))
     return solve_by_collocation(plan, posed, tolerances)

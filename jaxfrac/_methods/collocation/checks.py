@@ -10,14 +10,14 @@ from ..._kernels.shapes import AtNodes, Flag, Index
 from ..._tracing.loops import map_in_blocks
 from ..._tracing.pytrees import take, zeros_like
 from ..method import by_precision
-from ..posing.breaks import most_bounces, shortest_segment
+from ..posing.breaks import max_generations, shortest_segment
 from ..posing.motion import breaks_move, edges_move, has_variable_lags, leaf_numbers, looked_back
 from ..posing.posed import Posed
+from .error.caveats import Caveat
 from .error.coincidences import Coincidence, Motion, Resets
-from .error.doubts import Doubt
 from .error.edges import Edge
-from .error.gauge import UNIFORM_PROBES
-from .error.jumps import LEAST_SHARE, jumps_at, may_jump
+from .error.jumps import MIN_SHARE, jumps_at, may_jump
+from .error.local_error import UNIFORM_PROBES
 from .mesh import Cell, Mesh
 from .plan import Plan
 from .results import Result
@@ -25,30 +25,30 @@ from .results import Result
 _BLOCK = 256  # cells at a time
 
 
-def later_doubts(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ...]) -> Index:
+def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, ...]) -> Index:
     """All the doubts of a solve that is being differentiated in the leaves `varied`.
 
     `plan` is from before this differentiation, so a `plan.varied` means a higher derivative.
     """
-    doubts = jnp.asarray(result.report.doubts)
+    caveats = jnp.asarray(result.report.caveats)
     if plan.varied and result.coincidences:
         # This is a second derivative, and an impulse is right to first order only.
-        is_used = jnp.arange(result.mesh.room) < result.mesh.count
-        doubts |= Doubt.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
+        is_used = jnp.arange(result.mesh.capacity) < result.mesh.count
+        caveats |= Caveat.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
     if len(posed.inner) and breaks_move(posed, varied):
-        doubts |= Doubt.COINCIDING.where(_has_fixed_reading(posed, varied))
+        caveats |= Caveat.COINCIDING.where(_has_fixed_functional(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):
-        doubts |= Doubt.LOST_DELAYS.where(_loses_delays(posed))
-    if plan.controller.resolves_variations:
-        return doubts
+        caveats |= Caveat.LOST_DELAYS.where(_loses_delays(posed))
+    if plan.controller.resolves_sensitivities:
+        return caveats
     if motion := Motion.of(posed, varied):
-        doubts |= Doubt.COINCIDING.where(_any_separate(posed, motion, result.mesh))
-    if may_jump(posed, varied) and result.mesh.room > 1:
-        doubts |= Doubt.MOVING_JUMP.where(_has_jump_on_edge(posed, varied, result))
-    return doubts
+        caveats |= Caveat.COINCIDING.where(_any_separate(posed, motion, result.mesh))
+    if may_jump(posed, varied) and result.mesh.capacity > 1:
+        caveats |= Caveat.MOVING_JUMP.where(_has_jump_on_edge(posed, varied, result))
+    return caveats
 
 
-def _has_fixed_reading(posed: Posed, varied: tuple[int, ...]) -> Flag:
+def _has_fixed_functional(posed: Posed, varied: tuple[int, ...]) -> Flag:
     """Whether a condition's inner point lies on the start or on a dose.
 
     The condition has a special form there, which does not hold once the point moves. On the start
@@ -57,7 +57,7 @@ def _has_fixed_reading(posed: Posed, varied: tuple[int, ...]) -> Flag:
     is_first = (posed.inner <= shortest_segment()) & (leaf_numbers(posed).inner in varied)
     doses = posed.equation.doses.positions if posed.equation.doses else np.zeros(0)
     is_dosed = jnp.any(jnp.abs(posed.inner[:, None] - doses) <= shortest_segment(), axis=1)
-    orders = posed.lower[np.array(posed.counts.readings[-len(posed.inner) :]), 0]
+    orders = posed.lower[np.array(posed.counts.functionals[-len(posed.inner) :]), 0]
     return jnp.any(is_first | is_dosed & (orders >= 0))
 
 
@@ -68,15 +68,15 @@ def _loses_delays(posed: Posed) -> Flag:
     turns = jnp.any((jnp.diff(back, axis=0) < 0) & (back[:-1] > 0))
     sources = (posed.equation.doses and posed.equation.doses.positions, posed.listed)
     count = sum(len(one) for one in jax.tree.leaves(sources))
-    bounces = most_bounces(posed.counts.lags, count) + 1
-    is_reached = bounces * jnp.min(positions[:, None] - back) < posed.end
-    return turns | is_reached & (bounces * jnp.min(posed.order) < 1)
+    generations = max_generations(posed.counts.lags, count) + 1
+    is_reached = generations * jnp.min(positions[:, None] - back) < posed.end
+    return turns | is_reached & (generations * jnp.min(posed.order) < 1)
 
 
 def _any_separate(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
     """Whether any coinciding discontinuities move apart. A fixed mesh has no thin cell for them."""
-    earlier = zeros_like(Coincidence.blank(posed), (mesh.room,))
-    segments, per_segment = mesh.cells.segment, mesh.room // (len(mesh.breaks) - 1)
+    earlier = zeros_like(Coincidence.blank(posed), (mesh.capacity,))
+    segments, per_segment = mesh.cells.segment, mesh.capacity // (len(mesh.breaks) - 1)
     earlier = earlier._replace(site=segments * per_segment, speed=motion.breaks[segments])
     resets = Resets.none(0, posed.counts.entries)
 
@@ -90,7 +90,7 @@ def _any_separate(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
 def _has_jump_on_edge(posed: Posed, varied: tuple[int, ...], result: Result) -> Flag:
     """Whether a jump that moves lies on an edge of a fixed mesh. The estimate shows any other."""
     counts, offsets, sizes = posed.counts, jnp.zeros(1), result.report.sizes
-    share = by_precision(LEAST_SHARE, 1e-4)
+    share = by_precision(MIN_SHARE, 1e-4)
 
     def has_jump(cell_and_series: tuple[Cell, AtNodes]) -> Flag:
         cell, series = cell_and_series

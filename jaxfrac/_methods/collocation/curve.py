@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from ..._kernels.memory import Ladder, fastest_rate
+from ..._kernels.memory import RateGrid, fastest_rate
 from ..._kernels.polynomials import Nodes, chebyshev_basis
 from ..._kernels.powers import inverse_factorial, positive_power
 from ..._kernels.shapes import AtNodes, AtPoints, EntryFlags, Initial, OnCells, Scalar, Values
@@ -74,12 +74,12 @@ class CellCurve(Curve):
     def _from_z(self, position: AtPoints, lower: Array, deepest: int) -> Values:
         """D^lower y = Taylor terms + I^α z, with α = γ - lower."""
         depth, eps = len(self.initial), np.finfo(position.dtype).eps
-        ladder = Ladder.reaching(fastest_rate(), depth + deepest, eps)
-        powers = Powers(self.nodes, ladder if self.mesh.room > 1 else None)
+        rate_grid = RateGrid.reaching(fastest_rate(), depth + deepest, eps)
+        powers = Powers(self.nodes, rate_grid if self.mesh.capacity > 1 else None)
         kernel = powers.of(self.order, lower[None], self.q, False)
         first = self.mesh.cell(jnp.int32(0))
         alpha, is_stiff = kernel.alpha[0], kernel.find_stiff(first, self.z[0])
-        if self.mesh.room == 1:
+        if self.mesh.capacity == 1:
             values = kernel.series_values(first, self.z, self.z, is_stiff)
             series, jumps = values @ self.nodes.to_chebyshev(), jnp.zeros((1, 1))
         else:
@@ -107,7 +107,7 @@ class CellCurve(Curve):
         return np.append(starts * np.asarray(self.unit), self.length)
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return self.z.shape[-3]
 
     def resized(self, cells: int) -> "CellCurve":
@@ -184,7 +184,7 @@ def _expand_integral(
         cell = mesh.cell(index)
         jump = (z @ kernel.nodes.at(0.0) - memory.last_z) * inverse_factorial(kernel.alpha[0])
         jump = jnp.where(cell.is_mapped & (index > 0), jump, 0.0)
-        integral = kernel.recall(memory, cell).terms[0] + integrate_y(kernel.own_matrix(cell), z)
+        integral = kernel.recall(memory, cell).terms[0] + integrate_y(kernel.local_matrix(cell), z)
         integral -= jump[:, None] * kernel.powers(cell)[0]
         series = kernel.series_values(cell, z, integral, is_stiff) @ kernel.nodes.to_chebyshev()
         return kernel.absorb(memory, cell, z, mesh.start_after(index)), (series, jump)

@@ -18,7 +18,7 @@ from .mesh import LAYER_RATIO
 _NODE_COUNTS = (8, 12, 16, 20, 24, 32, 48)
 MOST_NODES = _NODE_COUNTS[-1]
 _CELL_COUNTS = np.unique(np.round(2 ** np.arange(0, 17.1, 1 / 3)).astype(int))
-_MOST_CHECKED = 100  # cells of each kind; the solve that follows checks them all
+_MAX_CHECKED = 100  # cells of each kind; the solve that follows checks them all
 
 
 class Sizes(NamedTuple):
@@ -34,9 +34,9 @@ class Sizes(NamedTuple):
 class Forecast:
     """For one solved problem."""
 
-    def __init__(self, curve: CellCurve, most_layers: int) -> None:
+    def __init__(self, curve: CellCurve, max_layers: int) -> None:
         curve = jax.device_get(curve)
-        count, self.most_layers = int(curve.mesh.count), most_layers
+        count, self.max_layers = int(curve.mesh.count), max_layers
         self.cells = jax.tree.map(lambda leaf: leaf[:count], curve.mesh.cells)
         self.q = float(curve.q)
         self.order = curve.order
@@ -84,15 +84,15 @@ class Forecast:
         rule, starts = Nodes(nodes, is_radau=False), self.edges[:-1, None]
         width = np.diff(self.edges)[:, None] / cells
         # The cells that hold the narrowest adaptive ones are the likeliest to fail.
-        narrowest = self.cells.start[np.argsort(self.cells.width)[:_MOST_CHECKED]]
-        spread = np.linspace(1, cells - 1, _MOST_CHECKED) // 1
+        narrowest = self.cells.start[np.argsort(self.cells.width)[:_MAX_CHECKED]]
+        spread = np.linspace(1, cells - 1, _MAX_CHECKED) // 1
         chosen = np.unique(np.append((narrowest - starts) // width, spread))
         chosen = chosen[(chosen >= 1) & (chosen < cells)]
         if len(chosen) and self._errors(rule, starts + width * chosen, width, 1.0).max() > tol:
             return None
         depth = np.log(width.max() / self.cells.width.min()) / np.log(LAYER_RATIO)
-        most_layers = int(np.clip(depth + 12, 0, self.most_layers))
-        widths = width * float(LAYER_RATIO) ** -np.arange(most_layers + 1)
+        max_layers = int(np.clip(depth + 12, 0, self.max_layers))
+        widths = width * float(LAYER_RATIO) ** -np.arange(max_layers + 1)
         layers_pass = self._errors(rule, starts + widths, (LAYER_RATIO - 1) * widths, 1.0) <= tol
         layers_pass[0] = True  # With none, there is only the mapped cell.
         mapped_passes = self._errors(rule, starts, widths, self.q) <= tol
@@ -101,12 +101,12 @@ class Forecast:
 
 
 def smallest_sizes(
-    forecasts: list[Forecast], tol: float, least_nodes: float, most_cost: int
+    forecasts: list[Forecast], tol: float, min_nodes: float, max_cost: int
 ) -> Sizes | None:
     """The cheapest that are forecast to serve every problem."""
     best = None
     for cells, nodes in itertools.product(map(int, _CELL_COUNTS), _NODE_COUNTS):
-        if nodes < least_nodes or nodes * cells > most_cost:
+        if nodes < min_nodes or nodes * cells > max_cost:
             continue
         layers = 0
         for forecast in forecasts:
@@ -114,6 +114,6 @@ def smallest_sizes(
                 break
             layers = max(layers, needed)
         else:
-            if (sizes := Sizes(nodes, layers, cells)).cost <= most_cost:
-                best, most_cost = sizes, sizes.cost - 1
+            if (sizes := Sizes(nodes, layers, cells)).cost <= max_cost:
+                best, max_cost = sizes, sizes.cost - 1
     return best

@@ -28,14 +28,14 @@ MAX_NODES = 128
 MAX_LAYERS = 200
 MAX_CELLS = 2_000_000
 _MARCHING_CELLS = 32  # Newton's method needs a guess from a cell not far back.
-_MOST_BANDED_ROWS = 1000  # of a cell's matrix; past this, the bands are quicker
+_MAX_BANDED_ROWS = 1000  # of a cell's matrix; past this, the bands are quicker
 
 
-def most_layers() -> int:
+def max_layers() -> int:
     return int(by_precision(MAX_LAYERS, 36))
 
 
-def most_nodes_per_segment(posed: Posed) -> int:
+def max_nodes_per_segment(posed: Posed) -> int:
     """The limit on nodes × (layers + cells) for this problem."""
     limit = MAX_STORED_NUMBERS // numbers_per_cell(posed, 1)
     if posed.is_two_point:
@@ -99,7 +99,7 @@ class Graded(Method):
         return self._plan(posed), posed
 
     def _solve(self, posed: tuple[Plan, Posed]) -> Solution:
-        return solve_by_collocation(*posed, Tolerances(np.inf, self._alarm()))
+        return solve_by_collocation(*posed, Tolerances(np.inf, self._warning_threshold()))
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         posed = pose(problem, valid, as_two_point=True)
@@ -111,13 +111,13 @@ class Graded(Method):
         cells = self.cells or (1 if posed.is_two_point or traits.is_linear else _MARCHING_CELLS)
         edges = FixedEdges(self.layers, cells)
         plan = planning.on_fixed_cells(posed, Nodes(self.nodes, is_radau=False), edges)
-        room = plan.room
+        capacity = plan.capacity
         rows = self.nodes * posed.counts.entries
         is_whole = plan.driver is ONE_MATRIX
-        size = (room * numbers_per_cell(posed, self.nodes), MAX_STORED_NUMBERS, "unknowns")
+        size = (capacity * numbers_per_cell(posed, self.nodes), MAX_STORED_NUMBERS, "unknowns")
         if is_whole:
-            size = (room * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")
-        needs = [(self.layers, most_layers(), f"layers in {working_dtype()}"), size]
+            size = (capacity * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")
+        needs = [(self.layers, max_layers(), f"layers in {working_dtype()}"), size]
         for count, limit, what in needs:
             if count > limit:
                 raise ValueError(
@@ -125,8 +125,8 @@ class Graded(Method):
                     f"most {limit:,} are allowed. Use fewer nodes, layers or cells, or the default "
                     "method."
                 )
-        most_rows = MAX_MATRIX_ROWS if traits.bandwidth is None else _MOST_BANDED_ROWS
-        if not is_whole and rows > most_rows:
+        max_rows = MAX_MATRIX_ROWS if traits.bandwidth is None else _MAX_BANDED_ROWS
+        if not is_whole and rows > max_rows:
             plan = planning.as_large_system(plan, posed)
         return dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
 

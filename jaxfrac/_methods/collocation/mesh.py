@@ -69,17 +69,17 @@ class Mesh(NamedTuple):
     end: Scalar
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return len(self.cells.start)
 
     def cell(self, index: Int[Array, "*cells"]) -> Cell:
         """The end moves the last edge alone, so that a change of length leaves the others."""
-        start, width, is_mapped, segment = take(self.cells, index if self.room > 1 else 0)
+        start, width, is_mapped, segment = take(self.cells, index if self.capacity > 1 else 0)
         width += jnp.where(index == self.count - 1, moving_part(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
 
     def all_cells(self) -> Cell:
-        return jax.vmap(self.cell)(jnp.arange(self.room, dtype=jnp.int32))
+        return jax.vmap(self.cell)(jnp.arange(self.capacity, dtype=jnp.int32))
 
     def start_after(self, index: Index) -> Scalar:
         """Where the next cell starts, frozen. Past the last cell it means nothing."""
@@ -89,15 +89,15 @@ class Mesh(NamedTuple):
         """For breaks, or for the end."""
         return jnp.sum(self.breaks[1:] < positions[:, None] - shortest_segment(), axis=1)
 
-    def padded(self, room: int) -> "Mesh":
+    def padded(self, capacity: int) -> "Mesh":
         """The same, with room for more cells."""
-        spare = empty_mesh(room - self.room, self.breaks, self.end).cells
+        spare = empty_mesh(capacity - self.capacity, self.breaks, self.end).cells
         return self._replace(cells=Cell(*map(jnp.append, self.cells, spare)))
 
     def locate(self, position: AtPoints) -> Int[Array, "*points"]:
         """The cell of each position, by bisection. An edge belongs to the cell on its left."""
         first = jnp.zeros(position.shape, self.count.dtype)
-        if self.room == 1:
+        if self.capacity == 1:
             return first
         position = lax.stop_gradient(position)
 
@@ -122,7 +122,7 @@ def deepest_width() -> float:
     return by_precision(1e-120, 1e-22)
 
 
-def least_width(equation: Equation, start: Scalar) -> Scalar:
+def min_width(equation: Equation, start: Scalar) -> Scalar:
     """That of the narrowest cell that both x and the memory can resolve.
 
     The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
@@ -138,17 +138,17 @@ def thin_width(equation: Equation) -> Scalar:
 
 
 def is_narrowest(equation: Equation, cell: Cell) -> Flag:
-    return cell.width <= 2 * least_width(equation, cell.start)
+    return cell.width <= 2 * min_width(equation, cell.start)
 
 
 def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
     """Whether the cell is about as narrow as a pole of rhs would make it."""
-    return cell.width < 1e5 * least_width(equation, cell.start)
+    return cell.width < 1e5 * min_width(equation, cell.start)
 
 
 def hidden_share(equation: Equation, cell: Cell) -> Scalar:
     """Of a cell that may hold a pole, the part that neither x nor a narrower cell can resolve."""
-    least = least_width(equation, cell.start)
+    least = min_width(equation, cell.start)
     hidden = jnp.where(is_narrowest(equation, cell), least, equation.resolution(cell.start))
     return jnp.where(may_hold_pole(equation, cell), jnp.minimum(hidden / cell.width, 1), 0.0)
 
@@ -166,9 +166,14 @@ def interpolation(nodes: Nodes, t: AtPoints) -> Float[Array, "*points nodes"]:
     return jnp.tensordot(chebyshev_basis(t, nodes.count), nodes.to_chebyshev(), (0, 1))
 
 
-def empty_mesh(room: int, breaks: AtPoints, end: Scalar) -> Mesh:
+def empty_mesh(capacity: int, breaks: AtPoints, end: Scalar) -> Mesh:
     """Room for cells, none of them in use."""
-    cells = Cell(jnp.zeros(room), jnp.ones(room), jnp.zeros(room, bool), jnp.zeros(room, jnp.int32))
+    cells = Cell(
+        jnp.zeros(capacity),
+        jnp.ones(capacity),
+        jnp.zeros(capacity, bool),
+        jnp.zeros(capacity, jnp.int32),
+    )
     return Mesh(cells, jnp.zeros((), jnp.int32), breaks, end)
 
 

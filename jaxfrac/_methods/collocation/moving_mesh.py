@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from ..._kernels.shapes import AtPoints
 from ..._tracing.implicit import already_computed, finite, moving_part
 from ..._tracing.sharding import vary_alike
-from ..posing.breaks import MOST_BOUNCES, shortest_segment
+from ..posing.breaks import MAX_GENERATIONS, shortest_segment
 from ..posing.equation import Equation
 from ..posing.motion import looked_back
 from .mesh import Mesh
@@ -39,10 +39,10 @@ class Carried(NamedTuple):
 def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, CellNumbers]:
     """For each cell, the numbers of the singular edges on its left and on its right.
 
-    `mesh.room` stands for the end. The end of a thin cell is not singular, nor is a jump that all
+    `mesh.capacity` stands for the end. The end of a thin cell is not singular, nor is a jump that all
     but lies on the edge before it: they move with that edge.
     """
-    (start, width, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.room)
+    (start, width, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.capacity)
     is_used, end = numbers < mesh.count, (start + width)[mesh.count - 1]
     is_singular = is_mapped & is_used
     before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
@@ -52,7 +52,7 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
         is_apart &= ~jnp.append(False, is_thin[:-1])
     is_singular &= is_apart | (start == mesh.breaks[segment])
     is_singular |= is_used & (width < _ISOLATED * jnp.minimum(start - before, after - start))
-    later = jnp.append(jnp.where(is_singular, numbers, mesh.room)[1:], mesh.room)
+    later = jnp.append(jnp.where(is_singular, numbers, mesh.capacity)[1:], mesh.capacity)
     return lax.cummax(jnp.where(is_singular, numbers, 0)), lax.cummin(later, reverse=True)
 
 
@@ -85,7 +85,7 @@ def _stretched(
 
 def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints:
     """Steps of Newton's method on x - lag(x) = source. Each settles one more link of a chain."""
-    is_carried = (carried.lags >= 0) & (jnp.arange(mesh.room) < mesh.count)
+    is_carried = (carried.lags >= 0) & (jnp.arange(mesh.capacity) < mesh.count)
     at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
 
     def back(equation: Equation, positions: AtPoints) -> AtPoints:
@@ -99,4 +99,4 @@ def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints
         missed = moving_part(back(carried.equation, at + shifts)) - shifts[carried.sources]
         return jnp.where(is_carried, shifts - inverse * missed, shifts), None
 
-    return lax.scan(improve, vary_alike(shifts, carried), length=MOST_BOUNCES + 2)[0]
+    return lax.scan(improve, vary_alike(shifts, carried), length=MAX_GENERATIONS + 2)[0]

@@ -25,7 +25,7 @@ from .mesh import Mesh, empty_mesh
 from .results import Result, Tolerances, Unknowns
 
 
-class Found(NamedTuple):
+class FrozenSolve(NamedTuple):
     """What a replay is given of the solve before it."""
 
     mesh: Mesh  # with no cell in use if the solve failed, since a failure has no derivatives
@@ -46,14 +46,16 @@ class Found(NamedTuple):
 class Driver(NamedTuple):
     solve: Callable[["Plan", Posed, Tolerances], Result]  # on frozen inputs
     keep: Callable[[Posed, Result], PyTree]
-    replay: Callable[["Plan", Posed, Found, Scan], Unknowns]  # as a smooth function of the problem
+    replay: Callable[
+        ["Plan", Posed, FrozenSolve, Scan], Unknowns
+    ]  # as a smooth function of the problem
     is_uniform: bool = False  # all members of a batch take much the same steps
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    room: int  # for cells
+    capacity: int  # for cells
     kernel: Powers | Symbols
     controller: Controller
     find_root: RootFinder
@@ -71,11 +73,11 @@ class Plan:
 
     def blank_result(self, posed: Posed) -> Result:
         """Before any pass: nothing is known of y's sizes, so they are infinite."""
-        z, zero = jnp.zeros((self.room, posed.counts.entries, self.nodes.count)), jnp.zeros(())
+        z, zero = jnp.zeros((self.capacity, posed.counts.entries, self.nodes.count)), jnp.zeros(())
         sizes = jnp.full(posed.counts.entries, jnp.inf, zero.dtype)
         report = Report.of(Errors(z[0, :, 0], z[0, :, 0]), z[:, 0, 0], sizes, sizes < 0)
         unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
-        result = Result(unknowns, empty_mesh(self.room, posed.breaks, posed.end), None, report)
+        result = Result(unknowns, empty_mesh(self.capacity, posed.breaks, posed.end), None, report)
         if not may_separate(posed, self.varied):
             return result
-        return result._replace(coincidences=zeros_like(Coincidence.blank(posed), (self.room,)))
+        return result._replace(coincidences=zeros_like(Coincidence.blank(posed), (self.capacity,)))

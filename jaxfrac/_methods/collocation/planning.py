@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..._kernels.memory import DECAYED, Ladder, fastest_rate
+from ..._kernels.memory import DECAYED, RateGrid, fastest_rate
 from ..._kernels.polynomials import Nodes
 from ..._tracing.values import working_dtype
 from ..posing.functions import check_forward_mode
@@ -29,29 +29,32 @@ MAX_DENSE_ENTRIES = 1_024
 MAX_BANDED_NUMBERS = 5_000_000
 
 
-def on_chosen_cells(posed: Posed, nodes: Nodes, room: int, memory_eps: float = 0.0) -> Plan:
+def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float = 0.0) -> Plan:
     """The memory is kept to `memory_eps`, if that is above rounding."""
-    ladder = _ladder(posed, eps=memory_eps)
+    rate_grid = _rate_grid(posed, eps=memory_eps)
     traits = posed.equation.traits
     find_root = (
         linear_root if traits.is_linear else relaxed_root if traits.may_be_bounded else nearby_root
     )
-    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, ladder)
+    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid)
     driver = SWEEPS if posed.is_two_point else EVENTS if posed.events else MARCH
-    return Plan(room, kernel, Predictive(), find_root, DIRECT, driver)
+    return Plan(capacity, kernel, Predictive(), find_root, DIRECT, driver)
 
 
 def on_fixed_cells(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Plan:
     """A two-point problem takes one matrix, and so does a linear one on a single cell."""
     segments, is_linear = len(posed.breaks) - 1, posed.equation.traits.is_linear
-    room, fastest = segments * (edges.layers + edges.cells), np.inf
+    capacity, fastest = segments * (edges.layers + edges.cells), np.inf
     if segments == 1:  # The narrowest cell is known, and fewer rates may serve it.
         fastest = DECAYED * LAYER_RATIO**edges.layers * 2 * edges.cells / nodes.t[0]
-    kernel, driver = Powers(nodes, _ladder(posed, fastest)), MARCH
-    if posed.is_two_point or (room == 1 and is_linear):
-        ladder = kernel.ladder if room > 1 else None
-        kernel, driver = Powers(nodes, ladder, with_end=bool(posed.counts.readings)), ONE_MATRIX
-    return Plan(room, kernel, edges, linear_root if is_linear else distant_root, DIRECT, driver)
+    kernel, driver = Powers(nodes, _rate_grid(posed, fastest)), MARCH
+    if posed.is_two_point or (capacity == 1 and is_linear):
+        rate_grid = kernel.rate_grid if capacity > 1 else None
+        kernel, driver = (
+            Powers(nodes, rate_grid, with_end=bool(posed.counts.functionals)),
+            ONE_MATRIX,
+        )
+    return Plan(capacity, kernel, edges, linear_root if is_linear else distant_root, DIRECT, driver)
 
 
 def as_large_system(plan: Plan, posed: Posed) -> Plan:
@@ -60,9 +63,9 @@ def as_large_system(plan: Plan, posed: Posed) -> Plan:
     return dataclasses.replace(plan, linear_solver=solver, has_field=True)
 
 
-def _ladder(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> Ladder:
+def _rate_grid(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> RateGrid:
     eps = max(eps, float(np.finfo(working_dtype()).eps))
-    return Ladder.reaching(min(fastest, fastest_rate()), posed.counts.max_order, eps)
+    return RateGrid.reaching(min(fastest, fastest_rate()), posed.counts.max_order, eps)
 
 
 def numbers_per_cell(posed: Posed, nodes: int) -> int:

@@ -15,12 +15,12 @@ from .mesh import Mesh
 class Tolerances(NamedTuple):
     """On max |error| / max |y|."""
 
-    aim: ArrayLike
-    alarm: ArrayLike
+    tol: ArrayLike
+    warning_threshold: ArrayLike
     may_loosen: ArrayLike = True  # when the room runs out; if not, the caller will make more
 
 
-class Moved(NamedTuple):
+class EventUnknowns(NamedTuple):
     """With events, the cells and the resets are unknowns too."""
 
     starts: Float[Array, " cells"]
@@ -29,7 +29,7 @@ class Moved(NamedTuple):
     time_shifts: Float[Array, "cells events"]  # 0, with the derivatives of each time past that
 
 
-class Happenings(NamedTuple):
+class EventRecord(NamedTuple):
     """At the end of each cell."""
 
     fired: Bool[Array, "*cells events"]
@@ -46,7 +46,7 @@ class Unknowns(NamedTuple):
     series: OnCells
     initial: Initial
     u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
-    moved: Moved | None = None
+    moved: EventUnknowns | None = None
 
 
 class Result(NamedTuple):

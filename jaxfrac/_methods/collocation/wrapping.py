@@ -11,7 +11,7 @@ from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..posing.posed import Posed
 from .curve import CellCurve, OperatorCurve
-from .error.doubts import gravest
+from .error.caveats import most_serious
 from .error.report import LOST
 from .plan import Plan
 from .results import Result
@@ -20,11 +20,13 @@ from .results import Result
 _FEW_ROUNDINGS = 10
 
 
-def wrap(plan: Plan, posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Solution:
+def wrap(
+    plan: Plan, posed: Posed, result: Result, warning_threshold: Scalar, fault: Index | int
+) -> Solution:
     """`fault` is that of the kernel, which makes the problem invalid."""
     equation, curve = posed.equation, _curve(plan, posed, result)
     doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
-    outcome, times = _outcome(posed, lax.stop_gradient(result), alarm, fault), None
+    outcome, times = _outcome(posed, lax.stop_gradient(result), warning_threshold, fault), None
     if posed.events:
         curve, doses, times = _with_events(posed, result, curve, doses)
         outcome = outcome._replace(reliable_until=jnp.minimum(outcome.reliable_until, curve.length))
@@ -50,25 +52,29 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
     return curve if posed.equation.symbol is None else OperatorCurve.of(curve)
 
 
-def _outcome(posed: Posed, result: Result, alarm: Scalar, fault: Index | int) -> Outcome:
+def _outcome(
+    posed: Posed, result: Result, warning_threshold: Scalar, fault: Index | int
+) -> Outcome:
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
-    is_accurate = (report.error <= alarm) & (report.doubts == 0)
+    is_accurate = (report.error <= warning_threshold) & (report.caveats == 0)
     status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)
     status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
     is_rounding = (_FEW_ROUNDINGS * report.rounding > report.truncation) & (report.rounding < LOST)
     is_rounding |= report.error < _FEW_ROUNDINGS**2 * jnp.finfo(report.error.dtype).eps
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
-    remark = jnp.where(report.is_cramped, Cause.NO_ROOM, remark)
-    remark = jnp.where(report.has_strong_pole & (report.error > alarm), Cause.POLE, remark)
-    remark = gravest(report.doubts, remark)
+    remark = jnp.where(report.lacks_capacity, Cause.NO_CAPACITY, remark)
+    remark = jnp.where(
+        report.has_strong_pole & (report.error > warning_threshold), Cause.POLE, remark
+    )
+    remark = most_serious(report.caveats, remark)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
         report.residual,
         report.error,
         result.mesh.count,
         reliable_until=unit
-        * jnp.where(posed.valid, report.reliable_until(result.mesh, alarm), 0.0),
+        * jnp.where(posed.valid, report.reliable_until(result.mesh, warning_threshold), 0.0),
         stopped_at=unit * report.stopped_at,
         cause=jnp.where(fault == Cause.NONE, jnp.where(report.is_solved, remark, cause), fault),
     )
@@ -86,7 +92,7 @@ def _with_events(
     offsets = ends[:, None] + curve.unit * delays
 
     def where_true(flags: Array, offsets: Array, most: int) -> tuple[Array, Array]:
-        cells = jnp.nonzero(flags, size=most, fill_value=mesh.room)[0]
+        cells = jnp.nonzero(flags, size=most, fill_value=mesh.capacity)[0]
         times = jnp.append(posed.equation.start + offsets, jnp.inf)
         return times[cells], jnp.pad(amounts, ((0, 1), (0, 0)))[cells]
 

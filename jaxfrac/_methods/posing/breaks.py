@@ -14,9 +14,9 @@ from .equation import Doses
 
 # Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
 # finds what is left more cheaply.
-MOST_BOUNCES = 12
-_MOST_ECHOES_OF_EACH = 64
-_MOST_ECHOES = 4096
+MAX_GENERATIONS = 12
+_MAX_ECHOES_OF_EACH = 64
+_MAX_ECHOES = 4096
 
 
 def shortest_segment() -> float:
@@ -24,11 +24,11 @@ def shortest_segment() -> float:
     return by_precision(1e-13, 2e-6)
 
 
-def most_bounces(lags: int, points: int) -> int:
+def max_generations(lags: int, points: int) -> int:
     """How many times the echoes of the start, and of so many more points, are followed."""
-    budget = min(_MOST_ECHOES_OF_EACH, _MOST_ECHOES // (points + 1))
-    bounces = range(2, MOST_BOUNCES + 1)
-    return max([1, *(n for n in bounces if math.comb(lags + n, n) - 1 <= budget)])
+    budget = min(_MAX_ECHOES_OF_EACH, _MAX_ECHOES // (points + 1))
+    generations = range(2, MAX_GENERATIONS + 1)
+    return max([1, *(n for n in generations if math.comb(lags + n, n) - 1 <= budget)])
 
 
 def singular_points(
@@ -39,7 +39,7 @@ def singular_points(
     points = array_module(sources).concatenate(sources)
     if not len(lags):
         return points
-    most = most_bounces(len(lags), len(points))
+    most = max_generations(len(lags), len(points))
     sums = [
         np.bincount(choice, minlength=len(lags))
         for n in range(1, most + 1)

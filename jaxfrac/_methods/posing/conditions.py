@@ -11,13 +11,13 @@ from ..._kernels.powers import largest, nonzero
 from ..._kernels.shapes import Initial, PerOrder, Scalar
 from ..._tracing.values import array_module
 from ..._types.problems import Problem
-from ..._types.rows import Rows, readings
+from ..._types.rows import Rows, functionals
 from .harmless import finite_or_zero
 
 
-def reading_orders(problem: Problem) -> Float[Array, " readings"]:
+def functional_orders(problem: Problem) -> Float[Array, " readings"]:
     """The order of each reading."""
-    orders = [finite_or_zero(reading.order) for reading in readings(problem)]
+    orders = [finite_or_zero(functional.order) for functional in functionals(problem)]
     return array_module(orders).asarray(orders)
 
 
@@ -67,7 +67,7 @@ class Conditions(NamedTuple):
 
         return cls(joined(rows.left), joined(rows.far), rows.values.reshape(-1))
 
-    def weigh(self, initial: Initial, readings: Array) -> Float[Array, "*columns rows"]:
+    def weigh(self, initial: Initial, functionals: Array) -> Float[Array, "*columns rows"]:
         """The left-hand sides, along a last axis. Both arguments may have more axes in front."""
         near = (self.left * initial[..., None, :, :]).sum(axis=(-2, -1))
-        return near + (self.far * readings[..., None, :, :]).sum(axis=(-2, -1))
+        return near + (self.far * functionals[..., None, :, :]).sum(axis=(-2, -1))

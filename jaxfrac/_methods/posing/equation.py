@@ -61,7 +61,7 @@ class Equation(NamedTuple):
     units: PerTerm  # unit^a
     doses: Doses | None
     lags: Program | None  # x -> (lags,)
-    history: Program | None  # x -> y; by default it is the initial value
+    initial_function: Program | None  # x -> y; by default it is the initial value
     symbol: Program | None  # of an operator, whose order counts as 1 here: s -> (orders,)
     membership: PerEntry | None = None  # of a large system's entries in its field, from 0 to 1
 
@@ -98,7 +98,7 @@ class Equation(NamedTuple):
             return sizes
         return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
 
-    def sizes(self, largest_y: PerEntry, tail_share: float | None = None) -> PerEntry:
+    def sizes(self, largest_y: PerEntry, atol_share: float | None = None) -> PerEntry:
         """What each entry's error is measured against. The far tails of a field share a floor.
 
         By default that is the alarm's share of the field: below it, no digit is promised anyway.
@@ -106,5 +106,5 @@ class Equation(NamedTuple):
         sizes = self.pooled(largest_y)
         if self.membership is None:
             return sizes
-        floors = (tail_share or by_precision(1e-6, 1e-3)) * self.membership
+        floors = (atol_share or by_precision(1e-6, 1e-3)) * self.membership
         return jnp.maximum(sizes, floors * jnp.max(sizes, axis=-1, keepdims=True))

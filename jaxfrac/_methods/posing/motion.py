@@ -21,7 +21,7 @@ from ..._kernels.linalg import Reciprocal
 from ..._kernels.shapes import AtPoints, Index, Scalar
 from ..._tracing.implicit import (
     call_at_node,
-    call_with_finite_slopes,
+    call_with_finite_jvp,
     differentiable_root,
     finite,
     moving_leaves,
@@ -31,7 +31,7 @@ from ..._tracing.implicit import (
 )
 from ..._tracing.loops import map_in_blocks
 from ..._tracing.switches import is_smooth, switching_functions
-from ..._tracing.values import own_settings
+from ..._tracing.values import library_settings
 from .breaks import shortest_segment, singular_points
 from .equation import Equation
 from .posed import Posed
@@ -50,14 +50,14 @@ def has_variable_lags(posed: Posed) -> bool:
     return len(posed.counts.steady_lags) < posed.counts.lags
 
 
-def has_unlisted_echoes(posed: Posed) -> bool:
+def propagates_unlisted(posed: Posed) -> bool:
     """Whether a lag may carry a discontinuity to an x that is not among the breaks."""
     return has_variable_lags(posed) or bool(posed.counts.lags) and not has_smooth_data(posed)
 
 
 def has_smooth_data(posed: Posed) -> bool:
     """Whether every operation of rhs and of the history is known to be smooth."""
-    return is_smooth(posed.equation.function, posed.equation.history)
+    return is_smooth(posed.equation.function, posed.equation.initial_function)
 
 
 def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
@@ -82,7 +82,7 @@ def coincidence_distance(equation: Equation) -> Scalar:
 def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
     """The switching functions of rhs. Those that are not finite here count as 0."""
     x = equation.start + equation.unit * position
-    return finite(call_with_finite_slopes(Partial(switching_functions), equation.function, x))
+    return finite(call_with_finite_jvp(Partial(switching_functions), equation.function, x))
 
 
 def beside_position(equation: Equation, position: Scalar) -> Scalar:
@@ -141,7 +141,7 @@ def breaks_from_causes(posed: Posed) -> AtPoints:
     """`posed.breaks`, as a differentiable function of the rest of the problem."""
     equation, breaks, lags = posed.equation, lax.stop_gradient(posed.breaks), jnp.zeros(0)
     if steady := posed.counts.steady_lags:
-        lags = call_with_finite_slopes(equation.lags, equation.start)[np.array(steady)]
+        lags = call_with_finite_jvp(equation.lags, equation.start)[np.array(steady)]
     listed = _followed(equation, posed.listed)
     points = singular_points(equation.doses, listed, posed.inner, lags / equation.unit)
     segments = jnp.searchsorted(breaks, lax.stop_gradient(points) + shortest_segment() / 2) - 1
@@ -158,7 +158,7 @@ def moving_breaks(posed: Posed) -> AtPoints:
 
 
 @functools.partial(moving_breaks.defjvp, symbolic_zeros=True)
-@own_settings()
+@library_settings()
 def _breaks_tangent(primals: tuple[Posed], tangents: PyTree) -> tuple[AtPoints, AtPoints]:
     (posed,), moving = primals, moving_leaves(primals, tangents)
     breaks = moving_breaks(posed)

@@ -25,10 +25,10 @@ from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.checks import MAX_INNER_INTEGRAL
 from ..._types.operator import Operator
 from ..._types.problems import LinearProblem, Problem
-from ..._types.rows import Reading, Rows, depth, readings
+from ..._types.rows import Functional, Rows, depth, functionals
 from ..._types.structure import Structure
 from .breaks import segment_edges, shortest_segment, singular_points
-from .conditions import Conditions, reading_orders, square_rows
+from .conditions import Conditions, functional_orders, square_rows
 from .equation import Doses, Equation, Traits
 from .events import Events, pose_events
 from .functions import trace_equation, trace_guess, trace_lags, trace_symbol
@@ -45,7 +45,7 @@ class Counts:
     terms: int  # y and its lower derivatives
     lags: int
     steady_lags: tuple[int, ...]  # which of them are constant
-    readings: tuple[int, ...]  # for each, its row among the `lower` orders
+    functionals: tuple[int, ...]  # for each, its row among the `lower` orders
     max_order: int  # of any integral
 
 
@@ -63,7 +63,7 @@ class Posed(NamedTuple):
     end: Scalar
     initial: Initial  # the given values; zeros for a two-point problem, which must find them
     conditions: Conditions  # those that are left to meet: none for an initial-value problem
-    reading_positions: Float[Array, " readings"]
+    functional_positions: Float[Array, " readings"]
     guess: Program | None  # x -> u, in the user's units
     events: Events | None
     valid: Flag
@@ -121,9 +121,9 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     equation = Equation(traits, function, start, unit, unit**orders.main, units, doses, *functions)
 
     is_two_point = as_two_point or not problem._is_initial_value()
-    far = readings(problem) if is_two_point else []
+    far = functionals(problem) if is_two_point else []
     far_positions = _stack([end if x is None else position_of(x) for x, _ in far])
-    lower, reading_rows = _with_readings(orders, far, reading_orders(problem))
+    lower, functional_rows = _with_functionals(orders, far, functional_orders(problem))
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
     max_order = depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0)
     listed = position_of(problem.breaks)
@@ -140,7 +140,13 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         conditions = Conditions.none(structure.size)
     return Posed(
         Counts(
-            structure.size, depth(problem), len(orders.lower), lags, steady, reading_rows, max_order
+            structure.size,
+            depth(problem),
+            len(orders.lower),
+            lags,
+            steady,
+            functional_rows,
+            max_order,
         ),
         structure,
         equation,
@@ -152,7 +158,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         end,
         initial,
         conditions,
-        reading_positions=frozen(far_positions),
+        functional_positions=frozen(far_positions),
         guess=trace_guess(problem, structure, orders) if is_two_point else None,
         events=events,
         valid=valid,
@@ -163,8 +169,8 @@ def _stack(arrays: list[ArrayLike]) -> Array:
     return array_module(arrays).stack(arrays) if arrays else array_module().zeros(0)
 
 
-def _with_readings(
-    orders: Orders, far: list[Reading], far_orders: Float[Array, " readings"]
+def _with_functionals(
+    orders: Orders, far: list[Functional], far_orders: Float[Array, " readings"]
 ) -> tuple[PerTerm, tuple[int, ...]]:
     """All the orders a that D^a y is needed for, and the row of each reading among them."""
     lower: list[ArrayLike] = list(orders.lower)
@@ -196,7 +202,7 @@ def _two_point_conditions(
     problem: Problem, rows: Rows, order: PerOrder, equation: Equation, positions: AtPoints
 ) -> Conditions:
     """On y less its doses. An inner point at the start weighs the initial values instead."""
-    far_orders = reading_orders(problem)
+    far_orders = functional_orders(problem)
     left, far, values = Conditions.of(square_rows(rows, order, far_orders, equation.unit))
     if equation.doses is not None and len(positions):
         _, doses, amounts = equation.doses

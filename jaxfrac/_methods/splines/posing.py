@@ -10,7 +10,7 @@ from ..._tracing.pytrees import all_finite
 from ..._types.functions import sample
 from ..._types.problems import LinearProblem
 from ..._types.rows import Rows
-from ..posing.conditions import reading_orders, square_rows
+from ..posing.conditions import functional_orders, square_rows
 from ..posing.harmless import Orders, finite_or_zero, safe_length
 
 
@@ -48,7 +48,7 @@ def pose(problem: LinearProblem, points: Any, valid: Any) -> Posed:
     length = safe_length(problem)
     start = finite_or_zero(problem.start)
     rows = Rows.of(problem, structure)
-    left, right, values = square_rows(rows, orders.main, reading_orders(problem), length)
+    left, right, values = square_rows(rows, orders.main, functional_orders(problem), length)
     x = start + length * points
     data = [sample(name, datum, x) for name, datum in problem._functions_of_x().items()]
     if any(map(np.iscomplexobj, [values, *data])):

@@ -35,18 +35,18 @@ from ..posing.posed import pose
 _OFFSETS = np.array([-1e3, -30, -3, -0.3, 0.01, 0.3, 3, 30, 1e3])
 # A small system is probed finely too, since its scale may read y only within a band.
 _FINE_OFFSETS = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 250)).ravel()
-_MOST_FINE_ENTRIES = 64
+_MAX_FINE_ENTRIES = 64
 _POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # of x, in units of the length
-_MOST_POSITIONS = 256
+_MAX_POSITIONS = 256
 # Any more sources share groups, which can only refuse more. A prime seldom divides a field's size.
-_MOST_GROUPS = 31
+_MAX_GROUPS = 31
 
 
 def probe_positions(scale: Program, steps: int) -> np.ndarray:
     """Where a scale is sampled, in units of the length. If it reads x, it may act in a window."""
     if not scale.reads_argument(0):
         return _POSITIONS
-    return np.linspace(0, 1, min(steps, _MOST_POSITIONS), endpoint=False)
+    return np.linspace(0, 1, min(steps, _MAX_POSITIONS), endpoint=False)
 
 
 def has_rough_feedback(
@@ -71,7 +71,7 @@ def has_rough_feedback(
     inputs = frozen((x, initial, posed.order, hurst))
     example = np.zeros((), working_dtype()), np.zeros(structure.size, working_dtype())
     program = Program.trace_beside(inputs, scale_and_rhs, *example)
-    return _search(frozen(program), sources % _MOST_GROUPS, *inputs)
+    return _search(frozen(program), sources % _MAX_GROUPS, *inputs)
 
 
 def _is_rough(order: PerOrder, hurst: Scalar) -> Bool[Array, " orders"]:
@@ -94,7 +94,7 @@ def _search(
     hurst: Scalar,
 ) -> Flag:
     """For each group in turn, spread the rough entries until there are no more."""
-    offsets = np.append(_OFFSETS, _FINE_OFFSETS if len(initial) <= _MOST_FINE_ENTRIES else [])
+    offsets = np.append(_OFFSETS, _FINE_OFFSETS if len(initial) <= _MAX_FINE_ENTRIES else [])
     probes = initial + offsets[:, None] * nonzero(jnp.abs(initial)) * np.abs(uneven(len(initial)))
     evaluate = jax.vmap(jax.vmap(scale_and_rhs, (None, 0)), (None, 0))
     tolerance = math.sqrt(jnp.finfo(probes.dtype).eps)
@@ -111,8 +111,8 @@ def _search(
         is_own = (groups == search.group) | (hurst < 0.5)
         is_noisy = jnp.any(is_own & is_nonzero[:, :-1], axis=1)
         by_scale = (is_noisy | reads[:, :-1].any(axis=1)) & _is_rough(order, hurst)
-        least_order = jnp.min(jnp.where(is_noisy, order, jnp.inf))
-        by_rhs = reads[:, -1] & _is_rough(order + least_order, hurst)
+        min_order = jnp.min(jnp.where(is_noisy, order, jnp.inf))
+        by_rhs = reads[:, -1] & _is_rough(order + min_order, hurst)
         rough = search.rough | by_scale | by_rhs
         is_whole = jnp.all(rough == search.rough)
         return _Search(search.group + is_whole, rough & ~is_whole, jnp.any(is_own & reads[:, :-1]))

@@ -15,7 +15,7 @@ from ..._kernels import product_rules
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, History
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar, Values
-from ..._tracing.implicit import call_with_finite_slopes, finite
+from ..._tracing.implicit import call_with_finite_jvp, finite
 from ..._tracing.loops import in_blocks
 from ..._tracing.sharding import vary_alike
 from ..posing.posed import Posed
@@ -76,7 +76,7 @@ class _March(NamedTuple):
         return self.posed.equation.start + self.step * jnp.minimum(n, self.steps.count)
 
     def rhs_at(self, n: Index, y: PerEntry) -> PerEntry:
-        return call_with_finite_slopes(self.posed.equation.function, self.x_at(n), y[None])
+        return call_with_finite_jvp(self.posed.equation.function, self.x_at(n), y[None])
 
     def watched(self, state: _State, is_due: Flag | bool) -> Watch:
         reach = self.steps.rule.is_explicit * self.step**self.posed.order
@@ -162,21 +162,21 @@ def march(steps: Steps, posed: Posed, noise: PosedNoise | None) -> Run:
     histories = tuple(one.begin(entries) for one in convolutions)
     start = _State(y, this.rhs_at(jnp.int32(0), y), histories, Watch.begin(), jnp.zeros(()))
     size, stretch = steps.block(entries), steps.count // steps.stretches
-    most_kept = math.ceil(size / stretch)
+    max_kept = math.ceil(size / stretch)
     # The loops scan these: if they indexed them, reverse mode would pass over all in each block.
     terms = in_blocks(path.terms, size) if path else None
 
     def run_block(loop: tuple[Index, _State, Values], terms: Array | None) -> tuple[PyTree, None]:
         first, state, values = loop
         state, y = this.run_block(state, first, finite(start.rhs), terms)
-        slots = (first + stretch - 1) // stretch + np.arange(most_kept)
+        slots = (first + stretch - 1) // stretch + np.arange(max_kept)
         places = stretch * slots - first
         kept = jnp.where(places[:, None] < size, y[places.clip(0, size - 1)], 0.0)
         # Reverse mode would copy all the values in each block if this set them, and did not add.
         values = values.at[slots].add(kept, unique_indices=True, mode="promise_in_bounds")
         return (first + size, state, values), None
 
-    values = jnp.zeros((steps.stretches + most_kept, entries))
+    values = jnp.zeros((steps.stretches + max_kept, entries))
     loop = (jnp.int32(0), *vary_alike((start, values), posed, noise))
     (_, end, values), _ = lax.scan(run_block, loop, terms, length=math.ceil(steps.count / size))
     # No step needs rhs at the last point.

@@ -102,7 +102,7 @@ class FixedSteps(Method):
             )
         has_orders = np.size(problem._structure().per_entry(problem.order)) > 1
         rates = skeleton_rates(self.steps)
-        memory = len(rates.chosen) + 3 * depth(problem) + has_orders * rates.ladder.count
+        memory = len(rates.chosen) + 3 * depth(problem) + has_orders * rates.rate_grid.count
         is_drawn_whole = noise is not None and noise.key is not None and noise._hurst is not None
         needs = [
             (

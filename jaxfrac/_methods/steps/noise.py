@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ..._kernels import brownian
 from ..._kernels.powers import uneven
 from ..._kernels.shapes import Index, PerEntry, PerOrder, Scalar
-from ..._tracing.implicit import call_with_finite_slopes, finite
+from ..._tracing.implicit import call_with_finite_jvp, finite
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import all_finite
 from ..._tracing.values import array_module, is_traced, working_dtype
@@ -158,7 +158,7 @@ class Path(NamedTuple):
             draws = _draws(self.noise.key, self.stride * n + np.arange(self.stride), self.sources)
             change = jnp.sqrt(self.step / self.stride) * draws[:, 0].sum(axis=0)
             terms = jnp.stack([change / self.step, draws[0, 1]])
-        scale = call_with_finite_slopes(self.noise.scale, x, y)
+        scale = call_with_finite_jvp(self.noise.scale, x, y)
         if scale.ndim == 2:
             scaled = jnp.sum(finite(scale) * terms[:, None], axis=-1)
         else:  # The two parts of a complex number share their W.

@@ -12,14 +12,14 @@ from ..._kernels.linalg import LU, Reciprocal
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
-from ..._tracing.implicit import call_with_finite_slopes, differentiable_root, finite
+from ..._tracing.implicit import call_with_finite_jvp, differentiable_root, finite
 from ..._tracing.loops import while_loop
 from ..._tracing.programs import Program
 
-_MOST_TRIES = 200  # From far off, Newton's method descends an exponential by one unit a step.
+_MAX_TRIES = 200  # From far off, Newton's method descends an exponential by one unit a step.
 # Newton's method stops after a change of eps to this power, since the next would be rounding.
 _LAST_CHANGE = 0.6
-_LEAST_SHARE = 1e-6  # of the largest entry: changes in a smaller one count against this
+_MIN_SHARE = 1e-6  # of the largest entry: changes in a smaller one count against this
 
 
 class Ending(NamedTuple):
@@ -32,7 +32,7 @@ class Ending(NamedTuple):
 
     def corrected(self, y: PerEntry) -> PerEntry:
         """The rule's y, with rhs taken at this one. A NaN reaches it, but not its derivatives."""
-        rhs = call_with_finite_slopes(self.function, self.x, y[None])
+        rhs = call_with_finite_jvp(self.function, self.x, y[None])
         return self.past + self.weight * finite(rhs) + lax.stop_gradient(0 * rhs)
 
     def residual(self, y: PerEntry) -> PerEntry:
@@ -46,7 +46,7 @@ class Ending(NamedTuple):
 
     def sizes(self, y: PerEntry) -> PerEntry:
         sizes = jnp.abs(y) + jnp.abs(self.past)
-        return sizes + _LEAST_SHARE * jnp.max(sizes)
+        return sizes + _MIN_SHARE * jnp.max(sizes)
 
 
 def _rectangle(ending: Ending, pasts: Float[Array, "1 entries"], _: PerEntry) -> PerEntry:
@@ -90,7 +90,7 @@ def _newton(ending: Ending, guess: PerEntry) -> tuple[PerEntry, Flag]:
 
     def is_running(search: _Search) -> Flag:
         has_hope = (search.tries == 0) | (search.miss < jnp.inf)
-        return ~search.converged & has_hope & (search.tries < _MOST_TRIES)
+        return ~search.converged & has_hope & (search.tries < _MAX_TRIES)
 
     start = _Search(
         guess,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
 
 # A jump in the forcing, or a draw of noise, can set one such record. It takes four to fail.
-_MOST_GROWTH_AT_ONCE = 4.0
-_MOST_GROWTH = 200.0
+_MAX_GROWTH_AT_ONCE = 4.0
+_MAX_GROWTH = 200.0
 
 
 class Watch(NamedTuple):
@@ -28,16 +28,16 @@ class Watch(NamedTuple):
 
     @property
     def is_running(self) -> Flag:
-        return self.growth < _MOST_GROWTH
+        return self.growth < _MAX_GROWTH
 
     @property
     def is_unstable(self) -> Flag:
-        return self.growth >= _MOST_GROWTH
+        return self.growth >= _MAX_GROWTH
 
     def after(self, y: PerEntry, rhs: PerEntry, reach: PerOrder, is_due: Flag | bool) -> "Watch":
         """One more point, if it `is_due`. `reach` is step^γ, or 0 for a rule that is stable."""
         size, excess = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (reach * rhs + y))
-        ratio = jnp.clip(size / jnp.where(self.record > 0, self.record, 1), 1, _MOST_GROWTH_AT_ONCE)
+        ratio = jnp.clip(size / jnp.where(self.record > 0, self.record, 1), 1, _MAX_GROWTH_AT_ONCE)
         factor = jnp.where(excess > 0, ratio, 1.0) + 0 * excess
         counts = self.is_running & is_due
         growth = jnp.where(counts, self.growth * factor, self.growth)

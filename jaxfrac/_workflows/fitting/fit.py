@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._tracing.pytrees import Same
-from ..._tracing.values import is_traced, own_settings, runs_at_once
+from ..._tracing.values import is_traced, library_settings, runs_at_once
 from ..._tracing.waiting import waiting_for
 from ..._types.functions import as_function
 from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 MAX_ENTRIES = 200_000_000
 
 
-@own_settings()
+@library_settings()
 def fit(
     model: Callable[..., Any],
     x: Numbers | Mapping[str, Numbers | Mapping[str, Numbers]],

@@ -14,10 +14,10 @@ from .optimum import Optimum
 from .trust_region import TrustRegion
 
 _FARTHEST = 1e6  # times a parameter's size. An end that is not found by then counts as open.
-_MOST_STEPS = 300  # for each fit along a profile, which starts near its minimum
+_MAX_STEPS = 300  # for each fit along a profile, which starts near its minimum
 _PRECISION = 1e-4  # of an end's distance from the best value
 _INSIDE = 0.01  # An excess this far below 0 is no end.
-_MOST_VALLEYS = 5
+_MAX_VALLEYS = 5
 
 
 def find_intervals(
@@ -95,17 +95,17 @@ class _Profile:
         held, found = self.objective._replace(low=low, high=high), []
         for start in starts:
             found.append(
-                TrustRegion().descend(held, np.clip(start, low, high), 0, _MOST_STEPS, None)
+                TrustRegion().descend(held, np.clip(start, low, high), 0, _MAX_STEPS, None)
             )
             if found[-1].converged and not found[-1].runaways(held).any():
                 break
         lowest = min(found, key=lambda one: held.deviance(one.point.misfit, one.point.penalty))
-        self.converged = bool(lowest.converged or lowest.steps < _MOST_STEPS)
+        self.converged = bool(lowest.converged or lowest.steps < _MAX_STEPS)
         return lowest.point
 
     def end(self, direction: int, guess: float, bound: float, start: np.ndarray) -> float:
         """The profile may have kept to a plateau or a side valley. A fit from `start` tells."""
-        for _ in range(_MOST_VALLEYS):
+        for _ in range(_MAX_VALLEYS):
             end, converged = self._crossing(direction, guess, bound), self.converged
             if end == bound or self._excess_at(point := self._refit(end, start)) > -_INSIDE:
                 self.converged = converged

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Names: TypeAlias = tuple[Hashable, ...]
 
-_MOST_SHOWN = 4
+_MAX_SHOWN = 4
 
 
 def _dims(values: Data) -> Names:
@@ -50,7 +50,7 @@ def _take(values: Data, places: list[int] | int | None, axis: int = 0) -> Data:
 
 
 def _show(labels: Sequence[Hashable]) -> str:
-    return str(list(labels[:_MOST_SHOWN]))[:-1] + ", ..." * (len(labels) > _MOST_SHOWN) + "]"
+    return str(list(labels[:_MAX_SHOWN]))[:-1] + ", ..." * (len(labels) > _MAX_SHOWN) + "]"
 
 
 def is_numbering(labels: Sequence[Hashable]) -> bool:

@@ -55,7 +55,7 @@ class Loss(Node):
         ratio = means / xp.where(counts > 0, counts, 1.0)
         # Near a ratio of 1 this form keeps its digits, where y·ln(y/mean) + mean - y would not.
         halves = xp.where(counts > 0, counts * (ratio - 1 - xp.log(ratio)), abs(values))
-        is_mean = values > xp.where(counts > 0, 0.0, -_least_mean())
+        is_mean = values > xp.where(counts > 0, 0.0, -_min_mean())
         return 2 * xp.where(readings.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
 
     def terms(self, residuals: Array) -> tuple[Array, Any, Any]:
@@ -103,11 +103,11 @@ class Loss(Node):
         return (1 + unknowns / count * variance / mean**2) * residuals * weight / mean
 
 
-def _least_mean() -> float:
+def _min_mean() -> float:
     """Of a count. A model that is 0 may come out this far to either side."""
     return float(np.finfo(working_dtype()).eps) ** 0.6
 
 
 def _as_mean(values: Array) -> Array:
     """Positive, and far enough from 0 for its logarithm's slope to be finite."""
-    return array_module(values).maximum(abs(values), _least_mean() ** 3)
+    return array_module(values).maximum(abs(values), _min_mean() ** 3)

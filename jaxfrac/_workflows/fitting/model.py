@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels.powers import nonzero
-from ..._tracing.drafts import DRAFT_SUFFIX, drafting
-from ..._tracing.jaxprs import equations_within, is_own_call
+from ..._tracing.jaxprs import equations_within, is_library_call
 from ..._tracing.loops import in_blocks
 from ..._tracing.programs import Code, Program
 from ..._tracing.sharding import vary_alike
+from ..._tracing.speculation import SPECULATIVE_SUFFIX, speculating
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import array_module, runs_at_once, working_dtype
@@ -22,7 +22,7 @@ from ..._types.functions import trace
 from ..._types.status import Status
 
 _BLOCK_NUMBERS = 2**24  # in the largest array, while a block of slopes is computed
-_MOST_STAGED = 8
+_MAX_STAGED = 8
 
 
 Flat = Callable[[Array], tuple[Array, list[Array]]]
@@ -97,7 +97,7 @@ class Model(NamedTuple):
 
     def has_branches(self) -> bool:
         """Whether `linearise` holds a `cond`, its own or the user's, that `vmap` could batch."""
-        equations = equations_within(self.program.code.jaxpr, skips_own=True)
+        equations = equations_within(self.program.code.jaxpr, skips_library=True)
         has_cond = any(one.primitive.name == "cond" for one in equations)
         # A callback need not have a rule for `vmap`.
         return self._takes_powers() or has_cond and not self.program.uses("pure_callback")
@@ -106,7 +106,7 @@ class Model(NamedTuple):
         """Whether the user's own code takes a power or a root of an array."""
         return any(
             one.primitive.name in ("pow", "sqrt") and getattr(one.outvars[0].aval, "size", 0) > 1
-            for one in equations_within(self.program.code.jaxpr, skips_own=True)
+            for one in equations_within(self.program.code.jaxpr, skips_library=True)
         )
 
 
@@ -151,7 +151,7 @@ def prepare_model(fn: Flat, size: int, beside: Any) -> Model | PlainModel:
     final = functools.partial(Model.trace, fn, size, beside)
     if not runs_at_once(beside):
         return final()
-    with drafting(True):
+    with speculating(True):
         model = final()
     jaxpr = model.program.code.jaxpr
     drafts, in_view = (sum(map(_is_draft, some)) for some in (equations_within(jaxpr), jaxpr.eqns))
@@ -163,7 +163,7 @@ def prepare_model(fn: Flat, size: int, beside: Any) -> Model | PlainModel:
 
 
 def _is_draft(equation: Any) -> bool:
-    return is_own_call(equation) and equation.params["name"].endswith(DRAFT_SUFFIX)
+    return is_library_call(equation) and equation.params["name"].endswith(SPECULATIVE_SUFFIX)
 
 
 def _runner(model: Model, size: int) -> Callable[..., Linear]:
@@ -172,7 +172,7 @@ def _runner(model: Model, size: int) -> Callable[..., Linear]:
     return functools.partial(staged, constants)
 
 
-@functools.lru_cache(_MOST_STAGED)
+@functools.lru_cache(_MAX_STAGED)
 def _staged(code: Code, types: tuple[Any, ...], size: int) -> Callable[..., Linear]:
     """Tracing a solve's derivative takes as long as a small fit, so the next fit reuses it."""
 

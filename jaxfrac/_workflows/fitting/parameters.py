@@ -14,7 +14,7 @@ from ..._types.inputs import as_count, as_real, as_scalar, show
 
 MAX_PARAMETERS = 2000
 MAX_STARTS = 10_000
-_MOST_SHOWN = 12
+_MAX_SHOWN = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Layout:
     def show(self, theta: np.ndarray, chosen: Any = slice(None)) -> str:
         """The first few of the chosen entries, for a message."""
         pairs = list(zip(np.array(self.labels)[chosen], theta[chosen], strict=True))
-        more = f", and {len(pairs) - _MOST_SHOWN} more" * (len(pairs) > _MOST_SHOWN)
-        return ", ".join(f"{name}={value:.6g}" for name, value in pairs[:_MOST_SHOWN]) + more
+        more = f", and {len(pairs) - _MAX_SHOWN} more" * (len(pairs) > _MAX_SHOWN)
+        return ", ".join(f"{name}={value:.6g}" for name, value in pairs[:_MAX_SHOWN]) + more
 
 
 class Priors(NamedTuple):

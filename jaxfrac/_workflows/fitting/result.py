@@ -10,7 +10,7 @@ from jax import Array
 from ..._kernels.powers import nonzero
 from ..._solvers.reporting import warn
 from ..._tracing.pytrees import Node
-from ..._tracing.values import array_module, is_traced, own_settings
+from ..._tracing.values import array_module, is_traced, library_settings
 from ..._tracing.waiting import waiting_for
 from ..._types.drawing import require
 from ..._types.inputs import Numbers, as_scalar, show
@@ -102,13 +102,13 @@ class Fit(Node):
         """In NumPy if it is known, so that reading a result compiles nothing."""
         return self._optimum if is_traced(self._optimum) else jax.device_get(self._optimum)
 
-    @own_settings()
+    @library_settings()
     def _if_valid(self, values: Any) -> Any:
         valid = self._found.valid
         valid = valid.reshape(valid.shape + (1,) * (values.ndim - valid.ndim))
         return array_module(valid, values).where(valid, values, np.nan)
 
-    @own_settings()
+    @library_settings()
     def _errors(self, covariance: Array) -> dict[str, Array]:
         errors = _root(covariance.diagonal(axis1=-2, axis2=-1))
         errors = array_module(errors).where(self._found.uncertainty.undetermined, np.inf, errors)
@@ -153,7 +153,7 @@ class Fit(Node):
         return {name: _in_order(self._layout.unpack(row)) for name, row in rows.items()}
 
     @property
-    @own_settings()
+    @library_settings()
     def residuals(self) -> Any:
         """y − model, in y's form and in the order of x's rows; NaN where y is missing."""
         residuals = self._found.residuals
@@ -161,7 +161,7 @@ class Fit(Node):
         return _in_order(self._form.unflatten(self._if_valid(residuals)))
 
     @property
-    @own_settings()
+    @library_settings()
     def rms(self) -> Array:
         """The root mean square of the residuals, unweighted."""
         return jax.device_put(
@@ -181,7 +181,7 @@ class Fit(Node):
         return jax.device_put(self._if_valid(self._found.deviance + 2 * self._layout.size))
 
     @property
-    @own_settings()
+    @library_settings()
     def bic(self) -> Array:
         """The Bayesian criterion: `aic` with k·ln n in place of 2k, to favour simpler models."""
         penalty = self._layout.size * array_module(self._present).log(self._count())
@@ -207,7 +207,7 @@ class Fit(Node):
         """`INVALID` or `NOT_CONVERGED` if the fit is; otherwise the status of the model's solve."""
         return self._optimum.status
 
-    @own_settings()
+    @library_settings()
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """`(low, high)` for each fitted parameter, by profile likelihood. It runs outside `jit`.
 
@@ -238,7 +238,7 @@ class Fit(Node):
         low, high = (_in_order(self._call.fitted(one)) for one in ends)
         return {name: (low[name], high[name]) for name in self.names}
 
-    @own_settings()
+    @library_settings()
     def predict(self, x: Numbers | Mapping[str, Any], band: bool = False) -> Any:
         """The fitted model at x; with `band`, `(values, low, high)`.
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from ..._tracing.values import array_module, frozen
 
-_LEAST_LENGTH = 5  # of a series, on average. Shuffled rows make runs of about 2.
-_MOST_COLUMNS = 8  # Past this x is a table of features, and only the order of its rows counts.
+_MIN_LENGTH = 5  # of a series, on average. Shuffled rows make runs of about 2.
+_MAX_COLUMNS = 8  # Past this x is a table of features, and only the order of its rows counts.
 
 
 class Series(NamedTuple):
@@ -28,7 +28,7 @@ def candidates(table: Array) -> list[Series]:
     if columns == 1:
         return [Series(_runs(table[:, 0]), table[:, 0])]
     by_row = Series(np.zeros(count, int), np.arange(count, dtype=float))  # type: ignore[arg-type]
-    return [by_row, *(along(table, k) for k in range(columns if columns <= _MOST_COLUMNS else 0))]
+    return [by_row, *(along(table, k) for k in range(columns if columns <= _MAX_COLUMNS else 0))]
 
 
 def _runs(x: Array) -> Array:
@@ -39,7 +39,7 @@ def _runs(x: Array) -> Array:
     turns = xp.append(False, signs[1:] * signs[:-1] < 0)[: len(signs)]
     # A jump back to the beginning is two turns, and begins one run.
     begins = turns & ~xp.append(False, turns[:-1])[: len(signs)]
-    is_stacked = _LEAST_LENGTH * (turns.sum() / 2 + 1) <= len(x)
+    is_stacked = _MIN_LENGTH * (turns.sum() / 2 + 1) <= len(x)
     return xp.append(0, begins.cumsum()) * is_stacked
 
 
@@ -52,7 +52,7 @@ def count_distinct(table: Array | np.ndarray) -> Array:
 def along(table: Array | np.ndarray, column: Any) -> Series:
     """Along this column, with a series for each setting of those others that take few values."""
     xp = array_module(table)
-    is_label = (_LEAST_LENGTH * count_distinct(table) <= len(table)) & (
+    is_label = (_MIN_LENGTH * count_distinct(table) <= len(table)) & (
         np.arange(table.shape[1]) != column
     )
     labels = xp.where(is_label & xp.isfinite(table), table, 0.0)

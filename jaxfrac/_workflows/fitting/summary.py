@@ -14,10 +14,10 @@ from ..._types.status import Status
 
 # Past this variance inflation, the other parameters mimic one to 1 part in 300.
 _COLLINEAR = 1e5
-_LEAST_PLACES = 10  # With fewer values of x, no correlation along it could be seen in any layout.
+_MIN_PLACES = 10  # With fewer values of x, no correlation along it could be seen in any layout.
 _UNLIKELY = 0.005  # the share of true Poisson counts that are called overdispersed
 _LEVEL = 0.01  # in the deviance: two minima this close count as one
-_MOST_MINIMA = 8
+_MAX_MINIMA = 8
 _DISTRUST = (
     "These numbers cannot be trusted: the solve at the optimum is INACCURATE. "
     "Call the model with result.params to read why."
@@ -99,7 +99,7 @@ def _on_noise(fit: Any, corrects: bool, is_noisy: bool) -> Iterator[str]:
             f"The residuals are autocorrelated (lag 1: {fit.autocorrelation:.2f}), so the plain "
             "errors are too small. The corrected ones assume AR(1) noise."
         )
-    if is_noisy and _LEAST_PLACES <= uncertainty.places <= count / 1.5:
+    if is_noisy and _MIN_PLACES <= uncertainty.places <= count / 1.5:
         yield (
             "Readings that share an x count as repeats. If they are separate experiments, the "
             "corrected errors cannot tell: pass those as a dict, or label them in a column of x."
@@ -133,9 +133,9 @@ def _on_starts(fit: Any) -> Iterator[str]:
     line = f"{best} of {len(ends.theta)} starts reached the best minimum."
     failed = (~ends.converged).sum()
     yield line + f" {failed} did not converge." * bool(failed) + " Other minima:" * bool(groups)
-    for group in groups[:_MOST_MINIMA]:
+    for group in groups[:_MAX_MINIMA]:
         place = fit._layout.show(ends.theta[group[0]])
         line = f"RMS {ends.rms[group[0]]:.4g}, from {len(group)}: {place}"
         yield textwrap.fill(line, 80, initial_indent="  ", subsequent_indent="    ")
-    if len(groups) > _MOST_MINIMA:
-        yield f"  and {len(groups) - _MOST_MINIMA} higher ones"
+    if len(groups) > _MAX_MINIMA:
+        yield f"  and {len(groups) - _MAX_MINIMA} higher ones"

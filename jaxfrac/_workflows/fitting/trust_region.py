@@ -31,11 +31,11 @@ from .objective import Objective, Point, epsilon
 
 _RADIUS = 0.7  # of a parameter's size. At 1 a step could reach 0, where many models degenerate.
 _FADING = 0.7  # of a remembered size, each step: with none, a parameter could never cross 0
-_MOST_BEND = 0.75  # of the step. Past this the second-order term is no small correction.
+_MAX_BEND = 0.75  # of the step. Past this the second-order term is no small correction.
 _LINEAR = 0.02  # A step that gains this nearly what it promised lets the region outgrow `_RADIUS`.
 _FLATTEST = 0.3  # of Gauss–Newton's curvature
 _LATE = 0.1  # The search is near a minimum once the best step gains under this share of the cost.
-_MOST_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
+_MAX_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
 # A step that fails though it is this small, in size and in promise, has met a kink in the model.
 # No slope vanishes there, so it counts as the minimum if that is within 10% of a standard error.
 _TINY, _CREASE_GAIN = 1e-4, 1e-2
@@ -166,7 +166,7 @@ class _Damped(NamedTuple):
 
         least = array_module(pull).maximum((abs(pull) - squares).max(), (50 * epsilon()) ** 2)
         _, damping = iterate(
-            lambda loop: (loop[0] < _MOST_ROUNDS) & (length(loop[1]) > 1.05), raised, (0, least)
+            lambda loop: (loop[0] < _MAX_ROUNDS) & (length(loop[1]) > 1.05), raised, (0, least)
         )
         root = right / ((squares + damping) ** 0.5 * unit)[:, None]
         # With the identity added, no direction of S may flatten the cost past `_FLATTEST`.
@@ -194,7 +194,7 @@ def _propose(
     bend = _second_derivative(point, other, change, nonzero(widths))
     pull = (bend * objective.loss.curvatures(point.residuals)) @ point.jacobian
     correction = -(straight.damped.root @ (pull * free_widths)) @ straight.damped.root / 2
-    is_usable = other.is_finite & ((correction**2).sum() ** 0.5 < _MOST_BEND * length)
+    is_usable = other.is_finite & ((correction**2).sum() ** 0.5 < _MAX_BEND * length)
     trial = point.theta + change + xp.where(is_usable, correction, 0.0) * free_widths
     # A sum may fall a rounding short of the bound that it aims at.
     for bound in (objective.low, objective.high):
@@ -207,11 +207,11 @@ def _propose(
 def _straight_step(objective: Objective, point: Point, widths: Array, secant: Array) -> _Straight:
     """A parameter that would pass a bound stays there, and the others' step is found again."""
     xp = array_module(point)
-    room = xp.stack([objective.low - point.theta, objective.high - point.theta])
+    capacity = xp.stack([objective.low - point.theta, objective.high - point.theta])
     # A model often degenerates on a bound, and traps the search. So early steps stop short of it.
-    is_far = abs(room) * point.effects > 1e-3 * point.cost**0.5
+    is_far = abs(capacity) * point.effects > 1e-3 * point.cost**0.5
     is_early = (point.target**2).sum() > 0.1 * point.cost
-    low, high = xp.where(is_far & is_early, _RADIUS * room, room)
+    low, high = xp.where(is_far & is_early, _RADIUS * capacity, capacity)
 
     def solve(last: _Straight) -> _Straight:
         held, free_widths = last.change * ~last.is_free, widths * last.is_free

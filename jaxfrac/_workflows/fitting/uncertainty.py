@@ -86,7 +86,7 @@ def assess(curvature: Curvature, evidence: Evidence, readings: Readings) -> Unce
     residuals, jacobian, with_priors, variance, is_known = evidence
     xp, unknowns, count = array_module(residuals), jacobian.shape[1], readings.present.sum()
     inverse = curvature.inverse_at(with_priors)
-    sequence, lag_one = _most_correlated(readings, residuals)
+    sequence, lag_one = _max_correlated(readings, residuals)
     slopes, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
 
     # Fitting absorbs slow noise, which biases both ρ and the variance downward.
@@ -107,7 +107,7 @@ def assess(curvature: Curvature, evidence: Evidence, readings: Readings) -> Unce
     )
 
 
-def _most_correlated(readings: Readings, residuals: Array) -> tuple["_Sequence", Array]:
+def _max_correlated(readings: Readings, residuals: Array) -> tuple["_Sequence", Array]:
     """Of the ways to order the readings; and its lag-1 autocorrelation."""
     sequences = [_Sequence.of(one, readings.present) for one in readings.series]
     best, *others = ((one, one.lag_one(residuals)) for one in sequences)

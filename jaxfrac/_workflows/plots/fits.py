@@ -11,9 +11,9 @@ from ..fitting.columns import ONLY
 from ..fitting.points import Columns, as_given, as_table, part_of
 from ..fitting.series import along, count_distinct
 
-_MOST_COLUMNS = 4  # of panels. More experiments than this share one.
-_MOST_COLOURS = 10  # in matplotlib's cycle
-_MOST_IN_LEGEND = 40
+_MAX_COLUMNS = 4  # of panels. More experiments than this share one.
+_MAX_COLOURS = 10  # in matplotlib's cycle
+_MAX_IN_LEGEND = 40
 _LEGEND_ROWS = 20
 
 
@@ -35,7 +35,7 @@ def draw_fit(fit: Any, axes: Any) -> Any:
     """The work of `Fit.plot`."""
     experiments = _gather(fit)
     rows, count = 4 if any(np.iscomplexobj(one.y) for one in experiments) else 2, len(experiments)
-    if axes is None and count > _MOST_COLUMNS:
+    if axes is None and count > _MAX_COLUMNS:
         panels = _new_panels(rows, 1)
         panels[0].figure.set_figwidth(panels[0].figure.get_figwidth() + 2)
         axes = np.repeat(panels[:, None], count, axis=1)
@@ -62,10 +62,10 @@ def _draw_together(experiments: list[_Experiment], panels: Any) -> None:
     y = np.concatenate([one.y.ravel() for one in experiments])
     (_finish_spectra if np.iscomplexobj(y) else _finish_curves)(first, x, y, panels)
     handles, names = panels[0].get_legend_handles_labels()
-    if len(names) <= _MOST_COLUMNS + 1:
+    if len(names) <= _MAX_COLUMNS + 1:
         panels[0].legend()
         return
-    every = math.ceil(len(names) / _MOST_IN_LEGEND)
+    every = math.ceil(len(names) / _MAX_IN_LEGEND)
     style = {"fontsize": "small", "ncols": math.ceil(len(names) / every / _LEGEND_ROWS)}
     figure = panels[0].figure
     place = "outside right upper" if figure.get_constrained_layout() else "upper right"
@@ -73,7 +73,7 @@ def _draw_together(experiments: list[_Experiment], panels: Any) -> None:
 
 
 def _colours(count: int) -> list[Any]:
-    if count <= _MOST_COLOURS:
+    if count <= _MAX_COLOURS:
         return [f"C{k}" for k in range(count)]
     return list(require("matplotlib", "plots").colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._types.drawing import new_axes, spans_decades
 from ..._types.status import Status
 
-_MOST_LINES = 8
+_MAX_LINES = 8
 
 
 def draw_study(study: Any, name: str, values: np.ndarray, axes: Any) -> Any:
@@ -25,7 +25,7 @@ def draw_study(study: Any, name: str, values: np.ndarray, axes: Any) -> Any:
     (x_name, x), *other = ((study.names[k], study.params[study.names[k]]) for k in along)
     axes = new_axes() if axes is None else axes
     x = _positions(x, axes.xaxis, axes.set_xscale)
-    if values.shape[1] > _MOST_LINES:
+    if values.shape[1] > _MAX_LINES:
         _draw_map(axes, name, x, *other[0], values, status)
     else:
         labels = [f"{other[0][0]} = {_tick(one)}" for one in other[0][1]] if other else [None]

@@ -35,8 +35,12 @@ def without_spare_room(tree: Any) -> Any:
 
 def _with_equal_room(*trees: Any) -> list[Any]:
     def widened(own: Any, *all_nodes: Any) -> Any:
-        room = max(node._curve.room for node in all_nodes) if _is_solution(own) else 0
-        return _resized(own, lambda _: room) if room and own._curve.room < room else own
+        capacity = max(node._curve.capacity for node in all_nodes) if _is_solution(own) else 0
+        return (
+            _resized(own, lambda _: capacity)
+            if capacity and own._curve.capacity < capacity
+            else own
+        )
 
     return [jax.tree.map(widened, tree, *trees, is_leaf=_is_solution) for tree in trees]
 
@@ -53,7 +57,7 @@ def check_size(members: int, one_member: Any) -> None:
         )
 
 
-def least_result(shapes: Any) -> Any:
+def min_result(shapes: Any) -> Any:
     """A member's result, if each of its solutions takes one cell."""
     return _resized(
         jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes),

@@ -49,7 +49,7 @@ def _count_threads(program: Program, mesh: Mesh) -> int:
     """One CPU device runs a chunk on about one core, so the chunks themselves run side by side."""
     if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or jax.process_count() > 1:
         return 1
-    names = {one.primitive.name for one in equations_within(program.code.jaxpr, skips_own=True)}
+    names = {one.primitive.name for one in equations_within(program.code.jaxpr, skips_library=True)}
     if BATCHES_HANG and names & _LAPACK or program.code.jaxpr.effects or "pure_callback" in names:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

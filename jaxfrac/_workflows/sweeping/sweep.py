@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 
 from ..._tracing.programs import Program
 from ..._tracing.statuses import with_notes
-from ..._tracing.values import own_settings, runs_at_once
+from ..._tracing.values import library_settings, runs_at_once
 from ..._types.functions import as_function, call, trace
 from ..._types.inputs import Numbers, as_count
 from ..._types.status import Status
 from ..progress import progress_bar
 from .axes import Axes
-from .merging import check_alike, check_size, least_result, merge
+from .merging import check_alike, check_size, merge, min_result
 from .running import run
 from .study import Study
 
@@ -31,7 +31,7 @@ def _without_callers_mesh() -> Iterator[None]:
         yield
 
 
-@own_settings()
+@library_settings()
 @_without_callers_mesh()
 def sweep(
     fn: Callable[..., Any],
@@ -75,7 +75,7 @@ def sweep(
     outputs = [program.result_shapes() for program in programs]
     check_alike(settings, outputs)
     for output in outputs:
-        check_size(axes.size, least_result(output))
+        check_size(axes.size, min_result(output))
     with progress_bar("sweep", progress, total=axes.size, unit="member") as bar:
         parts = [
             run(program, axes, members, chunk, mesh, bar.update)

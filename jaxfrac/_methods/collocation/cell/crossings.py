@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from ...._kernels.powers import largest
 from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar
-from ...._tracing.implicit import call_with_finite_slopes, finite
+from ...._tracing.implicit import call_with_finite_jvp, finite
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import all_finite, take, where
 from ...posing.equation import Equation
@@ -30,10 +30,10 @@ EventFlags = Bool[Array, "*points events"]
 _INTERVALS = 32  # of one window
 # Samples over the whole interval, at the least. It is above 512, so that any window of g that is
 # wider than length/512 holds one, and is not round, so that no round frequency is aliased.
-_LEAST_SAMPLES = 523.7
+_MIN_SAMPLES = 523.7
 _STRAY_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
 _WINDOW_GROWTH = 8
-_MOST_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
+_MAX_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
 _BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
 
 
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
 
 def _linearised(events: Events, x: Scalar, y: PerEntry) -> tuple[PerEvent, PerEvent, Array]:
     """The functions, and their derivatives in x and in y."""
-    when = functools.partial(call_with_finite_slopes, events.when)
+    when = functools.partial(call_with_finite_jvp, events.when)
     in_x, gradients = jax.jacrev(when, (0, 1))(x, y)
     return events.when(x, y), finite(in_x), finite(gradients)
 
@@ -140,12 +140,12 @@ class Crossing(NamedTuple):
     is_complete: Flag
 
 
-def find_crossing(path: Path, sides: Sides, wanted: Flag) -> Crossing:
+def find_crossing(path: Path, sides: Sides, is_active: Flag) -> Crossing:
     """The first on this cell, given the sides at its start."""
     zero, no = jnp.zeros_like(sides.sizes), jnp.zeros(len(sides.signs), bool)
-    start = _Search(zero[0], 1 + zero[0], sides, zero, no, jnp.int32(0), ~no[0], wanted)
+    start = _Search(zero[0], 1 + zero[0], sides, zero, no, jnp.int32(0), ~no[0], is_active)
     end = while_loop(
-        lambda search: search.is_running & search.is_finite & (search.windows < _MOST_WINDOWS),
+        lambda search: search.is_running & search.is_finite & (search.windows < _MAX_WINDOWS),
         functools.partial(_search_window, path),
         start,
         path.y,
@@ -158,7 +158,7 @@ def _search_window(path: Path, search: _Search) -> _Search:
     eps, steps = jnp.finfo(low.dtype).eps, np.linspace(0, 1, _INTERVALS + 1)
     high = jnp.minimum(low + search.span, 1)
     steepest = path.q * path.offset(high) / high
-    widest = low + _INTERVALS * path.length / (_LEAST_SAMPLES * steepest)
+    widest = low + _INTERVALS * path.length / (_MIN_SAMPLES * steepest)
     high = jnp.where(is_locating, high, jnp.minimum(high, widest))
     t = low * (1 - steps) + high * steps
     samples, spacing = jax.vmap(path.sample)(t), (high - low) / _INTERVALS

@@ -43,27 +43,27 @@ class Lookback(NamedTuple):
     def known(self, equation: Equation, initial: Initial) -> Terms:
         """The history before the start, and the doses after it."""
         is_history, history = self.position <= 0, initial[0][:, None]
-        if equation.history is not None:
+        if equation.initial_function is not None:
             x = equation.start + equation.unit * jnp.where(is_history, self.position, 0.0)
-            history = jax.vmap(_sample, (None, 0))(equation.history, x)
+            history = jax.vmap(_sample, (None, 0))(equation.initial_function, x)
         return jnp.where(is_history[:, None], history, jax.vmap(equation.dosed)(self.position))
 
     def terms(
         self,
         kernel: Kernel,
         cell: Cell,
-        own: CellMatrix,
-        past: Terms,
+        local: CellMatrix,
+        history: Terms,
         cells: Cell,
         earlier: Earlier,
     ) -> tuple[CellMatrix, Terms]:
-        """`own` and `past`, with a term added for each lag."""
-        is_own = self.position > cell.start
-        holder = where(is_own, cell, cells)
+        """`local` and `history`, with a term added for each lag."""
+        is_local = self.position > cell.start
+        holder = where(is_local, cell, cells)
         weights = interpolation(kernel.nodes, local_t(holder, self.position, kernel.q))
-        in_cell = jnp.where(is_own[..., None], weights, 0.0)
-        before = jnp.where((~is_own & (self.position > 0))[..., None], weights, 0.0)
-        delayed = jnp.einsum("lnm,...cm->...lcn", in_cell, past[..., 0, :, :])
+        in_cell = jnp.where(is_local[..., None], weights, 0.0)
+        before = jnp.where((~is_local & (self.position > 0))[..., None], weights, 0.0)
+        delayed = jnp.einsum("lnm,...cm->...lcn", in_cell, history[..., 0, :, :])
         delayed += jnp.einsum("lnm,ln...cm->...lcn", before, earlier)
-        delayed_own = jnp.einsum("lnm,cmk->lcnk", in_cell, own[0])
-        return jnp.concatenate([own, delayed_own]), jnp.concatenate([past, delayed], axis=-3)
+        delayed_local = jnp.einsum("lnm,cmk->lcnk", in_cell, local[0])
+        return jnp.concatenate([local, delayed_local]), jnp.concatenate([history, delayed], axis=-3)

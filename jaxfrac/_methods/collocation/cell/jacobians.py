@@ -37,9 +37,9 @@ class Dense(NamedTuple):
         """∂rhsᵢ/∂yᵢ."""
         return jnp.sum(self.slopes[:, 0] * np.eye(len(self.slopes))[:, :, None], axis=1)
 
-    def matrix(self, own: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
+    def matrix(self, local: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
         """[i, n, j, m] = Σ_terms ∂rhsᵢ/∂uⱼ at node n · own[j, n, m]."""
-        return jnp.sum(self.slopes[..., None] * own, axis=1).swapaxes(1, 2)
+        return jnp.sum(self.slopes[..., None] * local, axis=1).swapaxes(1, 2)
 
     def invert_at_nodes(self, weights: Terms) -> LU:
         """(I - Σ_terms ∂rhs/∂u · weights)⁻¹ at each node."""

@@ -25,12 +25,12 @@ _FULL_ACCURACY = 0.75
 Linear = Callable[[AtNodes], AtNodes]
 
 
-def factorise(jacobian: Jacobian, own: CellMatrix, sizes: PerEntry) -> LU:
+def factorise(jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> LU:
     """The whole matrix. `sizes` are those of the entries of y."""
     assert isinstance(jacobian, Dense)
-    rows = len(sizes) * own.shape[-1]
-    matrix = jnp.asarray(np.eye(rows)) - jacobian.matrix(own).reshape(rows, rows)
-    return LU.of(matrix, jnp.repeat(sizes, own.shape[-1]) if len(sizes) > 1 else None)
+    rows = len(sizes) * local.shape[-1]
+    matrix = jnp.asarray(np.eye(rows)) - jacobian.matrix(local).reshape(rows, rows)
+    return LU.of(matrix, jnp.repeat(sizes, local.shape[-1]) if len(sizes) > 1 else None)
 
 
 class Iterative(NamedTuple):
@@ -41,23 +41,23 @@ class Iterative(NamedTuple):
     """
 
     jacobian: Jacobian
-    own: CellMatrix
+    local: CellMatrix
     lower: CellMatrix
     slopes: Array  # these two are for each node in turn
     inverses: LU | BandFactors
     sizes: Float[Array, "entries 1"]
 
     @classmethod
-    def of(cls, jacobian: Jacobian, own: CellMatrix, sizes: PerEntry) -> "Iterative":
-        lower = _lower_factor(own)
+    def of(cls, jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> "Iterative":
+        lower = _lower_factor(local)
         inverses = jacobian.invert_at_nodes(jnp.diagonal(lower, axis1=-2, axis2=-1))
         by_node = jnp.moveaxis(jacobian.slopes, -1, 0)
-        return cls(jacobian, own, lower, by_node, inverses, sizes[:, None])
+        return cls(jacobian, local, lower, by_node, inverses, sizes[:, None])
 
     def _times(self, z: AtNodes) -> AtNodes:
-        return z - self.jacobian.times(integrate(self.own, z))
+        return z - self.jacobian.times(integrate(self.local, z))
 
-    def _precondition(self, side: AtNodes) -> AtNodes:
+    def _precondition(self, b: AtNodes) -> AtNodes:
         """(I - ∂rhs/∂u · L)⁻¹ · side, by forward substitution."""
 
         def substitute(z: Array, row: PyTree) -> tuple[Array, None]:
@@ -67,10 +67,10 @@ class Iterative(NamedTuple):
             known += self.jacobian.times_at_node(slopes, earlier)
             return z.at[node].set(inverse.solve(known)), None
 
-        start = vary_alike(jnp.zeros_like(side.T), self)
-        return lax.scan(substitute, start, (*self._rows(), side.T))[0].T
+        start = vary_alike(jnp.zeros_like(b.T), self)
+        return lax.scan(substitute, start, (*self._rows(), b.T))[0].T
 
-    def _precondition_transposed(self, side: AtNodes) -> AtNodes:
+    def _precondition_transposed(self, b: AtNodes) -> AtNodes:
         """(I - ∂rhs/∂u · L)⁻ᵀ · side, by backward substitution."""
 
         def substitute(known: Array, row: PyTree) -> tuple[Array, Array]:
@@ -80,21 +80,21 @@ class Iterative(NamedTuple):
             on_u = _transposed(functools.partial(self.jacobian.times_at_node, slopes), u)(solved)
             return known + jnp.sum(weights.mT * on_u[:, None], axis=0), solved
 
-        return lax.scan(substitute, vary_alike(side.T, self), self._rows(), reverse=True)[1].T
+        return lax.scan(substitute, vary_alike(b.T, self), self._rows(), reverse=True)[1].T
 
     def _rows(self) -> PyTree:
         by_row = jnp.moveaxis(self.lower, -2, 0)
         return np.arange(len(by_row)), by_row, self.slopes, self.inverses
 
-    def solve(self, side: AtNodes, tol: float | None = None) -> AtNodes:
+    def solve(self, b: AtNodes, tol: float | None = None) -> AtNodes:
         """For one side or a stack of them, to the residual `tol`."""
-        if side.ndim > 2:
-            return lax.map(lambda one: self.solve(one, tol), side)
-        return _iterate(self._times, self._precondition, side, self.sizes, tol)
+        if b.ndim > 2:
+            return lax.map(lambda one: self.solve(one, tol), b)
+        return _iterate(self._times, self._precondition, b, self.sizes, tol)
 
-    def solve_transposed(self, side: AtNodes) -> AtNodes:
-        times = _transposed(self._times, side)
-        return _iterate(times, self._precondition_transposed, side, 1 / self.sizes, None)
+    def solve_transposed(self, b: AtNodes) -> AtNodes:
+        times = _transposed(self._times, b)
+        return _iterate(times, self._precondition_transposed, b, 1 / self.sizes, None)
 
 
 def _transposed(linear: Linear, like: Array) -> Linear:
@@ -102,11 +102,11 @@ def _transposed(linear: Linear, like: Array) -> Linear:
 
 
 def _iterate(
-    times: Linear, precondition: Linear, side: AtNodes, sizes: Array, tol: float | None
+    times: Linear, precondition: Linear, b: AtNodes, sizes: Array, tol: float | None
 ) -> AtNodes:
     precondition = jax.jit(precondition)
-    tol = tol or float(jnp.finfo(side.dtype).eps) ** _FULL_ACCURACY
-    first = precondition(side) / sizes
+    tol = tol or float(jnp.finfo(b.dtype).eps) ** _FULL_ACCURACY
+    first = precondition(b) / sizes
     return sizes * minimal_residual(lambda z: precondition(times(z * sizes)) / sizes, first, tol)
 
 

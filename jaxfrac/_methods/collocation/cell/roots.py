@@ -7,20 +7,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ...._kernels.newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import take
 from ..memory.kernel import integrate
 from .linear_solvers import LinearSolver
-from .newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
-from .system import CellSystem, Linearisation, least_sizes
+from .system import CellSystem, Linearisation, min_sizes
 
 _NEWTON_RESIDUAL = 1e-4  # for an iterative solve: each Newton step then gains four digits or so
-_MOST_STEPS = 9  # From the last cell's y, a root that takes more is better sought on less width.
-_MOST_FIRST_STEPS = 20  # At the start, a chain of entries that are 0 takes a step for each link.
+_MAX_STEPS = 9  # From the last cell's y, a root that takes more is better sought on less width.
+_MAX_FIRST_STEPS = 20  # At the start, a chain of entries that are 0 takes a step for each link.
 _RELAXED = 1e-4  # a relative step from which Newton's method is safe
-_MOST_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
+_MAX_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
 
 
 class Start(NamedTuple):
@@ -38,15 +38,15 @@ RootFinder = Callable[[CellSystem, LinearSolver, Start], Root]
 
 def linear_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
     """One solve."""
-    linear, _ = system.linearise(solver, system.past, start.seen)
-    z = linear.inverse.solve(system.equation.rhs(system.points, system.past))
+    linear, _ = system.linearise(solver, system.history, start.seen)
+    z = linear.inverse.solve(system.equation.rhs(system.points, system.history))
     return Root(Iterate(z, system.terms(z)), linear, jnp.ones((), bool), jnp.int32(1))
 
 
 def nearby_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
     """For a cell that can be narrowed if this fails."""
-    most_steps = jnp.where(start.is_first_cell, _MOST_FIRST_STEPS, _MOST_STEPS)
-    return plain_newton(*_for_newton(system, solver, start), start.accuracy, most_steps)
+    max_steps = jnp.where(start.is_first_cell, _MAX_FIRST_STEPS, _MAX_STEPS)
+    return plain_newton(*_for_newton(system, solver, start), start.accuracy, max_steps)
 
 
 def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
@@ -57,7 +57,7 @@ def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root
 def _for_newton(
     system: CellSystem, solver: LinearSolver, start: Start
 ) -> tuple[Linearise, FullStep, Iterate]:
-    shape = system.past.shape
+    shape = system.history.shape
     first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
     full_step = functools.partial(_full_step, system)
     return lambda iterate: system.linearise(solver, iterate.u, start.seen), full_step, first
@@ -68,9 +68,9 @@ def _full_step(
 ) -> tuple[Linearisation, Iterate, Iterate]:
     """The change δ in z solves (I - J·own)·δ = J·(terms(z) - u) - residual(z, u)."""
     z, u = trial.unknowns, system.terms(trial.unknowns)
-    side = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
-    change = linear.inverse.solve(side, _NEWTON_RESIDUAL)
-    return linear, trial, Iterate(z + change, u + integrate(system.own, change))
+    b = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
+    change = linear.inverse.solve(b, _NEWTON_RESIDUAL)
+    return linear, trial, Iterate(z + change, u + integrate(system.local, change))
 
 
 class _Relaxation(NamedTuple):
@@ -90,18 +90,18 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root
     that grows only while the linear model holds, so that they pass over no root.
     """
     equation, point = system.equation, take(system.points, np.s_[:1])
-    weights, past = system.own[:, :, :1].sum(axis=-1), system.past[..., :1]
-    weights, eps = weights.at[1:].set(0.0), jnp.finfo(past.dtype).eps
+    weights, history = system.local[:, :, :1].sum(axis=-1), system.history[..., :1]
+    weights, eps = weights.at[1:].set(0.0), jnp.finfo(history.dtype).eps
 
     def flow(u: Terms) -> PerEntry:
-        return (past[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
+        return (history[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
 
     def relax(state: _Relaxation) -> _Relaxation:
         u, jacobian = state.u, solver.linearise(equation, point, state.u)
         growth = jnp.max(weights[0] * jacobian.diagonal())
         share, here = 1 / jnp.maximum(2.001 * growth - 1, 1), flow(u)
         change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(here)
-        scale = least_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.seen)
+        scale = min_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.seen)
         scale = nonzero(scale + jnp.minimum(jnp.abs(here), jnp.abs(change)))
         size = largest(change / scale)
         damping = jnp.minimum(1, state.radius / nonzero(size))
@@ -117,10 +117,10 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root
             steps=state.steps + 1,
         )
 
-    guess, one = jnp.broadcast_to(start.guess, system.past.shape), jnp.ones((), past.dtype)
+    guess, one = jnp.broadcast_to(start.guess, system.history.shape), jnp.ones((), history.dtype)
     is_instant = start.is_mapped & (largest(weights) > _RELAXED)
     end = while_loop(
-        lambda state: state.is_running & (state.steps < _MOST_RELAXING_STEPS),
+        lambda state: state.is_running & (state.steps < _MAX_RELAXING_STEPS),
         relax,
         _Relaxation(guess[..., :1], _RELAXED * one, one, is_instant, jnp.int32(0)),
         system,

@@ -13,7 +13,7 @@ from jax import Array
 
 from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Flag, Scalar, Terms
 from ...posing.equation import Equation, Points
-from ..memory.kernel import Kernel, Memory, Past, integrate_y
+from ..memory.kernel import HistoryTerm, Kernel, Memory, integrate_y
 from ..mesh import Cell, Mesh
 from .delays import Earlier, Lookback
 from .system import CellSystem
@@ -30,17 +30,19 @@ class Step(NamedTuple):
     memory: Memory
     cell: Cell
     points: Points
-    own: CellMatrix
-    past: Past
+    local: CellMatrix
+    history: HistoryTerm
     known: Terms  # doses and history, which belong to the solution and not to its variations
     has_bad_lag: Flag | np.bool_ = np.False_
     impulse: AtNodes | None = None  # 0, with the derivatives of a further forcing
 
     @classmethod
     def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
-        points, own = cell.points(equation, kernel.offsets(cell)), kernel.own_matrix(cell)
-        known = doses_as_terms(equation, points, len(own))
-        return cls(equation, kernel, memory, cell, points, own, kernel.recall(memory, cell), known)
+        points, local = cell.points(equation, kernel.offsets(cell)), kernel.local_matrix(cell)
+        known = doses_as_terms(equation, points, len(local))
+        return cls(
+            equation, kernel, memory, cell, points, local, kernel.recall(memory, cell), known
+        )
 
     def with_lags(self, mesh: Mesh, look_up: LookUp) -> "Step":
         """With a term for each lag."""
@@ -48,21 +50,27 @@ class Step(NamedTuple):
             return self
         back = Lookback.of(self.equation, mesh, self.points)
         earlier = look_up(back.cell_index)
-        own, past = back.terms(self.kernel, self.cell, self.own, self.past.terms, *earlier)
+        local, history = back.terms(
+            self.kernel, self.cell, self.local, self.history.terms, *earlier
+        )
         initial = self.memory.initial.reshape(-1, *self.memory.initial.shape[-2:])[0]
-        known = jnp.broadcast_to(self.known, (len(self.known), *past.shape[-2:]))
+        known = jnp.broadcast_to(self.known, (len(self.known), *history.shape[-2:]))
         known = jnp.concatenate([known, back.known(self.equation, initial)])
-        unsummed = [(0, 0)] * (past.ndim - 3) + [(0, len(back.position)), (0, 0)]
-        past_terms = Past(past, jnp.pad(self.past.magnitude, unsummed))
-        return self._replace(own=own, past=past_terms, known=known, has_bad_lag=back.is_negative)
+        unsummed = [(0, 0)] * (history.ndim - 3) + [(0, len(back.position)), (0, 0)]
+        history_terms = HistoryTerm(history, jnp.pad(self.history.magnitude, unsummed))
+        return self._replace(
+            local=local, history=history_terms, known=known, has_bad_lag=back.is_negative
+        )
 
-    def system(self, past: Terms) -> CellSystem:
+    def system(self, history: Terms) -> CellSystem:
         """For the column whose past this is."""
-        return CellSystem(self.equation, self.points, self.own, past + self.known, self.impulse)
+        return CellSystem(
+            self.equation, self.points, self.local, history + self.known, self.impulse
+        )
 
     def y(self, z: AtNodes) -> AtNodes:
         """Of every column, less what is known."""
-        return self.past.terms[..., 0, :, :] + integrate_y(self.own, z)
+        return self.history.terms[..., 0, :, :] + integrate_y(self.local, z)
 
     def series_values(self, z: AtNodes, y: AtNodes, is_stiff: EntryFlags | None = None) -> AtNodes:
         return self.kernel.series_values(self.cell, z, y, is_stiff)

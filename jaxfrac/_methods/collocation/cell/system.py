@@ -25,12 +25,12 @@ class CellSystem(NamedTuple):
 
     equation: Equation
     points: Points
-    own: CellMatrix
-    past: Terms  # with what is known
+    local: CellMatrix
+    history: Terms  # with what is known
     impulse: AtNodes | None = None
 
     def terms(self, z: AtNodes) -> Terms:
-        return self.past + integrate(self.own, z)
+        return self.history + integrate(self.local, z)
 
     def residual(self, z: AtNodes) -> AtNodes:
         residual = self.equation.residual(self.points, z, self.terms(z))
@@ -41,9 +41,9 @@ class CellSystem(NamedTuple):
     ) -> tuple[Linearisation, PerEntry]:
         """The Jacobian at u with its inverse, and the size of each entry: at least that `seen`."""
         jacobian = solver.linearise(self.equation, self.points, u)
-        reach = jnp.abs(self.own[0, :, -1].sum(axis=-1, keepdims=True))
-        sizes = self.equation.sizes(least_sizes(self.equation, jacobian, u, reach, seen))
-        return Linearisation(jacobian, solver.invert(jacobian, self.own, nonzero(sizes))), sizes
+        reach = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
+        sizes = self.equation.sizes(min_sizes(self.equation, jacobian, u, reach, seen))
+        return Linearisation(jacobian, solver.invert(jacobian, self.local, nonzero(sizes))), sizes
 
 
 def cancelling_share() -> float:
@@ -51,7 +51,7 @@ def cancelling_share() -> float:
     return min(1.0, 1e4 * float(np.finfo(working_dtype()).eps) ** 0.5)
 
 
-def least_sizes(
+def min_sizes(
     equation: Equation, jacobian: Jacobian, u: Terms, reach: AtNodes, seen: PerEntry
 ) -> PerEntry:
     """How large each entry of y is, or is about to be. One that is pure rounding gets a floor.

@@ -23,7 +23,7 @@ AHEAD_SHARE = 1e-3
 _NOISE_MARGIN = 10  # The gauge of rounding is one draw, and the error that it causes another.
 
 
-class Interruption(NamedTuple):
+class EventTest(NamedTuple):
     """What the events make of a cell."""
 
     cut: Scalar  # the width that it should have instead, or infinity
@@ -32,37 +32,37 @@ class Interruption(NamedTuple):
     failure: Index  # if it fires
 
     @classmethod
-    def none(cls) -> "Interruption":
+    def none(cls) -> "EventTest":
         no = jnp.zeros((), bool)
         return cls(jnp.full((), jnp.inf, float), no, no, jnp.int32(Cause.NONE))
 
 
-class Verdict(NamedTuple):
+class ErrorTest(NamedTuple):
     """On one try at a cell."""
 
     is_solved: Flag
-    excess: Scalar  # the error over what is allowed
+    ratio: Scalar  # the error over what is allowed
     is_easy: Flag  # the error is far below that, or is rounding
     is_finite: Flag  # the equation was, at the first guess
     is_rough: Flag | bool = False  # z jumps inside the cell
-    interruption: Interruption | None = None
+    event: EventTest | None = None
     must_be_thin: Flag | None = None  # discontinuities on its first edge part under differentiation
 
     @classmethod
     def of(
         cls, is_solved: Flag, error: Array, allowed: Array, noise: Array, is_finite: Flag
-    ) -> "Verdict":
+    ) -> "ErrorTest":
         """From absolute errors. Rounding is allowed on top, as no width would lessen it."""
         margin = _NOISE_MARGIN * noise + 100 * jnp.finfo(error.dtype).tiny
         bounds = jnp.stack([allowed + margin, EASY * allowed + margin / _NOISE_MARGIN])
         ratios = error.ravel() / bounds.reshape(2, -1)
-        excess, unease = jnp.max(jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1)
-        return cls(excess < jnp.inf, excess, unease <= 1, is_finite)
+        ratio, unease = jnp.max(jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1)
+        return cls(ratio < jnp.inf, ratio, unease <= 1, is_finite)
 
-    def if_thin(self, is_thin: Flag) -> "Verdict":
+    def if_thin(self, is_thin: Flag) -> "ErrorTest":
         """A thin cell is kept whatever its error, as a narrowest one is."""
-        excess, is_easy = jnp.where(is_thin, 0.0, self.excess), self.is_easy & ~is_thin
-        return self._replace(excess=excess, is_easy=is_easy, must_be_thin=is_thin)
+        ratio, is_easy = jnp.where(is_thin, 0.0, self.ratio), self.is_easy & ~is_thin
+        return self._replace(ratio=ratio, is_easy=is_easy, must_be_thin=is_thin)
 
     @property
     def failure(self) -> Index:
@@ -70,7 +70,7 @@ class Verdict(NamedTuple):
         return jnp.where(self.is_finite, jnp.int32(Cause.STALLED), jnp.int32(Cause.NOT_FINITE))
 
 
-class Course(NamedTuple):
+class MarchContext(NamedTuple):
     """What a controller may look at. The mesh holds the cells that were kept so far."""
 
     equation: Equation
@@ -85,21 +85,21 @@ class Proposal(NamedTuple):
 
 
 class Decision(NamedTuple):
-    keeps: Flag
+    accepts: Flag
     is_last: Flag  # the cell reaches the end
     failure: Index  # why there is no way on, or `Cause.NONE`
 
 
-class Stepper(Protocol):
+class StepSizeControl(Protocol):
     """A controller's part in one march. Its state is its own."""
 
     def begin(self, mesh: Mesh) -> PyTree:
         """The first state, given the mesh of the march before, or the fixed one."""
 
-    def propose(self, state: PyTree, course: Course) -> Proposal: ...
+    def propose(self, state: PyTree, context: MarchContext) -> Proposal: ...
 
     def decide(
-        self, state: PyTree, course: Course, proposal: Proposal, verdict: Verdict
+        self, state: PyTree, context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, PyTree]: ...
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
@@ -110,32 +110,32 @@ Solve = Callable[[Scalar, Result], Result]
 """From a tolerance for each cell, and the result of the pass before, to a new result."""
 
 
-class Controller(Stepper, Protocol):
-    least_probe_blocks: ClassVar[int]
-    resolves_variations: ClassVar[bool]
+class Controller(StepSizeControl, Protocol):
+    min_probe_blocks: ClassVar[int]
+    resolves_sensitivities: ClassVar[bool]
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         """Where the segments' edges lie, given that spare ones repeat the end."""
 
-    def run(self, solve: Solve, blank: Result, tolerances: Tolerances, wanted: Flag) -> Result:
+    def run(self, solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
         """As many passes as it takes."""
 
 
 class Following:
-    """A `Stepper` along the cells of a mesh that is given. Its state is their number."""
+    """A `StepSizeControl` along the cells of a mesh that is given. Its state is their number."""
 
     def begin(self, mesh: Mesh) -> Index:
         return mesh.count
 
-    def propose(self, state: Index, course: Course) -> Proposal:
-        index = course.mesh.count
-        return Proposal(take(course.mesh.cells, index), course.mesh.start_after(index))
+    def propose(self, state: Index, context: MarchContext) -> Proposal:
+        index = context.mesh.count
+        return Proposal(take(context.mesh.cells, index), context.mesh.start_after(index))
 
     def decide(
-        self, state: Index, course: Course, proposal: Proposal, verdict: Verdict
+        self, state: Index, context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, Index]:
-        failure = jnp.where(verdict.is_solved, Cause.NONE, verdict.failure)
-        return Decision(verdict.is_solved, course.mesh.count + 1 == state, failure), state
+        failure = jnp.where(test.is_solved, Cause.NONE, test.failure)
+        return Decision(test.is_solved, context.mesh.count + 1 == state, failure), state
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
         return cells
@@ -147,8 +147,8 @@ class FixedEdges(Following):
 
     layers: int
     cells: int
-    least_probe_blocks: ClassVar[int] = 1  # No cell was narrowed for a pulse, so all are probed.
-    resolves_variations: ClassVar[bool] = False
+    min_probe_blocks: ClassVar[int] = 1  # No cell was narrowed for a pulse, so all are probed.
+    resolves_sensitivities: ClassVar[bool] = False
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         return park_spare_breaks(breaks)
@@ -156,6 +156,6 @@ class FixedEdges(Following):
     def mesh(self, breaks: AtPoints, end: Scalar) -> Mesh:
         return graded_mesh(self.layers, self.cells, breaks, end)
 
-    def run(self, solve: Solve, blank: Result, tolerances: Tolerances, wanted: Flag) -> Result:
+    def run(self, solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
         mesh = self.mesh(blank.mesh.breaks, blank.mesh.end)
         return solve(jnp.zeros(()), blank._replace(mesh=mesh, is_stiff=blank.report.sizes < 0))

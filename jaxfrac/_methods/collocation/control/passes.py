@@ -13,38 +13,38 @@ from .controller import Solve
 
 _FIRST_SHARE = 0.3  # of the aim, for each cell: with more, most runs would need a second pass
 _TIGHTER_SHARE = 0.2  # of the aim, for the whole: a miss that small is seldom repeated
-_MOST_TIGHTENING = 1e-4  # at once, since a wild estimate says little of the next
+_MAX_TIGHTENING = 1e-4  # at once, since a wild estimate says little of the next
 _LOOSEST = 1e-2  # Past this the gauge of a cell cannot be trusted.
 _LOOSENING = 1e3  # About half the cells then do.
-_MOST_PASSES = 7
+_MAX_PASSES = 7
 
 
 class _Passes(NamedTuple):
     result: Result
     tol: Scalar  # for each cell, in the next pass
     fitting: Scalar  # the last one that fitted the room, or 0
-    is_cramped: Flag
+    lacks_capacity: Flag
     done: Index
     is_running: Flag
 
 
-def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, wanted: Flag) -> Result:
+def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
     """Tighten while the estimate is above the aim, and loosen if the room runs out."""
-    aim = jnp.minimum(tolerances.aim, _LOOSEST)
+    target = jnp.minimum(tolerances.tol, _LOOSEST)
     tightest = 8 * jnp.finfo(blank.mesh.end.dtype).eps
 
     def run(state: _Passes) -> _Passes:
         result = solve(state.tol, state.result)
         report = result.report
-        is_full = report.cause == Cause.NO_ROOM
-        is_rounding = report.rounding >= jnp.maximum(report.truncation, aim)
-        can_gain = ~is_rounding | (report.rounding > LOST)
+        is_full = report.cause == Cause.NO_CAPACITY
+        is_rounding = report.rounding >= jnp.maximum(report.truncation, target)
+        can_improve = ~is_rounding | (report.rounding > LOST)
         # Near the level of rounding, the gauge of truncation reads noise too.
         has_stalled = (state.fitting > 0) & (report.error > state.result.report.error / 2)
         has_stalled &= report.truncation < 3 * report.rounding
-        tightens = report.is_solved & (report.error > aim) & can_gain & ~has_stalled
-        tightens &= (state.tol > 2 * tightest) & ~state.is_cramped
-        tighter = state.tol * jnp.maximum(_TIGHTER_SHARE * aim / report.error, _MOST_TIGHTENING)
+        tightens = report.is_solved & (report.error > target) & can_improve & ~has_stalled
+        tightens &= (state.tol > 2 * tightest) & ~state.lacks_capacity
+        tighter = state.tol * jnp.maximum(_TIGHTER_SHARE * target / report.error, _MAX_TIGHTENING)
         # A tighter pass that fails, for whatever reason, gives way to the one before.
         goes_back = ~report.is_solved & (state.fitting > 0) & (~is_full | tolerances.may_loosen)
         loosens = is_full & tolerances.may_loosen & (state.tol < _LOOSEST)
@@ -53,12 +53,12 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, wanted: 
             result,
             tol=jnp.where(tightens, jnp.maximum(tighter, tightest), looser),
             fitting=jnp.where(report.is_solved, state.tol, 0.0),
-            is_cramped=state.is_cramped | ~report.is_solved & (is_full | goes_back),
+            lacks_capacity=state.lacks_capacity | ~report.is_solved & (is_full | goes_back),
             done=state.done + 1,
-            is_running=tightens & (state.done + 2 < _MOST_PASSES) | goes_back | loosens,
+            is_running=tightens & (state.done + 2 < _MAX_PASSES) | goes_back | loosens,
         )
 
-    tol = jnp.maximum(_FIRST_SHARE * aim, tightest)
-    first = _Passes(blank, tol, 0 * tol, jnp.zeros((), bool), jnp.int32(0), wanted)
+    tol = jnp.maximum(_FIRST_SHARE * target, tightest)
+    first = _Passes(blank, tol, 0 * tol, jnp.zeros((), bool), jnp.int32(0), is_active)
     end = while_loop(lambda state: state.is_running, run, first)
-    return end.result._replace(report=end.result.report._replace(is_cramped=end.is_cramped))
+    return end.result._replace(report=end.result.report._replace(lacks_capacity=end.lacks_capacity))

@@ -16,22 +16,25 @@ from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
 from ...posing.equation import Equation
 from ...posing.motion import coincidence_distance
-from ..mesh import Cell, Mesh, is_narrowest, least_width, thin_width
-from .controller import EASY, Course, Decision, Following, Proposal, Verdict
+from ..mesh import Cell, Mesh, is_narrowest, min_width, thin_width
+from .controller import EASY, Decision, ErrorTest, Following, MarchContext, Proposal
 from .passes import meet_tolerance
 
 _TARGET = 0.25  # of the error that is allowed: nearer to 1, too many tries fail
-_MOST_GROWTH = 4.0  # the ratio of the layers that resolve a singular point
-_MOST_MAPPED_GROWTH = 16.0
+_MAX_GROWTH = 4.0  # the ratio of the layers that resolve a singular point
+_MAX_MAPPED_GROWTH = 16.0
 _UNSOLVED_SHRINKING = 0.3  # with no error to go by
-_LEAST_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than this.
+_MIN_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than this.
 _STRETCHING = 1.05  # to reach a break, rather than leave a sliver before it
-_CLIFF_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
+_JUMP_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
 
-_TRIES_PER_CELL, _SPARE_CELLS = 40, 20  # Bisecting a cliff down to rounding takes about 60 tries.
-_MOST_NARROWEST = 40  # in a row; crossing a jump takes a few
+_ATTEMPTS_PER_CELL, _SPARE_CELLS = (
+    40,
+    20,
+)  # Bisecting a cliff down to rounding takes about 60 tries.
+_MAX_NARROWEST = 40  # in a row; crossing a jump takes a few
 _PACE_CELLS = 128  # more than it takes to cross any one jump
-_MOST_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
+_MAX_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
 
 
 class Search(NamedTuple):
@@ -49,24 +52,24 @@ class Search(NamedTuple):
     singular_at: Scalar  # the start of the last mapped cell, if edges move
 
 
-class Patience(NamedTuple):
+class Progress(NamedTuple):
     """What tells that a march will not end."""
 
-    tries: Index
+    attempts: Index
     narrowest: Index  # cells in a row
     rough: Index  # cells since the last look at the pace
     looked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
 
 
-State = tuple[Search, Patience]
+State = tuple[Search, Progress]
 
 
 @dataclasses.dataclass(frozen=True)
 class Predictive:
     """A `Controller` that chooses its cells."""
 
-    least_probe_blocks: ClassVar[int] = 0
-    resolves_variations: ClassVar[bool] = True
+    min_probe_blocks: ClassVar[int] = 0
+    resolves_sensitivities: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
@@ -75,17 +78,20 @@ class Predictive:
     def begin(self, mesh: Mesh) -> State:
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
         search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one, zero)
-        return search, Patience(none, none, none, zero)
+        return search, Progress(none, none, none, zero)
 
-    def propose(self, state: State, course: Course) -> Proposal:
-        return next_proposal(state[0], course.equation, course.mesh.breaks[state[0].segment + 1])
+    def propose(self, state: State, context: MarchContext) -> Proposal:
+        return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
 
     def decide(
-        self, state: State, course: Course, proposal: Proposal, verdict: Verdict
+        self, state: State, context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, State]:
-        keeps, search = _next_search(state[0], course, proposal, verdict)
-        failure, patience = _next_patience(state[1], course, proposal, verdict, keeps)
-        return Decision(keeps, proposal.end == course.mesh.breaks[-1], failure), (search, patience)
+        accepts, search = _next_search(state[0], context, proposal, test)
+        failure, progress = _next_progress(state[1], context, proposal, test, accepts)
+        return Decision(accepts, proposal.end == context.mesh.breaks[-1], failure), (
+            search,
+            progress,
+        )
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
         return store(cells, slot, cell)
@@ -94,10 +100,10 @@ class Predictive:
 def next_proposal(search: Search, equation: Equation, limit: Scalar) -> Proposal:
     """It leaves no sliver before the `limit`."""
     start = search.start
-    least = least_width(equation, start)
+    least = min_width(equation, start)
     # Near the start, the memory's rates hold only a little way ahead.
     is_early = (start > 0) & (start < lumping_error())
-    width = jnp.where(is_early, jnp.minimum(search.width, _MOST_GROWTH * start), search.width)
+    width = jnp.where(is_early, jnp.minimum(search.width, _MAX_GROWTH * start), search.width)
     width = jnp.maximum(width, least)
     remaining = limit - start
     is_fresh = search.failed == jnp.inf
@@ -108,44 +114,44 @@ def next_proposal(search: Search, equation: Equation, limit: Scalar) -> Proposal
 
 
 def _next_search(
-    search: Search, course: Course, proposal: Proposal, verdict: Verdict
+    search: Search, context: MarchContext, proposal: Proposal, test: ErrorTest
 ) -> tuple[Flag, Search]:
     """Whether to keep the cell, and what to try next."""
-    (cell, end), equation, width = proposal, course.equation, proposal.cell.width
-    least = jnp.maximum(least_width(equation, cell.start), equation.resolution(end))
-    passes = verdict.is_solved & ((verdict.excess <= 1) | is_narrowest(equation, cell))
-    is_inaccurate = ~passes & (verdict.is_solved | (search.passed > 0))
+    (cell, end), equation, width = proposal, context.equation, proposal.cell.width
+    least = jnp.maximum(min_width(equation, cell.start), equation.resolution(end))
+    passes = test.is_solved & ((test.ratio <= 1) | is_narrowest(equation, cell))
+    is_inaccurate = ~passes & (test.is_solved | (search.passed > 0))
     failed = jnp.where(is_inaccurate, width, jnp.where(passes, search.failed, jnp.inf))
     # From another guess, a width that has passed by a hair may fail.
     passed = jnp.where(passes, width, jnp.where(search.passed < width, search.passed, 0.0))
     has_gap = (failed < jnp.inf) & (failed - passed > 2 * least)
-    bisects = has_gap & jnp.where(passes, verdict.is_easy & search.was_troubled, passed > 0)
-    keeps = passes & ~bisects
+    bisects = has_gap & jnp.where(passes, test.is_easy & search.was_troubled, passed > 0)
+    accepts = passes & ~bisects
 
     # The error goes as a power of the width: about nodes·2/3 in t, and q times less in x.
-    ideal = (_TARGET / jnp.maximum(verdict.excess, EASY / 10)) ** (1.5 / course.kernel.nodes.count)
-    factor = jnp.clip(ideal, 1 / _MOST_GROWTH, _MOST_GROWTH)
-    stretch = jnp.where(cell.is_mapped, 0.8 * course.kernel.q, 1.0)
-    base = jnp.where(verdict.is_solved, factor, _UNSOLVED_SHRINKING)
-    resized = width * base ** jnp.where(verdict.is_solved, stretch, stretch / 2 + 0.5)
+    ideal = (_TARGET / jnp.maximum(test.ratio, EASY / 10)) ** (1.5 / context.kernel.nodes.count)
+    factor = jnp.clip(ideal, 1 / _MAX_GROWTH, _MAX_GROWTH)
+    stretch = jnp.where(cell.is_mapped, 0.8 * context.kernel.q, 1.0)
+    base = jnp.where(test.is_solved, factor, _UNSOLVED_SHRINKING)
+    resized = width * base ** jnp.where(test.is_solved, stretch, stretch / 2 + 0.5)
     between = jnp.sqrt(passed) * jnp.sqrt(failed)
     retry = jnp.where(bisects, between, jnp.where(passed > 0, passed, resized))
     again = search._replace(width=retry, passed=passed, failed=failed)
 
     trend = jnp.where(search.last_ideal > 0, width * ideal / search.last_ideal, 1.0)
-    growth = factor * jnp.clip(trend, _LEAST_TREND, _MOST_GROWTH)
-    growth = jnp.where(cell.is_mapped, 2.0, jnp.clip(growth, _UNSOLVED_SHRINKING, _MOST_GROWTH))
-    at_break = end == course.mesh.breaks[search.segment + 1]
-    at_cliff = failed - width < jnp.maximum(_CLIFF_GAP * width, 2.5 * least)
-    restarts = at_break | at_cliff
-    mapped = jnp.minimum(resized, _MOST_MAPPED_GROWTH * width)
+    growth = factor * jnp.clip(trend, _MIN_TREND, _MAX_GROWTH)
+    growth = jnp.where(cell.is_mapped, 2.0, jnp.clip(growth, _UNSOLVED_SHRINKING, _MAX_GROWTH))
+    at_break = end == context.mesh.breaks[search.segment + 1]
+    at_jump = failed - width < jnp.maximum(_JUMP_GAP * width, 2.5 * least)
+    restarts = at_break | at_jump
+    mapped = jnp.minimum(resized, _MAX_MAPPED_GROWTH * width)
     mapped = jnp.where(at_break & (factor >= 1), jnp.maximum(mapped, search.mapped_width), mapped)
     mapped = jnp.where(cell.is_mapped & (cell.start > 0), mapped, search.mapped_width)
     onward = Search(
         start=end,
         segment=search.segment + at_break,
         is_mapped=restarts,
-        width=jnp.where(at_break, mapped, width * jnp.where(at_cliff, 1.0, growth)),
+        width=jnp.where(at_break, mapped, width * jnp.where(at_jump, 1.0, growth)),
         passed=0 * width,
         failed=jnp.inf * width,
         was_troubled=restarts | (failed < jnp.inf),
@@ -153,75 +159,75 @@ def _next_search(
         mapped_width=mapped,
         singular_at=search.singular_at,
     )
-    search_after = where(keeps, graded_after(onward, course), again)
-    if verdict.must_be_thin is None:
-        return keeps, search_after
+    search_after = where(accepts, graded_after(onward, context), again)
+    if test.must_be_thin is None:
+        return accepts, search_after
     # A width that has failed is a cliff, so a mapped cell follows the thin one.
-    thin, waits = thin_width(equation), needs_thin_cell(search, course, verdict)
+    thin, waits = thin_width(equation), needs_thin_cell(search, context, test)
     asked = search._replace(width=thin, passed=0 * thin, failed=thin)
-    return keeps & ~waits, where(waits, asked, search_after)
+    return accepts & ~waits, where(waits, asked, search_after)
 
 
-def needs_thin_cell(search: Search, course: Course, verdict: Verdict) -> Flag:
+def needs_thin_cell(search: Search, context: MarchContext, test: ErrorTest) -> Flag:
     """Whether the cell that was tried must be thin, and was not."""
-    if verdict.must_be_thin is None:
+    if test.must_be_thin is None:
         return jnp.zeros((), bool)
-    return verdict.must_be_thin & (search.failed != thin_width(course.equation))
+    return test.must_be_thin & (search.failed != thin_width(context.equation))
 
 
-def graded_after(search: Search, course: Course) -> Search:
+def graded_after(search: Search, context: MarchContext) -> Search:
     """A mapped cell stays within a few times its distance from the singular point before it.
 
     When two near points part, y's derivative is singular even where y is too smooth to show it.
     """
-    if not course.edges_move:
+    if not context.edges_move:
         return search
     gap = search.start - search.singular_at
-    is_apart = search.is_mapped & (gap > coincidence_distance(course.equation) / 2)
+    is_apart = search.is_mapped & (gap > coincidence_distance(context.equation) / 2)
     return search._replace(
-        width=jnp.where(is_apart, jnp.minimum(search.width, _MOST_GROWTH * gap), search.width),
+        width=jnp.where(is_apart, jnp.minimum(search.width, _MAX_GROWTH * gap), search.width),
         singular_at=jnp.where(is_apart, search.start, search.singular_at),
     )
 
 
-def _next_patience(
-    patience: Patience, course: Course, proposal: Proposal, verdict: Verdict, keeps: Flag
-) -> tuple[Index, Patience]:
+def _next_progress(
+    progress: Progress, context: MarchContext, proposal: Proposal, test: ErrorTest, accepts: Flag
+) -> tuple[Index, Progress]:
     """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
-    mesh, (cell, end) = course.mesh, proposal
-    is_narrow = is_narrowest(course.equation, cell)
-    narrowest = jnp.where(keeps, is_narrow * (patience.narrowest + 1), patience.narrowest)
-    is_stuck = ~verdict.is_solved & is_narrow | (narrowest > _MOST_NARROWEST)
-    is_stuck |= patience.tries > _TRIES_PER_CELL * (mesh.count + _SPARE_CELLS)
+    mesh, (cell, end) = context.mesh, proposal
+    is_narrow = is_narrowest(context.equation, cell)
+    narrowest = jnp.where(accepts, is_narrow * (progress.narrowest + 1), progress.narrowest)
+    is_stuck = ~test.is_solved & is_narrow | (narrowest > _MAX_NARROWEST)
+    is_stuck |= progress.attempts > _ATTEMPTS_PER_CELL * (mesh.count + _SPARE_CELLS)
 
-    looks = keeps & ((mesh.count + 1) % _PACE_CELLS == 0)
-    rough = patience.rough + (keeps & verdict.is_rough)
-    covered = end - patience.looked_at
-    crawls = covered * max(_MOST_ROUGH_CELLS, mesh.room) < (mesh.breaks[-1] - end) * _PACE_CELLS
+    looks = accepts & ((mesh.count + 1) % _PACE_CELLS == 0)
+    rough = progress.rough + (accepts & test.is_rough)
+    covered = end - progress.looked_at
+    crawls = covered * max(_MAX_ROUGH_CELLS, mesh.capacity) < (mesh.breaks[-1] - end) * _PACE_CELLS
     chatters = looks & crawls & (3 * rough > _PACE_CELLS)
-    failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, verdict.failure, Cause.NONE))
-    rough, looked_at = jnp.where(looks, 0, rough), jnp.where(looks, end, patience.looked_at)
-    return failure, Patience(patience.tries + 1, narrowest, rough, looked_at)
+    failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, test.failure, Cause.NONE))
+    rough, looked_at = jnp.where(looks, 0, rough), jnp.where(looks, end, progress.looked_at)
+    return failure, Progress(progress.attempts + 1, narrowest, rough, looked_at)
 
 
 class Revising(NamedTuple):
-    """A `Stepper` that chooses new cells if it `refines`, and otherwise follows the old ones."""
+    """A `StepSizeControl` that chooses new cells if it `refines`, and otherwise follows the old ones."""
 
     refines: Flag | bool
 
     def begin(self, mesh: Mesh) -> tuple[State, Index]:
         return Predictive().begin(mesh), Following().begin(mesh)
 
-    def propose(self, state: tuple[State, Index], course: Course) -> Proposal:
-        chosen = Predictive().propose(state[0], course)
-        given = Following().propose(state[1], course)
+    def propose(self, state: tuple[State, Index], context: MarchContext) -> Proposal:
+        chosen = Predictive().propose(state[0], context)
+        given = Following().propose(state[1], context)
         return where(self.refines, chosen, given)
 
     def decide(
-        self, state: tuple[State, Index], course: Course, proposal: Proposal, verdict: Verdict
+        self, state: tuple[State, Index], context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, tuple[State, Index]]:
-        chosen, search = Predictive().decide(state[0], course, proposal, verdict)
-        given, count = Following().decide(state[1], course, proposal, verdict)
+        chosen, search = Predictive().decide(state[0], context, proposal, test)
+        given, count = Following().decide(state[1], context, proposal, test)
         return where(self.refines, chosen, given), (search, count)
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:

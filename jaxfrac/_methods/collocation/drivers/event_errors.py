@@ -24,9 +24,9 @@ from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
 from ..cell.crossings import Path
-from ..cell.landing import Landing
+from ..cell.event_location import EventLocation
 from ..memory.kernel import integrate_y, stepped
-from .one_try import Sizes, State, Tried
+from .attempt import Sizes, SolvedCell, State
 
 _STEEP = 100  # times the mean rate between two events
 _EARLIEST = 1e-3  # of the interval: the least time by which an event's error is divided
@@ -46,44 +46,46 @@ class EventErrors(NamedTuple):
         return cls(zero, jnp.zeros((2, entries)), zero, zero, no)
 
 
-def steepness(landing: Landing, elapsed: Scalar) -> Scalar:
+def steepness(location: EventLocation, elapsed: Scalar) -> Scalar:
     """Above 1 where the nearest event's function runs steeply towards its root."""
-    k, sides = landing.first, landing.sides
-    speed = -sides.signs[k] * landing.rates[k]
-    return jnp.where(landing.is_sudden, 0.0, speed * elapsed / nonzero(_STEEP * sides.sizes[k]))
+    k, sides = location.first, location.sides
+    speed = -sides.signs[k] * location.rates[k]
+    return jnp.where(location.is_sudden, 0.0, speed * elapsed / nonzero(_STEEP * sides.sizes[k]))
 
 
 def past_event(
-    tried: Tried,
+    solved: SolvedCell,
     path: Path,
-    landing: Landing,
+    location: EventLocation,
     amount: PerEntry,
     errors: EventErrors,
     next_start: Scalar,
     is_explained: Flag,
 ) -> tuple[State, EventErrors, PerEntry]:
     """The state after the cell and any reset by `amount`; the errors; and the jump in z."""
-    step, gauged, fires = tried.step, tried.gauged, landing.fired.any()
+    step, estimate, fires = solved.step, solved.estimate, location.fired.any()
     following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
-    z_after = step.equation.rhs_at(following, tried.root.iterate.u[..., -1].at[0].add(amount))
-    z_jump = finite(z_after - tried.root.iterate.unknowns[:, -1])
-    time_shifts, steps = _responses_to_reset(tried, path, landing, amount)
+    z_after = step.equation.rhs_at(following, solved.root.iterate.u[..., -1].at[0].add(amount))
+    z_jump = finite(z_after - solved.root.iterate.unknowns[:, -1])
+    time_shifts, steps = _responses_to_reset(solved, path, location, amount)
 
     # The impulse of each shift is spread over the cell.
     spread = jnp.broadcast_to(
-        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, gauged.z.shape
+        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, estimate.z.shape
     )
-    gauged = gauged._replace(z=gauged.z + spread, y=gauged.y + integrate_y(step.own, spread))
-    flow = tried._replace(gauged=gauged).advance(next_start, is_explained)
+    estimate = estimate._replace(
+        z=estimate.z + spread, y=estimate.y + integrate_y(step.local, spread)
+    )
+    flow = solved._replace(estimate=estimate).advance(next_start, is_explained)
 
     position, seen, here = (
         step.cell.start + step.cell.width,
         Sizes(*flow.seen),
-        Sizes(*gauged.sizes),
+        Sizes(*estimate.sizes),
     )
     # Each is y's rate over _STEEP times its usual one: on the way to an event, and just after one.
-    steep = steepness(landing, position - errors.last_at)
-    fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(tried.scales.y))
+    steep = steepness(location, position - errors.last_at)
+    fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(solved.scales.y))
     fading *= errors.is_settling * errors.longest / (_STEEP * step.cell.width)
     discounted = jnp.stack([here.truncation, here.rounding]) / jnp.maximum(steep, fading)
     in_y = jnp.stack([seen.truncation, seen.rounding])
@@ -91,13 +93,13 @@ def past_event(
     settled = jnp.stack(seen._replace(truncation=in_y[0], rounding=in_y[1]))
 
     # A function that lingered in its band may have crossed at any time since it entered.
-    seen_at = landing.sides.seen_at
-    entered = jnp.min(jnp.where(landing.fired & (seen_at >= 0), seen_at, position))
-    columns = tried.this.columns(jnp.abs(time_shifts))
+    seen_at = location.sides.seen_at
+    entered = jnp.min(jnp.where(location.fired & (seen_at >= 0), seen_at, position))
+    columns = solved.this.columns(jnp.abs(time_shifts))
     in_time = jnp.where(
-        landing.is_sudden, position - entered, columns.truncation + columns.rounding
+        location.is_sudden, position - entered, columns.truncation + columns.rounding
     )
-    in_time /= jnp.maximum(position, _EARLIEST * tried.this.posed.end)
+    in_time /= jnp.maximum(position, _EARLIEST * solved.this.posed.end)
     flow = flow._replace(
         memory=stepped(flow.memory, steps),
         last_u=flow.last_u.at[0].add(amount),
@@ -115,26 +117,26 @@ def past_event(
 
 
 def _responses_to_reset(
-    tried: Tried, path: Path, landing: Landing, amount: PerEntry
+    solved: SolvedCell, path: Path, location: EventLocation, amount: PerEntry
 ) -> tuple[Float[Array, " columns"], PerEntry]:
     """For each column, the shift d and the step in y. Those of the solution are 0 and `amount`."""
-    step, k, fires = tried.step, landing.first, landing.fired.any()
-    errors, y = tried.gauged.y[..., -1], path.y[:, -1]
+    step, k, fires = solved.step, location.first, location.fired.any()
+    errors, y = solved.estimate.y[..., -1], path.y[:, -1]
     x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
-    is_column = tried.this.columns(jnp.eye(len(errors))[..., None])
+    is_column = solved.this.columns(jnp.eye(len(errors))[..., None])
     is_solution, is_truncation = is_column.solution > 0, is_column.truncation
 
-    missed = errors @ landing.end.gradients[k] + is_truncation[:, 0] * landing.end.values[k]
-    is_shifted = fires & ~landing.is_sudden & ~is_solution[:, 0]
-    time_shifts = jnp.where(is_shifted, finite(-missed / landing.rates[k]), 0.0)
+    missed = errors @ location.end.gradients[k] + is_truncation[:, 0] * location.end.values[k]
+    is_shifted = fires & ~location.is_sudden & ~is_solution[:, 0]
+    time_shifts = jnp.where(is_shifted, finite(-missed / location.rates[k]), 0.0)
     # The reset was given a y that had been pushed across.
-    pushed = is_truncation * landing.pushes.sum(axis=0)
+    pushed = is_truncation * location.pushes.sum(axis=0)
 
     def change_in_amount(shift: Scalar, error: PerEntry) -> PerEntry:
-        moved = (step.equation.unit * shift, error + landing.y_rate * shift)
-        return jax.jvp(lambda x, y: path.events.amounts(x, y, landing.fired), (x, y), moved)[1].sum(
-            0
-        )
+        moved = (step.equation.unit * shift, error + location.y_rate * shift)
+        return jax.jvp(lambda x, y: path.events.amounts(x, y, location.fired), (x, y), moved)[
+            1
+        ].sum(0)
 
     changes = finite(jax.vmap(change_in_amount)(time_shifts, errors - pushed)) - pushed
     rounded = jnp.where(amount == 0, 0.0, eps * uneven(len(y)) * (jnp.abs(y) + jnp.abs(amount)))

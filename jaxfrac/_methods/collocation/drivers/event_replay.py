@@ -16,19 +16,19 @@ from jaxtyping import Float
 
 from ...._kernels.linalg import Reciprocal
 from ...._kernels.shapes import AtNodes, Index, PerEntry, Scalar
-from ...._tracing.implicit import call_with_finite_slopes, differentiable_root, finite, moving_part
+from ...._tracing.implicit import call_with_finite_jvp, differentiable_root, finite, moving_part
 from ...._tracing.pytrees import take
 from ...._tracing.scans import Lookup, Scan
 from ...posing.posed import Posed
 from ..cell.crossings import PerEvent
-from ..cell.landing import rate_at_end
+from ..cell.event_location import rate_at_end
 from ..cell.step import Step
-from ..error.jumps import least_jump
+from ..error.jumps import min_jump
 from ..memory.kernel import Kernel, Memory, stepped
 from ..mesh import Cell
 from ..moving_mesh import singular_edges
-from ..plan import Found, Plan
-from ..results import Happenings, Moved, Unknowns
+from ..plan import FrozenSolve, Plan
+from ..results import EventRecord, EventUnknowns, Unknowns
 from .impulses import with_impulse
 from .replay import cells_read, moving_root
 
@@ -39,13 +39,13 @@ class _Open(NamedTuple):
     plan: Plan
     posed: Posed
     kernel: Kernel
-    found: Found
+    found: FrozenSolve
     number: Index  # of the cell
     carry: "_Carry"
     cell: Cell  # with the width that it has if nothing happens at its end
     root: AtNodes
     earlier: Array | None  # the rows of the tape that its lags read
-    happening: Happenings
+    record: EventRecord
 
     def taped(self) -> tuple[Array, Array]:
         """y on the cells that the lags read; and their starts, widths and events' time shifts."""
@@ -74,16 +74,14 @@ class _Open(NamedTuple):
         assert self.posed.events
         step, z = self.solve(width)
         x = self.x_at_end(width)
-        fired, first, is_sudden, is_steep, echo = self.happening
+        fired, first, is_sudden, is_steep, echo = self.record
         missed, lags = width - self.cell.width, self.posed.equation.lags
         if lags and self.earlier is not None:
             # The last node looks back to just before the edge whose echo this is.
             source = self.taped()[1][echo, -1, :2].sum()
-            lag = call_with_finite_slopes(lags, x)[echo] / self.posed.equation.unit
+            lag = call_with_finite_jvp(lags, x)[echo] / self.posed.equation.unit
             missed = jnp.where(echo >= 0, self.cell.start + width - lag - source, missed)
-        when = call_with_finite_slopes(
-            self.posed.events.when, x, (step.y(z) + step.known[0])[:, -1]
-        )
+        when = call_with_finite_jvp(self.posed.events.when, x, (step.y(z) + step.known[0])[:, -1])
         return jnp.where(is_sudden, width, jnp.where(fired.any() | is_steep, when[first], missed))
 
     def invert(self, width: Scalar) -> Reciprocal:
@@ -97,24 +95,24 @@ class _Carry(NamedTuple):
     time_shifts: PerEvent  # 0, with the derivatives of each event's time less the edge's
 
 
-def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
+def replay_with_events(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -> Unknowns:
     assert posed.events
     kernel, mesh, events = plan.kernel(posed), found.mesh, posed.events
-    roots, happenings, moved = found.kept
+    roots, events_by_cell, moved = found.kept
     frozen = lax.stop_gradient(mesh)
     anchors = jnp.append(frozen.cells.start, frozen.end)[singular_edges(frozen, found.is_thin)[1]]
-    is_free = ~jnp.roll(mesh.cells.is_mapped, -1) & (jnp.arange(mesh.room) < mesh.count - 1)
-    happenings = happenings._replace(is_steep=happenings.is_steep & is_free)
+    is_free = ~jnp.roll(mesh.cells.is_mapped, -1) & (jnp.arange(mesh.capacity) < mesh.count - 1)
+    events_by_cell = events_by_cell._replace(is_steep=events_by_cell.is_steep & is_free)
     count, nodes = len(events.rules.stops), plan.nodes.count
     more_rows = -(-(2 + count) // nodes)
 
     def replay(
         carry: _Carry, index: Index, root: AtNodes, earlier: Array | None
     ) -> tuple[_Carry, tuple[Array, ...]]:
-        base, happening = mesh.cell(index), take(happenings, index)
+        base, record = mesh.cell(index), take(events_by_cell, index)
         share = lax.stop_gradient(base.width / jnp.maximum(anchors[index] - base.start, base.width))
         cell = base._replace(start=base.start + carry.shift, width=base.width - share * carry.shift)
-        problem = _Open(plan, posed, kernel, found, index, carry, cell, root, earlier, happening)
+        problem = _Open(plan, posed, kernel, found, index, carry, cell, root, earlier, record)
         width = differentiable_root(
             _Open.missed, _Open.invert, problem, lax.stop_gradient(base.width), None, None
         )
@@ -122,13 +120,13 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
         y, x = step.y(z), problem.x_at_end(width)
 
         whole = y + step.known[0]
-        before = jnp.where(happening.is_sudden, whole @ plan.nodes.at(0.0), whole[:, -1])
+        before = jnp.where(record.is_sudden, whole @ plan.nodes.at(0.0), whole[:, -1])
         time_shifts, y_rates = _time_shifts(problem, step, x, whole, z)
         at_own_times = (
             x + posed.equation.unit * time_shifts,
             before + y_rates * time_shifts[:, None],
         )
-        amounts = call_with_finite_slopes(events.resets, *at_own_times, happening.fired)
+        amounts = call_with_finite_jvp(events.resets, *at_own_times, record.fired)
         amount = moved.amounts[index] + moving_part(finite(amounts)).sum(axis=0)
         series = step.series_values(z, y - carry.offset[:, None]) @ plan.nodes.to_chebyshev()
         memory = stepped(step.advance(z, mesh.start_after(index)), amount)
@@ -144,7 +142,7 @@ def replay_with_events(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Un
     zero = jnp.zeros(posed.counts.entries)
     start = _Carry(kernel.begin(posed.initial), jnp.zeros(()), zero, jnp.zeros(count))
     _, (_, z, series, *edges) = scan(replay, start, mesh.count, roots, lookup=lookup)
-    return Unknowns(z, series, posed.initial, None, Moved(*edges))
+    return Unknowns(z, series, posed.initial, None, EventUnknowns(*edges))
 
 
 def _time_shifts(
@@ -155,13 +153,13 @@ def _time_shifts(
     That difference is 0, with the right derivatives. The earlier resets change y′. If they move an
     event's function at once, as any jump in z does below order 1, its time is tied to the first's.
     """
-    posed, found, (fired, first, is_sudden, *_) = problem.posed, problem.found, problem.happening
+    posed, found, (fired, first, is_sudden, *_) = problem.posed, problem.found, problem.record
     assert posed.events
     if len(fired) == 1 or found.coincidences is None:
         return jnp.zeros(len(fired)), jnp.zeros((len(fired), 1))
-    values = call_with_finite_slopes(posed.events.when, x, y[:, -1])
+    values = call_with_finite_jvp(posed.events.when, x, y[:, -1])
     when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
-    in_x, gradients = map(finite, jax.jacrev(call_with_finite_slopes, (1, 2))(when, x, y[:, -1]))
+    in_x, gradients = map(finite, jax.jacrev(call_with_finite_jvp, (1, 2))(when, x, y[:, -1]))
     following = take(found.coincidences, problem.number + 1)
     is_before = (
         np.tri(len(fired), k=-1) * following.is_thin * (problem.number + 1 < found.mesh.count)
@@ -171,6 +169,6 @@ def _time_shifts(
     y_rates = rate_at_end(step, y, z) + jnp.where(order == 1, jumps, 0.0)
     rates = step.equation.unit * in_x + jnp.sum(gradients * y_rates, axis=1)
     at_once = jnp.sum(gradients * (steps + jnp.where(order < 1, jumps, 0.0)), axis=1)
-    is_tied = jnp.abs(at_once) > least_jump() * (jnp.abs(gradients) @ found.sizes)
-    is_own = fired & (np.arange(len(fired)) != first) & ~is_sudden & ~is_tied
-    return jnp.where(is_own, finite(-1 / rates), 0.0) * moving_part(finite(values)), y_rates
+    is_tied = jnp.abs(at_once) > min_jump() * (jnp.abs(gradients) @ found.sizes)
+    is_local = fired & (np.arange(len(fired)) != first) & ~is_sudden & ~is_tied
+    return jnp.where(is_local, finite(-1 / rates), 0.0) * moving_part(finite(values)), y_rates

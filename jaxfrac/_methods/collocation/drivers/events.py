@@ -17,20 +17,20 @@ from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.posed import Posed
 from ..cell.crossings import EventFlags, Path, PerEvent, Sample, Sides, find_crossing
-from ..cell.landing import Landing, land, rate_at_end
-from ..control.controller import EASY, Interruption
+from ..cell.event_location import EventLocation, locate_event, rate_at_end
+from ..control.controller import EASY, EventTest
 from ..control.eventful import is_accurate
+from ..error.caveats import Caveat
 from ..error.coincidences import Resets
-from ..error.doubts import Doubt
 from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Driver, Plan
-from ..results import Happenings, Moved, Result, Tolerances
+from ..results import EventRecord, EventUnknowns, Result, Tolerances
+from .attempt import Pass, Record, Sizes, SolvedCell, State, solve_cell
 from .event_errors import EventErrors, past_event, steepness
 from .event_replay import replay_with_events
 from .initial_value import begin_pass, finish_pass
 from .march import Attempt, March, march
-from .one_try import Pass, Record, Sizes, State, Tried, solve_cell
 
 # y may miss a root by this share of a cell's tolerance, so that a thousand misses add up to it.
 _ROOT_SHARE = 1e-3
@@ -38,8 +38,8 @@ _ROOT_ROUNDINGS = 30
 # After this many slight cuts of one cell, the function's own rounding must be what keeps it off its
 # root. Each further cut then allows four times the miss.
 _PATIENT_CUTS = 5
-_UNCLEAR_EXCESS = 1e10  # The controller narrows such a cell as far as it will at once.
-_MOST_DECAY = 1e4  # of an event's function on one cell, which costs it as many roundings
+_UNCLEAR_RATIO = 1e10  # The controller narrows such a cell as far as it will at once.
+_MAX_DECAY = 1e4  # of an event's function on one cell, which costs it as many roundings
 _FAR_ABOVE = 30  # A y within so many times its own error may seem to grow by rounding alone.
 _CHAOS_MARGIN = 100
 _HALTED = 1e-6  # of dg/dx: a reset that leaves less, or reverses it, has turned y back
@@ -76,25 +76,25 @@ class _State(NamedTuple):
     resets: Resets  # at the end of the last cell
     fired_at: Scalar  # where the last event was, or its last echo
     passed: _Passed
-    aimed_at: EventFlags  # the roots that the next cell is cut for
+    targeted: EventFlags  # the roots that the next cell is cut for
     cuts: Index  # the slight ones of that cell so far
 
 
 class _Record(NamedTuple):
     flow: Record
-    happenings: Happenings
+    events_by_cell: EventRecord
     amount: PerEntry
 
 
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     assert posed.events
     blank, count = plan.blank_result(posed), len(posed.events.rules.stops)
-    flags, whole = jnp.zeros((plan.room, count), bool), blank.mesh.cells.segment
+    flags, whole = jnp.zeros((plan.capacity, count), bool), blank.mesh.cells.segment
     cells, time_shifts = blank.mesh.cells, jnp.zeros(flags.shape)
-    moved = Moved(cells.start, cells.width, blank.unknowns.z[..., 0], time_shifts)
+    moved = EventUnknowns(cells.start, cells.width, blank.unknowns.z[..., 0], time_shifts)
     blank = blank._replace(
         unknowns=blank.unknowns._replace(moved=moved),
-        factors=Happenings(flags, whole, flags[:, 0], flags[:, 0], whole),
+        factors=EventRecord(flags, whole, flags[:, 0], flags[:, 0], whole),
     )
     one_pass = functools.partial(_march_once, plan, posed, plan.kernel(posed))
     return plan.controller.run(one_pass, blank, tolerances, posed.valid)
@@ -122,15 +122,17 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
         resets=Resets.none(count, len(zero)),
         fired_at=nowhere.start,
         passed=_Passed(nowhere, records.z[0], zero),
-        aimed_at=jnp.zeros(count, bool),
+        targeted=jnp.zeros(count, bool),
         cuts=jnp.int32(0),
     )
     blank = _Record(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
-    course, stepper = this.course(earlier.mesh), this.eventful()
-    run = march(functools.partial(_try_cell, this), start, blank, stepper, course, posed.valid)
+    context, controller = this.context(earlier.mesh), this.eventful()
+    run = march(
+        functools.partial(_attempt_cell, this), start, blank, controller, context, posed.valid
+    )
 
     result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
-    doubts = _doubts(sides._replace(has_touched=sides.has_touched | sides.is_touching))
+    caveats = _caveats(sides._replace(has_touched=sides.has_touched | sides.is_touching))
     error = jnp.maximum(result.report.truncation, run.state.errors.in_time)
     if plan.varied:
         # Resets that magnify y's error, as in chaos, magnify a derivative's more. The sign of that
@@ -140,122 +142,126 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
         )
         margin = jnp.where(run.state.counts.sum() > 2, jnp.clip(magnified, 1, _CHAOS_MARGIN), 1)
         error += (margin - 1) * (error + result.report.rounding)
-    report = result.report._replace(truncation=error, doubts=result.report.doubts | doubts)
+    report = result.report._replace(truncation=error, caveats=result.report.caveats | caveats)
     moved = earlier.unknowns.moved._replace(
         starts=cells.start, widths=cells.width, amounts=run.records.amount
     )
-    happenings = run.records.happenings._replace(echo=run.control.echoes.by_cell)
+    events_by_cell = run.records.events_by_cell._replace(echo=run.control.propagated.by_cell)
     unknowns = result.unknowns._replace(moved=moved)
-    return result._replace(unknowns=unknowns, report=report, factors=happenings)
+    return result._replace(unknowns=unknowns, report=report, factors=events_by_cell)
 
 
-def _doubts(sides: Sides) -> Index:
+def _caveats(sides: Sides) -> Index:
     has_touched, has_passed = sides.has_touched.any(), sides.has_passed.any()
-    return Doubt.UNDECIDED.where(has_touched) | Doubt.PASSES_THROUGH.where(has_passed)
+    return Caveat.UNDECIDED.where(has_touched) | Caveat.PASSES_THROUGH.where(has_passed)
 
 
 def _flow(run: March[_State, _Record]) -> March[State, Record]:
     return March(run.mesh, run.state.flow, run.records.flow, run.cause, run.stopped_at, run.control)
 
 
-def _path(this: Pass, tried: Tried, cuts: Index) -> Path:
+def _path(this: Pass, solved: SolvedCell, cuts: Index) -> Path:
     assert this.posed.events
-    sizes, eps = Sizes(*tried.gauged.sizes), jnp.finfo(this.tol.dtype).eps
+    sizes, eps = Sizes(*solved.estimate.sizes), jnp.finfo(this.tol.dtype).eps
     share = jnp.maximum(_ROOT_SHARE * this.tol, _ROOT_ROUNDINGS * eps)
     # The memory starts the next cell some tens of roundings from where this one ends.
     tolerance = share * sizes.y + by_precision(200, 5) * sizes.noise
     tolerance *= 4.0 ** jnp.clip(cuts - _PATIENT_CUTS, 0, 10)
-    error = jnp.minimum(sizes.truncation + sizes.rounding, this.tol * tried.scales.y)
-    error += 3 * tried.gauged.between
-    y = tried.root.iterate.u[0]
-    return Path(this.posed.events, tried.step, y, tolerance, error, this.posed.end)
+    error = jnp.minimum(sizes.truncation + sizes.rounding, this.tol * solved.scales.y)
+    error += 3 * solved.estimate.between
+    y = solved.root.iterate.u[0]
+    return Path(this.posed.events, solved.step, y, tolerance, error, this.posed.end)
 
 
-def _try_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
+def _attempt_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
     assert this.posed.events
     state, rules, equation = run.state, this.posed.events.rules, this.posed.equation
-    echoes, end = run.control.echoes, cell.start + cell.width
+    propagated, end = run.control.propagated, cell.start + cell.width
     hint, resets = (
         state.passed.guess(cell, this.kernel),
-        state.resets._replace(lag=echoes.lag_at(run.mesh)),
+        state.resets._replace(lag=propagated.lag_at(run.mesh)),
     )
-    tried = solve_cell(this, cell, _flow(run), resets, hint)
-    passes = is_accurate(run.control, equation, cell, tried.verdict)
+    solved = solve_cell(this, cell, _flow(run), resets, hint)
+    passes = is_accurate(run.control, equation, cell, solved.test)
 
-    is_cut, at_echo = run.control.cut < jnp.inf, echoes.arrive(equation, cell)
-    path = _path(this, tried, state.cuts)
+    is_cut, at_propagated = run.control.cut < jnp.inf, propagated.arrive(equation, cell)
+    path = _path(this, solved, state.cuts)
     crossing = find_crossing(path, state.sides, passes)
-    landing = land(
+    location = locate_event(
         path,
         crossing,
-        rate_at_end(tried.step, path.y, tried.root.iterate.unknowns),
-        aimed_at=state.aimed_at & is_cut,
-        is_thin=tried.is_thin,
-        is_fixed=at_echo | (run.mesh.breaks[cell.segment + 1] - end < shortest_segment() / 2),
+        rate_at_end(solved.step, path.y, solved.root.iterate.unknowns),
+        targeted=state.targeted & is_cut,
+        is_thin=solved.is_thin,
+        is_fixed=at_propagated | (run.mesh.breaks[cell.segment + 1] - end < shortest_segment() / 2),
         cuts=state.cuts,
     )
-    fired, fires = landing.fired, landing.fired.any()
-    interruption = Interruption(
-        landing.cut,
+    fired, fires = location.fired, location.fired.any()
+    event = EventTest(
+        location.cut,
         fires,
         stops=jnp.any(fired & np.array(rules.stops)),
-        failure=_failure(this, tried, state, landing),
+        failure=_failure(this, solved, state, location),
     )
     # A y that grows far on the cell widens the bands there, which a narrower cell may not.
-    has_grown = jnp.any(Sizes(*tried.gauged.sizes).y > 4 * Sizes(*state.flow.seen).y)
-    is_unclear = has_grown & (_doubts(crossing.sides) != _doubts(state.sides)) & (cell.start > 0)
-    is_unclear |= _starts_unresolved(path, landing.start, state.sides) & jnp.logical_not(
-        tried.is_thin
+    has_grown = jnp.any(Sizes(*solved.estimate.sizes).y > 4 * Sizes(*state.flow.seen).y)
+    is_unclear = has_grown & (_caveats(crossing.sides) != _caveats(state.sides)) & (cell.start > 0)
+    is_unclear |= _starts_unresolved(path, location.start, state.sides) & jnp.logical_not(
+        solved.is_thin
     )
-    decay = jnp.where(is_cut | crossing.crosses.any(), 0.0, _decay(tried, landing.end))
-    excess = jnp.where(is_unclear, _UNCLEAR_EXCESS, decay / _MOST_DECAY)
-    verdict = tried.verdict._replace(
-        excess=jnp.maximum(tried.verdict.excess, excess),
-        is_easy=tried.verdict.is_easy & (excess < EASY),
-        is_solved=tried.verdict.is_solved & crossing.is_finite & crossing.is_complete,
-        is_finite=tried.verdict.is_finite & crossing.is_finite,
-        interruption=interruption,
+    decay = jnp.where(is_cut | crossing.crosses.any(), 0.0, _decay(solved, location.end))
+    ratio = jnp.where(is_unclear, _UNCLEAR_RATIO, decay / _MAX_DECAY)
+    test = solved.test._replace(
+        ratio=jnp.maximum(solved.test.ratio, ratio),
+        is_easy=solved.test.is_easy & (ratio < EASY),
+        is_solved=solved.test.is_solved & crossing.is_finite & crossing.is_complete,
+        is_finite=solved.test.is_finite & crossing.is_finite,
+        event=event,
     )
-    x, y = path.x(end), jnp.where(landing.is_sudden, path.y_at(0.0), path.y[:, -1])
-    amounts = landing.pushes + this.posed.events.amounts(x, y + landing.pushes.sum(axis=0), fired)
+    x, y = path.x(end), jnp.where(location.is_sudden, path.y_at(0.0), path.y[:, -1])
+    amounts = location.pushes + this.posed.events.amounts(x, y + location.pushes.sum(axis=0), fired)
     amounts = jnp.where(fired[:, None], amounts, 0.0)
     amount = amounts.sum(axis=0)
-    passed = where(passes, _Passed(cell, path.y, landing.y_rate), state.passed)
-    steep = steepness(landing, end - state.errors.last_at)
+    passed = where(passes, _Passed(cell, path.y, location.y_rate), state.passed)
+    steep = steepness(location, end - state.errors.last_at)
 
     def advance(next_start: Scalar) -> _State:
         # Whatever rhs does at an event, or this near after it, the event's edge follows.
-        is_explained = fires | at_echo | (cell.start - state.fired_at < by_precision(1e-9, 1e-4))
+        is_explained = (
+            fires | at_propagated | (cell.start - state.fired_at < by_precision(1e-9, 1e-4))
+        )
         flow, errors, z_jump = past_event(
-            tried, path, landing, amount, state.errors, next_start, is_explained
+            solved, path, location, amount, state.errors, next_start, is_explained
         )
         if this.plan.varied:
             # With no jump at the cell's start to take it across, the event's time has no equation.
             has_cause = (cell.start <= run.mesh.breaks[cell.segment]) | this.kernel.may_jump(cell)
-            is_lost = landing.is_sudden & ~has_cause & (cell.start != state.fired_at)
-            flow = flow._replace(doubts=flow.doubts | Doubt.MOVING_JUMP.where(is_lost))
-        if tried.finding:
-            is_unordered = landing.is_sudden & tried.finding.steps_separate
-            flow = flow._replace(doubts=flow.doubts | Doubt.COINCIDING.where(is_unordered))
+            is_lost = location.is_sudden & ~has_cause & (cell.start != state.fired_at)
+            flow = flow._replace(caveats=flow.caveats | Caveat.MOVING_JUMP.where(is_lost))
+        if solved.finding:
+            is_unordered = location.is_sudden & solved.finding.steps_separate
+            flow = flow._replace(caveats=flow.caveats | Caveat.COINCIDING.where(is_unordered))
         return _State(
             flow,
-            _sides_after_reset(path, landing, y + amount, z_jump),
+            _sides_after_reset(path, location, y + amount, z_jump),
             counts=state.counts + fired,
             offset=state.offset + amount,
             errors=errors,
-            resets=_resets(this, tried, path, landing, amounts) if this.motion else state.resets,
-            fired_at=jnp.where(fires | at_echo, next_start, state.fired_at),
+            resets=_resets(this, solved, path, location, amounts) if this.motion else state.resets,
+            fired_at=jnp.where(fires | at_propagated, next_start, state.fired_at),
             passed=passed,
-            aimed_at=jnp.zeros_like(fired),
+            targeted=jnp.zeros_like(fired),
             cuts=jnp.int32(0),
         )
 
-    aimed_at = jnp.where(crossing.crosses.any(), crossing.crosses, state.aimed_at & is_cut)
-    cuts = state.cuts + (jnp.abs(landing.cut - cell.width) < by_precision(1e-8, 1e-4) * end)
-    again = state._replace(flow=tried.state, passed=passed, aimed_at=aimed_at, cuts=cuts)
-    flow = tried.record._replace(series=tried.record.series.at[:, 0].add(-state.offset))
-    happenings = Happenings(fired, landing.first, landing.is_sudden, steep > 1, jnp.int32(-1))
-    return Attempt(verdict, again, _Record(flow, happenings, finite(amount)), advance)
+    targeted = jnp.where(crossing.crosses.any(), crossing.crosses, state.targeted & is_cut)
+    cuts = state.cuts + (jnp.abs(location.cut - cell.width) < by_precision(1e-8, 1e-4) * end)
+    again = state._replace(flow=solved.state, passed=passed, targeted=targeted, cuts=cuts)
+    flow = solved.record._replace(series=solved.record.series.at[:, 0].add(-state.offset))
+    events_by_cell = EventRecord(
+        fired, location.first, location.is_sudden, steep > 1, jnp.int32(-1)
+    )
+    return Attempt(test, again, _Record(flow, events_by_cell, finite(amount)), advance)
 
 
 def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
@@ -266,42 +272,44 @@ def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
     return jnp.any(has_grown & (sides.signs != 0) & (jnp.abs(start.values) <= start.bands))
 
 
-def _decay(tried: Tried, end: Sample) -> Scalar:
+def _decay(solved: SolvedCell, end: Sample) -> Scalar:
     """The largest factor by which an event's function g and its terms have shrunk over the cell.
 
     The cell's error in g is in proportion to |∇g|·max|y|. If g ends far below that, as on the way
     to a tiny level, it has lost the digits that its root will need.
     """
-    weights, y = jnp.abs(end.gradients), tried.root.iterate.u[0, :, -1]
-    factors = weights @ Sizes(*tried.gauged.sizes).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
+    weights, y = jnp.abs(end.gradients), solved.root.iterate.u[0, :, -1]
+    factors = (
+        weights @ Sizes(*solved.estimate.sizes).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
+    )
     return jnp.max(jnp.where(end.is_homogeneous, 0.0, finite(factors)))
 
 
-def _failure(this: Pass, tried: Tried, state: _State, landing: Landing) -> Index:
+def _failure(this: Pass, solved: SolvedCell, state: _State, location: EventLocation) -> Index:
     """Why the march cannot go on, if the events fire."""
     assert this.posed.events
     eps = jnp.finfo(this.tol.dtype).eps
-    tolerance = jnp.maximum(_ROOT_SHARE * this.tol, 10 * _ROOT_ROUNDINGS * eps) * tried.scales.y
-    least = 4 * jnp.abs(landing.end.gradients) @ tolerance + 2 * landing.end.x_rounding
+    tolerance = jnp.maximum(_ROOT_SHARE * this.tol, 10 * _ROOT_ROUNDINGS * eps) * solved.scales.y
+    least = 4 * jnp.abs(location.end.gradients) @ tolerance + 2 * location.end.x_rounding
     # Once a function hardly leaves its band between two events, the next could be missed.
     is_zeno = (
-        landing.fired & (state.counts > 0) & (landing.sides.sizes < by_precision(1e3, 1) * least)
+        location.fired & (state.counts > 0) & (location.sides.sizes < by_precision(1e3, 1) * least)
     )
-    is_full = landing.fired & (state.counts == np.array(this.posed.events.rules.max_counts))
+    is_full = location.fired & (state.counts == np.array(this.posed.events.rules.max_counts))
     failure = jnp.where(is_full.any(), Cause.TOO_MANY_EVENTS, Cause.NONE)
-    return jnp.where(is_zeno.any(), Cause.PILES_UP, failure)
+    return jnp.where(is_zeno.any(), Cause.ZENO, failure)
 
 
-def _sides_after_reset(path: Path, landing: Landing, y: PerEntry, z_jump: PerEntry) -> Sides:
+def _sides_after_reset(path: Path, location: EventLocation, y: PerEntry, z_jump: PerEntry) -> Sides:
     """An event that has fired starts afresh, from the new `y`."""
-    cell, end, sides = path.step.cell, landing.end, landing.sides
+    cell, end, sides = path.step.cell, location.end, location.sides
     values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
-    bands += jnp.where(landing.is_sudden, 0.0, jnp.abs(end.values))
+    bands += jnp.where(location.is_sudden, 0.0, jnp.abs(end.values))
     is_on_surface = jnp.abs(values) <= bands
     # At order 1, a jump in z adds to y′. Below that y′ is then infinite, and this gives its sign.
-    rates = landing.rates + end.gradients @ jnp.where(path.step.kernel.order <= 1, z_jump, 0.0)
-    is_halted = rates * landing.rates < _HALTED * landing.rates**2
-    is_halted &= is_on_surface & np.array(path.events.rules.resets) & ~landing.is_sudden
+    rates = location.rates + end.gradients @ jnp.where(path.step.kernel.order <= 1, z_jump, 0.0)
+    is_halted = rates * location.rates < _HALTED * location.rates**2
+    is_halted &= is_on_surface & np.array(path.events.rules.resets) & ~location.is_sudden
     afresh = sides._replace(
         signs=jnp.where(is_on_surface, 0.0, jnp.sign(values)),
         seen_at=jnp.full_like(values, -jnp.inf),
@@ -311,17 +319,21 @@ def _sides_after_reset(path: Path, landing: Landing, y: PerEntry, z_jump: PerEnt
         sizes=jnp.zeros_like(values),
         speeds=jnp.zeros_like(values),
     )
-    return where(landing.fired, afresh, sides)
+    return where(location.fired, afresh, sides)
 
 
 def _resets(
-    this: Pass, tried: Tried, path: Path, landing: Landing, amounts: Float[Array, "events entries"]
+    this: Pass,
+    solved: SolvedCell,
+    path: Path,
+    location: EventLocation,
+    amounts: Float[Array, "events entries"],
 ) -> Resets:
     """With each event's speed, under the typical change and an arbitrary one in y.
 
     The speeds only tell whether two events move together, so y's true derivative is not needed.
     """
-    assert this.motion and tried.finding
+    assert this.motion and solved.finding
     x, y = path.x(path.step.cell.start + path.step.cell.width), path.y[:, -1]
 
     def when(posed: Posed) -> PerEvent:
@@ -329,13 +341,15 @@ def _resets(
         return posed.events.when(x + (posed.equation.start - this.posed.equation.start), y)
 
     drifts = sparse_jvp(when, this.posed, this.motion.change)[1]
-    drifts += landing.end.gradients @ (uneven(len(y)) * nonzero(largest(tried.scales.y)))
-    speeds = finite(-drifts / landing.rates)
+    drifts += location.end.gradients @ (uneven(len(y)) * nonzero(largest(solved.scales.y)))
+    speeds = finite(-drifts / location.rates)
     return Resets(
-        landing.fired & ~landing.is_sudden,
-        jnp.where(landing.is_sudden, 0.0, finite(amounts)),
+        location.fired & ~location.is_sudden,
+        jnp.where(location.is_sudden, 0.0, finite(amounts)),
         speeds,
-        leads=landing.fired.any(),
-        speed=jnp.where(landing.is_sudden, tried.finding.coincidence.speed, speeds[landing.first]),
+        leads=location.fired.any(),
+        speed=jnp.where(
+            location.is_sudden, solved.finding.coincidence.speed, speeds[location.first]
+        ),
         lag=jnp.int32(-1),
     )

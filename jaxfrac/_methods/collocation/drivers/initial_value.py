@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...._kernels.shapes import Scalar
 from ...._types.status import Cause
 from ...posing.posed import Posed
-from ..error import variation
+from ..error import sensitivity
 from ..error.coincidences import Motion, Resets
 from ..error.columns import Columns
 from ..error.report import Errors, Report, is_noise, peaks_unresolved
@@ -17,8 +17,8 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
+from .attempt import Pass, Record, Sizes, State, solve_cell
 from .march import Attempt, March, march
-from .one_try import Pass, Record, Sizes, State, solve_cell
 from .replay import replay_initial_value
 
 
@@ -40,14 +40,14 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
 
     eventful, resets = this.eventful(), Resets.none(0, posed.counts.entries)
 
-    def try_cell(cell: Cell, run: March[State, Record]) -> Attempt[State, Record]:
-        lag = run.control.echoes.lag_at(run.mesh) if eventful.follows_jumps else resets.lag
-        tried = solve_cell(this, cell, run, resets._replace(lag=lag))
-        return Attempt(tried.verdict, tried.state, tried.record, tried.advance)
+    def attempt_cell(cell: Cell, run: March[State, Record]) -> Attempt[State, Record]:
+        lag = run.control.propagated.lag_at(run.mesh) if eventful.follows_jumps else resets.lag
+        solved = solve_cell(this, cell, run, resets._replace(lag=lag))
+        return Attempt(solved.test, solved.state, solved.record, solved.advance)
 
-    stepper = eventful if eventful.follows_jumps else plan.controller
-    course = this.course(earlier.mesh)
-    return finish_pass(this, march(try_cell, start, records, stepper, course, posed.valid))
+    controller = eventful if eventful.follows_jumps else plan.controller
+    context = this.context(earlier.mesh)
+    return finish_pass(this, march(attempt_cell, start, records, controller, context, posed.valid))
 
 
 def begin_pass(
@@ -55,11 +55,11 @@ def begin_pass(
 ) -> tuple[Pass, State, Record]:
     """It reuses the arrays of an `earlier` pass."""
     counts, zero = posed.counts, jnp.zeros_like(posed.initial)
-    change = variation.typical_change(posed, plan.varied)
+    change = sensitivity.typical_change(posed, plan.varied)
     this = Pass(
         plan, posed, kernel, tol, earlier.report.sizes, change, Motion.of(posed, plan.varied)
     )
-    varied = variation.response(lambda posed: posed.initial, posed, change, zero)
+    varied = sensitivity.response(lambda posed: posed.initial, posed, change, zero)
     initial = Columns(posed.initial, zero, zero, varied, varied[:0]).stack()
     nothing = Sizes(*jnp.zeros((len(Sizes._fields), counts.entries)))
     u = posed.initial[0] * np.eye(counts.terms + counts.lags, 1)
@@ -71,7 +71,7 @@ def begin_pass(
         ahead=jnp.stack(nothing),
         integrals=jnp.stack(nothing) if posed.equation.traits.may_have_pole else None,
         is_stiff=earlier.is_stiff,
-        doubts=jnp.int32(0),
+        caveats=jnp.int32(0),
         last_terms=u if this.motion else None,
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
@@ -100,6 +100,6 @@ def finish_pass(this: Pass, run: March[State, Record]) -> Result:
         )
         report = report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
     report = report.ending(jnp.max(seen.residual), cause, run.stopped_at)
-    report = report._replace(doubts=run.state.doubts)
+    report = report._replace(caveats=run.state.caveats)
     unknowns = Unknowns(run.records.z, run.records.series, posed.initial)
     return Result(unknowns, run.mesh, run.state.is_stiff, report, None, run.records.coincidence)

@@ -11,7 +11,7 @@ from ...._tracing.batching import any_member
 from ...._tracing.loops import cond, while_loop
 from ...._tracing.pytrees import store
 from ...._types.status import Cause
-from ..control.controller import Course, Stepper, Verdict
+from ..control.controller import ErrorTest, MarchContext, StepSizeControl
 from ..mesh import Cell, Mesh
 
 State = TypeVar("State")
@@ -23,7 +23,7 @@ _RUNNING = -1  # in place of a cause
 class Attempt(NamedTuple, Generic[State, Record]):
     """One try at a cell."""
 
-    verdict: Verdict
+    test: ErrorTest
     state: State  # whether or not the cell is kept
     record: Record  # stored if it is kept
     advance: Callable[[Scalar], State]  # from the next cell's start, to the state there
@@ -39,42 +39,44 @@ class March(NamedTuple, Generic[State, Record]):
 
 
 def march(
-    try_cell: Callable[[Cell, March[State, Record]], Attempt[State, Record]],
+    attempt_cell: Callable[[Cell, March[State, Record]], Attempt[State, Record]],
     start: State,
     records: Record,
-    stepper: Stepper,
-    course: Course,
-    wanted: Flag,
+    controller: StepSizeControl,
+    context: MarchContext,
+    is_active: Flag,
 ) -> March[State, Record]:
-    """Try the stepper's cells until the end is reached. `try_cell` gets the march so far.
+    """Try the stepper's cells until the end is reached. `attempt_cell` gets the march so far.
 
     A finished march does nothing, so a batch can run on.
     """
 
     def step(run: March[State, Record]) -> March[State, Record]:
-        so_far = course._replace(mesh=run.mesh)
+        so_far = context._replace(mesh=run.mesh)
         index = run.mesh.count
         is_running = run.cause == _RUNNING
-        cell, end = proposal = stepper.propose(run.control, so_far)
-        attempt = try_cell(cell, run)
-        decision, control = stepper.decide(run.control, so_far, proposal, attempt.verdict)
-        keeps = is_running & decision.keeps
+        cell, end = proposal = controller.propose(run.control, so_far)
+        attempt = attempt_cell(cell, run)
+        decision, control = controller.decide(run.control, so_far, proposal, attempt.test)
+        accepts = is_running & decision.accepts
 
-        cause = jnp.where(index + keeps == run.mesh.room, Cause.NO_ROOM, _RUNNING)
+        cause = jnp.where(index + accepts == run.mesh.capacity, Cause.NO_CAPACITY, _RUNNING)
         cause = jnp.where(decision.failure == Cause.NONE, cause, decision.failure)
-        cause = jnp.where(keeps & decision.is_last, Cause.NONE, cause)
+        cause = jnp.where(accepts & decision.is_last, Cause.NONE, cause)
         stops = is_running & (cause > Cause.NONE)
-        slot = jnp.where(keeps, index, run.mesh.room)
+        slot = jnp.where(accepts, index, run.mesh.capacity)
         return March(
-            run.mesh._replace(cells=stepper.laid(run.mesh.cells, slot, cell), count=index + keeps),
-            cond(keeps, lambda: attempt.advance(end), attempt.state),
+            run.mesh._replace(
+                cells=controller.laid(run.mesh.cells, slot, cell), count=index + accepts
+            ),
+            cond(accepts, lambda: attempt.advance(end), attempt.state),
             store(run.records, slot, attempt.record),
             jnp.where(is_running, cause, run.cause),
-            jnp.where(stops, jnp.where(keeps, end, cell.start), run.stopped_at),
+            jnp.where(stops, jnp.where(accepts, end, cell.start), run.stopped_at),
             control,
         )
 
-    cause = jnp.where(wanted, jnp.int32(_RUNNING), jnp.int32(Cause.NONE))
-    mesh = course.mesh._replace(count=jnp.int32(0))
-    first = March(mesh, start, records, cause, -jnp.ones(()), stepper.begin(course.mesh))
-    return while_loop(lambda run: any_member(run.cause == _RUNNING), step, first, course.equation)
+    cause = jnp.where(is_active, jnp.int32(_RUNNING), jnp.int32(Cause.NONE))
+    mesh = context.mesh._replace(count=jnp.int32(0))
+    first = March(mesh, start, records, cause, -jnp.ones(()), controller.begin(context.mesh))
+    return while_loop(lambda run: any_member(run.cause == _RUNNING), step, first, context.equation)

@@ -25,7 +25,7 @@ from ..memory.kernel import Memory, integrate
 from ..memory.powers import PowerKernel
 from ..memory.taylor import combine_taylor
 from ..mesh import Mesh
-from .shooting import reading_shifts
+from .shooting import functional_shifts
 
 Unknown = Float[Array, "*columns entries unknowns"]
 
@@ -34,7 +34,7 @@ class MeshSystem(NamedTuple):
     """All cells as one, whose matrix acts on w; and readings = reading_basis·w."""
 
     cells: CellSystem
-    reading_basis: Float[Array, "readings orders 1 unknowns"]
+    functional_basis: Float[Array, "readings orders 1 unknowns"]
     conditions: Conditions
 
     @classmethod
@@ -52,21 +52,23 @@ class MeshSystem(NamedTuple):
             basis = jnp.concatenate([basis, taylor.mT], axis=-1)
         else:
             known += combine_taylor(taylor[0], posed.initial)
-        read = zip(cells_read(posed, mesh), counts.readings, strict=True)
-        by_reading = [basis[cell if mesh.room > 1 else 0, row, :, -1:] for cell, row in read]
-        reading_basis = jnp.stack(by_reading) if by_reading else basis[0, :0, :, -1:]
+        read = zip(cells_read(posed, mesh), counts.functionals, strict=True)
+        by_functional = [basis[cell if mesh.capacity > 1 else 0, row, :, -1:] for cell, row in read]
+        functional_basis = jnp.stack(by_functional) if by_functional else basis[0, :0, :, -1:]
         if len(posed.inner):
             ending = cells_read(posed, mesh)
-            shifts = reading_shifts(posed, kernel, take(cells, ending))
-            rows = basis[ending, np.array(counts.readings), :, :nodes]
-            reading_basis += jnp.einsum("ron,ronw->row", shifts, rows)[:, :, None]
+            shifts = functional_shifts(posed, kernel, take(cells, ending))
+            rows = basis[ending, np.array(counts.functionals), :, :nodes]
+            functional_basis += jnp.einsum("ron,ronw->row", shifts, rows)[:, :, None]
         at_nodes = jnp.moveaxis(basis[:, : counts.terms, :, :nodes], 0, 2)
         at_nodes = at_nodes.reshape(*at_nodes.shape[:2], -1, basis.shape[-1])
-        return cls(CellSystem(equation, points, at_nodes, known), reading_basis, posed.conditions)
+        return cls(
+            CellSystem(equation, points, at_nodes, known), functional_basis, posed.conditions
+        )
 
     @property
     def point_count(self) -> int:
-        return self.cells.own.shape[2]
+        return self.cells.local.shape[2]
 
     def split(self, w: Unknown) -> tuple[AtNodes, Initial]:
         """z at all nodes, and the initial values that are unknown."""
@@ -77,11 +79,11 @@ class MeshSystem(NamedTuple):
         shape = (len(at_nodes), len(on_conditions) // len(at_nodes))
         return jnp.concatenate([at_nodes, on_conditions.reshape(shape)], axis=1)
 
-    def readings(self, w: Unknown) -> Float[Array, "readings entries"]:
-        return integrate(self.reading_basis, w)[..., 0]
+    def functionals(self, w: Unknown) -> Float[Array, "readings entries"]:
+        return integrate(self.functional_basis, w)[..., 0]
 
     def missed_conditions(self, w: Unknown) -> Float[Array, " rows"]:
-        return self.conditions.weigh(self.split(w)[1], self.readings(w)) - self.conditions.values
+        return self.conditions.weigh(self.split(w)[1], self.functionals(w)) - self.conditions.values
 
     def residual(self, w: Unknown) -> Unknown:
         equation, points, *_ = self.cells
@@ -91,12 +93,12 @@ class MeshSystem(NamedTuple):
     def matrix(self, jacobian: Dense) -> Float[Array, "entries unknowns entries unknowns"]:
         """∂residual/∂w."""
         (left, far, _), points = self.conditions, self.point_count
-        entries, unknowns = len(jacobian.slopes), self.cells.own.shape[-1]
+        entries, unknowns = len(jacobian.slopes), self.cells.local.shape[-1]
         identity = np.eye(entries)[:, None, :, None] * np.eye(points, unknowns)[:, None, :]
-        by_readings = jnp.sum(far[..., None] * self.reading_basis[:, :, 0], axis=1)
-        conditions = by_readings + jnp.pad(left.mT, ((0, 0), (0, 0), (points, 0)))
+        by_functionals = jnp.sum(far[..., None] * self.functional_basis[:, :, 0], axis=1)
+        conditions = by_functionals + jnp.pad(left.mT, ((0, 0), (0, 0), (points, 0)))
         conditions = conditions.reshape(entries, unknowns - points, entries, unknowns)
-        return jnp.concatenate([-jacobian.matrix(self.cells.own) + identity, conditions], axis=1)
+        return jnp.concatenate([-jacobian.matrix(self.cells.local) + identity, conditions], axis=1)
 
     def invert(self, jacobian: Dense, sizes: PerEntry) -> LU:
         matrix = self.matrix(jacobian)
@@ -107,25 +109,25 @@ class MeshSystem(NamedTuple):
 
 def cells_read(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
     """For each reading that the conditions take, the cell at whose end it lies."""
-    cells_per_segment = mesh.room // (len(mesh.breaks) - 1)
-    return (mesh.segments_ending_at(posed.reading_positions) + 1) * cells_per_segment - 1
+    cells_per_segment = mesh.capacity // (len(mesh.breaks) - 1)
+    return (mesh.segments_ending_at(posed.functional_positions) + 1) * cells_per_segment - 1
 
 
 def _integration_basis(
     kernel: PowerKernel, mesh: Mesh
 ) -> Float[Array, "cells terms orders targets points"]:
     """I^α of each node's Lagrange polynomial."""
-    if mesh.room == 1:
-        return kernel.own_matrix(mesh.cell(jnp.int32(0)))[None]
+    if mesh.capacity == 1:
+        return kernel.local_matrix(mesh.cell(jnp.int32(0)))[None]
     orders, nodes = kernel.alpha.shape[1], kernel.nodes.count
-    units = jnp.eye(mesh.room * nodes).reshape(mesh.room, nodes, 1, -1).swapaxes(1, 3)
+    units = jnp.eye(mesh.capacity * nodes).reshape(mesh.capacity, nodes, 1, -1).swapaxes(1, 3)
 
     @jax.checkpoint
     def step(memory: Memory, row: tuple[Index, AtNodes]) -> tuple[Memory, Array]:
         index, z, cell = row[0], jnp.repeat(row[1], orders, axis=1), mesh.cell(row[0])
-        values = kernel.recall(memory, cell).terms + integrate(kernel.own_matrix(cell), z)
+        values = kernel.recall(memory, cell).terms + integrate(kernel.local_matrix(cell), z)
         following = vary_alike(kernel.absorb(memory, cell, z, mesh.start_after(index)), memory)
         return following, jnp.moveaxis(values, 0, -1)
 
-    start = vary_alike(kernel.begin(jnp.zeros((mesh.room * nodes, 1, orders))), kernel, mesh)
-    return lax.scan(step, start, (jnp.arange(mesh.room, dtype=jnp.int32), units))[1]
+    start = vary_alike(kernel.begin(jnp.zeros((mesh.capacity * nodes, 1, orders))), kernel, mesh)
+    return lax.scan(step, start, (jnp.arange(mesh.capacity, dtype=jnp.int32), units))[1]

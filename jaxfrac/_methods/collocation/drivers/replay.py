@@ -22,7 +22,7 @@ from ..cell.step import Step
 from ..cell.system import CellSystem
 from ..memory.kernel import Kernel, Memory, integrate
 from ..mesh import Mesh
-from ..plan import Found, Plan
+from ..plan import FrozenSolve, Plan
 from ..results import Unknowns
 from .impulses import with_impulse
 from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
@@ -34,9 +34,9 @@ def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
     def invert(system: CellSystem, z: AtNodes) -> LU | Iterative:
         return system.linearise(plan.linear_solver, system.terms(z), jnp.zeros(len(z)))[0].inverse
 
-    system, inverse = step.system(step.past.terms), None
+    system, inverse = step.system(step.history.terms), None
     if root is None:
-        zero, frozen = jnp.zeros(system.past.shape[1:]), lax.stop_gradient(system)
+        zero, frozen = jnp.zeros(system.history.shape[1:]), lax.stop_gradient(system)
         inverse = invert(frozen, zero)
         root = -inverse.solve(frozen.residual(zero))
     root = lax.stop_gradient(root)
@@ -50,7 +50,7 @@ def cells_read(posed: Posed, kernel: Kernel, mesh: Mesh, index: Index) -> Array:
     return Lookback.of(posed.equation, mesh, points).cell_index
 
 
-def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
+def replay_initial_value(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -> Unknowns:
     """On each cell, z is the root of z - rhs(x, past + own·z), and the past is linear in z."""
     kernel, mesh, roots = plan.kernel(posed), found.mesh, found.kept
 
@@ -74,7 +74,7 @@ def replay_initial_value(plan: Plan, posed: Posed, found: Found, scan: Scan) -> 
     return Unknowns(z, series, posed.initial)
 
 
-def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unknowns:
+def replay_two_point(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -> Unknowns:
     """One Newton step from the solved u. At a root, that has the derivatives of the root.
 
     Any changes of basis give the same solution. But frozen ones would let the derivatives of the
@@ -91,14 +91,14 @@ def replay_two_point(plan: Plan, posed: Posed, found: Found, scan: Scan) -> Unkn
         step = Step.onto(mesh.cell(index), posed.equation, kernel, shots.memory)
         step = with_impulse(step, found.coincidences, index, mesh, None)
         if solved is None:
-            about = jnp.zeros((posed.counts.terms, *step.past.terms.shape[2:]))
+            about = jnp.zeros((posed.counts.terms, *step.history.terms.shape[2:]))
         linear = LinearCell.of(step, about, about)
-        inverse = factorise(*lax.stop_gradient((linear.jacobian, linear.own)), sizes)
+        inverse = factorise(*lax.stop_gradient((linear.jacobian, linear.local)), sizes)
         z = linear_solve(linear.times, inverse, linear.sides())
-        u = step.past.terms + integrate(step.own, z)
+        u = step.history.terms + integrate(step.local, z)
         mixing = smoothly_orthonormalising(*shots.as_vectors(u[:, 0], sizes))
         parts = Parts(z, jnp.zeros_like(z), step.series_values(z, u[:, 0]), linear.with_doses(u))
-        shots = shots.past(step, posed, mesh, z, u, mesh.start_after(index))
+        shots = shots.advanced(step, posed, mesh, z, u, mesh.start_after(index))
         return shots.mixed(mixing), (mixing, parts.stack())
 
     items = mesh.cells.segment if solved is None else solved

@@ -38,7 +38,7 @@ class Shots(NamedTuple):
     """The columns, at the end of the last cell."""
 
     memory: Memory
-    readings: Float[Array, "columns readings entries"]
+    functionals: Float[Array, "columns readings entries"]
     last_y: PerEntry
 
     @classmethod
@@ -46,8 +46,8 @@ class Shots(NamedTuple):
         depth, entries = posed.initial.shape
         units = np.eye(particular + depth * entries, depth * entries, -particular)
         initial = sizes * units.reshape(-1, depth, entries)
-        readings = jnp.zeros((len(initial), len(posed.counts.readings), entries))
-        return cls(kernel.begin(initial), readings, initial[:, 0])
+        functionals = jnp.zeros((len(initial), len(posed.counts.functionals), entries))
+        return cls(kernel.begin(initial), functionals, initial[:, 0])
 
     def as_vectors(self, y: AtNodes, sizes: PerEntry) -> tuple[Float[Array, "columns size"], int]:
         """The columns as they are to be made orthonormal, and how many are homogeneous.
@@ -59,17 +59,17 @@ class Shots(NamedTuple):
         states = jnp.concatenate([initial.mT, y / np.sqrt(y.shape[-1])], axis=-1) / sizes[:, None]
         return states.reshape(len(y), -1), initial[0].size
 
-    def past(
+    def advanced(
         self, step: Step, posed: Posed, mesh: Mesh, z: AtNodes, u: Terms, next_start: Scalar
     ) -> "Shots":
         """After this step. A reading keeps the last value that its segment gives it."""
-        at_end, rows = u[..., -1], np.array(posed.counts.readings, int)
+        at_end, rows = u[..., -1], np.array(posed.counts.functionals, int)
         read = at_end[:, rows]
         if len(posed.inner):
-            read += jnp.sum(u[:, rows] * reading_shifts(posed, step.kernel, step.cell), axis=-1)
-        is_open = step.cell.segment <= mesh.segments_ending_at(posed.reading_positions)
-        readings = jnp.where(is_open[:, None], read, self.readings)
-        return Shots(step.advance(z, next_start), readings, at_end[:, 0])
+            read += jnp.sum(u[:, rows] * functional_shifts(posed, step.kernel, step.cell), axis=-1)
+        is_open = step.cell.segment <= mesh.segments_ending_at(posed.functional_positions)
+        functionals = jnp.where(is_open[:, None], read, self.functionals)
+        return Shots(step.advance(z, next_start), functionals, at_end[:, 0])
 
     def mixed(self, mixing: Mixing) -> "Shots":
         """In the new basis."""
@@ -79,20 +79,20 @@ class Shots(NamedTuple):
 
     def weights(self, posed: Posed, values: Array, ok: Flag | None = None) -> Weights:
         """Those of the homogeneous columns, with which each particular one meets its `values`."""
-        weighed = posed.conditions.weigh(self.memory.initial, self.readings)
+        weighed = posed.conditions.weigh(self.memory.initial, self.functionals)
         particular, homogeneous = jnp.split(weighed, [len(values)])
         inverse = LU.of(lax.stop_gradient(homogeneous.T), jnp.ones(len(homogeneous)))
         return linear_solve(lambda weights: weights @ homogeneous, inverse, values - particular, ok)
 
 
-def reading_shifts(
+def functional_shifts(
     posed: Posed, kernel: Kernel, cells: Cell
 ) -> Float[Array, "readings orders nodes"]:
     """Weights on a reading's values at the nodes of the cell whose end it lies on.
 
     They are 0, with the derivatives that an inner point adds by moving off that end.
     """
-    rows, t = np.array(posed.counts.readings, int), kernel.nodes.t
+    rows, t = np.array(posed.counts.functionals, int), kernel.nodes.t
     alpha = lax.stop_gradient(posed.order - posed.lower[rows])
 
     def shifts(arguments: tuple[Array, Cell, Scalar, Array]) -> Array:
@@ -154,8 +154,8 @@ class LinearCell(NamedTuple):
 
     jacobian: Dense
     offset: AtNodes
-    own: CellMatrix  # these three are for the equation's terms, without the readings
-    past: Terms
+    local: CellMatrix  # these three are for the equation's terms, without the readings
+    history: Terms
     known: Terms
 
     @classmethod
@@ -163,19 +163,23 @@ class LinearCell(NamedTuple):
         jacobian, count = Dense.of(step.equation, step.points, slopes_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
         offset = offset if step.impulse is None else offset + step.impulse
-        own, past, known = step.own[:count], step.past.terms[:, :count], step.known[:count]
-        return cls(jacobian, offset, own, past, known)
+        local, history, known = (
+            step.local[:count],
+            step.history.terms[:, :count],
+            step.known[:count],
+        )
+        return cls(jacobian, offset, local, history, known)
 
     def times(self, z: AtNodes) -> AtNodes:
         """The cell's matrix, times z."""
-        return z - self.jacobian.times(integrate(self.own, z))
+        return z - self.jacobian.times(integrate(self.local, z))
 
     def sides(self, *forcings: AtNodes) -> AtNodes:
         """Of the cell's system, for each column. The `forcings` drive those after the first."""
         given = jnp.stack([self.offset, *forcings])
-        padding = ((0, len(self.past) - len(given)), (0, 0), (0, 0))
-        return self.jacobian.times(self.with_doses(self.past)) + jnp.pad(given, padding)
+        padding = ((0, len(self.history) - len(given)), (0, 0), (0, 0))
+        return self.jacobian.times(self.with_doses(self.history)) + jnp.pad(given, padding)
 
     def with_doses(self, u: Terms) -> Terms:
         """The equation's terms of all columns, of which the first is the solution."""
-        return u[:, : len(self.own)] + np.eye(len(u))[0][:, None, None, None] * self.known
+        return u[:, : len(self.local)] + np.eye(len(u))[0][:, None, None, None] * self.known

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ...._kernels.linalg import LU, orthonormalising
+from ...._kernels.newton import Iterate
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, Flag, Index, Initial, OnCells, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
@@ -20,16 +21,15 @@ from ...posing.equation import Points
 from ...posing.motion import edges_move
 from ...posing.posed import Posed
 from ..cell.linear_solvers import factorise
-from ..cell.newton import Iterate
 from ..cell.step import Step
-from ..control.controller import AHEAD_SHARE, EASY, Course, Verdict
+from ..control.controller import AHEAD_SHARE, EASY, ErrorTest, MarchContext
 from ..control.predictive import Revising
-from ..error import variation
+from ..error import sensitivity
 from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
 from ..error.edges import Edge, Finding, terms_before
-from ..error.gauge import CellError, Gauge, rounding_defect
-from ..error.jumps import Suspect, may_jump
+from ..error.jumps import JumpDetector, may_jump
+from ..error.local_error import CellError, LocalError, rounding_defect
 from ..error.report import Errors
 from ..memory.kernel import Kernel, integrate, integrate_y
 from ..mesh import Cell, Mesh, interpolation
@@ -37,7 +37,7 @@ from ..plan import Plan
 from .march import Attempt, March, march
 from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, combine
 
-_MOST_GROWTH = 2e3  # over one cell; the next change of basis cancels that many digits
+_MAX_GROWTH = 2e3  # over one cell; the next change of basis cancels that many digits
 
 
 class Linearisation(NamedTuple):
@@ -54,7 +54,7 @@ class Findings(NamedTuple):
     defect: OnCells  # which drives the next sweep's truncation error
     errors: Errors  # the largest on each cell, of the sweep before
     residual: Scalar  # likewise
-    doubts: Index
+    caveats: Index
     cause: Index
     stopped_at: Scalar
     coincidences: Coincidence | None
@@ -67,7 +67,7 @@ class Sweep(NamedTuple):
     kernel: Kernel
     tol: Scalar
     plan: Plan
-    change: variation.Change
+    change: sensitivity.Change
     motion: Motion | None
     linearisation: Linearisation
     trial: Iterate
@@ -86,7 +86,7 @@ class _State(NamedTuple):
     shots: Shots
     ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
     residual: Scalar
-    doubts: Index
+    caveats: Index
 
 
 class _Record(NamedTuple):
@@ -100,20 +100,23 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     """One Newton step from the trial. It also gives the trial and the linearisation on its mesh."""
     posed, trial, sizes = this.posed, this.trial, this.linearisation.sizes
     shots = Shots.at_start(posed, this.kernel, this.particular, as_weights(sizes))
-    count, room = len(shots.last_y), len(trial.u)
+    count, capacity = len(shots.last_y), len(trial.u)
     parts = Parts(trial.unknowns[0], trial.unknowns[0], trial.unknowns[0], trial.u[0]).stack()
-    mixings = jnp.zeros((room, count, count - this.particular))
+    mixings = jnp.zeros((capacity, count, count - this.particular))
     records = _Record(
-        zeros_like(parts, (room, count)), mixings, jnp.zeros_like(trial.u), trial.extra.coincidences
+        zeros_like(parts, (capacity, count)),
+        mixings,
+        jnp.zeros_like(trial.u),
+        trial.extra.coincidences,
     )
     start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.int32(0))
-    course = Course(
+    context = MarchContext(
         posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.plan.varied)
     )
-    try_cell = functools.partial(_try_cell, this)
-    run = march(try_cell, start, records, Revising(this.refines), course, posed.valid)
+    attempt_cell = functools.partial(_attempt_cell, this)
+    run = march(attempt_cell, start, records, Revising(this.refines), context, posed.valid)
 
-    (shots, _, residual, doubts), records = run.state, run.records
+    (shots, _, residual, caveats), records = run.state, run.records
     weights = shots.weights(posed, _condition_values(this))
     solved = carry_back(weights, records.mixing, records.parts, run.mesh.count, scan_forward)
     columns = this.columns(solved.swapaxes(0, 1))
@@ -128,7 +131,7 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
         defect,
         errors,
         residual,
-        doubts,
+        caveats,
         run.cause,
         run.stopped_at,
         records.coincidence,
@@ -163,7 +166,7 @@ def _linearised(this: Sweep, step: Step, index: Index) -> tuple[LinearCell, Term
     return LinearCell.of(step, about, slopes_at), about, about
 
 
-def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
+def _attempt_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
     posed = this.posed
     state = run.state
     index = run.mesh.count
@@ -173,7 +176,7 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
     jacobian = linear.jacobian
     weights = as_weights(known_sizes)
     trial_z = this.trial.unknowns[index]
-    inverse = factorise(jacobian, linear.own, weights)
+    inverse = factorise(jacobian, linear.local, weights)
 
     # The two errors are driven by the trial's defects, which the sweep before has gauged.
     summed = jnp.abs(trial_u).at[0].add(known_sizes[:, None])
@@ -181,33 +184,39 @@ def _try_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_
     rounding = rounding_defect(magnitude + jnp.all(known_sizes == 0))
     truncation = this.trial.extra.defect[index]
     z = inverse.solve(linear.sides(truncation, rounding, *_varied_sides(this, step, about)))
-    u = step.past.terms + integrate(step.own, z)
+    u = step.history.terms + integrate(step.local, z)
     y = u[:, 0]
     parts = Parts(z, z, step.series_values(z, y), linear.with_doses(u))
     finding = _find_coincidence(this, step, run, trial_u)
-    gauge = Gauge(posed, this.kernel, cell, finding.coincidence.is_thin if finding else False)
-    defect, error, noise = _gauge(this, gauge, step, linear, inverse, parts, about, state.shots)
-    verdict, ahead = _judge(this, state.ahead, all_finite(z), error, noise, largest(y, axis=-1))
-    verdict = verdict.if_thin(finding.coincidence.is_thin) if finding else verdict
+    estimator = LocalError(
+        posed, this.kernel, cell, finding.coincidence.is_thin if finding else False
+    )
+    defect, error, noise = _estimate(
+        this, estimator, step, linear, inverse, parts, about, state.shots
+    )
+    test, ahead = _error_test(this, state.ahead, all_finite(z), error, noise, largest(y, axis=-1))
+    test = test.if_thin(finding.coincidence.is_thin) if finding else test
 
     mixing = orthonormalising(*state.shots.as_vectors(y, weights))
     missed = trial_z - linear.offset - jacobian.times(trial_u)
     residual = largest(missed / nonzero(magnitude + known_sizes[:, None]))
 
     def advance(next_start: Scalar) -> _State:
-        shots = state.shots.past(step, posed, run.mesh, z, u, next_start).mixed(mixing)
-        doubts = state.doubts | finding.doubts if finding else state.doubts
+        shots = state.shots.advanced(step, posed, run.mesh, z, u, next_start).mixed(mixing)
+        caveats = state.caveats | finding.caveats if finding else state.caveats
         if may_jump(posed, this.plan.varied):
-            suspect = Suspect(
+            detector = JumpDetector(
                 posed, this.plan.varied, step, lambda _: trial_u, known_sizes, this.tol
             )
             followed_at = finding.followed_at if finding else None
-            doubts |= suspect.doubts(cell.width < this.tol**0.5, followed_at, this.plan.is_repeated)
-        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), doubts)
+            caveats |= detector.caveats(
+                cell.width < this.tol**0.5, followed_at, this.plan.is_repeated
+            )
+        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), caveats)
 
     stacked = parts._replace(defect=defect).stack()
     record = _Record(stacked, mixing, trial_u, finding and finding.coincidence)
-    return Attempt(verdict, state._replace(ahead=ahead), record, advance)
+    return Attempt(test, state._replace(ahead=ahead), record, advance)
 
 
 def _find_coincidence(
@@ -228,13 +237,13 @@ def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
         points = step.cell.points(posed.equation, this.kernel.offsets(step.cell))
         return posed.equation.rhs(points, about.at[0].add(moved))
 
-    sides = variation.response(rhs, this.posed, this.change, about[0])
+    sides = sensitivity.response(rhs, this.posed, this.change, about[0])
     return finite(sides)
 
 
-def _gauge(
+def _estimate(
     this: Sweep,
-    gauge: Gauge,
+    estimator: LocalError,
     step: Step,
     linear: LinearCell,
     inverse: LU,
@@ -252,36 +261,38 @@ def _gauge(
         missed = z - is_solution * rhs - jax.vmap(times)(u - is_solution[:, None] * about)
         return missed.at[1 : this.particular].set(0.0)  # Their forcing is known at the nodes only.
 
-    summed = step.past.magnitude[:, : len(about), :, None] + jnp.abs(parts.u)
-    defect = gauge.defect(z, old.memory.last_z, jnp.abs(z) + linear.jacobian.magnitude(summed))
-    truncation = defect.truncation + gauge.probed(gauge.probes(0), residual, z, parts.u, about)
+    summed = step.history.magnitude[:, : len(about), :, None] + jnp.abs(parts.u)
+    defect = estimator.defect(z, old.memory.last_z, jnp.abs(z) + linear.jacobian.magnitude(summed))
+    truncation = defect.truncation + estimator.probed(
+        estimator.probes(0), residual, z, parts.u, about
+    )
     responses = inverse.solve(jnp.stack([truncation, defect.rounding]))
-    truncated, rounded = integrate_y(linear.own, responses)
-    between = gauge.between(parts.values, old.last_y, None)
+    truncated, rounded = integrate_y(linear.local, responses)
+    between = estimator.between(parts.values, old.last_y, None)
     error = CellError(truncated, between, defect.later).total
-    noise = largest(jnp.abs(rounded) + eps * summed[:, 0], axis=-1) + gauge.blur(y)
-    return truncation * gauge.discount(error, y)[..., None], error, noise
+    noise = largest(jnp.abs(rounded) + eps * summed[:, 0], axis=-1) + estimator.x_rounding(y)
+    return truncation * estimator.discount(error, y)[..., None], error, noise
 
 
-def _judge(
+def _error_test(
     this: Sweep, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry
-) -> tuple[Verdict, PerEntry]:
+) -> tuple[ErrorTest, PerEntry]:
     """Every column but the two errors must be resolved, relative to its own size."""
     known_sizes, count = this.linearisation.sizes, this.particular
     weights, noises = as_weights(known_sizes), this.columns(noise)
     # A variation's forcing may cancel, and leave only the rounding of y.
     rounding = this.columns(sizes).rounding + jnp.finfo(sizes.dtype).eps * known_sizes
-    noise = noises._replace(variations=noises.variations + rounding).stack()
+    noise = noises._replace(sensitivities=noises.sensitivities + rounding).stack()
     coming = jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead)
     floors = this.columns(AHEAD_SHARE * coming)
     floors = floors._replace(solution=jnp.maximum(floors.solution, known_sizes))
     growths = jnp.max(sizes / weights, axis=1)
     scales = jnp.maximum(floors.stack(), growths[:, None] * weights)
     allowed = this.columns(this.tol * scales)
-    allowed = allowed._replace(variations=variation.LOOSENESS * allowed.variations)
+    allowed = allowed._replace(sensitivities=sensitivity.LOOSENESS * allowed.sensitivities)
     error = this.columns(error)._replace(truncation=0 * weights, rounding=0 * weights).stack()
-    verdict = Verdict.of(is_finite, error, allowed.stack(), noise, is_finite)
-    growth = (jnp.max(this.columns(growths).homogeneous) / _MOST_GROWTH) ** 2
-    ahead = jnp.where(verdict.is_solved & (growth <= 1), jnp.maximum(ahead, sizes[:count]), ahead)
-    excess, is_easy = jnp.maximum(verdict.excess, growth), verdict.is_easy & (growth < EASY)
-    return verdict._replace(excess=excess, is_easy=is_easy), ahead
+    test = ErrorTest.of(is_finite, error, allowed.stack(), noise, is_finite)
+    growth = (jnp.max(this.columns(growths).homogeneous) / _MAX_GROWTH) ** 2
+    ahead = jnp.where(test.is_solved & (growth <= 1), jnp.maximum(ahead, sizes[:count]), ahead)
+    ratio, is_easy = jnp.maximum(test.ratio, growth), test.is_easy & (growth < EASY)
+    return test._replace(ratio=ratio, is_easy=is_easy), ahead

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...._kernels.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ...._kernels.powers import largest
 from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
 from ...posing.posed import Posed
-from ..cell.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ..cell.system import cancelling_share
-from ..error import variation
+from ..error import sensitivity
 from ..error.coincidences import Motion
-from ..error.floors import driven_sizes
 from ..error.report import Errors, Report, Solved, account, is_noise, is_singular, peaks_unresolved
+from ..error.scales import driven_sizes
 from ..memory.kernel import Kernel
 from ..mesh import graded_mesh, hidden_share, may_hold_pole
 from ..plan import Driver, Plan
@@ -34,10 +34,10 @@ from .sweep import Findings, Linearisation, Sweep, take_step
 
 _GUESS_GRADING = (8, 24)  # layers and cells: enough for any guess that a user would write down
 # Continuation gives up once a step would lengthen the interval by less than this, as at a fold.
-_LEAST_GAIN = 1.15
-_LEAST_SCALE = 1e-3
+_MIN_LENGTHENING = 1.15
+_MIN_SCALE = 1e-3
 _ROUGH_TOL = 1e-4  # for a solution that is only the next one's guess
-_LEAST_SHARE = 1e-6  # of the largest entry: Newton's changes in a smaller one count against this
+_MIN_SHARE = 1e-6  # of the largest entry: Newton's changes in a smaller one count against this
 
 
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
@@ -56,13 +56,13 @@ def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
     if posed.equation.traits.is_linear:
         sizes = largest(polynomial_values(posed), axis=0)
         return blank._replace(report=blank.report._replace(sizes=sizes))
-    grading = _GUESS_GRADING if plan.room >= sum(_GUESS_GRADING) else (0, 1)
+    grading = _GUESS_GRADING if plan.capacity >= sum(_GUESS_GRADING) else (0, 1)
     mesh = graded_mesh(*grading, posed.breaks[np.array([0, -1])], posed.end)
     points = jax.vmap(lambda cell: cell.points(posed.equation, kernel.offsets(cell)))(mesh.cells)
     u = jax.vmap(functools.partial(guess_at, posed))(points)
     return blank._replace(
-        unknowns=blank.unknowns._replace(u=zeros_like(u[0], (plan.room,)).at[: len(u)].set(u)),
-        mesh=mesh.padded(plan.room)._replace(breaks=posed.breaks),
+        unknowns=blank.unknowns._replace(u=zeros_like(u[0], (plan.capacity,)).at[: len(u)].set(u)),
+        mesh=mesh.padded(plan.capacity)._replace(breaks=posed.breaks),
         report=blank.report._replace(sizes=largest(u[:, 0], (0, 2))),
     )
 
@@ -95,7 +95,7 @@ def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: R
         between = jnp.where(reached > 0, jnp.sqrt(reached * failed), failed / 8)
         following = jnp.where(is_solved, scale * jnp.where(state.failed < jnp.inf, 1.5, 2), between)
         may_retry = is_first_pass & ((cause == Cause.NO_ROOT) | (scale < 1))
-        may_retry &= (following > _LEAST_GAIN * reached) & (following > _LEAST_SCALE)
+        may_retry &= (following > _MIN_LENGTHENING * reached) & (following > _MIN_SCALE)
         result = result._replace(
             report=result.report._replace(cause=jnp.where(scale < 1, Cause.NO_ROOT, cause))
         )
@@ -111,7 +111,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     """From an `earlier` result. A failure keeps that one's u and mesh."""
     (z, _, initial, u, _), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
-    change, motion = variation.typical_change(posed, plan.varied), Motion.of(posed, plan.varied)
+    change, motion = sensitivity.typical_change(posed, plan.varied), Motion.of(posed, plan.varied)
     errors = Errors(*jnp.zeros((2, *z.shape[:2])))
     defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
     nothing = Findings(
@@ -121,7 +121,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
         defect,
         errors,
         residual=zero,
-        doubts=jnp.int32(0),
+        caveats=jnp.int32(0),
         cause=cause,
         stopped_at=zero - 1,
         coincidences=earlier.coincidences,
@@ -133,7 +133,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
         if len(sizes) > 1:
             driven = driven_sizes(posed, plan.linear_solver, sizes)
             sizes = jnp.maximum(sizes, cancelling_share() * driven)
-        return Linearisation(iterate.u, sizes), jnp.maximum(sizes, _LEAST_SHARE * jnp.max(sizes))
+        return Linearisation(iterate.u, sizes), jnp.maximum(sizes, _MIN_SHARE * jnp.max(sizes))
 
     def full_step(
         linear: Linearisation, trial: Iterate, refines: Flag | bool
@@ -163,19 +163,21 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     cause = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
     cause = jnp.where(has_no_inverse, Cause.SINGULAR, cause)
     is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
-    has_stopped = (found.cause == Cause.NO_ROOM) | (found.cause != Cause.NONE) & is_linear | is_data
+    has_stopped = (
+        (found.cause == Cause.NO_CAPACITY) | (found.cause != Cause.NONE) & is_linear | is_data
+    )
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
     report = account(posed, kernel, solved, found.errors)
     if posed.equation.traits.may_have_pole:
         report = _near_poles(posed, report, root)
-    report = report._replace(doubts=found.doubts)
+    report = report._replace(caveats=found.caveats)
     return report.ending(found.residual, cause, jnp.where(has_stopped, found.stopped_at, -1.0))
 
 
 def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     z, u, found = root.iterate
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
-    widths = jnp.where(jnp.arange(found.mesh.room) < found.mesh.count, cells.width, 0.0)
+    widths = jnp.where(jnp.arange(found.mesh.capacity) < found.mesh.count, cells.width, 0.0)
     hidden = hidden_share(posed.equation, cells)
     is_narrow = may_hold_pole(posed.equation, cells)
     has_pole = peaks_unresolved(largest(is_narrow[:, None] * y, axis=0), report.sizes)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._kernels.linalg import LU
+from ...._kernels.newton import Iterate, damped_newton
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, OnCells, PerCell, PerEntry, Terms
 from ...._tracing.implicit import differentiable_if, differentiable_root
@@ -16,17 +17,16 @@ from ...._tracing.scans import Scan
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..cell.jacobians import Dense
-from ..cell.newton import Iterate, damped_newton
-from ..cell.system import least_sizes
+from ..cell.system import min_sizes
 from ..control.controller import FixedEdges
-from ..error import variation
-from ..error.gauge import LEAST_PROBES, UNIFORM_PROBES, Gauge, Probes, rounding_defect
+from ..error import sensitivity
+from ..error.local_error import MIN_PROBES, UNIFORM_PROBES, LocalError, Probes, rounding_defect
 from ..error.report import Errors, Report, Solved, account, is_singular, relative
 from ..memory.kernel import integrate, integrate_y
 from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
 from ..moving_mesh import following
-from ..plan import Driver, Found, Plan
+from ..plan import Driver, FrozenSolve, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at
 from .mesh_system import MeshSystem, Unknown, cells_read
@@ -51,7 +51,7 @@ class _Whole(NamedTuple):
         return cls(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 
     def by_cell(self, values: AtNodes) -> OnCells:
-        return jnp.moveaxis(values.reshape(*values.shape[:-1], self.mesh.room, -1), -2, 0)
+        return jnp.moveaxis(values.reshape(*values.shape[:-1], self.mesh.capacity, -1), -2, 0)
 
     def as_unknown(self, by_cell: OnCells, on_conditions: Array) -> Unknown:
         at_nodes = by_cell.swapaxes(0, 1).reshape(by_cell.shape[1], -1)
@@ -62,14 +62,14 @@ class _Whole(NamedTuple):
 
     def y(self, w: Unknown) -> OnCells:
         """Less what is known beforehand."""
-        return self.by_cell(integrate_y(self.system.cells.own, w))
+        return self.by_cell(integrate_y(self.system.cells.local, w))
 
     def at_end_before(self, by_cell: OnCells) -> PerCell:
         return jnp.roll(by_cell @ self.kernel.nodes.at(1.0), 1, axis=0)
 
     def series_values(self, w: Unknown, is_stiff: EntryFlags | None) -> OnCells:
         z = self.z(w)
-        y = z if self.mesh.room == 1 else self.y(w)  # The first cell has no use for y.
+        y = z if self.mesh.capacity == 1 else self.y(w)  # The first cell has no use for y.
         of_cells = jax.vmap(self.kernel.series_values, (0, 0, 0, None))
         return of_cells(self.mesh.all_cells(), z, y, is_stiff)
 
@@ -88,8 +88,8 @@ class _Root(NamedTuple):
 def assemble(plan: Plan, posed: Posed) -> tuple[Array, Array]:
     """The matrix and the right-hand side of a linear problem, with the unknowns node by node."""
     system = _Whole.of(plan, posed).system
-    (equation, points, own, *_), entries = system.cells, posed.counts.entries
-    zero = jnp.zeros((entries, own.shape[-1]))
+    (equation, points, local, *_), entries = system.cells, posed.counts.entries
+    zero = jnp.zeros((entries, local.shape[-1]))
     matrix = system.matrix(Dense.of(equation, points, system.cells.terms(zero)))
     return matrix.transpose(1, 0, 3, 2).reshape(zero.size, -1), -system.residual(zero).T.ravel()
 
@@ -105,7 +105,7 @@ def _solve(plan: Plan, posed: Posed, _: Tolerances) -> Result:
     return Result(whole.unknowns(w, values), whole.mesh, is_stiff, report, (w, root.inverse))
 
 
-def _replay(plan: Plan, posed: Posed, found: Found, _: Scan) -> Unknowns:
+def _replay(plan: Plan, posed: Posed, found: FrozenSolve, _: Scan) -> Unknowns:
     """After a march nothing is kept, and the root of the one cell is found again."""
     whole, ok = _Whole.of(plan, posed), found.is_solved
     if found.kept is None:
@@ -120,11 +120,11 @@ ONE_MATRIX = Driver(_solve, lambda _, result: lax.stop_gradient(result.factors),
 
 
 def _find_root(posed: Posed, system: MeshSystem) -> _Root:
-    (equation, points, own, known, _), entries = system.cells, posed.counts.entries
+    (equation, points, local, known, _), entries = system.cells, posed.counts.entries
 
     def linearise(iterate: Iterate) -> tuple[tuple[Dense, LU], PerEntry]:
         jacobian = Dense.of(equation, points, iterate.u)
-        sizes = least_sizes(equation, jacobian, iterate.u, jnp.ones(1), jnp.zeros(entries))
+        sizes = min_sizes(equation, jacobian, iterate.u, jnp.ones(1), jnp.zeros(entries))
         return (jacobian, system.invert(jacobian, nonzero(sizes))), sizes
 
     def full_step(
@@ -136,7 +136,7 @@ def _find_root(posed: Posed, system: MeshSystem) -> _Root:
         w -= inverse.solve(system.joined(missed, system.missed_conditions(w)))
         return linear, trial, Iterate(w, system.cells.terms(w))
 
-    zero = jnp.zeros((entries, own.shape[-1]))
+    zero = jnp.zeros((entries, local.shape[-1]))
     if equation.traits.is_linear:
         u = jnp.broadcast_to(known, (posed.counts.terms, entries, system.point_count))
         ((jacobian, inverse), _), rhs = linearise(Iterate(zero, u)), equation.rhs(points, u)
@@ -164,8 +164,8 @@ def _report(
     summed, magnitude = _magnitudes(system, root, u)
     # If y is 0, the response to a rounding of 1 tells whether the problem is singular.
     rounding = rounding_defect(_signs(system) * (magnitude + jnp.all(sizes == 0)))
-    change = variation.typical_change(posed, plan.varied)
-    varied = variation.response(
+    change = sensitivity.typical_change(posed, plan.varied)
+    varied = sensitivity.response(
         lambda posed: MeshSystem.of(posed, kernel, mesh).residual(w), posed, change, w
     )
     truncation = _truncation(whole, w, u, _edges(plan).cells) + missed
@@ -184,25 +184,25 @@ def _report(
         return report
     top_modes = whole.z(responses[-1]) @ kernel.nodes.tail()
     tail = largest(whole.y(whole.as_unknown(top_modes, 0 * posed.conditions.values)), (0, 2))
-    unresolved = relative(tail, variation.LOOSENESS * posed.equation.pooled(varied_y[0].max(0)))
+    unresolved = relative(tail, sensitivity.LOOSENESS * posed.equation.pooled(varied_y[0].max(0)))
     return report._replace(truncation=jnp.maximum(report.truncation, unresolved))
 
 
 def _signs(system: MeshSystem) -> np.ndarray:
     """Smooth along the nodes and uneven in the conditions, so no symmetry hides a null vector."""
-    unknowns, points = system.cells.own.shape[-1], system.point_count
+    unknowns, points = system.cells.local.shape[-1], system.point_count
     smooth = 1.25 + np.cos(1 + 2 * np.linspace(0, 1, points)) / 2
     return np.concatenate([smooth, uneven(unknowns - points)])
 
 
 def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknown:
     posed, mesh, kernel, system = whole
-    probes = Probes(1, max(-(-UNIFORM_PROBES // equal_cells), LEAST_PROBES))
+    probes = Probes(1, max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES))
 
     def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> AtNodes:
-        gauge = Gauge(posed, kernel, cell)
-        probed = gauge.probed(probes, posed.equation.residual, z, u)
-        return gauge.defect(z, z_before, z).truncation + probed
+        estimator = LocalError(posed, kernel, cell)
+        probed = estimator.probed(probes, posed.equation.residual, z, u)
+        return estimator.defect(z, z_before, z).truncation + probed
 
     z = whole.z(w)
     defect = jax.vmap(of_cell)(mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(u))
@@ -211,7 +211,9 @@ def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknow
     # Stiffness pins y at Gauss nodes, but not at a cell's end, which is where a condition reads it.
     # So this is its miss if it reads y from the polynomial through the nodes.
     ends = (whole.y(w) @ kernel.nodes.at(1.0))[cells_read(posed, mesh)]
-    gaps = jnp.where(np.equal(posed.counts.readings, 0)[:, None], ends - system.readings(w), 0.0)
+    gaps = jnp.where(
+        np.equal(posed.counts.functionals, 0)[:, None], ends - system.functionals(w), 0.0
+    )
     misread = posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
     return whole.as_unknown(defect, misread)
 
@@ -223,8 +225,8 @@ def _magnitudes(system: MeshSystem, root: _Root, u: Terms) -> tuple[Terms, Unkno
     def summed(basis: Array, total: Array) -> Array:
         return 2 * integrate(jnp.abs(basis[..., system.point_count :]), initial.T) + jnp.abs(total)
 
-    in_terms = summed(system.cells.own, u) + 2 * jnp.abs(system.cells.past)
+    in_terms = summed(system.cells.local, u) + 2 * jnp.abs(system.cells.history)
     conditions = jax.tree.map(jnp.abs, system.conditions)
-    in_readings = summed(system.reading_basis, system.readings(root.w)[..., None])[..., 0]
-    in_conditions = conditions.weigh(initial, in_readings) + conditions.values
+    in_functionals = summed(system.functional_basis, system.functionals(root.w)[..., None])[..., 0]
+    in_conditions = conditions.weigh(initial, in_functionals) + conditions.values
     return in_terms, system.joined(z + root.jacobian.magnitude(in_terms), in_conditions)

@@ -26,19 +26,19 @@ from ...._tracing.implicit import sparse_jvp
 from ...posing.equation import Equation
 from ...posing.motion import breaks_from_causes, breaks_move, edges_move, leaf_numbers, switches_at
 from ...posing.posed import Posed
-from .variation import Change, sized_change
+from .sensitivity import Change, sized_change
 
-_MOST_DOSES = 16  # that can coincide
-_MOST_SWITCHES = 4  # likewise, where those that move together count as one
+_MAX_DOSES = 16  # that can coincide
+_MAX_SWITCHES = 4  # likewise, where those that move together count as one
 
 
 def dose_count(equation: Equation) -> int:
     """How many consecutive doses are looked at on one edge."""
-    return min(len(equation.doses.positions), _MOST_DOSES) if equation.doses else 0
+    return min(len(equation.doses.positions), _MAX_DOSES) if equation.doses else 0
 
 
 def switch_count(equation: Equation) -> int:
-    return min(len(jax.eval_shape(switches_at, equation, equation.start)), _MOST_SWITCHES)
+    return min(len(jax.eval_shape(switches_at, equation, equation.start)), _MAX_SWITCHES)
 
 
 def may_separate(posed: Posed, varied: tuple[int, ...]) -> bool:
@@ -67,9 +67,9 @@ class Motion(NamedTuple):
         change = sized_change(posed, set(leaves) & set(varied))
         # A number changes alike wherever it stands, so an event stays on the switch that it marks.
         in_when, in_rhs = jax.tree.leaves(when), jax.tree.leaves(equation.function)
-        for own, same in posed.events.rules.shared if posed.events else ():
+        for place, same in posed.events.rules.shared if posed.events else ():
             if in_rhs[same] in change:
-                change[in_when[own]] = change[in_rhs[same]]
+                change[in_when[place]] = change[in_rhs[same]]
 
         def positions(posed: Posed) -> tuple[AtPoints, AtPoints]:
             breaks = breaks_from_causes(posed) if breaks_move(posed, varied) else posed.breaks

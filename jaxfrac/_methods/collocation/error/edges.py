@@ -23,10 +23,10 @@ from ...posing.equation import Equation, Points
 from ...posing.motion import coincidence_distance, looked_back, switches_at, switches_near
 from ...posing.posed import Posed
 from ..mesh import Cell, Mesh, thin_width
+from .caveats import Caveat
 from .coincidences import Coincidence, Motion, Resets, dose_count, switch_count
-from .doubts import Doubt
-from .jumps import least_jump
-from .variation import changed
+from .jumps import min_jump
+from .sensitivity import changed
 
 AtPoint = Float[Array, "terms entries"]
 Jumps = Float[Array, "causes entries"]
@@ -58,7 +58,7 @@ def _differ(speeds: Array, speed: Array) -> Array:
 
 class Finding(NamedTuple):
     coincidence: Coincidence
-    doubts: Index
+    caveats: Index
     followed_at: Scalar  # the last edge whose jumps in x the derivatives follow, or -infinity
     steps_separate: Flag  # a dose or a reset does not move with the edge
 
@@ -90,7 +90,7 @@ class Edge(NamedTuple):
         return cond(
             cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
             lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1)), order),
-            Finding(nothing, doubts=jnp.int32(0), followed_at=followed_at, steps_separate=no),
+            Finding(nothing, caveats=jnp.int32(0), followed_at=followed_at, steps_separate=no),
         )
 
     def separates(self) -> Flag:
@@ -194,21 +194,21 @@ class Edge(NamedTuple):
 
         # A jump that nothing here explains is taken to follow the user's break, or the event. If
         # the edge has another cause too, the jump's speed is unknown.
-        in_x = (self.cell.start > 0) & jnp.any(across > least_jump() * (size + sizes))
-        is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > least_jump() * nonzero(sizes)
+        in_x = (self.cell.start > 0) & jnp.any(across > min_jump() * (size + sizes))
+        is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > min_jump() * nonzero(sizes)
         is_unexplained = in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
         low, high = self._bounds
         has_inner = jnp.any((self.posed.inner > low) & (self.posed.inner < high))
         has_others = doses.are_here.any() | lags.are_here.any() | has_inner
-        doubts = Doubt.MOVING_JUMP.where(is_unexplained & has_others & (is_thin | (speed != 0)))
+        caveats = Caveat.MOVING_JUMP.where(is_unexplained & has_others & (is_thin | (speed != 0)))
         # At a low order y moves so far over the thin cell that the response is not linear.
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
         is_beyond = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
-        doubts |= Doubt.COINCIDING.where(is_thin & (is_beyond | self._misreads(lags, order)))
+        caveats |= Caveat.COINCIDING.where(is_thin & (is_beyond | self._misreads(lags, order)))
         numbers = doses.numbers, switches.numbers, lags.numbers
         found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
         followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
-        return Finding(found, doubts, followed_at, steps_separate)
+        return Finding(found, caveats, followed_at, steps_separate)
 
     def _misreads(self, lags: _Group, order: PerOrder) -> Flag:
         """Whether a lag reads its source with too large an error for a thin cell, of width w.

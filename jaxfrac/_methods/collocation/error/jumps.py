@@ -23,19 +23,19 @@ from ...posing.motion import edges_move, has_smooth_data, has_variable_lags, lea
 from ...posing.posed import Posed
 from ..cell.step import Step
 from ..mesh import Cell, is_narrowest, thin_width
-from .doubts import Doubt
-from .variation import changed, sized_change
+from .caveats import Caveat
+from .sensitivity import changed, sized_change
 
-LEAST_SHARE = 1e-7  # of each number, by which it is changed
+MIN_SHARE = 1e-7  # of each number, by which it is changed
 # The larger change is taken to move a jump by at most this, over the size of the smaller change.
-_MOST_SPEED = 200
+_MAX_SPEED = 200
 _LARGER = 8  # the second change over the first
 # Between the two, the second difference of |x|^p grows by 8^p. For p above 0.4 the cells resolve
 # its derivative to six digits, so only less growth counts as a jump.
-_LEAST_GROWTH = _LARGER**0.4
+_MIN_GROWTH = _LARGER**0.4
 
 
-def least_jump() -> float:
+def min_jump() -> float:
     """Relative to rhs. A smaller one leaves the derivative six digits."""
     return max(1e-6, 1e4 * float(np.finfo(working_dtype()).eps))
 
@@ -48,7 +48,7 @@ def may_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
     return bool(varied) and (has_variable_lags(posed) or not has_smooth_data(posed))
 
 
-class Suspect(NamedTuple):
+class JumpDetector(NamedTuple):
     """A cell, whose terms are `terms_of(posed)`, where y has these `sizes`."""
 
     posed: Posed
@@ -58,7 +58,7 @@ class Suspect(NamedTuple):
     sizes: PerEntry
     tol: Scalar
 
-    def doubts(self, is_rough: Flag, followed_at: Scalar | None, counts_kinks: bool) -> Index:
+    def caveats(self, is_rough: Flag, followed_at: Scalar | None, counts_kinks: bool) -> Index:
         """Whether a jump of rhs on this cell moves, or a kink does if that counts.
 
         The controller has marked any jump: a mapped cell starts there, or it is inside the cell.
@@ -69,12 +69,12 @@ class Suspect(NamedTuple):
         is_inside = is_rough | is_narrowest(posed.equation, cell)
         is_marked = is_inside | cell.is_mapped & (cell.start > 0) & (offsets < cell.width / 2)
         # The cells place a jump to about the tolerance.
-        share = in_data = jnp.clip(100 * self.tol, LEAST_SHARE, 1e-3)
+        share = in_data = jnp.clip(100 * self.tol, MIN_SHARE, 1e-3)
         if edges_move(posed, self.varied):
             low, high = posed.breaks[cell.segment + np.arange(2)]
             low = low if followed_at is None else followed_at
             distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
-            reach = _MOST_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
+            reach = _MAX_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
             distance = jnp.where(
                 distance < by_precision(100, 2) * thin_width(posed.equation), 0.0, distance
             )
@@ -82,7 +82,7 @@ class Suspect(NamedTuple):
             is_marked &= high - cell.start - offsets >= jnp.minimum(reach * in_data, cell.width / 2)
         arguments = (cell, offsets, self.terms_of, self.sizes, share, in_data)
         is_jump, is_kink = jnp.any(is_marked & jumps_at(posed, self.varied, *arguments), axis=1)
-        return Doubt.MOVING_JUMP.where(is_jump) | Doubt.MOVING_KINK.where(is_kink & counts_kinks)
+        return Caveat.MOVING_JUMP.where(is_jump) | Caveat.MOVING_KINK.where(is_kink & counts_kinks)
 
 
 def jumps_at(
@@ -97,7 +97,13 @@ def jumps_at(
 ) -> Bool[Array, "2 points"]:
     """Whether relative changes of these sizes take each point across a jump; and across a kink."""
     equation = leaf_numbers(posed).equation
-    data = (equation.function, equation.start, equation.doses, equation.lags, equation.history)
+    data = (
+        equation.function,
+        equation.start,
+        equation.doses,
+        equation.lags,
+        equation.initial_function,
+    )
     change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
 
     def rhs(factor: Scalar) -> AtNodes:
@@ -109,7 +115,7 @@ def jumps_at(
     values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_LARGER, _LARGER]))
     near, far = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
     size = jnp.abs(values).max(axis=(0, 2))[:, None]
-    is_jump = (near > least_jump() * size) & (far < _LEAST_GROWTH * near)
-    least_kink = jnp.maximum(least_jump() * in_terms, 1e3 * jnp.finfo(near.dtype).eps)
-    is_kink = (near > least_kink * (size + sizes[:, None])) & (far < _LARGER * _LEAST_GROWTH * near)
+    is_jump = (near > min_jump() * size) & (far < _MIN_GROWTH * near)
+    min_kink = jnp.maximum(min_jump() * in_terms, 1e3 * jnp.finfo(near.dtype).eps)
+    is_kink = (near > min_kink * (size + sizes[:, None])) & (far < _LARGER * _MIN_GROWTH * near)
     return jnp.stack([is_jump, is_kink]).any(axis=1)

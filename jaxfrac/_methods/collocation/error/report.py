@@ -16,7 +16,7 @@ from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh
-from .gauge import Gauge
+from .local_error import LocalError
 
 _NOISE_MARGIN = 100  # The roundings of many cells add up to some tens of those of one.
 # In chaos the response to rounding is one draw of a random growth, and the true error another. It
@@ -44,9 +44,9 @@ class Report(NamedTuple):
     residual: Scalar
     cause: Index  # of a failure, or else `Cause.NONE`
     stopped_at: Scalar  # or -1
-    is_cramped: Flag  # more room would have allowed more accuracy
+    lacks_capacity: Flag  # more room would have allowed more accuracy
     has_strong_pole: Flag | np.bool_ = np.False_  # what no cell resolves of it counts in the error
-    doubts: Index | np.int32 = np.int32(0)
+    caveats: Index | np.int32 = np.int32(0)
 
     @classmethod
     def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":
@@ -94,13 +94,15 @@ class Report(NamedTuple):
     def is_solved(self) -> Flag:
         return self.cause == Cause.NONE
 
-    def reliable_until(self, mesh: Mesh, alarm: Scalar) -> Scalar:
+    def reliable_until(self, mesh: Mesh, warning_threshold: Scalar) -> Scalar:
         """The start of the first cell whose error is above the alarm."""
-        errors = jnp.where(jnp.arange(mesh.room) < mesh.count, self.by_cell, 0.0)
+        errors = jnp.where(jnp.arange(mesh.capacity) < mesh.count, self.by_cell, 0.0)
         worst = jnp.max(errors)
-        crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(alarm, worst))]
-        before_failure = jnp.where(worst > alarm, crossing, jnp.maximum(self.stopped_at, 0))
-        when_solved = jnp.where(self.error <= alarm, mesh.end, crossing)
+        crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(warning_threshold, worst))]
+        before_failure = jnp.where(
+            worst > warning_threshold, crossing, jnp.maximum(self.stopped_at, 0)
+        )
+        when_solved = jnp.where(self.error <= warning_threshold, mesh.end, crossing)
         return jnp.where(self.is_solved, when_solved, before_failure)
 
 
@@ -120,9 +122,9 @@ def account(posed: Posed, kernel: Kernel, solved: Solved, responses: Errors) -> 
     sizes, eps = solved.sizes, jnp.finfo(solved.sizes.dtype).eps
 
     def between_nodes(cell: Cell, values: AtNodes, y_before: PerEntry) -> PerEntry:
-        gauge = Gauge(posed, kernel, cell)
-        error = largest(gauge.between(values, y_before, solved.is_stiff), axis=-1)
-        return gauge.discount(error, values) * error
+        estimator = LocalError(posed, kernel, cell)
+        error = largest(estimator.between(values, y_before, solved.is_stiff), axis=-1)
+        return estimator.discount(error, values) * error
 
     between = jax.vmap(between_nodes)(solved.cells, solved.values, solved.y_before)
     truncation = responses.truncation + between

@@ -38,7 +38,7 @@ class Memory(NamedTuple):
     initial: Initial
 
 
-class Past(NamedTuple):
+class HistoryTerm(NamedTuple):
     """Each term on a cell, as if z were 0 there."""
 
     terms: Terms
@@ -64,13 +64,13 @@ class Kernel(Protocol):
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         """From the cell's start."""
 
-    def own_matrix(self, cell: Cell) -> CellMatrix:
+    def local_matrix(self, cell: Cell) -> CellMatrix:
         """What `integrate` takes, for the integral over the cell itself."""
 
     def begin(self, initial: Initial) -> Memory:
         """The memory at the start."""
 
-    def recall(self, memory: Memory, cell: Cell) -> Past: ...
+    def recall(self, memory: Memory, cell: Cell) -> HistoryTerm: ...
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """The memory at the cell's end."""

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from ...._kernels.memory import (
     DECAYED,
     Exponentials,
-    Ladder,
+    RateGrid,
     decayed_sum,
     fastest_rate,
     lumping_error,
@@ -32,7 +32,7 @@ from ...._tracing.values import working_dtype
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..mesh import Cell
-from .kernel import MAPPED_POWER, Memory, Past, integrate, integrate_y
+from .kernel import MAPPED_POWER, HistoryTerm, Memory, integrate, integrate_y
 from .taylor import Basis, combine_taylor, taylor_basis
 
 _STIFF_RATIO = 8  # of the bound on |I^γ z| to its size; z of one sign gives 1 to 3
@@ -72,23 +72,23 @@ class _MemoryTables(NamedTuple):
     to_moments: Float[Array, "nodes powers"]  # ∫ distance^k/k!·z
 
     @classmethod
-    def of(cls, nodes: Nodes, ladder: Ladder, q: Scalar, own: _Tables) -> "_MemoryTables":
-        is_coarse = ladder.error > np.finfo(working_dtype()).eps
+    def of(cls, nodes: Nodes, rate_grid: RateGrid, q: Scalar, local: _Tables) -> "_MemoryTables":
+        is_coarse = rate_grid.error > np.finfo(working_dtype()).eps
         log_tau, change = nodes.singular_rule(_COARSE_RULE_DENSITY if is_coarse else _RULE_DENSITY)
-        distances, k = one_minus_power(log_tau, q), np.arange(ladder.powers)
+        distances, k = one_minus_power(log_tau, q), np.arange(rate_grid.powers)
         to_rule = change.T * q * jnp.exp((q - 1) * log_tau)
         varying = to_rule @ jnp.exp(jnp.log(distances)[:, None] * k)
-        to_moments = (nodes.at(1.0)[:, None] / (k + 1) + varying) / ladder.factorials
-        monomials = jnp.exp(k[:, None] * own.log_fractions) / ladder.factorials[:, None]
+        to_moments = (nodes.at(1.0)[:, None] / (k + 1) + varying) / rate_grid.factorials
+        monomials = jnp.exp(k[:, None] * local.log_fractions) / rate_grid.factorials[:, None]
         return cls(monomials, distances, to_rule, to_moments)
 
 
 @dataclasses.dataclass(frozen=True)
 class Powers:
-    """The static part of the kernel. With no `ladder` there is one mapped cell, and no memory."""
+    """The static part of the kernel. With no `rate_grid` there is one mapped cell, and no memory."""
 
     nodes: Nodes
-    ladder: Ladder | None
+    rate_grid: RateGrid | None
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
 
     def exponent(self, posed: Posed) -> Scalar:
@@ -101,38 +101,42 @@ class Powers:
 
     def __call__(self, posed: Posed) -> "PowerKernel":
         """For the equation's terms and the conditions' readings, whose α may be negative."""
-        has_readings = len(posed.lower) > posed.counts.terms
-        return self.of(posed.order, posed.lower, self.exponent(posed), has_readings)
+        has_functionals = len(posed.lower) > posed.counts.terms
+        return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
     def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
         def tables(q: Scalar) -> tuple[_Tables, _MemoryTables | None]:
-            own = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
-            return own, _MemoryTables.of(self.nodes, self.ladder, q, own) if self.ladder else None
+            local = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
+            return local, _MemoryTables.of(
+                self.nodes, self.rate_grid, q, local
+            ) if self.rate_grid else None
 
-        if self.ladder is None:
+        if self.rate_grid is None:
             return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
-        own, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
+        local, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
         assert remembering is not None
-        sums, k = Exponentials.of(self.ladder, order - lower), np.arange(self.ladder.powers)
+        sums, k = Exponentials.of(self.rate_grid, order - lower), np.arange(self.rate_grid.powers)
         hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
-        return PowerKernel(self.nodes, order, lower, q, own, _Tail(sums, hankel, remembering))
+        return PowerKernel(
+            self.nodes, order, lower, q, local, _HistoryKernel(sums, hankel, remembering)
+        )
 
 
-class _Tail(NamedTuple):
+class _HistoryKernel(NamedTuple):
     """The kernel past a cell's end."""
 
     sums: Exponentials
     hankel: Float[Array, "terms orders powers powers"]  # c_(k+l)
     tables: _MemoryTables
 
-    def first_rung(self, position: Scalar) -> Scalar | int:
+    def first_rate(self, position: Scalar) -> Scalar | int:
         """Where the rates begin on the ladder. Very near the start, faster ones are needed."""
-        ladder = self.sums.ladder
-        if ladder.log_rate(ladder.count) < math.log(fastest_rate()):
+        rate_grid = self.sums.rate_grid
+        if rate_grid.log_rate(rate_grid.count) < math.log(fastest_rate()):
             return 0
         log_position = jnp.log(lax.stop_gradient(jnp.where(position > 0, position, 1.0)))
-        height = math.log(lumping_error()) - log_position - ladder.log_slowest
-        return jnp.maximum(jnp.floor(height / ladder.step), 0)
+        height = math.log(lumping_error()) - log_position - rate_grid.log_slowest
+        return jnp.maximum(jnp.floor(height / rate_grid.step), 0)
 
 
 class PowerKernel(NamedTuple):
@@ -143,7 +147,7 @@ class PowerKernel(NamedTuple):
     lower: PerTerm
     q: Scalar
     tables: _Tables
-    tail: _Tail | None = None
+    tail: _HistoryKernel | None = None
 
     @property
     def alpha(self) -> PerTerm:
@@ -151,24 +155,24 @@ class PowerKernel(NamedTuple):
 
     @property
     def error(self) -> float:
-        return self.tail.sums.ladder.error if self.tail else 0.0
+        return self.tail.sums.rate_grid.error if self.tail else 0.0
 
-    def _own(self, cell: Cell) -> _Tables:
+    def _local(self, cell: Cell) -> _Tables:
         return take(self.tables, cell.is_mapped.astype(int)) if self.tail else self.tables
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
-        return cell.width * self._own(cell).fractions
+        return cell.width * self._local(cell).fractions
 
     def powers(self, cell: Cell) -> Float[Array, "terms orders targets"]:
         """offset^α."""
-        return (cell.width**self.alpha)[..., None] * self._own(cell).powers
+        return (cell.width**self.alpha)[..., None] * self._local(cell).powers
 
-    def own_matrix(self, cell: Cell) -> CellMatrix:
-        return self.powers(cell)[..., None] * self._own(cell).matrix
+    def local_matrix(self, cell: Cell) -> CellMatrix:
+        return self.powers(cell)[..., None] * self._local(cell).matrix
 
     def taylor_basis(self, cell: Cell, depth: int) -> Basis:
         is_first = cell.start == 0
-        log_x = jnp.log(cell.width) + self._own(cell).log_fractions
+        log_x = jnp.log(cell.width) + self._local(cell).log_fractions
         if self.tail:
             later = jnp.log(jnp.where(is_first, 1.0, cell.start + self.offsets(cell)))
             log_x = jnp.where(is_first, log_x, later)
@@ -177,7 +181,7 @@ class PowerKernel(NamedTuple):
     def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
         """Whether the first cell is stiff."""
         bound = largest(z, -1) * cell.width ** self.alpha[0] * inverse_factorial(self.alpha[0])
-        return bound > _STIFF_RATIO * largest(integrate_y(self.own_matrix(cell), z), -1)
+        return bound > _STIFF_RATIO * largest(integrate_y(self.local_matrix(cell), z), -1)
 
     def may_jump(self, cell: Cell) -> bool:
         return False
@@ -198,21 +202,21 @@ class PowerKernel(NamedTuple):
     def begin(self, initial: Initial) -> Memory:
         """The Taylor terms of y go into the slow part. Apart, both would grow and then cancel."""
         assert self.tail
-        (*columns, depth, entries), ladder = initial.shape, self.tail.sums.ladder
-        slow = jnp.zeros((*columns, len(self.lower), entries, ladder.powers))
+        (*columns, depth, entries), rate_grid = initial.shape, self.tail.sums.rate_grid
+        slow = jnp.zeros((*columns, len(self.lower), entries, rate_grid.powers))
         taylor = jnp.where(np.arange(depth) < self.order[:, None], initial.mT, 0.0)
-        modes = jnp.zeros((*columns, entries, ladder.count))
+        modes = jnp.zeros((*columns, entries, rate_grid.count))
         return Memory(modes, slow.at[..., 0, :, :depth].set(taylor), modes[..., 0], initial)
 
-    def recall(self, memory: Memory, cell: Cell) -> Past:
+    def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
         """past(δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
         assert self.tail
-        sums, first, offsets = self.tail.sums, self.tail.first_rung(cell.start), self.offsets(cell)
-        rates, weights = sums.ladder.rates(first), sums.weights(first)
+        sums, first, offsets = self.tail.sums, self.tail.first_rate(cell.start), self.offsets(cell)
+        rates, weights = sums.rate_grid.rates(first), sums.weights(first)
         decay = jnp.exp(-rates[:, None] * offsets)
         fast = weights * memory.modes[..., None, :, :]
-        slow = memory.slow * cell.width ** np.arange(sums.ladder.powers)
-        past = fast @ decay + slow @ self.tail.tables.monomials[cell.is_mapped.astype(int)]
+        slow = memory.slow * cell.width ** np.arange(sums.rate_grid.powers)
+        history = fast @ decay + slow @ self.tail.tables.monomials[cell.is_mapped.astype(int)]
 
         # A mapped cell has nodes so near its start that the fastest rate has not yet decayed.
         # The faster ones have seen only the last z, whose exact integral is known.
@@ -220,11 +224,11 @@ class PowerKernel(NamedTuple):
         resolved += self.tail.hankel[..., 0, :1] * offsets
         missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
         missing = jnp.where(rates[-1] * offsets < DECAYED, missing, 0.0)
-        past += missing * memory.last_z[..., None, :, None]
+        history += missing * memory.last_z[..., None, :, None]
         if len(self.lower) > 1:
             basis = self.taylor_basis(cell, memory.initial.shape[-2]).at[0].set(0.0)
-            past += combine_taylor(basis, memory.initial)
-        return Past(past, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
+            history += combine_taylor(basis, memory.initial)
+        return HistoryTerm(history, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ)) z(x + δ) dδ, over the cell.
@@ -232,19 +236,21 @@ class PowerKernel(NamedTuple):
         Both parts are updated by increments, which have no rounding bias to add up.
         """
         assert self.tail
-        ladder, width, modes = self.tail.sums.ladder, cell.width, memory.modes
+        rate_grid, width, modes = self.tail.sums.rate_grid, cell.width, memory.modes
         tables = take(self.tail.tables, cell.is_mapped.astype(int))
-        first = self.tail.first_rung(next_start)
+        first = self.tail.first_rate(next_start)
         if not isinstance(first, int):  # A new, slower rate starts as a copy of the slowest.
-            rungs = np.arange(ladder.count) + (first - self.tail.first_rung(cell.start)).astype(int)
+            rungs = np.arange(rate_grid.count) + (first - self.tail.first_rate(cell.start)).astype(
+                int
+            )
             modes = jnp.take(modes, rungs, axis=-1, mode="clip")
-        rates, last_z = ladder.rates(first), z @ self.nodes.at(1.0)
+        rates, last_z = rate_grid.rates(first), z @ self.nodes.at(1.0)
         varying = width * decayed_sum(z @ tables.to_rule, width * tables.distances, rates)
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
 
-        k = np.arange(ladder.powers)
+        k = np.arange(rate_grid.powers)
         powers, lag = width**k, k[:, None] - k
-        shift = jnp.where(lag > 0, (powers / ladder.factorials)[lag.clip(0)], 0.0)
+        shift = jnp.where(lag > 0, (powers / rate_grid.factorials)[lag.clip(0)], 0.0)
         moments = width * powers * (z @ tables.to_moments)
         slow = memory.slow + (memory.slow @ shift + integrate(self.tail.hankel, moments))
         return Memory(modes, slow, last_z, memory.initial)

@@ -25,7 +25,7 @@ from ...._kernels.shapes import (
     Scalar,
 )
 from ...._kernels.symbols import StepResponse, first_node, memory_rule, mismatch, order_near_start
-from ...._tracing.implicit import call_with_finite_slopes, finite
+from ...._tracing.implicit import call_with_finite_jvp, finite
 from ...._tracing.programs import Program
 from ...._tracing.pytrees import all_finite
 from ...._types.status import Cause
@@ -33,10 +33,10 @@ from ...method import by_precision
 from ...posing.equation import Equation
 from ...posing.posed import Posed
 from ..mesh import Cell, deepest_width
-from .kernel import MAPPED_POWER, Memory, Past
+from .kernel import MAPPED_POWER, HistoryTerm, Memory
 
-_MOST_EXPONENT = 400  # q; at a lower order than 0.01, the first cell shrinks instead
-_OWN_DENSITY = 16  # of the tanh-sinh rule, as for a real exponential
+_MAX_EXPONENT = 400  # q; at a lower order than 0.01, the first cell shrinks instead
+_LOCAL_DENSITY = 16  # of the tanh-sinh rule, as for a real exponential
 _MEMORY_DENSITY = 24  # one that turns as it decays needs more
 
 
@@ -45,7 +45,7 @@ def _inverse_symbol(
 ) -> Complex[Array, "points orders"]:
     """K in the posed units. Far past the memory's rates a symbol may overflow, and K is then 0."""
 
-    values = call_with_finite_slopes(
+    values = call_with_finite_jvp(
         jax.tree_util.Partial(_reciprocal), equation.symbol, equation.unit, s
     )
     return jnp.where(jnp.abs(s)[:, None] > fastest_rate(), finite(values), values)
@@ -79,7 +79,7 @@ class Symbols:
         _, power = order_near_start(
             functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
         )
-        return MAPPED_POWER / jnp.clip(jnp.min(power), MAPPED_POWER / _MOST_EXPONENT, 1)
+        return MAPPED_POWER / jnp.clip(jnp.min(power), MAPPED_POWER / _MAX_EXPONENT, 1)
 
     def fault(self, posed: Posed) -> Index:
         """Why the symbol cannot be used, or `Cause.NONE`."""
@@ -142,9 +142,9 @@ class SymbolKernel(NamedTuple):
     def _log_offsets(self, cell: Cell) -> Float[Array, " targets"]:
         return jnp.log(cell.width) + self._exponent(cell) * np.log(self.nodes.t)
 
-    def own_matrix(self, cell: Cell) -> CellMatrix:
+    def local_matrix(self, cell: Cell) -> CellMatrix:
         """By parts, (k ∗ z)(x) = k₁(x)·z(t) + ∫ (k₁(x - xτ^q) - k₁(x))·d z(tτ), over 0 < τ < 1."""
-        log_tau, slopes = self.nodes.rule_for_slopes(_OWN_DENSITY)
+        log_tau, slopes = self.nodes.rule_for_derivatives(_LOCAL_DENSITY)
         log_gaps = jnp.log(one_minus_power(log_tau, self._exponent(cell)))
         response = self.step_response(self._log_offsets(cell)[:, None] + jnp.append(0.0, log_gaps))
         whole, response = response[:, 0].T, response[:, 1:] - response[:, :1]
@@ -156,7 +156,7 @@ class SymbolKernel(NamedTuple):
         modes = jnp.zeros((*y.shape, 2 * len(memory_rule(fastest_rate())[0])))
         return Memory(modes, y[..., None, :, None], jnp.zeros_like(y), initial)
 
-    def recall(self, memory: Memory, cell: Cell) -> Past:
+    def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
         """past(δ) = y(0) + Re Σ_j W_j·exp(s_j·δ)·modes_j."""
         first, offsets = first_node(lax.stop_gradient(cell.start)), self.offsets(cell)
         s, weights = _window(jnp.asarray(_all_rates()[0]), first), _window(self.weights, first)
@@ -173,9 +173,11 @@ class SymbolKernel(NamedTuple):
         exact = self.step_response(jnp.append(log_offsets, log_decayed)).T
         missing = resolved - (exact[:, :-1] - exact[:, -1:])
         missing = jnp.where(-s.real[-1] * offsets < DECAYED, missing, 0.0)
-        past = (weighed @ decay + missing * memory.last_z[..., None])[..., None, :, :] + memory.slow
-        return Past(
-            past, jnp.abs(weighed).sum(axis=-1)[..., None, :] + jnp.abs(memory.slow[..., 0])
+        history = (weighed @ decay + missing * memory.last_z[..., None])[
+            ..., None, :, :
+        ] + memory.slow
+        return HistoryTerm(
+            history, jnp.abs(weighed).sum(axis=-1)[..., None, :] + jnp.abs(memory.slow[..., 0])
         )
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:

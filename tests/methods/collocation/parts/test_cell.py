@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import lambertw
 
-from jaxfrac._methods.collocation.cell import linear_solvers, newton, roots
+from jaxfrac._kernels import newton
+from jaxfrac._methods.collocation.cell import linear_solvers, roots
 from jaxfrac._methods.collocation.cell.step import Step
 from tests.methods.collocation.parts.posed import YES, cell_of, posed_with
 
@@ -25,20 +26,20 @@ def find_root(method, fn, start, **options):
 
 
 def test_plain_newton_finds_lamberts_function():
-    found = find_root(newton.plain_newton, lambda w: w * jnp.exp(w) - 1, 0.5, most_steps=9)
+    found = find_root(newton.plain_newton, lambda w: w * jnp.exp(w) - 1, 0.5, max_steps=9)
     assert found == (pytest.approx(lambertw(1).real, rel=1e-14), True)
 
 
 def test_only_the_damped_one_finds_the_root_of_arctan_from_afar():
-    assert not find_root(newton.plain_newton, jnp.arctan, 5.0, most_steps=9)[1]
-    root, converged = find_root(newton.damped_newton, jnp.arctan, 5.0, wanted=YES)
+    assert not find_root(newton.plain_newton, jnp.arctan, 5.0, max_steps=9)[1]
+    root, converged = find_root(newton.damped_newton, jnp.arctan, 5.0, is_active=YES)
     assert converged
     assert abs(root) < 1e-14
 
 
 def test_neither_claims_a_root_that_is_not_there():
-    assert not find_root(newton.plain_newton, lambda w: w**2 + 1, 0.7, most_steps=20)[1]
-    assert not find_root(newton.damped_newton, lambda w: w**2 + 1, 0.7, wanted=YES)[1]
+    assert not find_root(newton.plain_newton, lambda w: w**2 + 1, 0.7, max_steps=20)[1]
+    assert not find_root(newton.damped_newton, lambda w: w**2 + 1, 0.7, is_active=YES)[1]
 
 
 @pytest.mark.parametrize("bandwidth", [None, 1, 2])
@@ -46,21 +47,21 @@ def test_a_large_cells_iteration_inverts_its_matrix_and_the_transpose(bandwidth)
     rng = np.random.default_rng(0)
     coupling = np.triu(np.tril(rng.normal(size=(35, 35)), 1), -1) * 30 - 100 * np.eye(35)
     plan, posed = posed_with(lambda x, y: coupling @ y, np.ones(35), bandwidth=bandwidth)
-    side = rng.normal(size=(35, plan.nodes.count))
+    b = rng.normal(size=(35, plan.nodes.count))
 
     @jax.jit
     def solve(posed):
         kernel, cell = plan.kernel(posed), cell_of(0.5, 0.1)
         points = cell.points(posed.equation, kernel.offsets(cell))
-        own = kernel.own_matrix(cell)
-        jacobian = plan.linear_solver.linearise(posed.equation, points, jnp.ones((1, *side.shape)))
-        inverse = plan.linear_solver.invert(jacobian, own, jnp.ones(35))
-        return own[0, 0], inverse.solve(side), inverse.solve_transposed(side)
+        local = kernel.local_matrix(cell)
+        jacobian = plan.linear_solver.linearise(posed.equation, points, jnp.ones((1, *b.shape)))
+        inverse = plan.linear_solver.invert(jacobian, local, jnp.ones(35))
+        return local[0, 0], inverse.solve(b), inverse.solve_transposed(b)
 
-    own, solved, transposed = solve(posed)
-    matrix = np.eye(side.size) - np.kron(coupling, own)
-    np.testing.assert_allclose(matrix @ solved.ravel(), side.ravel(), atol=1e-9)
-    np.testing.assert_allclose(matrix.T @ transposed.ravel(), side.ravel(), atol=1e-9)
+    local, solved, transposed = solve(posed)
+    matrix = np.eye(b.size) - np.kron(coupling, local)
+    np.testing.assert_allclose(matrix @ solved.ravel(), b.ravel(), atol=1e-9)
+    np.testing.assert_allclose(matrix.T @ transposed.ravel(), b.ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize("find_root", [roots.nearby_root, roots.distant_root])
@@ -71,8 +72,8 @@ def test_one_step_solves_the_logistic_equation(find_root):
     def solve(posed):
         kernel = plan.kernel(posed)
         step = Step.onto(cell_of(0.0, 1.0), posed.equation, kernel, kernel.begin(posed.initial))
-        start = roots.Start(step.past.terms, jnp.ones(1), jnp.array(1e-15), YES, YES)
-        root = find_root(step.system(step.past.terms), linear_solvers.DIRECT, start)
+        start = roots.Start(step.history.terms, jnp.ones(1), jnp.array(1e-15), YES, YES)
+        root = find_root(step.system(step.history.terms), linear_solvers.DIRECT, start)
         return step.points.x, step.y(root.iterate.unknowns)[0]
 
     x, y = solve(posed)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfrac._methods.collocation.control.controller import Course, FixedEdges, Verdict
+from jaxfrac._methods.collocation.control.controller import ErrorTest, FixedEdges, MarchContext
 from jaxfrac._methods.collocation.control.predictive import Predictive
 from jaxfrac._methods.collocation.drivers.march import Attempt, march
 from jaxfrac._methods.collocation.mesh import Cell, empty_mesh
@@ -13,19 +13,19 @@ from jaxfrac._types.status import Cause
 from tests.methods.collocation.parts.posed import YES, posed_with
 
 
-def controlled(excess_of, breaks=(0.0, 1.0), stepper=None, mesh=None):
+def controlled(ratio_of, breaks=(0.0, 1.0), controller=None, mesh=None):
     """A march that solves nothing, and counts its tries."""
     plan, posed = posed_with(lambda x, y: y, 1.0, 1.0)
     mesh = mesh or empty_mesh(300, jnp.array(breaks), posed.end)
 
-    def try_cell(cell, run):
-        excess = excess_of(cell.start, cell.start + cell.width)
-        verdict = Verdict.of(YES, excess, jnp.ones(()), jnp.zeros(()), YES)
-        return Attempt(verdict, run.state + 1, (), lambda _: run.state + 1)
+    def attempt_cell(cell, run):
+        ratio = ratio_of(cell.start, cell.start + cell.width)
+        test = ErrorTest.of(YES, ratio, jnp.ones(()), jnp.zeros(()), YES)
+        return Attempt(test, run.state + 1, (), lambda _: run.state + 1)
 
     def run():
-        course = Course(posed.equation, plan.kernel(posed), mesh)
-        return march(try_cell, jnp.int32(0), (), stepper or Predictive(), course, YES)
+        context = MarchContext(posed.equation, plan.kernel(posed), mesh)
+        return march(attempt_cell, jnp.int32(0), (), controller or Predictive(), context, YES)
 
     end = jax.device_get(jax.jit(run)())
     return Cell(*(leaf[: end.mesh.count] for leaf in end.mesh.cells)), end

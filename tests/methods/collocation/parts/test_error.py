@@ -6,33 +6,35 @@ import numpy as np
 import pytest
 
 from jaxfrac._methods.collocation.error import report
-from jaxfrac._methods.collocation.error.gauge import Gauge, Probes
+from jaxfrac._methods.collocation.error.local_error import LocalError, Probes
 from tests.methods.collocation.parts.posed import cell_of, posed_with
 
 
-def gauged(use, rhs=lambda x, y: y):
+def estimate(use, rhs=lambda x, y: y):
     plan, posed = posed_with(rhs, 1.0)
-    return jax.jit(lambda: use(Gauge(posed, plan.kernel(posed), cell_of(0.5, 0.25)), plan.nodes))()
+    return jax.jit(
+        lambda: use(LocalError(posed, plan.kernel(posed), cell_of(0.5, 0.25)), plan.nodes)
+    )()
 
 
 def test_the_defect_is_nothing_for_a_low_polynomial_and_sees_a_step_before_the_first_node():
-    def both(gauge, nodes):
+    def both(estimator, nodes):
         z = jnp.array(1 + nodes.t[None] ** 3)
-        smooth, stepped = (gauge.defect(z, jnp.array([k]), z).truncation for k in (1, 0))
+        smooth, stepped = (estimator.defect(z, jnp.array([k]), z).truncation for k in (1, 0))
         return smooth, stepped[0] @ nodes.weights / nodes.t[0]
 
-    smooth, share = gauged(both)
+    smooth, share = estimate(both)
     assert np.abs(smooth).max() < 1e-13
     assert share == pytest.approx(1)
 
 
 def test_the_probes_find_the_area_of_a_pulse():
-    def area(gauge, nodes):
+    def area(estimator, nodes):
         zero = jnp.zeros((1, nodes.count))
-        missed = gauge.probed(Probes(64), gauge.posed.equation.residual, zero, zero[None])
-        return -gauge.cell.width * missed[0] @ nodes.weights
+        missed = estimator.probed(Probes(64), estimator.posed.equation.residual, zero, zero[None])
+        return -estimator.cell.width * missed[0] @ nodes.weights
 
-    pulse = gauged(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
+    pulse = estimate(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
     assert pulse == pytest.approx(1e-3 * np.pi**0.5, rel=1e-6)
 
 

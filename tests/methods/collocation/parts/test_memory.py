@@ -23,7 +23,7 @@ def test_the_memory_and_a_cells_own_matrix_add_up_to_the_integral_of_a_power(ord
             cell = Cell(edges[0], edges[1] - edges[0], edges[0] == 0, jnp.int32(0))
             x = cell.start + kernel.offsets(cell)
             z = x[None] ** order
-            y = kernel.recall(memory, cell).terms + integrate(kernel.own_matrix(cell), z)
+            y = kernel.recall(memory, cell).terms + integrate(kernel.local_matrix(cell), z)
             return kernel.absorb(memory, cell, z, edges[1]), (x, y[0, 0])
 
         ends = np.geomspace(1e-6, 1, 20)

@@ -17,7 +17,7 @@ from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
 from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
 from ...posing.breaks import shortest_segment
-from ..mesh import is_narrowest, least_width
+from ..mesh import is_narrowest, min_width
 from .crossings import Crossing, EventFlags, Path, PerEvent, Sample, Sides
 from .step import Step
 
@@ -34,7 +34,7 @@ def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
     return slope if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], slope)
 
 
-class Landing(NamedTuple):
+class EventLocation(NamedTuple):
     """What the events make of a cell's end."""
 
     cut: Scalar  # the width that the cell should have instead, or infinity
@@ -49,18 +49,18 @@ class Landing(NamedTuple):
     pushes: Float[Array, "events entries"]  # the change in y that takes each across
 
 
-def land(
+def locate_event(
     path: Path,
     crossing: Crossing,
     y_rate: PerEntry,
-    aimed_at: EventFlags,
+    targeted: EventFlags,
     is_thin: Flag | bool,
     is_fixed: Flag,
     cuts: Index,
-) -> Landing:
+) -> EventLocation:
     """Whether any event fires at the cell's end, and otherwise which width to try.
 
-    `aimed_at` marks the roots that the cell was cut for, and `cuts` counts its slight cuts so far.
+    `targeted` marks the roots that the cell was cut for, and `cuts` counts its slight cuts so far.
     Its end `is_fixed` if it is a break, or a discontinuity that a lag has carried there.
     """
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
@@ -77,16 +77,16 @@ def land(
     clearance, last_speeds = signs * earlier.values, crossing.sides.speeds
     keeps_speed = (last_speeds > 0) & (speeds > last_speeds / 10)
     is_transversal = (speeds > 0) & (clearance > 4 * earlier.bands) | keeps_speed
-    approaches = (is_transversal | aimed_at) & (path.directions * signs <= 0)
+    approaches = (is_transversal | targeted) & (path.directions * signs <= 0)
     gaps = jnp.where(approaches, (distances - margins) / nonzero(speeds), jnp.inf)
-    first, least = jnp.argmin(gaps), least_width(equation, cell.start)
+    first, least = jnp.argmin(gaps), min_width(equation, cell.start)
     is_near = approaches & (jnp.abs(distances) <= end.bands + margins + speeds * shortest_segment())
     # A function of x alone lands on the very float, unless its own rounding keeps it from there.
     has_landed = jnp.abs(distances - margins) <= 0.9 * margins + end.x_rounding * 2.0**cuts / 32
     fires = (has_landed & approaches)[first] | is_fixed & is_near.any()
 
     has_crossing, inside = crossing.crosses.any(), jnp.maximum(path.offset(crossing.t), least)
-    is_sudden = (has_crossing | aimed_at.any() & ~fires) & (is_narrowest(equation, cell) | is_thin)
+    is_sudden = (has_crossing | targeted.any() & ~fires) & (is_narrowest(equation, cell) | is_thin)
     # A root that all but coincides with a break is put on it.
     fires &= ~has_crossing | is_fixed & (cell.width - inside < shortest_segment())
     # A step of Newton's method forward stays short by more than its own error.
@@ -94,13 +94,13 @@ def land(
     moved = cell.width + gaps[first] * jnp.where(share > 0, 1 - jnp.clip(10 * share, 0.003, 0.5), 1)
     is_in_reach = (share < 1) & (share > -_NEAR_END * path.q)
     cut = jnp.where(has_crossing, inside, jnp.where(is_in_reach, moved, jnp.inf))
-    sudden = jnp.where(has_crossing, crossing.crosses, aimed_at)
+    sudden = jnp.where(has_crossing, crossing.crosses, targeted)
     fired = jnp.where(is_sudden, sudden, fires & is_near)
 
     # y is put two margins past the root, unless the function is all but one of x alone.
     pushes = finite(jnp.maximum(distances + 2 * margins, 0) / end.margins)
     pushes = jnp.where(fired & ~is_sudden & (in_y + end.margins > end.x_rounding / 15), pushes, 0)
-    return Landing(
+    return EventLocation(
         cut=jnp.where(is_sudden | fires, jnp.inf, cut),
         fired=fired,
         first=jnp.where(fired.any(), jnp.argmax(fired), first).astype(np.int32),

@@ -23,8 +23,8 @@ def driven_sizes(posed: Posed, solver: LinearSolver, sizes: PerEntry) -> PerEntr
     middle = whole.points(equation, posed.end * np.array([0.5]))
     u = sizes[:, None] * np.abs(uneven(counts.terms + counts.lags, counts.entries, 1))
     jacobian = solver.linearise(equation, middle, u)
-    own = jnp.abs(jacobian.diagonal())
-    return equation.pooled(((jacobian.magnitude(u) - own * u[0]) / (1 + own))[:, 0])
+    local = jnp.abs(jacobian.diagonal())
+    return equation.pooled(((jacobian.magnitude(u) - local * u[0]) / (1 + local))[:, 0])
 
 
 def field_membership(posed: Posed, solver: LinearSolver) -> PerEntry:

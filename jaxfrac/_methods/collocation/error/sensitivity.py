@@ -31,7 +31,7 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     data: list[object] = [
         equation.function,
         equation.start if equation.traits.reads_x else None,
-        equation.history and (equation.history, equation.lags),
+        equation.initial_function and (equation.initial_function, equation.lags),
         equation.doses and equation.doses.amounts,
     ]
     data += [numbered.initial, numbered.conditions.values]

@@ -6,5 +6,5 @@ Where it does not, the solve's status is not OK. Whoever asked for the draft the
 import jax
 
 # Part of `jit`'s key, so that a user's jitted function never serves a draft to another caller.
-drafting = jax.make_user_context(False)
-DRAFT_SUFFIX = "_draft"  # of the name of a `compiled` function that is one
+speculating = jax.make_user_context(False)
+SPECULATIVE_SUFFIX = "_speculatively"  # of the name of a `compiled` function that is one

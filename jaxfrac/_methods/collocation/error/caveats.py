@@ -9,7 +9,7 @@ from ...._kernels.shapes import Flag, Index
 from ...._types.status import Cause
 
 
-class Doubt(enum.IntFlag):
+class Caveat(enum.IntFlag):
     """They gather as the bits of one integer. Each is named as its `Cause`, the gravest last."""
 
     COINCIDING = enum.auto()
@@ -22,12 +22,12 @@ class Doubt(enum.IntFlag):
     def where(self, is_present: ArrayLike) -> Index:
         return jnp.where(is_present, jnp.int32(self), jnp.int32(0))
 
-    def is_in(self, doubts: ArrayLike) -> Flag:
-        return jnp.bitwise_and(doubts, int(self)) > 0
+    def is_in(self, caveats: ArrayLike) -> Flag:
+        return jnp.bitwise_and(caveats, int(self)) > 0
 
 
-def gravest(doubts: ArrayLike, otherwise: Index) -> Index:
+def most_serious(caveats: ArrayLike, otherwise: Index) -> Index:
     """The cause to report."""
-    for name, doubt in Doubt.__members__.items():
-        otherwise = jnp.where(doubt.is_in(doubts), Cause[name], otherwise)
+    for name, caveat in Caveat.__members__.items():
+        otherwise = jnp.where(caveat.is_in(caveats), Cause[name], otherwise)
     return otherwise

@@ -18,9 +18,9 @@ from ..mesh import Cell, is_narrowest, may_hold_pole
 
 UNIFORM_PROBES = 512  # over the interval: a narrower pulse may be missed, and more slow every solve
 _PROBE_BLOCK = 32  # about as many as the nodes, so that a narrow cell pays little
-LEAST_PROBES = 8  # on a cell that is due fewer, the nodes are close enough
+MIN_PROBES = 8  # on a cell that is due fewer, the nodes are close enough
 _MEAN_SHARE = 1 / 30  # of z's top modes: the mean that the rule misses at a jump or a kink
-_BLUR_MARGIN = 20  # above what the controller lets pass
+_X_ROUNDING_MARGIN = 20  # above what the controller lets pass
 
 
 class Probes(NamedTuple):
@@ -48,7 +48,7 @@ class CellError(NamedTuple):
         return largest(jnp.abs(self.at_nodes) + self.between + self.later, axis=-1)
 
 
-class Gauge(NamedTuple):
+class LocalError(NamedTuple):
     posed: Posed
     kernel: Kernel
     cell: Cell
@@ -73,11 +73,11 @@ class Gauge(NamedTuple):
         later = jnp.where(self.kernel.order[:, None] > 1, above_rounding, 0.0)
         return Defect(truncation, rounding, later)
 
-    def probes(self, least_blocks: int) -> Probes:
+    def probes(self, min_blocks: int) -> Probes:
         """The cell's share of them. A mapped cell's nodes are q times as far apart at its end."""
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
-        is_wide = due * jnp.where(self.cell.is_mapped, self.kernel.q, 1.0) > LEAST_PROBES
-        return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), least_blocks).astype(int))
+        is_wide = due * jnp.where(self.cell.is_mapped, self.kernel.q, 1.0) > MIN_PROBES
+        return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int))
 
     def probed(
         self, probes: Probes, residual: Callable[..., AtNodes], *at_nodes: PyTree
@@ -119,7 +119,7 @@ class Gauge(NamedTuple):
         )
         return jnp.maximum(tail, gap[..., None])
 
-    def blur(self, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
+    def x_rounding(self, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
         """How far y moves on the cell from one x to the next that can be stored.
 
         Just past a singular point that is far more than y's rounding, and rhs is as uncertain.
@@ -140,10 +140,10 @@ class Gauge(NamedTuple):
         No x tells the inside of a narrowest cell from its edges, nor an error from the blur. Then
         only the effect further on counts.
         """
-        is_blurred = error < _BLUR_MARGIN * self.blur(y, z)
+        is_x_rounding = error < _X_ROUNDING_MARGIN * self.x_rounding(y, z)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
         is_least = is_narrowest(self.posed.equation, self.cell) | self.is_thin
-        return jnp.where(is_least | is_blurred, effect, 1.0)
+        return jnp.where(is_least | is_x_rounding, effect, 1.0)
 
 
 def rounding_defect(magnitude: AtNodes, memory_error: Scalar | float = 0.0) -> AtNodes:

@@ -16,17 +16,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from ...._kernels.powers import largest, nonzero
-from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
-from ...._tracing.loops import while_loop
-from ...._tracing.pytrees import all_finite, where, zeros_like
-from ...._tracing.sharding import vary_alike
+from .._tracing.loops import while_loop
+from .._tracing.pytrees import all_finite, where, zeros_like
+from .._tracing.sharding import vary_alike
+from .powers import largest, nonzero
+from .shapes import Flag, Index, PerEntry, Scalar, Terms
 
 NEWTON_SHARE = 1e-2  # of a cell's tolerance, so that the iteration's error is not seen beside it
 # With this many steps left, a change above 0.1 is given up: a narrower cell is the cheaper cure.
 _LAST_STEPS = 6
-_MOST_DAMPED_STEPS = 50  # Each takes a new matrix, so a search that wanders must end.
-_LEAST_DAMPING = 2.0**-12  # Fifty steps that short would hardly leave the guess.
+_MAX_DAMPED_STEPS = 50  # Each takes a new matrix, so a search that wanders must end.
+_MIN_DAMPING = 2.0**-12  # Fifty steps that short would hardly leave the guess.
 # A matrix is kept for the next step while each correction is this much shorter than the last.
 _FAST_CONTRACTION = 0.03
 # A correction below eps to this power that no longer shrinks is rounding, magnified.
@@ -61,7 +61,7 @@ def plain_newton(
     full_step: FullStep,
     start: Iterate,
     accuracy: Scalar,
-    most_steps: Index,
+    max_steps: Index,
 ) -> Root:
     """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`."""
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
@@ -77,12 +77,12 @@ def plain_newton(
         # The next change would be about change²/last_change, unless rounding has taken over.
         is_noise = (change <= eps**0.5) & (change > last_change / 2) & (root.steps > 0)
         converged = (change**2 <= accuracy * last_change) | is_noise
-        is_lost = (root.steps >= most_steps - _LAST_STEPS) & (change > 0.1)
+        is_lost = (root.steps >= max_steps - _LAST_STEPS) & (change > 0.1)
         root = Root(following, linearisation, converged, root.steps + 1)
         return root, jnp.where(is_lost, jnp.inf, change)
 
     def is_running(state: tuple[Root, Scalar]) -> Array:
-        return ~state[0].converged & (state[0].steps < most_steps) & jnp.isfinite(state[1])
+        return ~state[0].converged & (state[0].steps < max_steps) & jnp.isfinite(state[1])
 
     return while_loop(is_running, step, (Root.at(start, linearise), accuracy))[0]
 
@@ -108,28 +108,28 @@ class _Search(NamedTuple):
 
 
 def damped_newton(
-    linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, wanted: Flag
+    linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, is_active: Flag
 ) -> Root:
     """For a fixed cell, or a whole interval. Each step is halved until it helps."""
-    linearise, start, no = jax.jit(linearise), vary_alike(start, wanted), jnp.zeros((), bool)
+    linearise, start, no = jax.jit(linearise), vary_alike(start, is_active), jnp.zeros((), bool)
 
     def step(state: tuple[Root, Flag]) -> tuple[Root, Flag]:
         root = state[0]
         linearisation, least = linearise(root.iterate)
         scale = jnp.broadcast_to(least, root.iterate.u.shape[-3:-1])
         search = while_loop(
-            lambda search: ~search.accepted & (search.damping >= _LEAST_DAMPING),
-            lambda search: _try_step(full_step, search, accuracy),
+            lambda search: ~search.accepted & (search.damping >= _MIN_DAMPING),
+            lambda search: _damped_step(full_step, search, accuracy),
             _Search(linearisation, root.iterate, root.iterate, jnp.ones(()), scale, ~no, no, no),
         )
         steps = root.steps + (search.damping > 0)
         root = Root(search.trial(), search.linearisation, search.converged, steps)
-        return root, search.accepted & ~search.converged & (root.steps < _MOST_DAMPED_STEPS)
+        return root, search.accepted & ~search.converged & (root.steps < _MAX_DAMPED_STEPS)
 
-    return while_loop(lambda state: state[1], step, (Root.at(start, linearise), wanted))[0]
+    return while_loop(lambda state: state[1], step, (Root.at(start, linearise), is_active))[0]
 
 
-def _try_step(full_step: FullStep, search: _Search, accuracy: Scalar) -> _Search:
+def _damped_step(full_step: FullStep, search: _Search, accuracy: Scalar) -> _Search:
     """Deuflhard's test: a step is good if the next one, with the same matrix, is shorter.
 
     See his Newton Methods for Nonlinear Problems (2004), section 3.3.

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from ...._kernels.newton import NEWTON_SHARE, Root
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
-from ...posing.motion import edges_move, has_unlisted_echoes, has_variable_lags
+from ...posing.motion import edges_move, has_variable_lags, propagates_unlisted
 from ...posing.posed import Posed
-from ..cell.newton import NEWTON_SHARE, Root
 from ..cell.roots import Start
 from ..cell.step import Step
-from ..control.controller import AHEAD_SHARE, Course, Verdict
+from ..control.controller import AHEAD_SHARE, ErrorTest, MarchContext
 from ..control.eventful import Eventful
-from ..error import variation
+from ..error import sensitivity
 from ..error.coincidences import Coincidence, Motion, Resets
 from ..error.columns import Columns
 from ..error.edges import Edge, Finding, terms_before
-from ..error.gauge import CellError, Gauge
-from ..error.jumps import Suspect, may_jump
+from ..error.jumps import JumpDetector, may_jump
+from ..error.local_error import CellError, LocalError
 from ..error.report import is_noise, peaks_unresolved, relative, with_margin
 from ..memory.kernel import Kernel, Memory, integrate_y
 from ..memory.powers import PowerKernel
@@ -46,16 +46,16 @@ class Pass(NamedTuple):
     kernel: Kernel
     tol: Scalar
     final_sizes: PerEntry  # of y, if an earlier pass has found them
-    change: variation.Change
+    change: sensitivity.Change
     motion: Motion | None
 
-    def course(self, mesh: Mesh) -> Course:
-        return Course(
+    def context(self, mesh: Mesh) -> MarchContext:
+        return MarchContext(
             self.posed.equation, self.kernel, mesh, edges_move(self.posed, self.plan.varied)
         )
 
     def eventful(self) -> Eventful:
-        follows = bool(self.motion) and has_unlisted_echoes(self.posed)
+        follows = bool(self.motion) and propagates_unlisted(self.posed)
         return Eventful(self.posed.counts.lags, follows, follows and has_variable_lags(self.posed))
 
     def columns(self, stacked: Array) -> Columns:
@@ -70,7 +70,7 @@ class Sizes(NamedTuple):
     rounding: PerEntry
     noise: PerEntry  # the rounding of a single cell
     residual: PerEntry
-    variation: PerEntry
+    sensitivity: PerEntry
     peak: PerEntry  # y on a cell so narrow that it may hold a pole
     unresolved: PerEntry  # the change in rhs with x alone there, times the share that is hidden
 
@@ -85,7 +85,7 @@ class State(NamedTuple):
     ahead: Float[Array, "sizes entries"]  # the same, on cells that were tried and not kept
     integrals: Float[Array, "sizes entries"] | None  # of the sizes so far, if rhs may have a pole
     is_stiff: EntryFlags | None
-    doubts: Index
+    caveats: Index
     last_terms: Float[Array, "terms entries"] | None  # whole and before any reset, for a `Motion`
 
 
@@ -97,7 +97,7 @@ class Record(NamedTuple):
     coincidence: Coincidence | None
 
 
-class Gauged(NamedTuple):
+class Estimate(NamedTuple):
     """A solved cell, with the responses to its defects and to those of the past."""
 
     z: AtNodes  # these two are of each column
@@ -109,16 +109,16 @@ class Gauged(NamedTuple):
     is_rough: Array
 
 
-class Tried(NamedTuple):
+class SolvedCell(NamedTuple):
     """A cell that has been solved and judged."""
 
     this: Pass
     run: March[State, Record]
     step: Step
     root: Root
-    gauged: Gauged
+    estimate: Estimate
     scales: Sizes
-    verdict: Verdict
+    test: ErrorTest
     state: State  # if it is not kept
     grown: State  # if it is, but for what `advance` finds
     record: Record
@@ -130,23 +130,25 @@ class Tried(NamedTuple):
 
     def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> State:
         """The state at its end. An event at either edge accounts for any jump of rhs there."""
-        this, step, (z, u, _), doubts = self.this, self.step, self.root.iterate, self.grown.doubts
+        this, step, (z, u, _), caveats = self.this, self.step, self.root.iterate, self.grown.caveats
 
         def terms_of(posed: Posed) -> Terms:
             moved = _step(this, posed, step.cell, self.run)
-            return moved.system(this.columns(moved.past.terms).solution).terms(z)
+            return moved.system(this.columns(moved.history.terms).solution).terms(z)
 
         if may_jump(this.posed, this.plan.varied):
-            suspect = Suspect(this.posed, this.plan.varied, step, terms_of, self.scales.y, this.tol)
+            detector = JumpDetector(
+                this.posed, this.plan.varied, step, terms_of, self.scales.y, this.tol
+            )
             followed_at = self.finding.followed_at if self.finding else None
-            here = suspect.doubts(self.gauged.is_rough, followed_at, this.plan.is_repeated)
-            doubts |= jnp.where(has_event, 0, here)
+            here = detector.caveats(self.estimate.is_rough, followed_at, this.plan.is_repeated)
+            caveats |= jnp.where(has_event, 0, here)
         return self.grown._replace(
-            doubts=doubts | self.finding.doubts if self.finding else doubts,
+            caveats=caveats | self.finding.caveats if self.finding else caveats,
             last_terms=u[..., -1] if self.finding else None,
-            memory=step.advance(self.gauged.z, next_start),
+            memory=step.advance(self.estimate.z, next_start),
             last_u=(u - step.known)[..., -1],
-            last_y=self.gauged.y @ this.plan.nodes.at(1.0),
+            last_y=self.estimate.y @ this.plan.nodes.at(1.0),
         )
 
 
@@ -156,7 +158,7 @@ def solve_cell(
     run: March[State, Record],
     resets: Resets,
     hint: tuple[AtNodes, Flag] | None = None,
-) -> Tried:
+) -> SolvedCell:
     """A `hint` is a guess of y, and whether to use it. `resets` are those at the cell's start."""
     state, nodes, equation = run.state, this.plan.nodes, this.posed.equation
     step = _step(this, this.posed, cell, run)
@@ -166,32 +168,34 @@ def solve_cell(
         is_stiff = this.kernel.find_stiff(cell, root.iterate.unknowns)
         state = state._replace(is_stiff=jnp.where(cell.start == 0, is_stiff, state.is_stiff))
     finding = _find_coincidence(this, step, root, run, resets)
-    gauge = Gauge(this.posed, this.kernel, cell, finding.coincidence.is_thin if finding else False)
-    gauged = _gauge(this, gauge, step, root, state, _varied_z(this, step, root, run))
+    estimator = LocalError(
+        this.posed, this.kernel, cell, finding.coincidence.is_thin if finding else False
+    )
+    estimate = _estimate(this, estimator, step, root, state, _varied_z(this, step, root, run))
 
-    seen = jnp.maximum(state.seen, gauged.sizes)
-    integrals = None if state.integrals is None else state.integrals + cell.width * gauged.sizes
-    scales = _scales(this, *_past_any_pole(this, (seen, state.ahead), gauged.sizes, integrals))
+    seen = jnp.maximum(state.seen, estimate.sizes)
+    integrals = None if state.integrals is None else state.integrals + cell.width * estimate.sizes
+    scales = _scales(this, *_past_any_pole(this, (seen, state.ahead), estimate.sizes, integrals))
     so_far = Sizes(*seen)
     ignored = is_noise(equation.pooled(so_far.y), so_far.noise)
-    own_error = jnp.where(ignored & is_noise(gauged.error, so_far.noise), 0.0, gauged.error)
-    verdict = _judge(this, step, root, gauged._replace(error=own_error), state, scales)
-    verdict = verdict.if_thin(finding.coincidence.is_thin) if finding else verdict
+    local_error = jnp.where(ignored & is_noise(estimate.error, so_far.noise), 0.0, estimate.error)
+    test = _error_test(this, step, root, estimate._replace(error=local_error), state, scales)
+    test = test.if_thin(finding.coincidence.is_thin) if finding else test
 
     error = relative(jnp.where(ignored, 0.0, so_far.truncation + so_far.rounding), scales.y)
-    tape = gauged.y if this.posed.counts.lags else None
-    series = gauged.values @ nodes.to_chebyshev()
+    tape = estimate.y if this.posed.counts.lags else None
+    series = estimate.values @ nodes.to_chebyshev()
     record = Record(root.iterate.unknowns, series, error, tape, finding and finding.coincidence)
-    ahead = jnp.where(verdict.is_solved, jnp.maximum(state.ahead, gauged.sizes), state.ahead)
+    ahead = jnp.where(test.is_solved, jnp.maximum(state.ahead, estimate.sizes), state.ahead)
     after = state._replace(seen=seen, integrals=integrals)
-    return Tried(
+    return SolvedCell(
         this,
         run,
         step,
         root,
-        gauged,
+        estimate,
         scales,
-        verdict,
+        test,
         run.state._replace(ahead=ahead),
         after,
         record,
@@ -220,14 +224,14 @@ def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> St
 
 def _find_root(this: Pass, step: Step, state: State, hint: tuple[AtNodes, Flag] | None) -> Root:
     """From a y that stays as it was at the end of the cell before."""
-    system, counts = step.system(this.columns(step.past.terms).solution), this.posed.counts
+    system, counts = step.system(this.columns(step.history.terms).solution), this.posed.counts
     guess = state.last_u[..., None] + step.known
     if hint:
-        guess = jnp.broadcast_to(guess, system.past.shape)
+        guess = jnp.broadcast_to(guess, system.history.shape)
         guess = guess.at[0].set(jnp.where(hint[1], hint[0], guess[0]))
     if counts.lags:  # A past value on an earlier cell is known already.
-        is_settled = jnp.all(step.own == 0, axis=-1)
-        guess = jnp.where(is_settled, system.past, guess.at[counts.terms :].set(guess[0]))
+        is_settled = jnp.all(step.local == 0, axis=-1)
+        guess = jnp.where(is_settled, system.history, guess.at[counts.terms :].set(guess[0]))
     accuracy = jnp.maximum(NEWTON_SHARE * this.tol, jnp.finfo(this.tol.dtype).eps)
     (seen,) = _past_any_pole(this, (state.seen,), jnp.abs(state.last_u[0]), state.integrals)
     start = Start(guess, Sizes(*seen).y, accuracy, step.cell.start == 0, step.cell.is_mapped)
@@ -244,41 +248,41 @@ def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> 
         moved = _step(this, posed, step.cell, run)
         return posed.equation.rhs(moved.points, u + (moved.known - step.known))
 
-    sides = variation.response(rhs, this.posed, this.change, z)
-    sides += jacobian.times(this.columns(step.past.terms).variations)
+    sides = sensitivity.response(rhs, this.posed, this.change, z)
+    sides += jacobian.times(this.columns(step.history.terms).sensitivities)
     return inverse.solve(finite(sides))
 
 
-def _gauge(
-    this: Pass, gauge: Gauge, step: Step, root: Root, state: State, varied_z: AtNodes
-) -> Gauged:
+def _estimate(
+    this: Pass, estimator: LocalError, step: Step, root: Root, state: State, varied_z: AtNodes
+) -> Estimate:
     (z, u, _), (jacobian, inverse), equation = root.iterate, root.linearisation, step.equation
-    past = this.columns(step.past.terms)
+    history = this.columns(step.history.terms)
     eps = jnp.finfo(z.dtype).eps
-    summed = this.columns(step.past.magnitude).solution[..., None] + jnp.abs(u)
+    summed = this.columns(step.history.magnitude).solution[..., None] + jnp.abs(u)
     magnitude = jnp.abs(z) + jacobian.magnitude(summed)
     missed, unresolved = _residual_and_unresolved(step, z, u)
-    defect = gauge.defect(z, this.columns(state.memory.last_z).solution, magnitude)
-    probes = gauge.probes(this.plan.controller.least_probe_blocks)
-    truncation = defect.truncation + gauge.probed(probes, equation.residual, z, u) + missed
+    defect = estimator.defect(z, this.columns(state.memory.last_z).solution, magnitude)
+    probes = estimator.probes(this.plan.controller.min_probe_blocks)
+    truncation = defect.truncation + estimator.probed(probes, equation.residual, z, u) + missed
 
     # One solve gives the responses to this cell's defects, and to the errors of the past.
-    inheriting = jacobian.times(jnp.stack([past.truncation, past.rounding]))
+    inheriting = jacobian.times(jnp.stack([history.truncation, history.rounding]))
     sides = jnp.stack([truncation, defect.rounding, *inheriting])
-    own, inherited = jnp.split(inverse.solve(sides, _ESTIMATE_RESIDUAL), 2)
-    integral, truncated, rounded = integrate_y(step.own, jnp.concatenate([z[None], own]))
-    solved = past.solution[0] + integral
+    local, inherited = jnp.split(inverse.solve(sides, _ESTIMATE_RESIDUAL), 2)
+    integral, truncated, rounded = integrate_y(step.local, jnp.concatenate([z[None], local]))
+    solved = history.solution[0] + integral
     values = step.series_values(z, solved, state.is_stiff)
-    between = gauge.between(values, this.columns(state.last_y).solution, state.is_stiff)
+    between = estimator.between(values, this.columns(state.last_y).solution, state.is_stiff)
     if (
         this.posed.counts.lags or this.posed.events
     ):  # They read y as a plain polynomial, on the first cell too.
         between += jnp.abs(solved @ this.plan.nodes.tail())
     error = CellError(truncated, between, defect.later).total
 
-    weight = gauge.discount(error, solved, z)[:, None]
+    weight = estimator.discount(error, solved, z)[:, None]
     limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the responses would overflow.
-    responses = jnp.clip(jnp.concatenate([weight * own + inherited, varied_z]), -limit, limit)
+    responses = jnp.clip(jnp.concatenate([weight * local + inherited, varied_z]), -limit, limit)
     all_z = jnp.concatenate([z[None], responses])
     all_y, seen = step.y(all_z), Sizes(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
@@ -290,13 +294,13 @@ def _gauge(
         rounding=rounding + eps * summed[0],
         noise=noise,
         residual=missed / nonzero(magnitude + equation.sizes(seen.y)[:, None]),
-        variation=y.variations.sum(axis=0),
+        sensitivity=y.sensitivities.sum(axis=0),
         peak=jnp.where(is_at_pole, u[0], 0.0),
         unresolved=unresolved,
     )
     is_rough = jnp.any(largest(defect.truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
     sizes = largest(jnp.stack(at_nodes), axis=-1)
-    return Gauged(all_z, all_y, values, error, largest(between, axis=-1), sizes, is_rough)
+    return Estimate(all_z, all_y, values, error, largest(between, axis=-1), sizes, is_rough)
 
 
 def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes, AtNodes]:
@@ -326,29 +330,33 @@ def _past_any_pole(
 
 def _scales(this: Pass, seen: Array, ahead: Array) -> Sizes:
     """What errors are measured against: the size so far, or a share of what is known to come."""
-    coming = Sizes(*this.posed.equation.sizes(ahead, tail_share=1.0))
+    coming = Sizes(*this.posed.equation.sizes(ahead, atol_share=1.0))
     coming = coming._replace(y=jnp.minimum(coming.y, this.final_sizes))
     pairs = zip(seen, coming, strict=True)
     return Sizes(*(this.posed.equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
 
 
-def _judge(
-    this: Pass, step: Step, root: Root, gauged: Gauged, state: State, scales: Sizes
-) -> Verdict:
+def _error_test(
+    this: Pass, step: Step, root: Root, estimate: Estimate, state: State, scales: Sizes
+) -> ErrorTest:
     nodes = this.plan.nodes
-    blur = this.columns(Gauge(this.posed, this.kernel, step.cell).blur(gauged.y, gauged.z))
-    error, allowed = gauged.error, this.tol * scales.y
-    noise = Sizes(*gauged.sizes).noise + blur.solution
+    x_rounding = this.columns(
+        LocalError(this.posed, this.kernel, step.cell).x_rounding(estimate.y, estimate.z)
+    )
+    error, allowed = estimate.error, this.tol * scales.y
+    noise = Sizes(*estimate.sizes).noise + x_rounding.solution
     if this.change:
-        varied = this.columns(gauged.y).variations[0]
-        last = this.columns(state.last_y).variations[0]
+        varied = this.columns(estimate.y).sensitivities[0]
+        last = this.columns(state.last_y).sensitivities[0]
         gap = jnp.where(this.kernel.may_jump(step.cell), 0, jnp.abs(varied @ nodes.at(0.0) - last))
         error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
-        allowed = jnp.stack([allowed, variation.allowed_error(this.tol, scales.variation)])
-        summed = this.columns(step.past.magnitude).variations[0, 0] + jnp.max(scales.variation)
+        allowed = jnp.stack([allowed, sensitivity.allowed_error(this.tol, scales.sensitivity)])
+        summed = this.columns(step.history.magnitude).sensitivities[0, 0] + jnp.max(
+            scales.sensitivity
+        )
         # Its forcing may cancel, and leave only the rounding of y.
-        rounding = jnp.finfo(error.dtype).eps * summed + blur.variations[0]
-        noise = jnp.stack([noise, noise + variation.NOISE_MARGIN * rounding])
+        rounding = jnp.finfo(error.dtype).eps * summed + x_rounding.sensitivities[0]
+        noise = jnp.stack([noise, noise + sensitivity.NOISE_MARGIN * rounding])
     is_finite = ~step.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
-    verdict = Verdict.of(root.converged & ~step.has_bad_lag, error, allowed, noise, is_finite)
-    return verdict._replace(is_rough=gauged.is_rough)
+    test = ErrorTest.of(root.converged & ~step.has_bad_lag, error, allowed, noise, is_finite)
+    return test._replace(is_rough=estimate.is_rough)

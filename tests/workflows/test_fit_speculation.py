@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
-from jaxfrac._tracing.drafts import drafting
+from jaxfrac._tracing.speculation import speculating
 from tests import oracles
 
 pytestmark = pytest.mark.slow
@@ -18,7 +18,7 @@ def relaxing(x, order, log_rate):
 
 
 def uses_a_draft(fn):
-    return "solve_as_draft" in str(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
+    return "solve_speculatively" in str(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
 
 
 @pytest.mark.parametrize("log_rate", [0.5, 5.0], ids=["mild", "too stiff for one cell"])
@@ -32,7 +32,7 @@ def test_a_fit_has_all_its_digits_either_way(log_rate):
 
 def test_a_jitted_model_serves_no_draft_to_another_caller():
     model = jax.jit(relaxing)
-    with drafting(True):
+    with speculating(True):
         assert uses_a_draft(model)
     assert not uses_a_draft(model)
 
