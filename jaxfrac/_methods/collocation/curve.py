@@ -55,10 +55,10 @@ class CellCurve(Curve):
         series = _sum((self.series, index, t))
         # t has no derivative in x at the start, so at order 1 the slope there is put in by hand.
         if self.is_stiff is None:
-            slope = series / self.mesh.cell(jnp.int32(0)).width
+            derivative = series / self.mesh.cell(jnp.int32(0)).width
         else:
-            slope = self.z[0] @ self.nodes.at(0.0)
-        taylor += jnp.where((s == 0) & (self.order == 1), slope * s, 0.0)
+            derivative = self.z[0] @ self.nodes.at(0.0)
+        taylor += jnp.where((s == 0) & (self.order == 1), derivative * s, 0.0)
         on_first = taylor + positive_power(t[:, None], power) * series
         return jnp.where(index[:, None] == 0, on_first, series)
 
@@ -68,8 +68,8 @@ class CellCurve(Curve):
         below = self._from_z(offset / self.unit, lower, deepest) / self.unit**lower
         if deepest:
             return below
-        _, slope = jax.jvp(self.values, (offset,), (jnp.ones_like(offset),))
-        return jnp.where(is_above, jnp.where(offset[:, None] == 0, jnp.nan, slope), below)
+        _, derivative = jax.jvp(self.values, (offset,), (jnp.ones_like(offset),))
+        return jnp.where(is_above, jnp.where(offset[:, None] == 0, jnp.nan, derivative), below)
 
     def _from_z(self, position: AtPoints, lower: Array, deepest: int) -> Values:
         """D^lower y = Taylor terms + I^α z, with α = γ - lower."""
@@ -138,11 +138,11 @@ class OperatorCurve(CellCurve):
         )
 
 
-Lookup = tuple[OnCells, Int[Array, " points"], AtPoints]
+_SeriesAtPoints = tuple[OnCells, Int[Array, " points"], AtPoints]
 """The series of all cells, and each point's cell and t."""
 
 
-def _sum(lookup: Lookup) -> Values:
+def _sum(lookup: _SeriesAtPoints) -> Values:
     """Σ series_k·T_k(2t - 1). For many points, by Clenshaw's recurrence (Math. Comp. 9, 1955).
 
     That runs five times as fast, but its derivatives would take long to compile.
@@ -156,7 +156,7 @@ def _sum(lookup: Lookup) -> Values:
     return already_computed(_sum_of_basis, total, lookup)
 
 
-def _sum_of_basis(lookup: Lookup) -> Values:
+def _sum_of_basis(lookup: _SeriesAtPoints) -> Values:
     series, index, t = lookup
     basis = chebyshev_basis(t, series.shape[-1])
     if len(series) == 1:

@@ -20,42 +20,42 @@ from ...posing.equation import Equation, Points
 
 
 class Dense(NamedTuple):
-    slopes: Float[Array, "entries terms entries nodes"]
+    partials: Float[Array, "entries terms entries nodes"]
 
     @classmethod
     def of(cls, equation: Equation, points: Points, u: Terms) -> "Dense":
         return cls(finite(jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)))
 
     def times(self, u: Terms) -> AtNodes:
-        return jnp.sum(self.slopes * u[..., None, :, :, :], axis=(-3, -2))
+        return jnp.sum(self.partials * u[..., None, :, :, :], axis=(-3, -2))
 
     def magnitude(self, u: Terms) -> AtNodes:
         """The sum of the sizes of the products in `times`."""
-        return Dense(jnp.abs(self.slopes)).times(jnp.abs(u))
+        return Dense(jnp.abs(self.partials)).times(jnp.abs(u))
 
     def diagonal(self) -> AtNodes:
         """∂rhsᵢ/∂yᵢ."""
-        return jnp.sum(self.slopes[:, 0] * np.eye(len(self.slopes))[:, :, None], axis=1)
+        return jnp.sum(self.partials[:, 0] * np.eye(len(self.partials))[:, :, None], axis=1)
 
     def matrix(self, local: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
         """[i, n, j, m] = Σ_terms ∂rhsᵢ/∂uⱼ at node n · own[j, n, m]."""
-        return jnp.sum(self.slopes[..., None] * local, axis=1).swapaxes(1, 2)
+        return jnp.sum(self.partials[..., None] * local, axis=1).swapaxes(1, 2)
 
     def invert_at_nodes(self, weights: Terms) -> LU:
         """(I - Σ_terms ∂rhs/∂u · weights)⁻¹ at each node."""
-        identity = np.eye(len(self.slopes))
-        matrices = identity - jnp.sum(self.slopes * weights, axis=1).transpose(2, 0, 1)
+        identity = np.eye(len(self.partials))
+        matrices = identity - jnp.sum(self.partials * weights, axis=1).transpose(2, 0, 1)
         return lax.map(LU.of, matrices)
 
     @staticmethod
-    def times_at_node(slopes: Array, u: Float[Array, "terms entries"]) -> PerEntry:
-        return jnp.tensordot(slopes, u, 2)
+    def times_at_node(partials: Array, u: Float[Array, "terms entries"]) -> PerEntry:
+        return jnp.tensordot(partials, u, 2)
 
 
 class Banded(NamedTuple):
     """The bands only guide the iteration. Products are exact, whatever the true bandwidth."""
 
-    slopes: Float[Array, "terms bands entries nodes"]
+    partials: Float[Array, "terms bands entries nodes"]
     equation: Equation
     points: Points
     u: Terms
@@ -79,17 +79,17 @@ class Banded(NamedTuple):
         return jax.jvp(lambda at: self.equation.rhs(self.points, at), (self.u,), (u,))[1]
 
     def magnitude(self, u: Terms) -> AtNodes:
-        return self.times_at_node(jnp.abs(self.slopes), jnp.abs(u))
+        return self.times_at_node(jnp.abs(self.partials), jnp.abs(u))
 
     def diagonal(self) -> AtNodes:
-        return self.slopes[0, self.slopes.shape[1] // 2]
+        return self.partials[0, self.partials.shape[1] // 2]
 
     def invert_at_nodes(self, weights: Terms) -> BandFactors:
-        _, count, entries, nodes = self.slopes.shape
+        _, count, entries, nodes = self.partials.shape
         weights = jnp.broadcast_to(weights, (len(weights), entries, nodes))
         nearby = jax.vmap(neighbours, (0, None))(weights, count // 2)
         identity = np.eye(count)[count // 2][:, None]
-        bands = identity - jnp.sum(self.slopes * nearby, axis=0).transpose(2, 0, 1)
+        bands = identity - jnp.sum(self.partials * nearby, axis=0).transpose(2, 0, 1)
         return lax.map(factorise_bands, bands)
 
     @staticmethod

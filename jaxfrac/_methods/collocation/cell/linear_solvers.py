@@ -43,7 +43,7 @@ class Iterative(NamedTuple):
     jacobian: Jacobian
     local: CellMatrix
     lower: CellMatrix
-    slopes: Array  # these two are for each node in turn
+    partials: Array  # these two are for each node in turn
     inverses: LU | BandFactors
     sizes: Float[Array, "entries 1"]
 
@@ -51,7 +51,7 @@ class Iterative(NamedTuple):
     def of(cls, jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> "Iterative":
         lower = _lower_factor(local)
         inverses = jacobian.invert_at_nodes(jnp.diagonal(lower, axis1=-2, axis2=-1))
-        by_node = jnp.moveaxis(jacobian.slopes, -1, 0)
+        by_node = jnp.moveaxis(jacobian.partials, -1, 0)
         return cls(jacobian, local, lower, by_node, inverses, sizes[:, None])
 
     def _times(self, z: AtNodes) -> AtNodes:
@@ -61,10 +61,10 @@ class Iterative(NamedTuple):
         """(I - ∂rhs/∂u · L)⁻¹ · side, by forward substitution."""
 
         def substitute(z: Array, row: PyTree) -> tuple[Array, None]:
-            node, weights, slopes, inverse, known = row
+            node, weights, partials, inverse, known = row
             is_shared = weights.shape[1] == 1
             earlier = weights[:, 0] @ z if is_shared else jnp.sum(weights.mT * z, axis=1)
-            known += self.jacobian.times_at_node(slopes, earlier)
+            known += self.jacobian.times_at_node(partials, earlier)
             return z.at[node].set(inverse.solve(known)), None
 
         start = vary_alike(jnp.zeros_like(b.T), self)
@@ -74,17 +74,17 @@ class Iterative(NamedTuple):
         """(I - ∂rhs/∂u · L)⁻ᵀ · side, by backward substitution."""
 
         def substitute(known: Array, row: PyTree) -> tuple[Array, Array]:
-            node, weights, slopes, inverse = row
+            node, weights, partials, inverse = row
             solved = inverse.solve_transposed(known[node])
             u = jnp.broadcast_to(solved, (len(weights), len(solved)))
-            on_u = _transposed(functools.partial(self.jacobian.times_at_node, slopes), u)(solved)
+            on_u = _transposed(functools.partial(self.jacobian.times_at_node, partials), u)(solved)
             return known + jnp.sum(weights.mT * on_u[:, None], axis=0), solved
 
         return lax.scan(substitute, vary_alike(b.T, self), self._rows(), reverse=True)[1].T
 
     def _rows(self) -> PyTree:
         by_row = jnp.moveaxis(self.lower, -2, 0)
-        return np.arange(len(by_row)), by_row, self.slopes, self.inverses
+        return np.arange(len(by_row)), by_row, self.partials, self.inverses
 
     def solve(self, b: AtNodes, tol: float | None = None) -> AtNodes:
         """For one side or a stack of them, to the residual `tol`."""

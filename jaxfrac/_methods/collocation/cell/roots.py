@@ -23,44 +23,44 @@ _RELAXED = 1e-4  # a relative step from which Newton's method is safe
 _MAX_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
 
 
-class Start(NamedTuple):
+class RootSearch(NamedTuple):
     """Of the search."""
 
     guess: Terms
-    seen: PerEntry  # the size of y so far
+    sizes_so_far: PerEntry  # the size of y so far
     accuracy: Scalar  # relative to that
     is_first_cell: Flag
     is_mapped: Flag
 
 
-RootFinder = Callable[[CellSystem, LinearSolver, Start], Root]
+RootFinder = Callable[[CellSystem, LinearSolver, RootSearch], Root]
 
 
-def linear_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
+def linear_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """One solve."""
-    linear, _ = system.linearise(solver, system.history, start.seen)
+    linear, _ = system.linearise(solver, system.history, start.sizes_so_far)
     z = linear.inverse.solve(system.equation.rhs(system.points, system.history))
     return Root(Iterate(z, system.terms(z)), linear, jnp.ones((), bool), jnp.int32(1))
 
 
-def nearby_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
+def nearby_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """For a cell that can be narrowed if this fails."""
     max_steps = jnp.where(start.is_first_cell, _MAX_FIRST_STEPS, _MAX_STEPS)
     return plain_newton(*_for_newton(system, solver, start), start.accuracy, max_steps)
 
 
-def distant_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
+def distant_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """For a cell that is fixed."""
     return damped_newton(*_for_newton(system, solver, start), start.accuracy, jnp.ones((), bool))
 
 
 def _for_newton(
-    system: CellSystem, solver: LinearSolver, start: Start
+    system: CellSystem, solver: LinearSolver, start: RootSearch
 ) -> tuple[Linearise, FullStep, Iterate]:
     shape = system.history.shape
     first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
     full_step = functools.partial(_full_step, system)
-    return lambda iterate: system.linearise(solver, iterate.u, start.seen), full_step, first
+    return lambda iterate: system.linearise(solver, iterate.u, start.sizes_so_far), full_step, first
 
 
 def _full_step(
@@ -81,7 +81,7 @@ class _Relaxation(NamedTuple):
     steps: Index
 
 
-def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root:
+def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """`nearby_root`, under a symbol that may be bounded.
 
     Just after a singular point y then solves y = past + c·rhs(y), for a c that does not shrink with
@@ -101,7 +101,7 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: Start) -> Root
         growth = jnp.max(weights[0] * jacobian.diagonal())
         share, here = 1 / jnp.maximum(2.001 * growth - 1, 1), flow(u)
         change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(here)
-        scale = min_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.seen)
+        scale = min_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.sizes_so_far)
         scale = nonzero(scale + jnp.minimum(jnp.abs(here), jnp.abs(change)))
         size = largest(change / scale)
         damping = jnp.minimum(1, state.radius / nonzero(size))

@@ -37,12 +37,14 @@ class CellSystem(NamedTuple):
         return residual if self.impulse is None else residual - self.impulse
 
     def linearise(
-        self, solver: LinearSolver, u: Terms, seen: PerEntry
+        self, solver: LinearSolver, u: Terms, sizes_so_far: PerEntry
     ) -> tuple[Linearisation, PerEntry]:
-        """The Jacobian at u with its inverse, and the size of each entry: at least that `seen`."""
+        """The Jacobian at u with its inverse, and the size of each entry: at least that `sizes_so_far`."""
         jacobian = solver.linearise(self.equation, self.points, u)
-        reach = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
-        sizes = self.equation.sizes(min_sizes(self.equation, jacobian, u, reach, seen))
+        local_weight = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
+        sizes = self.equation.sizes(
+            min_sizes(self.equation, jacobian, u, local_weight, sizes_so_far)
+        )
         return Linearisation(jacobian, solver.invert(jacobian, self.local, nonzero(sizes))), sizes
 
 
@@ -52,14 +54,14 @@ def cancelling_share() -> float:
 
 
 def min_sizes(
-    equation: Equation, jacobian: Jacobian, u: Terms, reach: AtNodes, seen: PerEntry
+    equation: Equation, jacobian: Jacobian, u: Terms, local_weight: AtNodes, sizes_so_far: PerEntry
 ) -> PerEntry:
     """How large each entry of y is, or is about to be. One that is pure rounding gets a floor.
 
-    `reach` is the change in y for a unit change in z.
+    `local_weight` is the change in y for a unit change in z.
     """
-    if len(seen) == 1:
-        return jnp.maximum(largest(u[0], axis=-1), seen)
-    response = reach / (1 + reach * jnp.abs(jacobian.diagonal()))
+    if len(sizes_so_far) == 1:
+        return jnp.maximum(largest(u[0], axis=-1), sizes_so_far)
+    response = local_weight / (1 + local_weight * jnp.abs(jacobian.diagonal()))
     driven = largest(jnp.abs(u[0]) + cancelling_share() * response * jacobian.magnitude(u), axis=-1)
-    return equation.pooled(jnp.maximum(driven, seen))
+    return equation.pooled(jnp.maximum(driven, sizes_so_far))

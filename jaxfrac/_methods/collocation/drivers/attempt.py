@@ -16,7 +16,7 @@ from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scal
 from ...._tracing.implicit import finite
 from ...posing.motion import edges_move, has_variable_lags, propagates_unlisted
 from ...posing.posed import Posed
-from ..cell.roots import Start
+from ..cell.roots import RootSearch
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, ErrorTest, MarchContext
 from ..control.eventful import Eventful
@@ -62,7 +62,7 @@ class Pass(NamedTuple):
         return Columns.of(stacked, int(bool(self.change)))
 
 
-class Sizes(NamedTuple):
+class Maxima(NamedTuple):
     """The largest on one cell, or so far. They are stacked in the state, to share one kernel."""
 
     y: PerEntry
@@ -75,7 +75,7 @@ class Sizes(NamedTuple):
     unresolved: PerEntry  # the change in rhs with x alone there, times the share that is hidden
 
 
-class State(NamedTuple):
+class MarchState(NamedTuple):
     """At the end of the last cell."""
 
     memory: Memory
@@ -89,7 +89,7 @@ class State(NamedTuple):
     last_terms: Float[Array, "terms entries"] | None  # whole and before any reset, for a `Motion`
 
 
-class Record(NamedTuple):
+class CellRecord(NamedTuple):
     z: AtNodes
     series: AtNodes
     error: Scalar
@@ -113,22 +113,22 @@ class SolvedCell(NamedTuple):
     """A cell that has been solved and judged."""
 
     this: Pass
-    run: March[State, Record]
+    run: March[MarchState, CellRecord]
     step: Step
     root: Root
     estimate: Estimate
-    scales: Sizes
+    scales: Maxima
     test: ErrorTest
-    state: State  # if it is not kept
-    grown: State  # if it is, but for what `advance` finds
-    record: Record
+    state: MarchState  # if it is not kept
+    grown: MarchState  # if it is, but for what `advance` finds
+    record: CellRecord
     finding: Finding | None
 
     @property
     def is_thin(self) -> Flag | bool:
         return self.finding.coincidence.is_thin if self.finding else False
 
-    def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> State:
+    def advance(self, next_start: Scalar, has_event: Flag | bool = False) -> MarchState:
         """The state at its end. An event at either edge accounts for any jump of rhs there."""
         this, step, (z, u, _), caveats = self.this, self.step, self.root.iterate, self.grown.caveats
 
@@ -155,7 +155,7 @@ class SolvedCell(NamedTuple):
 def solve_cell(
     this: Pass,
     cell: Cell,
-    run: March[State, Record],
+    run: March[MarchState, CellRecord],
     resets: Resets,
     hint: tuple[AtNodes, Flag] | None = None,
 ) -> SolvedCell:
@@ -175,8 +175,10 @@ def solve_cell(
 
     seen = jnp.maximum(state.seen, estimate.sizes)
     integrals = None if state.integrals is None else state.integrals + cell.width * estimate.sizes
-    scales = _scales(this, *_past_any_pole(this, (seen, state.ahead), estimate.sizes, integrals))
-    so_far = Sizes(*seen)
+    scales = _scales(
+        this, *_bounded_near_poles(this, (seen, state.ahead), estimate.sizes, integrals)
+    )
+    so_far = Maxima(*seen)
     ignored = is_noise(equation.pooled(so_far.y), so_far.noise)
     local_error = jnp.where(ignored & is_noise(estimate.error, so_far.noise), 0.0, estimate.error)
     test = _error_test(this, step, root, estimate._replace(error=local_error), state, scales)
@@ -185,7 +187,7 @@ def solve_cell(
     error = relative(jnp.where(ignored, 0.0, so_far.truncation + so_far.rounding), scales.y)
     tape = estimate.y if this.posed.counts.lags else None
     series = estimate.values @ nodes.to_chebyshev()
-    record = Record(root.iterate.unknowns, series, error, tape, finding and finding.coincidence)
+    record = CellRecord(root.iterate.unknowns, series, error, tape, finding and finding.coincidence)
     ahead = jnp.where(test.is_solved, jnp.maximum(state.ahead, estimate.sizes), state.ahead)
     after = state._replace(seen=seen, integrals=integrals)
     return SolvedCell(
@@ -204,25 +206,27 @@ def solve_cell(
 
 
 def _find_coincidence(
-    this: Pass, step: Step, root: Root, run: March[State, Record], resets: Resets
+    this: Pass, step: Step, root: Root, run: March[MarchState, CellRecord], resets: Resets
 ) -> Finding | None:
     if this.motion is None:
         return None
     assert run.records.coincidence and run.state.last_terms is not None
     cell, u = step.cell, root.iterate.u
-    sizes = Sizes(*run.state.seen).y
+    sizes = Maxima(*run.state.seen).y
     first = terms_before(step.equation, cell, step.points.position, u)
     edge = Edge(this.posed, this.motion, run.mesh, cell, resets, run.records.coincidence)
     before = jnp.where(cell.start == 0, first, run.state.last_terms)
     return edge.find(before, u, sizes, this.kernel.order)
 
 
-def _step(this: Pass, posed: Posed, cell: Cell, run: March[State, Record]) -> Step:
+def _step(this: Pass, posed: Posed, cell: Cell, run: March[MarchState, CellRecord]) -> Step:
     step = Step.onto(cell, posed.equation, this.kernel, run.state.memory)
     return step.with_lags(run.mesh, lambda at: (run.mesh.cell(at), jnp.asarray(run.records.y)[at]))
 
 
-def _find_root(this: Pass, step: Step, state: State, hint: tuple[AtNodes, Flag] | None) -> Root:
+def _find_root(
+    this: Pass, step: Step, state: MarchState, hint: tuple[AtNodes, Flag] | None
+) -> Root:
     """From a y that stays as it was at the end of the cell before."""
     system, counts = step.system(this.columns(step.history.terms).solution), this.posed.counts
     guess = state.last_u[..., None] + step.known
@@ -233,12 +237,12 @@ def _find_root(this: Pass, step: Step, state: State, hint: tuple[AtNodes, Flag] 
         is_settled = jnp.all(step.local == 0, axis=-1)
         guess = jnp.where(is_settled, system.history, guess.at[counts.terms :].set(guess[0]))
     accuracy = jnp.maximum(NEWTON_SHARE * this.tol, jnp.finfo(this.tol.dtype).eps)
-    (seen,) = _past_any_pole(this, (state.seen,), jnp.abs(state.last_u[0]), state.integrals)
-    start = Start(guess, Sizes(*seen).y, accuracy, step.cell.start == 0, step.cell.is_mapped)
+    (seen,) = _bounded_near_poles(this, (state.seen,), jnp.abs(state.last_u[0]), state.integrals)
+    start = RootSearch(guess, Maxima(*seen).y, accuracy, step.cell.start == 0, step.cell.is_mapped)
     return this.plan.find_root(system, this.plan.linear_solver, start)
 
 
-def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> AtNodes:
+def _varied_z(this: Pass, step: Step, root: Root, run: March[MarchState, CellRecord]) -> AtNodes:
     """Of the variations. Their own past drives them, and so does the change in the problem."""
     (z, u, _), (jacobian, inverse) = root.iterate, root.linearisation
     if not this.change:
@@ -254,7 +258,7 @@ def _varied_z(this: Pass, step: Step, root: Root, run: March[State, Record]) -> 
 
 
 def _estimate(
-    this: Pass, estimator: LocalError, step: Step, root: Root, state: State, varied_z: AtNodes
+    this: Pass, estimator: LocalError, step: Step, root: Root, state: MarchState, varied_z: AtNodes
 ) -> Estimate:
     (z, u, _), (jacobian, inverse), equation = root.iterate, root.linearisation, step.equation
     history = this.columns(step.history.terms)
@@ -284,11 +288,11 @@ def _estimate(
     limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the responses would overflow.
     responses = jnp.clip(jnp.concatenate([weight * local + inherited, varied_z]), -limit, limit)
     all_z = jnp.concatenate([z[None], responses])
-    all_y, seen = step.y(all_z), Sizes(*state.seen)
+    all_y, seen = step.y(all_z), Maxima(*state.seen)
     y, noise = this.columns(all_y), jnp.abs(rounded) + eps * summed[0]
     rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(noise, seen.noise[:, None]))
     is_at_pole = equation.traits.may_have_pole and may_hold_pole(equation, step.cell)
-    at_nodes = Sizes(
+    at_nodes = Maxima(
         y=u[0],
         truncation=jnp.abs(y.truncation) + weight * between,
         rounding=rounding + eps * summed[0],
@@ -317,34 +321,34 @@ def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes,
     return z - rhs[:, :-1], jnp.broadcast_to(unresolved, z.shape)
 
 
-def _past_any_pole(
+def _bounded_near_poles(
     this: Pass, largest_sizes: tuple[Array, ...], here: Array, integrals: Array | None
 ) -> tuple[Array, ...]:
     """Beside a y that is unbounded, any error would look small. So its sizes are then local."""
     if integrals is None:
         return largest_sizes
-    seen, bound = Sizes(*largest_sizes[0]), _POLE_MARGIN * jnp.maximum(here, integrals)
+    seen, bound = Maxima(*largest_sizes[0]), _POLE_MARGIN * jnp.maximum(here, integrals)
     bound = jnp.where(peaks_unresolved(seen.peak, seen.y), bound, jnp.inf)
     return tuple(jnp.minimum(one, bound) for one in largest_sizes)
 
 
-def _scales(this: Pass, seen: Array, ahead: Array) -> Sizes:
+def _scales(this: Pass, seen: Array, ahead: Array) -> Maxima:
     """What errors are measured against: the size so far, or a share of what is known to come."""
-    coming = Sizes(*this.posed.equation.sizes(ahead, atol_share=1.0))
+    coming = Maxima(*this.posed.equation.sizes(ahead, atol_share=1.0))
     coming = coming._replace(y=jnp.minimum(coming.y, this.final_sizes))
     pairs = zip(seen, coming, strict=True)
-    return Sizes(*(this.posed.equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
+    return Maxima(*(this.posed.equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
 
 
 def _error_test(
-    this: Pass, step: Step, root: Root, estimate: Estimate, state: State, scales: Sizes
+    this: Pass, step: Step, root: Root, estimate: Estimate, state: MarchState, scales: Maxima
 ) -> ErrorTest:
     nodes = this.plan.nodes
     x_rounding = this.columns(
         LocalError(this.posed, this.kernel, step.cell).x_rounding(estimate.y, estimate.z)
     )
     error, allowed = estimate.error, this.tol * scales.y
-    noise = Sizes(*estimate.sizes).noise + x_rounding.solution
+    noise = Maxima(*estimate.sizes).noise + x_rounding.solution
     if this.change:
         varied = this.columns(estimate.y).sensitivities[0]
         last = this.columns(state.last_y).sensitivities[0]

@@ -26,7 +26,7 @@ from ...._tracing.pytrees import take
 from ..cell.crossings import Path
 from ..cell.event_location import EventLocation
 from ..memory.kernel import integrate_y, stepped
-from .attempt import Sizes, SolvedCell, State
+from .attempt import MarchState, Maxima, SolvedCell
 
 _STEEP = 100  # times the mean rate between two events
 _EARLIEST = 1e-3  # of the interval: the least time by which an event's error is divided
@@ -53,7 +53,7 @@ def steepness(location: EventLocation, elapsed: Scalar) -> Scalar:
     return jnp.where(location.is_sudden, 0.0, speed * elapsed / nonzero(_STEEP * sides.sizes[k]))
 
 
-def past_event(
+def after_event(
     solved: SolvedCell,
     path: Path,
     location: EventLocation,
@@ -61,7 +61,7 @@ def past_event(
     errors: EventErrors,
     next_start: Scalar,
     is_explained: Flag,
-) -> tuple[State, EventErrors, PerEntry]:
+) -> tuple[MarchState, EventErrors, PerEntry]:
     """The state after the cell and any reset by `amount`; the errors; and the jump in z."""
     step, estimate, fires = solved.step, solved.estimate, location.fired.any()
     following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
@@ -76,12 +76,12 @@ def past_event(
     estimate = estimate._replace(
         z=estimate.z + spread, y=estimate.y + integrate_y(step.local, spread)
     )
-    flow = solved._replace(estimate=estimate).advance(next_start, is_explained)
+    march_state = solved._replace(estimate=estimate).advance(next_start, is_explained)
 
     position, seen, here = (
         step.cell.start + step.cell.width,
-        Sizes(*flow.seen),
-        Sizes(*estimate.sizes),
+        Maxima(*march_state.seen),
+        Maxima(*estimate.sizes),
     )
     # Each is y's rate over _STEEP times its usual one: on the way to an event, and just after one.
     steep = steepness(location, position - errors.last_at)
@@ -100,11 +100,11 @@ def past_event(
         location.is_sudden, position - entered, columns.truncation + columns.rounding
     )
     in_time /= jnp.maximum(position, _EARLIEST * solved.this.posed.end)
-    flow = flow._replace(
-        memory=stepped(flow.memory, steps),
-        last_u=flow.last_u.at[0].add(amount),
-        last_y=flow.last_y + steps,
-        seen=jnp.where(fires | (fading > 1), settled, flow.seen),
+    march_state = march_state._replace(
+        memory=stepped(march_state.memory, steps),
+        last_u=march_state.last_u.at[0].add(amount),
+        last_y=march_state.last_y + steps,
+        seen=jnp.where(fires | (fading > 1), settled, march_state.seen),
     )
     following_errors = EventErrors(
         in_time=jnp.maximum(errors.in_time, in_time),
@@ -113,7 +113,7 @@ def past_event(
         longest=jnp.maximum(errors.longest, fires * (position - errors.last_at)),
         is_settling=fires | (fading > 1),
     )
-    return flow, following_errors, z_jump
+    return march_state, following_errors, z_jump
 
 
 def _responses_to_reset(

@@ -33,7 +33,7 @@ from .impulses import with_impulse
 from .replay import cells_read, moving_root
 
 
-class _Open(NamedTuple):
+class _OpenCell(NamedTuple):
     """A cell whose end is yet to be found."""
 
     plan: Plan
@@ -41,7 +41,7 @@ class _Open(NamedTuple):
     kernel: Kernel
     found: FrozenSolve
     number: Index  # of the cell
-    carry: "_Carry"
+    carry: "_ReplayState"
     cell: Cell  # with the width that it has if nothing happens at its end
     root: AtNodes
     earlier: Array | None  # the rows of the tape that its lags read
@@ -88,7 +88,7 @@ class _Open(NamedTuple):
         return Reciprocal(1 / jax.jvp(self.missed, (width,), (jnp.ones_like(width),))[1])
 
 
-class _Carry(NamedTuple):
+class _ReplayState(NamedTuple):
     memory: Memory
     shift: Scalar  # 0, with the derivatives of this edge beyond those that the breaks give it
     offset: PerEntry  # all the resets so far
@@ -107,14 +107,14 @@ def replay_with_events(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan)
     more_rows = -(-(2 + count) // nodes)
 
     def replay(
-        carry: _Carry, index: Index, root: AtNodes, earlier: Array | None
-    ) -> tuple[_Carry, tuple[Array, ...]]:
+        carry: _ReplayState, index: Index, root: AtNodes, earlier: Array | None
+    ) -> tuple[_ReplayState, tuple[Array, ...]]:
         base, record = mesh.cell(index), take(events_by_cell, index)
         share = lax.stop_gradient(base.width / jnp.maximum(anchors[index] - base.start, base.width))
         cell = base._replace(start=base.start + carry.shift, width=base.width - share * carry.shift)
-        problem = _Open(plan, posed, kernel, found, index, carry, cell, root, earlier, record)
+        problem = _OpenCell(plan, posed, kernel, found, index, carry, cell, root, earlier, record)
         width = differentiable_root(
-            _Open.missed, _Open.invert, problem, lax.stop_gradient(base.width), None, None
+            _OpenCell.missed, _OpenCell.invert, problem, lax.stop_gradient(base.width), None, None
         )
         step, z = problem.solve(width)
         y, x = step.y(z), problem.x_at_end(width)
@@ -122,31 +122,31 @@ def replay_with_events(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan)
         whole = y + step.known[0]
         before = jnp.where(record.is_sudden, whole @ plan.nodes.at(0.0), whole[:, -1])
         time_shifts, y_rates = _time_shifts(problem, step, x, whole, z)
-        at_own_times = (
+        at_event_times = (
             x + posed.equation.unit * time_shifts,
             before + y_rates * time_shifts[:, None],
         )
-        amounts = call_with_finite_jvp(events.resets, *at_own_times, record.fired)
+        amounts = call_with_finite_jvp(events.resets, *at_event_times, record.fired)
         amount = moved.amounts[index] + moving_part(finite(amounts)).sum(axis=0)
         series = step.series_values(z, y - carry.offset[:, None]) @ plan.nodes.to_chebyshev()
         memory = stepped(step.advance(z, mesh.start_after(index)), amount)
         more = jnp.concatenate([jnp.stack([cell.start, width]), carry.time_shifts])
         tape = jnp.concatenate([y, jnp.pad(more, (0, -len(more) % nodes)).reshape(-1, nodes)])
         shift = carry.shift + (width - base.width)
-        following = _Carry(memory, shift, carry.offset + amount, time_shifts)
+        following = _ReplayState(memory, shift, carry.offset + amount, time_shifts)
         return following, (tape, z, series, cell.start, width, amount, time_shifts)
 
     tape = jax.ShapeDtypeStruct((posed.counts.entries + more_rows, nodes), posed.end.dtype)
     reads = functools.partial(cells_read, posed, kernel, mesh)
     lookup = Lookup(reads, tape) if posed.counts.lags else None
     zero = jnp.zeros(posed.counts.entries)
-    start = _Carry(kernel.begin(posed.initial), jnp.zeros(()), zero, jnp.zeros(count))
+    start = _ReplayState(kernel.begin(posed.initial), jnp.zeros(()), zero, jnp.zeros(count))
     _, (_, z, series, *edges) = scan(replay, start, mesh.count, roots, lookup=lookup)
     return Unknowns(z, series, posed.initial, None, EventUnknowns(*edges))
 
 
 def _time_shifts(
-    problem: _Open, step: Step, x: Scalar, y: AtNodes, z: AtNodes
+    problem: _OpenCell, step: Step, x: Scalar, y: AtNodes, z: AtNodes
 ) -> tuple[PerEvent, Float[Array, "events entries"]]:
     """For events that fire together: each one's time less the first's, and y′ just before it.
 

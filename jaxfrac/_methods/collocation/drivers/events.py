@@ -26,8 +26,8 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Driver, Plan
 from ..results import EventRecord, EventUnknowns, Result, Tolerances
-from .attempt import Pass, Record, Sizes, SolvedCell, State, solve_cell
-from .event_errors import EventErrors, past_event, steepness
+from .attempt import CellRecord, MarchState, Maxima, Pass, SolvedCell, solve_cell
+from .event_errors import EventErrors, after_event, steepness
 from .event_replay import replay_with_events
 from .initial_value import begin_pass, finish_pass
 from .march import Attempt, March, march
@@ -45,7 +45,7 @@ _CHAOS_MARGIN = 100
 _HALTED = 1e-6  # of dg/dx: a reset that leaves less, or reverses it, has turned y back
 
 
-class _Passed(NamedTuple):
+class _LastSolved(NamedTuple):
     """The last try that passed."""
 
     cell: Cell
@@ -67,21 +67,21 @@ class _Passed(NamedTuple):
         ) | ~cell.is_mapped
 
 
-class _State(NamedTuple):
-    flow: State
+class _EventState(NamedTuple):
+    march_state: MarchState
     sides: Sides
     counts: Int[Array, " events"]
     offset: PerEntry  # all the resets so far
     errors: EventErrors
     resets: Resets  # at the end of the last cell
     fired_at: Scalar  # where the last event was, or its last echo
-    passed: _Passed
+    last_solved: _LastSolved
     targeted: EventFlags  # the roots that the next cell is cut for
     cuts: Index  # the slight ones of that cell so far
 
 
-class _Record(NamedTuple):
-    flow: Record
+class _EventCellRecord(NamedTuple):
+    march_state: CellRecord
     events_by_cell: EventRecord
     amount: PerEntry
 
@@ -109,29 +109,29 @@ EVENTS = Driver(_solve, _keep, replay_with_events)
 
 def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     assert posed.events and earlier.unknowns.moved
-    this, flow, records = begin_pass(plan, posed, kernel, tol, earlier)
+    this, march_state, records = begin_pass(plan, posed, kernel, tol, earlier)
     sides = Sides.at_start(posed.events, posed.equation, posed.initial[0])
     count, zero = len(sides.signs), jnp.zeros_like(posed.initial[0])
     nowhere = take(earlier.mesh.cells, 0)._replace(start=-jnp.ones(()))
-    start = _State(
-        flow,
+    start = _EventState(
+        march_state,
         sides,
         counts=jnp.zeros(count, jnp.int32),
         offset=zero,
         errors=EventErrors.none(len(zero)),
         resets=Resets.none(count, len(zero)),
         fired_at=nowhere.start,
-        passed=_Passed(nowhere, records.z[0], zero),
+        last_solved=_LastSolved(nowhere, records.z[0], zero),
         targeted=jnp.zeros(count, bool),
         cuts=jnp.int32(0),
     )
-    blank = _Record(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
+    blank = _EventCellRecord(records, zeros_like(earlier.factors), earlier.unknowns.moved.amounts)
     context, controller = this.context(earlier.mesh), this.eventful()
     run = march(
         functools.partial(_attempt_cell, this), start, blank, controller, context, posed.valid
     )
 
-    result, cells, sides = finish_pass(this, _flow(run)), run.mesh.cells, run.state.sides
+    result, cells, sides = finish_pass(this, _without_events(run)), run.mesh.cells, run.state.sides
     caveats = _caveats(sides._replace(has_touched=sides.has_touched | sides.is_touching))
     error = jnp.maximum(result.report.truncation, run.state.errors.in_time)
     if plan.varied:
@@ -156,13 +156,20 @@ def _caveats(sides: Sides) -> Index:
     return Caveat.UNDECIDED.where(has_touched) | Caveat.PASSES_THROUGH.where(has_passed)
 
 
-def _flow(run: March[_State, _Record]) -> March[State, Record]:
-    return March(run.mesh, run.state.flow, run.records.flow, run.cause, run.stopped_at, run.control)
+def _without_events(run: March[_EventState, _EventCellRecord]) -> March[MarchState, CellRecord]:
+    return March(
+        run.mesh,
+        run.state.march_state,
+        run.records.march_state,
+        run.cause,
+        run.stopped_at,
+        run.control,
+    )
 
 
 def _path(this: Pass, solved: SolvedCell, cuts: Index) -> Path:
     assert this.posed.events
-    sizes, eps = Sizes(*solved.estimate.sizes), jnp.finfo(this.tol.dtype).eps
+    sizes, eps = Maxima(*solved.estimate.sizes), jnp.finfo(this.tol.dtype).eps
     share = jnp.maximum(_ROOT_SHARE * this.tol, _ROOT_ROUNDINGS * eps)
     # The memory starts the next cell some tens of roundings from where this one ends.
     tolerance = share * sizes.y + by_precision(200, 5) * sizes.noise
@@ -173,15 +180,17 @@ def _path(this: Pass, solved: SolvedCell, cuts: Index) -> Path:
     return Path(this.posed.events, solved.step, y, tolerance, error, this.posed.end)
 
 
-def _attempt_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
+def _attempt_cell(
+    this: Pass, cell: Cell, run: March[_EventState, _EventCellRecord]
+) -> Attempt[_EventState, _EventCellRecord]:
     assert this.posed.events
     state, rules, equation = run.state, this.posed.events.rules, this.posed.equation
     propagated, end = run.control.propagated, cell.start + cell.width
     hint, resets = (
-        state.passed.guess(cell, this.kernel),
+        state.last_solved.guess(cell, this.kernel),
         state.resets._replace(lag=propagated.lag_at(run.mesh)),
     )
-    solved = solve_cell(this, cell, _flow(run), resets, hint)
+    solved = solve_cell(this, cell, _without_events(run), resets, hint)
     passes = is_accurate(run.control, equation, cell, solved.test)
 
     is_cut, at_propagated = run.control.cut < jnp.inf, propagated.arrive(equation, cell)
@@ -204,7 +213,7 @@ def _attempt_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attemp
         failure=_failure(this, solved, state, location),
     )
     # A y that grows far on the cell widens the bands there, which a narrower cell may not.
-    has_grown = jnp.any(Sizes(*solved.estimate.sizes).y > 4 * Sizes(*state.flow.seen).y)
+    has_grown = jnp.any(Maxima(*solved.estimate.sizes).y > 4 * Maxima(*state.march_state.seen).y)
     is_unclear = has_grown & (_caveats(crossing.sides) != _caveats(state.sides)) & (cell.start > 0)
     is_unclear |= _starts_unresolved(path, location.start, state.sides) & jnp.logical_not(
         solved.is_thin
@@ -222,46 +231,54 @@ def _attempt_cell(this: Pass, cell: Cell, run: March[_State, _Record]) -> Attemp
     amounts = location.pushes + this.posed.events.amounts(x, y + location.pushes.sum(axis=0), fired)
     amounts = jnp.where(fired[:, None], amounts, 0.0)
     amount = amounts.sum(axis=0)
-    passed = where(passes, _Passed(cell, path.y, location.y_rate), state.passed)
+    last_solved = where(passes, _LastSolved(cell, path.y, location.y_rate), state.last_solved)
     steep = steepness(location, end - state.errors.last_at)
 
-    def advance(next_start: Scalar) -> _State:
+    def advance(next_start: Scalar) -> _EventState:
         # Whatever rhs does at an event, or this near after it, the event's edge follows.
         is_explained = (
             fires | at_propagated | (cell.start - state.fired_at < by_precision(1e-9, 1e-4))
         )
-        flow, errors, z_jump = past_event(
+        march_state, errors, z_jump = after_event(
             solved, path, location, amount, state.errors, next_start, is_explained
         )
         if this.plan.varied:
             # With no jump at the cell's start to take it across, the event's time has no equation.
             has_cause = (cell.start <= run.mesh.breaks[cell.segment]) | this.kernel.may_jump(cell)
             is_lost = location.is_sudden & ~has_cause & (cell.start != state.fired_at)
-            flow = flow._replace(caveats=flow.caveats | Caveat.MOVING_JUMP.where(is_lost))
+            march_state = march_state._replace(
+                caveats=march_state.caveats | Caveat.MOVING_JUMP.where(is_lost)
+            )
         if solved.finding:
             is_unordered = location.is_sudden & solved.finding.steps_separate
-            flow = flow._replace(caveats=flow.caveats | Caveat.COINCIDING.where(is_unordered))
-        return _State(
-            flow,
+            march_state = march_state._replace(
+                caveats=march_state.caveats | Caveat.COINCIDING.where(is_unordered)
+            )
+        return _EventState(
+            march_state,
             _sides_after_reset(path, location, y + amount, z_jump),
             counts=state.counts + fired,
             offset=state.offset + amount,
             errors=errors,
             resets=_resets(this, solved, path, location, amounts) if this.motion else state.resets,
             fired_at=jnp.where(fires | at_propagated, next_start, state.fired_at),
-            passed=passed,
+            last_solved=last_solved,
             targeted=jnp.zeros_like(fired),
             cuts=jnp.int32(0),
         )
 
     targeted = jnp.where(crossing.crosses.any(), crossing.crosses, state.targeted & is_cut)
     cuts = state.cuts + (jnp.abs(location.cut - cell.width) < by_precision(1e-8, 1e-4) * end)
-    again = state._replace(flow=solved.state, passed=passed, targeted=targeted, cuts=cuts)
-    flow = solved.record._replace(series=solved.record.series.at[:, 0].add(-state.offset))
+    again = state._replace(
+        march_state=solved.state, last_solved=last_solved, targeted=targeted, cuts=cuts
+    )
+    march_state = solved.record._replace(series=solved.record.series.at[:, 0].add(-state.offset))
     events_by_cell = EventRecord(
         fired, location.first, location.is_sudden, steep > 1, jnp.int32(-1)
     )
-    return Attempt(test, again, _Record(flow, events_by_cell, finite(amount)), advance)
+    return Attempt(
+        test, again, _EventCellRecord(march_state, events_by_cell, finite(amount)), advance
+    )
 
 
 def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
@@ -280,12 +297,12 @@ def _decay(solved: SolvedCell, end: Sample) -> Scalar:
     """
     weights, y = jnp.abs(end.gradients), solved.root.iterate.u[0, :, -1]
     factors = (
-        weights @ Sizes(*solved.estimate.sizes).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
+        weights @ Maxima(*solved.estimate.sizes).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
     )
     return jnp.max(jnp.where(end.is_homogeneous, 0.0, finite(factors)))
 
 
-def _failure(this: Pass, solved: SolvedCell, state: _State, location: EventLocation) -> Index:
+def _failure(this: Pass, solved: SolvedCell, state: _EventState, location: EventLocation) -> Index:
     """Why the march cannot go on, if the events fire."""
     assert this.posed.events
     eps = jnp.finfo(this.tol.dtype).eps

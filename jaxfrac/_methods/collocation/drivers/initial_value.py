@@ -17,7 +17,7 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
-from .attempt import Pass, Record, Sizes, State, solve_cell
+from .attempt import CellRecord, MarchState, Maxima, Pass, solve_cell
 from .march import Attempt, March, march
 from .replay import replay_initial_value
 
@@ -40,7 +40,9 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
 
     eventful, resets = this.eventful(), Resets.none(0, posed.counts.entries)
 
-    def attempt_cell(cell: Cell, run: March[State, Record]) -> Attempt[State, Record]:
+    def attempt_cell(
+        cell: Cell, run: March[MarchState, CellRecord]
+    ) -> Attempt[MarchState, CellRecord]:
         lag = run.control.propagated.lag_at(run.mesh) if eventful.follows_jumps else resets.lag
         solved = solve_cell(this, cell, run, resets._replace(lag=lag))
         return Attempt(solved.test, solved.state, solved.record, solved.advance)
@@ -52,7 +54,7 @@ def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: 
 
 def begin_pass(
     plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result
-) -> tuple[Pass, State, Record]:
+) -> tuple[Pass, MarchState, CellRecord]:
     """It reuses the arrays of an `earlier` pass."""
     counts, zero = posed.counts, jnp.zeros_like(posed.initial)
     change = sensitivity.typical_change(posed, plan.varied)
@@ -61,9 +63,9 @@ def begin_pass(
     )
     varied = sensitivity.response(lambda posed: posed.initial, posed, change, zero)
     initial = Columns(posed.initial, zero, zero, varied, varied[:0]).stack()
-    nothing = Sizes(*jnp.zeros((len(Sizes._fields), counts.entries)))
+    nothing = Maxima(*jnp.zeros((len(Maxima._fields), counts.entries)))
     u = posed.initial[0] * np.eye(counts.terms + counts.lags, 1)
-    start = State(
+    start = MarchState(
         kernel.begin(initial),
         last_u=u,
         last_y=initial[:, 0],
@@ -76,23 +78,23 @@ def begin_pass(
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
     tape = jnp.zeros((len(z), len(initial), *z.shape[1:])) if counts.lags else None
-    return this, start, Record(z, series, earlier.report.by_cell, tape, earlier.coincidences)
+    return this, start, CellRecord(z, series, earlier.report.by_cell, tape, earlier.coincidences)
 
 
-def finish_pass(this: Pass, run: March[State, Record]) -> Result:
+def finish_pass(this: Pass, run: March[MarchState, CellRecord]) -> Result:
     posed, equation = this.posed, this.posed.equation
-    seen = Sizes(*run.state.seen)
+    seen = Maxima(*run.state.seen)
     sizes, ignored = equation.sizes(seen.y), is_noise(equation.pooled(seen.y), seen.noise)
     # Short of overflow, only its data can make a linear equation fail.
     is_data = (run.mesh.count == 0) | equation.traits.is_linear & jnp.isfinite(sizes.max() ** 1.5)
     cause = jnp.where((run.cause == Cause.NOT_FINITE) & is_data, Cause.BAD_DATA, run.cause)
     report = Report.of(Errors(seen.truncation, seen.rounding), run.records.error, sizes, ignored)
     if run.state.integrals is not None:
-        means = Sizes(*run.state.integrals)
+        means = Maxima(*run.state.integrals)
         if posed.events:  # A stop may end the run early, and the means are over what was solved.
             last = run.mesh.cell(run.mesh.count - 1)
             extent = last.start + last.width
-            means = Sizes(*run.state.integrals / extent)
+            means = Maxima(*run.state.integrals / extent)
             means = means._replace(unresolved=means.unresolved * extent**this.kernel.order)
         errors, has_pole = (
             Errors(means.truncation, means.rounding),

@@ -93,7 +93,7 @@ class MeshSystem(NamedTuple):
     def matrix(self, jacobian: Dense) -> Float[Array, "entries unknowns entries unknowns"]:
         """∂residual/∂w."""
         (left, far, _), points = self.conditions, self.point_count
-        entries, unknowns = len(jacobian.slopes), self.cells.local.shape[-1]
+        entries, unknowns = len(jacobian.partials), self.cells.local.shape[-1]
         identity = np.eye(entries)[:, None, :, None] * np.eye(points, unknowns)[:, None, :]
         by_functionals = jnp.sum(far[..., None] * self.functional_basis[:, :, 0], axis=1)
         conditions = by_functionals + jnp.pad(left.mT, ((0, 0), (0, 0), (points, 0)))

@@ -94,7 +94,7 @@ def replay_two_point(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -
             about = jnp.zeros((posed.counts.terms, *step.history.terms.shape[2:]))
         linear = LinearCell.of(step, about, about)
         inverse = factorise(*lax.stop_gradient((linear.jacobian, linear.local)), sizes)
-        z = linear_solve(linear.times, inverse, linear.sides())
+        z = linear_solve(linear.times, inverse, linear.right_hand_sides())
         u = step.history.terms + integrate(step.local, z)
         mixing = smoothly_orthonormalising(*shots.as_vectors(u[:, 0], sizes))
         parts = Parts(z, jnp.zeros_like(z), step.series_values(z, u[:, 0]), linear.with_doses(u))

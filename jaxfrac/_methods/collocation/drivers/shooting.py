@@ -159,8 +159,8 @@ class LinearCell(NamedTuple):
     known: Terms
 
     @classmethod
-    def of(cls, step: Step, about: Terms, slopes_at: Terms) -> "LinearCell":
-        jacobian, count = Dense.of(step.equation, step.points, slopes_at), len(about)
+    def of(cls, step: Step, about: Terms, jacobian_at: Terms) -> "LinearCell":
+        jacobian, count = Dense.of(step.equation, step.points, jacobian_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
         offset = offset if step.impulse is None else offset + step.impulse
         local, history, known = (
@@ -174,7 +174,7 @@ class LinearCell(NamedTuple):
         """The cell's matrix, times z."""
         return z - self.jacobian.times(integrate(self.local, z))
 
-    def sides(self, *forcings: AtNodes) -> AtNodes:
+    def right_hand_sides(self, *forcings: AtNodes) -> AtNodes:
         """Of the cell's system, for each column. The `forcings` drive those after the first."""
         given = jnp.stack([self.offset, *forcings])
         padding = ((0, len(self.history) - len(given)), (0, 0), (0, 0))

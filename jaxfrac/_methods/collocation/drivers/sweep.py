@@ -40,12 +40,12 @@ from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, 
 _MAX_GROWTH = 2e3  # over one cell; the next change of basis cancels that many digits
 
 
-class Linearisation(NamedTuple):
+class LinearisationPoint(NamedTuple):
     u: Terms  # where the slopes are taken, on each cell
     sizes: PerEntry  # of y, or 0 while they are not known
 
 
-class Findings(NamedTuple):
+class SweepResult(NamedTuple):
     """Of a sweep, beside z and u."""
 
     mesh: Mesh
@@ -69,7 +69,7 @@ class Sweep(NamedTuple):
     plan: Plan
     change: sensitivity.Change
     motion: Motion | None
-    linearisation: Linearisation
+    linearisation: LinearisationPoint
     trial: Iterate
     refines: Flag | bool
 
@@ -82,34 +82,36 @@ class Sweep(NamedTuple):
         return 3 + bool(self.change)
 
 
-class _State(NamedTuple):
+class _SweepState(NamedTuple):
     shots: Shots
     ahead: PerEntry  # the largest y of each particular column, on any cell that was tried
     residual: Scalar
     caveats: Index
 
 
-class _Record(NamedTuple):
+class _SweepRecord(NamedTuple):
     parts: Float[Array, "columns parts entries nodes"]
     mixing: Mixing
     trial_u: Terms
     coincidence: Coincidence | None
 
 
-def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
+def take_step(this: Sweep) -> tuple[LinearisationPoint, Iterate, Iterate]:
     """One Newton step from the trial. It also gives the trial and the linearisation on its mesh."""
     posed, trial, sizes = this.posed, this.trial, this.linearisation.sizes
     shots = Shots.at_start(posed, this.kernel, this.particular, as_weights(sizes))
     count, capacity = len(shots.last_y), len(trial.u)
     parts = Parts(trial.unknowns[0], trial.unknowns[0], trial.unknowns[0], trial.u[0]).stack()
     mixings = jnp.zeros((capacity, count, count - this.particular))
-    records = _Record(
+    records = _SweepRecord(
         zeros_like(parts, (capacity, count)),
         mixings,
         jnp.zeros_like(trial.u),
         trial.extra.coincidences,
     )
-    start = _State(shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.int32(0))
+    start = _SweepState(
+        shots, jnp.zeros((this.particular, len(sizes))), jnp.zeros(()), jnp.int32(0)
+    )
     context = MarchContext(
         posed.equation, this.kernel, trial.extra.mesh, edges_move(posed, this.plan.varied)
     )
@@ -124,7 +126,7 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
     responses = Errors(Parts.of(columns.truncation).u[:, 0], Parts.of(columns.rounding).u[:, 0])
     errors = jax.tree.map(lambda y: largest(y, axis=-1), responses)
     initial = this.columns(combine(shots.memory.initial, weights)).solution
-    found = Findings(
+    found = SweepResult(
         run.mesh,
         initial,
         values,
@@ -137,7 +139,7 @@ def take_step(this: Sweep) -> tuple[Linearisation, Iterate, Iterate]:
         records.coincidence,
     )
     return (
-        Linearisation(jnp.where(this.refines, records.trial_u, this.linearisation.u), sizes),
+        LinearisationPoint(jnp.where(this.refines, records.trial_u, this.linearisation.u), sizes),
         Iterate(jnp.where(this.refines, z, trial.unknowns), records.trial_u, found),
         Iterate(z, jnp.where(run.cause == Cause.NONE, u, jnp.nan), found),
     )
@@ -162,11 +164,13 @@ def _linearised(this: Sweep, step: Step, index: Index) -> tuple[LinearCell, Term
     earlier, _, t = trial.extra.mesh.place(step.points.position, kernel.q)
     moved = jnp.einsum("nm,ntcm->tcn", interpolation(kernel.nodes, t), trial.u[earlier])
     kept = (trial.u[index], this.linearisation.u[index])
-    about, slopes_at = where(this.refines, (moved, moved), kept)
-    return LinearCell.of(step, about, slopes_at), about, about
+    about, jacobian_at = where(this.refines, (moved, moved), kept)
+    return LinearCell.of(step, about, jacobian_at), about, about
 
 
-def _attempt_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attempt[_State, _Record]:
+def _attempt_cell(
+    this: Sweep, cell: Cell, run: March[_SweepState, _SweepRecord]
+) -> Attempt[_SweepState, _SweepRecord]:
     posed = this.posed
     state = run.state
     index = run.mesh.count
@@ -183,7 +187,9 @@ def _attempt_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attem
     magnitude = jnp.abs(trial_z) + jacobian.magnitude(summed)
     rounding = rounding_defect(magnitude + jnp.all(known_sizes == 0))
     truncation = this.trial.extra.defect[index]
-    z = inverse.solve(linear.sides(truncation, rounding, *_varied_sides(this, step, about)))
+    z = inverse.solve(
+        linear.right_hand_sides(truncation, rounding, *_sensitivity_forcing(this, step, about))
+    )
     u = step.history.terms + integrate(step.local, z)
     y = u[:, 0]
     parts = Parts(z, z, step.series_values(z, y), linear.with_doses(u))
@@ -201,7 +207,7 @@ def _attempt_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attem
     missed = trial_z - linear.offset - jacobian.times(trial_u)
     residual = largest(missed / nonzero(magnitude + known_sizes[:, None]))
 
-    def advance(next_start: Scalar) -> _State:
+    def advance(next_start: Scalar) -> _SweepState:
         shots = state.shots.advanced(step, posed, run.mesh, z, u, next_start).mixed(mixing)
         caveats = state.caveats | finding.caveats if finding else state.caveats
         if may_jump(posed, this.plan.varied):
@@ -212,15 +218,15 @@ def _attempt_cell(this: Sweep, cell: Cell, run: March[_State, _Record]) -> Attem
             caveats |= detector.caveats(
                 cell.width < this.tol**0.5, followed_at, this.plan.is_repeated
             )
-        return _State(shots, state.ahead, jnp.maximum(state.residual, residual), caveats)
+        return _SweepState(shots, state.ahead, jnp.maximum(state.residual, residual), caveats)
 
     stacked = parts._replace(defect=defect).stack()
-    record = _Record(stacked, mixing, trial_u, finding and finding.coincidence)
+    record = _SweepRecord(stacked, mixing, trial_u, finding and finding.coincidence)
     return Attempt(test, state._replace(ahead=ahead), record, advance)
 
 
 def _find_coincidence(
-    this: Sweep, step: Step, run: March[_State, _Record], u: Terms
+    this: Sweep, step: Step, run: March[_SweepState, _SweepRecord], u: Terms
 ) -> Finding | None:
     if this.motion is None:
         return None
@@ -231,14 +237,14 @@ def _find_coincidence(
     return edge.find(before, u, this.linearisation.sizes, step.kernel.order)
 
 
-def _varied_sides(this: Sweep, step: Step, about: Terms) -> AtNodes:
+def _sensitivity_forcing(this: Sweep, step: Step, about: Terms) -> AtNodes:
     def rhs(posed: Posed) -> AtNodes:
         moved = posed.equation.dosed(step.points.position) - step.known[0]
         points = step.cell.points(posed.equation, this.kernel.offsets(step.cell))
         return posed.equation.rhs(points, about.at[0].add(moved))
 
-    sides = sensitivity.response(rhs, this.posed, this.change, about[0])
-    return finite(sides)
+    right_hand_sides = sensitivity.response(rhs, this.posed, this.change, about[0])
+    return finite(right_hand_sides)
 
 
 def _estimate(
@@ -284,10 +290,10 @@ def _error_test(
     rounding = this.columns(sizes).rounding + jnp.finfo(sizes.dtype).eps * known_sizes
     noise = noises._replace(sensitivities=noises.sensitivities + rounding).stack()
     coming = jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead)
-    floors = this.columns(AHEAD_SHARE * coming)
-    floors = floors._replace(solution=jnp.maximum(floors.solution, known_sizes))
+    min_scales = this.columns(AHEAD_SHARE * coming)
+    min_scales = min_scales._replace(solution=jnp.maximum(min_scales.solution, known_sizes))
     growths = jnp.max(sizes / weights, axis=1)
-    scales = jnp.maximum(floors.stack(), growths[:, None] * weights)
+    scales = jnp.maximum(min_scales.stack(), growths[:, None] * weights)
     allowed = this.columns(this.tol * scales)
     allowed = allowed._replace(sensitivities=sensitivity.LOOSENESS * allowed.sensitivities)
     error = this.columns(error)._replace(truncation=0 * weights, rounding=0 * weights).stack()

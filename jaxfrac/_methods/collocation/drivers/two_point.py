@@ -22,7 +22,15 @@ from ...posing.posed import Posed
 from ..cell.system import cancelling_share
 from ..error import sensitivity
 from ..error.coincidences import Motion
-from ..error.report import Errors, Report, Solved, account, is_noise, is_singular, peaks_unresolved
+from ..error.report import (
+    Errors,
+    Report,
+    SolvedMesh,
+    is_noise,
+    is_singular,
+    peaks_unresolved,
+    report_on_mesh,
+)
 from ..error.scales import driven_sizes
 from ..memory.kernel import Kernel
 from ..mesh import graded_mesh, hidden_share, may_hold_pole
@@ -30,7 +38,7 @@ from ..plan import Driver, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
 from .replay import replay_two_point
-from .sweep import Findings, Linearisation, Sweep, take_step
+from .sweep import LinearisationPoint, Sweep, SweepResult, take_step
 
 _GUESS_GRADING = (8, 24)  # layers and cells: enough for any guess that a user would write down
 # Continuation gives up once a step would lengthen the interval by less than this, as at a fold.
@@ -114,7 +122,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     change, motion = sensitivity.typical_change(posed, plan.varied), Motion.of(posed, plan.varied)
     errors = Errors(*jnp.zeros((2, *z.shape[:2])))
     defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
-    nothing = Findings(
+    nothing = SweepResult(
         earlier.mesh,
         initial,
         z,
@@ -127,17 +135,17 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
         coincidences=earlier.coincidences,
     )
 
-    def linearise(iterate: Iterate) -> tuple[Linearisation, PerEntry]:
+    def linearise(iterate: Iterate) -> tuple[LinearisationPoint, PerEntry]:
         sizes = posed.equation.pooled(largest(iterate.u[:, 0], (0, 2)))
         sizes = jnp.where(sizes > 0, sizes, earlier.report.sizes)
         if len(sizes) > 1:
             driven = driven_sizes(posed, plan.linear_solver, sizes)
             sizes = jnp.maximum(sizes, cancelling_share() * driven)
-        return Linearisation(iterate.u, sizes), jnp.maximum(sizes, _MIN_SHARE * jnp.max(sizes))
+        return LinearisationPoint(iterate.u, sizes), jnp.maximum(sizes, _MIN_SHARE * jnp.max(sizes))
 
     def full_step(
-        linear: Linearisation, trial: Iterate, refines: Flag | bool
-    ) -> tuple[Linearisation, Iterate, Iterate]:
+        linear: LinearisationPoint, trial: Iterate, refines: Flag | bool
+    ) -> tuple[LinearisationPoint, Iterate, Iterate]:
         sweep = Sweep(posed, kernel, tol, plan, change, motion, linear, trial, refines)
         return take_step(sweep)
 
@@ -158,7 +166,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     sizes = posed.equation.pooled(jnp.maximum(largest(u[:, 0], (0, 2)), jnp.abs(found.initial[0])))
     # Any gap between the cells was judged as they were laid.
     y_before = found.values @ kernel.nodes.at(0.0)
-    solved = Solved(found.mesh.cells, found.values, y_before, None, sizes, sizes)
+    solved = SolvedMesh(found.mesh.cells, found.values, y_before, None, sizes, sizes)
     has_no_inverse = jnp.where(root.converged, is_singular(found.errors.rounding, sizes), is_linear)
     cause = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
     cause = jnp.where(has_no_inverse, Cause.SINGULAR, cause)
@@ -167,7 +175,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
         (found.cause == Cause.NO_CAPACITY) | (found.cause != Cause.NONE) & is_linear | is_data
     )
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
-    report = account(posed, kernel, solved, found.errors)
+    report = report_on_mesh(posed, kernel, solved, found.errors)
     if posed.equation.traits.may_have_pole:
         report = _near_poles(posed, report, root)
     report = report._replace(caveats=found.caveats)

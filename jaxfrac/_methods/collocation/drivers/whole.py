@@ -21,7 +21,7 @@ from ..cell.system import min_sizes
 from ..control.controller import FixedEdges
 from ..error import sensitivity
 from ..error.local_error import MIN_PROBES, UNIFORM_PROBES, LocalError, Probes, rounding_defect
-from ..error.report import Errors, Report, Solved, account, is_singular, relative
+from ..error.report import Errors, Report, SolvedMesh, is_singular, relative, report_on_mesh
 from ..memory.kernel import integrate, integrate_y
 from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
@@ -37,14 +37,14 @@ def _edges(plan: Plan) -> FixedEdges:
     return plan.controller
 
 
-class _Whole(NamedTuple):
+class _Discretisation(NamedTuple):
     posed: Posed
     mesh: Mesh
     kernel: PowerKernel
     system: MeshSystem
 
     @classmethod
-    def of(cls, plan: Plan, posed: Posed) -> "_Whole":
+    def of(cls, plan: Plan, posed: Posed) -> "_Discretisation":
         assert isinstance(plan.kernel, Powers)
         mesh = following(_edges(plan).mesh(posed.breaks, posed.end), posed.breaks)
         kernel = plan.kernel(posed)
@@ -78,7 +78,7 @@ class _Whole(NamedTuple):
         return Unknowns(self.z(w), values @ self.kernel.nodes.to_chebyshev(), initial)
 
 
-class _Root(NamedTuple):
+class _MeshRoot(NamedTuple):
     w: Unknown
     jacobian: Dense
     inverse: LU
@@ -87,7 +87,7 @@ class _Root(NamedTuple):
 
 def assemble(plan: Plan, posed: Posed) -> tuple[Array, Array]:
     """The matrix and the right-hand side of a linear problem, with the unknowns node by node."""
-    system = _Whole.of(plan, posed).system
+    system = _Discretisation.of(plan, posed).system
     (equation, points, local, *_), entries = system.cells, posed.counts.entries
     zero = jnp.zeros((entries, local.shape[-1]))
     matrix = system.matrix(Dense.of(equation, points, system.cells.terms(zero)))
@@ -95,7 +95,7 @@ def assemble(plan: Plan, posed: Posed) -> tuple[Array, Array]:
 
 
 def _solve(plan: Plan, posed: Posed, _: Tolerances) -> Result:
-    whole = _Whole.of(plan, posed)
+    whole = _Discretisation.of(plan, posed)
     root, is_stiff = _find_root(posed, whole.system), None
     if not plan.nodes.is_radau:  # Only a fixed mesh keeps a first cell that is stiff.
         is_stiff = whole.kernel.find_stiff(take(whole.mesh.cells, 0), whole.z(root.w)[0])
@@ -107,7 +107,7 @@ def _solve(plan: Plan, posed: Posed, _: Tolerances) -> Result:
 
 def _replay(plan: Plan, posed: Posed, found: FrozenSolve, _: Scan) -> Unknowns:
     """After a march nothing is kept, and the root of the one cell is found again."""
-    whole, ok = _Whole.of(plan, posed), found.is_solved
+    whole, ok = _Discretisation.of(plan, posed), found.is_solved
     if found.kept is None:
         root = _find_root(*lax.stop_gradient((posed, whole.system)))
     w, inverse = found.kept or (where(ok, root.w), root.inverse)
@@ -119,7 +119,7 @@ def _replay(plan: Plan, posed: Posed, found: FrozenSolve, _: Scan) -> Unknowns:
 ONE_MATRIX = Driver(_solve, lambda _, result: lax.stop_gradient(result.factors), _replay, True)
 
 
-def _find_root(posed: Posed, system: MeshSystem) -> _Root:
+def _find_root(posed: Posed, system: MeshSystem) -> _MeshRoot:
     (equation, points, local, known, _), entries = system.cells, posed.counts.entries
 
     def linearise(iterate: Iterate) -> tuple[tuple[Dense, LU], PerEntry]:
@@ -143,18 +143,22 @@ def _find_root(posed: Posed, system: MeshSystem) -> _Root:
         w = inverse.solve(system.joined(rhs, system.conditions.values))
         # A two-point problem that has no finite solution is singular, which the estimate finds.
         failure = jnp.where(posed.is_two_point or all_finite(w), Cause.NONE, Cause.NO_ROOT)
-        return _Root(w, jacobian, inverse, jnp.where(all_finite(rhs), failure, Cause.BAD_DATA))
+        return _MeshRoot(w, jacobian, inverse, jnp.where(all_finite(rhs), failure, Cause.BAD_DATA))
     start, accuracy = Iterate(zero, guess_at(posed, points)), jnp.array(jnp.finfo(zero.dtype).eps)
     is_finite = all_finite((start.u, equation.rhs_at(take(points, 0), start.u[..., 0])))
     root = damped_newton(linearise, full_step, start, accuracy, posed.valid & is_finite)
     iterate = where(root.converged, root.iterate, start)
     failure = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
     cause = jnp.where(is_finite, failure, Cause.BAD_DATA)
-    return _Root(iterate.unknowns, *linearise(iterate)[0], cause)
+    return _MeshRoot(iterate.unknowns, *linearise(iterate)[0], cause)
 
 
 def _report(
-    plan: Plan, whole: _Whole, root: _Root, values: OnCells, is_stiff: EntryFlags | None
+    plan: Plan,
+    whole: _Discretisation,
+    root: _MeshRoot,
+    values: OnCells,
+    is_stiff: EntryFlags | None,
 ) -> Report:
     (posed, mesh, kernel, system), w = whole, root.w
     u = system.cells.terms(w)
@@ -174,8 +178,8 @@ def _report(
 
     y_before = whole.at_end_before(whole.y(w))
     summed_y = largest(summed[0], axis=-1)
-    solved = Solved(mesh.all_cells(), values, y_before, is_stiff, sizes, summed_y)
-    report = account(posed, kernel, solved, Errors(truncated, rounded))
+    solved = SolvedMesh(mesh.all_cells(), values, y_before, is_stiff, sizes, summed_y)
+    report = report_on_mesh(posed, kernel, solved, Errors(truncated, rounded))
     # An initial-value problem has one solution, however strongly it amplifies its data.
     has_no_inverse = posed.is_two_point and is_singular(rounded, sizes)
     cause = jnp.where((root.cause == Cause.NONE) & has_no_inverse, Cause.SINGULAR, root.cause)
@@ -195,7 +199,7 @@ def _signs(system: MeshSystem) -> np.ndarray:
     return np.concatenate([smooth, uneven(unknowns - points)])
 
 
-def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknown:
+def _truncation(whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int) -> Unknown:
     posed, mesh, kernel, system = whole
     probes = Probes(1, max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES))
 
@@ -218,7 +222,7 @@ def _truncation(whole: _Whole, w: Unknown, u: Terms, equal_cells: int) -> Unknow
     return whole.as_unknown(defect, misread)
 
 
-def _magnitudes(system: MeshSystem, root: _Root, u: Terms) -> tuple[Terms, Unknown]:
+def _magnitudes(system: MeshSystem, root: _MeshRoot, u: Terms) -> tuple[Terms, Unknown]:
     """The size of what is summed in each term, and in each equation. They set its rounding."""
     z, initial = system.split(jnp.abs(root.w))
 

@@ -106,7 +106,7 @@ class Report(NamedTuple):
         return jnp.where(self.is_solved, when_solved, before_failure)
 
 
-class Solved(NamedTuple):
+class SolvedMesh(NamedTuple):
     """What the account of a mesh that was solved as a whole takes."""
 
     cells: Cell
@@ -117,7 +117,7 @@ class Solved(NamedTuple):
     summed: PerEntry  # the size of what was added up for y
 
 
-def account(posed: Posed, kernel: Kernel, solved: Solved, responses: Errors) -> Report:
+def report_on_mesh(posed: Posed, kernel: Kernel, solved: SolvedMesh, responses: Errors) -> Report:
     """From the largest responses on each cell. It adds y's own tail and its own rounding."""
     sizes, eps = solved.sizes, jnp.finfo(solved.sizes.dtype).eps
 

@@ -45,7 +45,7 @@ def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerO
     return exact if is_stiff is None else jnp.where(is_stiff, jnp.minimum(exact, 1), exact)
 
 
-class _Tables(NamedTuple):
+class _LocalTables(NamedTuple):
     """For a cell of width 1."""
 
     fractions: Float[Array, " targets"]  # t^q
@@ -56,14 +56,14 @@ class _Tables(NamedTuple):
     @classmethod
     def of(
         cls, nodes: Nodes, alpha: PerTerm, q: Scalar, with_end: bool, has_negative: bool
-    ) -> "_Tables":
+    ) -> "_LocalTables":
         targets = nodes.targets if with_end else nodes.t
         matrix = integration_matrix(nodes, alpha, q, has_negative)[..., : len(targets), :]
         logs = q * np.log(targets)
         return cls(targets**q, logs, jnp.exp(alpha[..., None] * logs), matrix)
 
 
-class _MemoryTables(NamedTuple):
+class _MomentTables(NamedTuple):
     """Likewise."""
 
     monomials: Float[Array, "powers targets"]  # fractions^k/k!
@@ -72,7 +72,9 @@ class _MemoryTables(NamedTuple):
     to_moments: Float[Array, "nodes powers"]  # ∫ distance^k/k!·z
 
     @classmethod
-    def of(cls, nodes: Nodes, rate_grid: RateGrid, q: Scalar, local: _Tables) -> "_MemoryTables":
+    def of(
+        cls, nodes: Nodes, rate_grid: RateGrid, q: Scalar, local: _LocalTables
+    ) -> "_MomentTables":
         is_coarse = rate_grid.error > np.finfo(working_dtype()).eps
         log_tau, change = nodes.singular_rule(_COARSE_RULE_DENSITY if is_coarse else _RULE_DENSITY)
         distances, k = one_minus_power(log_tau, q), np.arange(rate_grid.powers)
@@ -105,20 +107,20 @@ class Powers:
         return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
     def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
-        def tables(q: Scalar) -> tuple[_Tables, _MemoryTables | None]:
-            local = _Tables.of(self.nodes, order - lower, q, self.with_end, has_negative)
-            return local, _MemoryTables.of(
+        def tables(q: Scalar) -> tuple[_LocalTables, _MomentTables | None]:
+            local = _LocalTables.of(self.nodes, order - lower, q, self.with_end, has_negative)
+            return local, _MomentTables.of(
                 self.nodes, self.rate_grid, q, local
             ) if self.rate_grid else None
 
         if self.rate_grid is None:
             return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
-        local, remembering = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
-        assert remembering is not None
+        local, memory_tables = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
+        assert memory_tables is not None
         sums, k = Exponentials.of(self.rate_grid, order - lower), np.arange(self.rate_grid.powers)
         hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
         return PowerKernel(
-            self.nodes, order, lower, q, local, _HistoryKernel(sums, hankel, remembering)
+            self.nodes, order, lower, q, local, _HistoryKernel(sums, hankel, memory_tables)
         )
 
 
@@ -127,7 +129,7 @@ class _HistoryKernel(NamedTuple):
 
     sums: Exponentials
     hankel: Float[Array, "terms orders powers powers"]  # c_(k+l)
-    tables: _MemoryTables
+    tables: _MomentTables
 
     def first_rate(self, position: Scalar) -> Scalar | int:
         """Where the rates begin on the ladder. Very near the start, faster ones are needed."""
@@ -146,8 +148,8 @@ class PowerKernel(NamedTuple):
     order: PerOrder
     lower: PerTerm
     q: Scalar
-    tables: _Tables
-    tail: _HistoryKernel | None = None
+    tables: _LocalTables
+    history: _HistoryKernel | None = None
 
     @property
     def alpha(self) -> PerTerm:
@@ -155,10 +157,10 @@ class PowerKernel(NamedTuple):
 
     @property
     def error(self) -> float:
-        return self.tail.sums.rate_grid.error if self.tail else 0.0
+        return self.history.sums.rate_grid.error if self.history else 0.0
 
-    def _local(self, cell: Cell) -> _Tables:
-        return take(self.tables, cell.is_mapped.astype(int)) if self.tail else self.tables
+    def _local(self, cell: Cell) -> _LocalTables:
+        return take(self.tables, cell.is_mapped.astype(int)) if self.history else self.tables
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         return cell.width * self._local(cell).fractions
@@ -173,7 +175,7 @@ class PowerKernel(NamedTuple):
     def taylor_basis(self, cell: Cell, depth: int) -> Basis:
         is_first = cell.start == 0
         log_x = jnp.log(cell.width) + self._local(cell).log_fractions
-        if self.tail:
+        if self.history:
             later = jnp.log(jnp.where(is_first, 1.0, cell.start + self.offsets(cell)))
             log_x = jnp.where(is_first, log_x, later)
         return taylor_basis(log_x, self.order, self.lower, depth)
@@ -191,7 +193,7 @@ class PowerKernel(NamedTuple):
         return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
-        mapped = self.tables.matrix[1] if self.tail else self.tables.matrix
+        mapped = self.tables.matrix[1] if self.history else self.tables.matrix
         exact = (cell.width**self.alpha)[0, :, None] * integrate_y(mapped[..., : z.shape[-1], :], z)
         if is_stiff is not None:
             alpha = self.alpha[0]
@@ -201,8 +203,8 @@ class PowerKernel(NamedTuple):
 
     def begin(self, initial: Initial) -> Memory:
         """The Taylor terms of y go into the slow part. Apart, both would grow and then cancel."""
-        assert self.tail
-        (*columns, depth, entries), rate_grid = initial.shape, self.tail.sums.rate_grid
+        assert self.history
+        (*columns, depth, entries), rate_grid = initial.shape, self.history.sums.rate_grid
         slow = jnp.zeros((*columns, len(self.lower), entries, rate_grid.powers))
         taylor = jnp.where(np.arange(depth) < self.order[:, None], initial.mT, 0.0)
         modes = jnp.zeros((*columns, entries, rate_grid.count))
@@ -210,40 +212,44 @@ class PowerKernel(NamedTuple):
 
     def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
         """past(δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
-        assert self.tail
-        sums, first, offsets = self.tail.sums, self.tail.first_rate(cell.start), self.offsets(cell)
+        assert self.history
+        sums, first, offsets = (
+            self.history.sums,
+            self.history.first_rate(cell.start),
+            self.offsets(cell),
+        )
         rates, weights = sums.rate_grid.rates(first), sums.weights(first)
         decay = jnp.exp(-rates[:, None] * offsets)
         fast = weights * memory.modes[..., None, :, :]
         slow = memory.slow * cell.width ** np.arange(sums.rate_grid.powers)
-        history = fast @ decay + slow @ self.tail.tables.monomials[cell.is_mapped.astype(int)]
+        terms = fast @ decay + slow @ self.history.tables.monomials[cell.is_mapped.astype(int)]
 
         # A mapped cell has nodes so near its start that the fastest rate has not yet decayed.
         # The faster ones have seen only the last z, whose exact integral is known.
         resolved = sums.beyond(first) + (weights / rates) @ (1 - decay)
-        resolved += self.tail.hankel[..., 0, :1] * offsets
+        resolved += self.history.hankel[..., 0, :1] * offsets
         missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
         missing = jnp.where(rates[-1] * offsets < DECAYED, missing, 0.0)
-        history += missing * memory.last_z[..., None, :, None]
+        terms += missing * memory.last_z[..., None, :, None]
         if len(self.lower) > 1:
             basis = self.taylor_basis(cell, memory.initial.shape[-2]).at[0].set(0.0)
-            history += combine_taylor(basis, memory.initial)
-        return HistoryTerm(history, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
+            terms += combine_taylor(basis, memory.initial)
+        return HistoryTerm(terms, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ)) z(x + δ) dδ, over the cell.
 
         Both parts are updated by increments, which have no rounding bias to add up.
         """
-        assert self.tail
-        rate_grid, width, modes = self.tail.sums.rate_grid, cell.width, memory.modes
-        tables = take(self.tail.tables, cell.is_mapped.astype(int))
-        first = self.tail.first_rate(next_start)
+        assert self.history
+        rate_grid, width, modes = self.history.sums.rate_grid, cell.width, memory.modes
+        tables = take(self.history.tables, cell.is_mapped.astype(int))
+        first = self.history.first_rate(next_start)
         if not isinstance(first, int):  # A new, slower rate starts as a copy of the slowest.
-            rungs = np.arange(rate_grid.count) + (first - self.tail.first_rate(cell.start)).astype(
-                int
-            )
-            modes = jnp.take(modes, rungs, axis=-1, mode="clip")
+            places = np.arange(rate_grid.count) + (
+                first - self.history.first_rate(cell.start)
+            ).astype(int)
+            modes = jnp.take(modes, places, axis=-1, mode="clip")
         rates, last_z = rate_grid.rates(first), z @ self.nodes.at(1.0)
         varying = width * decayed_sum(z @ tables.to_rule, width * tables.distances, rates)
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
@@ -252,5 +258,5 @@ class PowerKernel(NamedTuple):
         powers, lag = width**k, k[:, None] - k
         shift = jnp.where(lag > 0, (powers / rate_grid.factorials)[lag.clip(0)], 0.0)
         moments = width * powers * (z @ tables.to_moments)
-        slow = memory.slow + (memory.slow @ shift + integrate(self.tail.hankel, moments))
+        slow = memory.slow + (memory.slow @ shift + integrate(self.history.hankel, moments))
         return Memory(modes, slow, last_z, memory.initial)

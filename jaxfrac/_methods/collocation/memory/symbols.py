@@ -144,11 +144,13 @@ class SymbolKernel(NamedTuple):
 
     def local_matrix(self, cell: Cell) -> CellMatrix:
         """By parts, (k ∗ z)(x) = k₁(x)·z(t) + ∫ (k₁(x - xτ^q) - k₁(x))·d z(tτ), over 0 < τ < 1."""
-        log_tau, slopes = self.nodes.rule_for_derivatives(_LOCAL_DENSITY)
+        log_tau, derivative_weights = self.nodes.rule_for_derivatives(_LOCAL_DENSITY)
         log_gaps = jnp.log(one_minus_power(log_tau, self._exponent(cell)))
         response = self.step_response(self._log_offsets(cell)[:, None] + jnp.append(0.0, log_gaps))
         whole, response = response[:, 0].T, response[:, 1:] - response[:, :1]
-        varying = jnp.einsum("ipo,pm,mij->oij", response, slopes, self.nodes.dilations())
+        varying = jnp.einsum(
+            "ipo,pm,mij->oij", response, derivative_weights, self.nodes.dilations()
+        )
         return (whole[..., None] * np.eye(self.nodes.count) + varying)[None]
 
     def begin(self, initial: Initial) -> Memory:

@@ -72,7 +72,7 @@ def test_one_step_solves_the_logistic_equation(find_root):
     def solve(posed):
         kernel = plan.kernel(posed)
         step = Step.onto(cell_of(0.0, 1.0), posed.equation, kernel, kernel.begin(posed.initial))
-        start = roots.Start(step.history.terms, jnp.ones(1), jnp.array(1e-15), YES, YES)
+        start = roots.RootSearch(step.history.terms, jnp.ones(1), jnp.array(1e-15), YES, YES)
         root = find_root(step.system(step.history.terms), linear_solvers.DIRECT, start)
         return step.points.x, step.y(root.iterate.unknowns)[0]
 
