@@ -33,7 +33,7 @@ class Lookup(NamedTuple):
     """For a step that looks back, as a delay does, on the first part of earlier steps' outputs."""
 
     reads: Callable[[Array], Array]  # from a step's index, to those of the earlier ones
-    tape: jax.ShapeDtypeStruct  # that part
+    tape: PyTree  # that part
 
 
 class _Form(NamedTuple):
@@ -88,7 +88,7 @@ def _trace(
 def _arguments(form: _Form, data: _Data, k: Array, outputs: PyTree) -> tuple[Array, Any, Any]:
     """Those of step k, but for the state. A member that has ended repeats its last step."""
     index = jnp.clip(data.count - 1 - k if form.reverse else k, 0, jnp.maximum(data.count - 1, 0))
-    earlier = None if form.reads is None else outputs[0][form.reads(data.constants, index)]
+    earlier = None if form.reads is None else take(outputs[0], form.reads(data.constants, index))
     return index, take(data.items, index), earlier
 
 
@@ -194,10 +194,9 @@ def _undo(
     if items is not None:
         items = jax.tree.map(lambda total, share: total.at[index].add(share), items, shares.items)
     if earlier is not None:
-        outputs = (
-            outputs[0].at[form.reads(data.constants, index)].add(shares.outputs),
-            *outputs[1:],
-        )
+        read = form.reads(data.constants, index)
+        added = jax.tree.map(lambda total, one: total.at[read].add(one), outputs[0], shares.outputs)
+        outputs = (added, *outputs[1:])
     moved = jax.tree.map(jnp.add, on.moved, shares.moved)
     return _Cotangents(moved, where(is_due, shares.state, on.state), items, outputs)
 

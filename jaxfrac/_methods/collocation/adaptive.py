@@ -1,4 +1,4 @@
-"""`Adaptive`: the engine on cells that it chooses, and the room that it keeps for them."""
+"""`Adaptive`: the engine on cells that it chooses, and the capacity that it reserves for them."""
 
 import dataclasses
 from typing import Literal
@@ -27,34 +27,42 @@ from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
 
 MAX_CELLS = 1_000_000
-_DEFAULT_CELLS = 448  # for a layer down to 1e-120, and some hundreds of oscillations after it
+# This is enough for a layer down to 1e-120, and for some hundreds of oscillations after it.
+_DEFAULT_CELLS = 448
 _CELLS_PER_BREAK = 4
-_CELLS_PER_EVENT, _DELAY_CELL_FACTOR = 10, 3  # those of its echoes, over its own
+# y is singular just after an event, and resolving that takes about ten cells.
+_CELLS_PER_EVENT = 10
+# A lag propagates each event's discontinuity, which takes about three times as many again.
+_DELAY_CELL_FACTOR = 3
 _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay under 250 MB.
-_GROWTH = 8  # of the room: each time compiles again
-_MAX_GROWN = 250_000  # cells, which take about a minute
+# The capacity grows by this factor. It is large because each new capacity compiles again.
+_GROWTH = 8
+_MAX_GROWN = 250_000  # The capacity grows by at most this many cells, which take about a minute.
 _MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 _LOOSE = 1e-5  # From this tol on, a cell has fewer nodes.
 _LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten times the cells.
-_LOOSE_CAPACITY = 3  # times the usual, since fewer nodes take more cells
-_MANY_BREAKS = 256  # These set the number of cells, so that a cheaper memory is pure gain.
+_LOOSE_CAPACITY = 3  # Fewer nodes take more cells, so the capacity is this many times larger.
+# With so many breaks, they set the number of cells, and a memory with fewer rates costs no cells.
+_MANY_BREAKS = 256
 _COARSE_MEMORY = 1e-8
-_SPECULATIVE_NODES = 64, 32  # by precision; they meet the aim up to a rate·length^γ of about 100
+# In float64 and float32, one cell of these nodes meets the tolerance up to a rate·length^γ of 100.
+_SPECULATIVE_NODES = 64, 32
 
 
 class Adaptive(Method):
     r"""The default method: collocation on cells that it chooses itself, inside `jit`.
 
-    It aims at a tolerance on max |error| / max |y| over the whole interval, and solves again with
-    narrower cells if its estimate misses that. Each member of a batch gets its own cells.
+    It controls the global error, max |error| / max |y| over the whole interval. If its estimate of
+    that exceeds the tolerance, it solves again with narrower cells. Each member of a batch gets its
+    own cells.
 
     Args:
-        tol: The error to aim at, and above which a solution is `INACCURATE`. By default it aims
-            at 1e-10 and rings at 1e-6, or at 1e-5 and 1e-3 in float32. A plain number of 1e-5 or
-            more also makes each cell cheaper, most of all with hundreds of breaks.
-        max_cells: The room kept for cells: by default about 450, plus what the breaks, jumps and
-            lags need, and outside `jit` more as it is needed. When the room runs out, the solver
-            loosens its aim before it gives up.
+        tol: The tolerance, above which a solution is `INACCURATE`. By default the tolerance is
+            1e-10 and the solver warns only above 1e-6; in float32 these are 1e-5 and 1e-3. A plain
+            number of 1e-5 or more also makes each cell cheaper, most of all with hundreds of breaks.
+        max_cells: The capacity for cells. By default it is about 450, plus what the breaks, jumps
+            and lags need, and outside `jit` it grows as needed. When the capacity runs out, the
+            solver loosens its tolerance before it gives up.
         on_inaccurate: `"keep"` keeps the values of an `INACCURATE` solution; `"nan"` blanks them.
 
     Examples:
@@ -90,13 +98,13 @@ class Adaptive(Method):
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
     def _is_loose(self, posed: Posed) -> bool:
-        """Whether fewer nodes will do. They take more cells, which a given room may not hold."""
+        """Whether fewer nodes will do. They take more cells, which a given capacity may not hold."""
         ample = _LOOSE_CAPACITY * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
         has_capacity = self.max_cells is None or self.max_cells >= ample
         return isinstance(self.tol, float) and self.tol >= _LOOSE and has_capacity
 
     def _is_coarse(self, posed: Posed) -> bool:
-        """Whether the memory may keep fewer digits too."""
+        """Whether the memory may have fewer digits too."""
         is_plain_march = not (posed.is_two_point or posed.equation.symbol)
         return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and is_plain_march
 
@@ -206,7 +214,7 @@ def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
 
 
 def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
-    """The same nodes on a single cell, with no memory and no loop, if that is worth a try."""
+    """The same nodes on a single cell, with no memory and no loop, if that is worth an attempt."""
     if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
         return None
     if posed.events or posed.equation.symbol:
@@ -220,7 +228,7 @@ def _as_number(tol: Real) -> Real:
 
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
-    """Outside `jit`, compile again with more room for as long as that promises to be enough."""
+    """Outside `jit`, compile again with more capacity for as long as that is likely to be enough."""
     storable = MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
     most = min(plan.capacity + _MAX_GROWN, storable)
     stopped_before = np.inf
@@ -233,10 +241,11 @@ def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerance
         if cause != Cause.NO_CAPACITY:
             return solution
         if abs(stopped_at - stopped_before) < 1e-5 * stopped_at:
-            # All the new room went on one point: y chatters across a switch of rhs.
+            # All the new cells were spent on one point: y chatters across a switch of rhs.
             return solution._replace(_cause=jax.device_put(np.int32(Cause.STALLED)))
         stopped_before = float(stopped_at)
-        # The first room may go on a layer at the start, and so says little of the rest.
+        # Give up if, at this pace, the interval would take 20 times the largest capacity. The first
+        # capacity may be spent on a layer at the start, and so says little of the pace.
         if (
             plan.capacity > _GROWTH * _DEFAULT_CELLS / 2
             and plan.capacity * length > 20 * most * stopped_at

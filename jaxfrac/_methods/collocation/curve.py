@@ -1,6 +1,7 @@
 """A solution between the nodes: on each cell, a Chebyshev series in t.
 
-On the first cell, y = Taylor terms + t^power·series(t), as `memory/powers.py` explains.
+On the first cell, y = Taylor terms + t^power·series(t), as `memory/powers.py` explains. Any other
+derivative or integral is formed when it is asked for, from D^a y = Taylor terms + I^(γ-a) z.
 """
 
 import jax
@@ -22,11 +23,11 @@ from .memory.powers import PowerKernel, Powers, first_power
 from .memory.taylor import combine_taylor, taylor_basis
 from .mesh import Mesh
 
-_MANY_POINTS = 2048  # Fewer are not worth a longer program.
+_MANY_POINTS = 2048  # For fewer points, Clenshaw's recurrence is not worth its longer compilation.
 
 
 class CellCurve(Curve):
-    """y from its series. Any other derivative or integral is formed from z when it is asked for."""
+    """Its attributes' names are stored in exports, so they cannot change without a migration."""
 
     unit: Scalar
     mesh: Mesh
@@ -53,7 +54,7 @@ class CellCurve(Curve):
             taylor = initial[k - 1] + taylor * s / k
         power = first_power(self.q, self.order, self.is_stiff)
         series = _sum((self.series, index, t))
-        # t has no derivative in x at the start, so at order 1 the slope there is put in by hand.
+        # t has no derivative in x at the start. So at order 1, y′ there is put in by hand.
         if self.is_stiff is None:
             derivative = series / self.mesh.cell(jnp.int32(0)).width
         else:
@@ -78,16 +79,15 @@ class CellCurve(Curve):
         powers = Powers(self.nodes, rate_grid if self.mesh.capacity > 1 else None)
         kernel = powers.of(self.order, lower[None], self.q, False)
         first = self.mesh.cell(jnp.int32(0))
-        alpha, is_stiff = kernel.alpha[0], kernel.find_stiff(first, self.z[0])
+        alpha, kernel = kernel.alpha[0], kernel.with_stiff(kernel.find_stiff(first, self.z[0]))
         if self.mesh.capacity == 1:
-            values = kernel.series_values(first, self.z, self.z, is_stiff)
+            values = kernel.series_values(first, self.z, self.z)
             series, jumps = values @ self.nodes.to_chebyshev(), jnp.zeros((1, 1))
         else:
-            arguments = (kernel, self.mesh, self.z, is_stiff)
-            series, jumps = per_member(Work(_expand_integral), arguments)
+            series, jumps = per_member(Work(_expand_integral), (kernel, self.mesh, self.z))
 
         index, cell, t = self.mesh.place(position, self.q)
-        power = first_power(self.q, alpha, is_stiff)
+        power = first_power(self.q, alpha, kernel.is_stiff)
         at_start = position[:, None] == 0
         factor = jnp.where(at_start, power == 0, positive_power(t[:, None], power))
         integral = jnp.where(index[:, None] == 0, factor, 1.0) * _sum((series, index, t))
@@ -121,7 +121,7 @@ class CellCurve(Curve):
 
 
 class OperatorCurve(CellCurve):
-    """y under an operator. It has no one power at the start, so it is kept as its own D⁰ y."""
+    """y under an operator. It follows no single power at the start, so it is stored as z = D⁰ y."""
 
     @classmethod
     def of(cls, curve: CellCurve) -> "OperatorCurve":
@@ -145,7 +145,8 @@ _SeriesAtPoints = tuple[OnCells, Int[Array, " points"], AtPoints]
 def _sum(lookup: _SeriesAtPoints) -> Values:
     """Σ series_k·T_k(2t - 1). For many points, by Clenshaw's recurrence (Math. Comp. 9, 1955).
 
-    That runs five times as fast, but its derivatives would take long to compile.
+    The recurrence runs five times as fast as a table of T_k, but its derivatives would take long to
+    compile, so those come from the table.
     """
     series, index, t = lookup
     if len(t) < _MANY_POINTS:
@@ -161,7 +162,7 @@ def _sum_of_basis(lookup: _SeriesAtPoints) -> Values:
     basis = chebyshev_basis(t, series.shape[-1])
     if len(series) == 1:
         return basis.T @ series[0].T
-    if len(index) == 1:  # A gather's gradient starts from zeros that XLA holds beside `series`.
+    if len(index) == 1:  # A gather's gradient would hold a second array as large as `series`.
         is_chosen = (jnp.arange(len(series)) == index)[:, None, None]
         row = series[index][0]
         row = already_computed(lambda pair: jnp.sum(pair[0] * pair[1], 0), row, (series, is_chosen))
@@ -170,13 +171,13 @@ def _sum_of_basis(lookup: _SeriesAtPoints) -> Values:
 
 
 def _expand_integral(
-    arguments: tuple[PowerKernel, Mesh, OnCells, EntryFlags], scan: Scan
+    arguments: tuple[PowerKernel, Mesh, OnCells], scan: Scan
 ) -> tuple[OnCells, Array]:
-    """The series of I^α z on each cell, and the factor on offset^α that it leaves out.
+    """The series of I^α z on each cell, and the factor of the term offset^α that it leaves out.
 
     That term is the response to z's jump at the start of a mapped cell, and is not smooth in t.
     """
-    kernel, mesh, all_z, is_stiff = arguments
+    kernel, mesh, all_z = arguments
 
     def expand(
         memory: Memory, index: Array, z: AtNodes, _: None
@@ -186,7 +187,7 @@ def _expand_integral(
         jump = jnp.where(cell.is_mapped & (index > 0), jump, 0.0)
         integral = kernel.recall(memory, cell).terms[0] + integrate_y(kernel.local_matrix(cell), z)
         integral -= jump[:, None] * kernel.powers(cell)[0]
-        series = kernel.series_values(cell, z, integral, is_stiff) @ kernel.nodes.to_chebyshev()
+        series = kernel.series_values(cell, z, integral) @ kernel.nodes.to_chebyshev()
         return kernel.absorb(memory, cell, z, mesh.start_after(index)), (series, jump)
 
     return scan(expand, kernel.begin(jnp.zeros((1, all_z.shape[1]))), mesh.count, all_z)[1]

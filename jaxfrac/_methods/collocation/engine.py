@@ -1,4 +1,12 @@
-"""The compiled solve: from a plan and a posed problem to a `Solution`, with its derivatives."""
+"""The compiled solve: from a plan and a posed problem to a `Solution`, with its derivatives.
+
+JAX cannot reverse a loop of unknown length, and the choice of cells is not differentiable. But on
+fixed cells the unknowns w solve smooth discrete equations F(w, θ) = 0, so their sensitivities are
+
+    dw = -(∂F/∂w)⁻¹·∂F/∂θ·dθ.
+
+So the driver first solves on frozen inputs, and then replays that solve as a smooth function of θ.
+"""
 
 import dataclasses
 import functools
@@ -27,7 +35,7 @@ from ..posing.motion import (
 )
 from ..posing.posed import Posed
 from .checks import later_caveats
-from .drivers.whole import assemble
+from .drivers.whole import OneMatrix
 from .error.caveats import Caveat
 from .error.coincidences import may_separate
 from .error.jumps import may_jump
@@ -35,27 +43,31 @@ from .error.scales import field_membership
 from .mesh import Cell
 from .moving_mesh import Carried, following
 from .plan import FrozenSolve, Plan
+from .planning import with_sensitivities
 from .results import Result, Tolerances, Unknowns
 from .wrapping import wrap
 
 
 @compiled
 def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
-    """Never raises on a value: a failure goes in the status."""
+    """Solve without raising on a value: a failure goes in the status."""
     return _solution(plan, posed, tolerances)
 
 
 @compiled
 def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
-    """It is OK only if it meets the aim."""
+    """Solve on a mesh that may be too coarse. The status is OK only if the tolerance is met."""
     return _solution(plan, posed, tolerances._replace(warning_threshold=tolerances.tol))
 
 
 @compiled
-def assemble_by_collocation(plan: Plan, posed: Posed) -> tuple[Array, Array]:
-    posed = _prepared(plan, posed)
+def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Array]:
+    posed = posed.strongly_typed()
+    posed = posed._replace(breaks=driver.edges.place_breaks(posed.breaks))
     has_breaks = len(posed.breaks) > 2
-    return assemble(plan, posed._replace(breaks=breaks_from_causes(posed)) if has_breaks else posed)
+    return driver.assemble(
+        posed._replace(breaks=breaks_from_causes(posed)) if has_breaks else posed
+    )
 
 
 def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
@@ -90,7 +102,7 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
         short = dataclasses.replace(plan.shortcut, varied=plan.varied)
         result = short.driver.solve(short, posed, tolerances)
         is_final = result.report.is_solved & (result.report.error <= tolerances.tol)
-        return result._replace(factors=None), is_final | ~posed.valid
+        return result._replace(factorised=None), is_final | ~posed.valid
 
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     result = per_member(work, (posed, tolerances))
@@ -104,16 +116,9 @@ def _with_caveats(result: Result, caveats: Index) -> Result:
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 @library_settings()
 def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
-    """The discrete solution is a smooth function of the problem, once its cells are held fixed.
-
-    The replay is that function, so its tangent is the one wanted. Calling `_solve` for the values
-    lets higher derivatives come back to this rule.
-    """
+    """The tangent of the replay. Higher derivatives come back to this rule through `_solve`."""
     (posed, tolerances), moving = primals, moving_leaves(primals[0], tangents[0])
-    varied = tuple(sorted({*plan.varied, *moving})) * plan.controller.resolves_sensitivities
-    result = _solve(
-        dataclasses.replace(plan, varied=varied, is_repeated=bool(plan.varied)), posed, tolerances
-    )
+    result = _solve(with_sensitivities(plan, posed, moving), posed, tolerances)
     if moving:
         caveats = later_caveats(plan, *lax.stop_gradient((posed, result)), tuple(moving))
         result = _with_caveats(result, caveats)
@@ -125,10 +130,11 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
 
     mesh, report = lax.stop_gradient((result.mesh, result.report))
     mesh = mesh._replace(count=jnp.where(posed.valid & report.is_solved, mesh.count, 0))
-    kept = plan.driver.keep(posed, result)
-    found = FrozenSolve(mesh, result.is_stiff, report.sizes, kept, coincidences)
+    saved = plan.driver.save(posed, result)
+    found = FrozenSolve(mesh, result.is_stiff, report.sizes, saved, coincidences)
 
-    count = 2 * breaks_move(posed, moving)  # of the cells' arrays: their starts and widths, or none
+    # The first two arrays of the cells, their starts and widths, have tangents if the breaks move.
+    count = 2 if breaks_move(posed, moving) else 0
 
     def replay(
         plan: Plan, arguments: tuple[Posed, FrozenSolve], scan: Scan
@@ -149,25 +155,27 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     unknowns, edges = tangent_per_member(work, (posed, found), moving, like)
     cells = Cell(*edges, *change.mesh.cells[count:])
     if may_jump(posed, tuple(moving)) or edges_move(posed, tuple(moving)):
-        is_short = Caveat.MOVING_JUMP.is_in(report.caveats) & found.is_solved
-        unknowns = _nan_if(is_short, unknowns, moving)
+        is_incomplete = Caveat.MOVING_JUMP.is_in(report.caveats) & found.is_solved
+        unknowns = _nan_if(is_incomplete, unknowns, moving)
     return result, change._replace(unknowns=unknowns, mesh=change.mesh._replace(cells=cells))
 
 
 def _carried(posed: Posed, found: FrozenSolve) -> Carried | None:
-    """The edges that lags have put beside the listed ones. With events, the replay moves those."""
+    """The edges at propagated discontinuities that are not listed. With events, the replay moves
+    those.
+    """
     if found.coincidences is None or posed.events or not propagates_unlisted(posed):
         return None
     lags, sources = found.coincidences.lag, found.coincidences.sources
     return Carried(posed.equation, lags, sources[jnp.arange(len(lags)), lags])
 
 
-def _nan_if(is_short: Flag, tangents: Unknowns, moving: dict[int, Array]) -> Unknowns:
-    """NaN, rather than a derivative that is short.
+def _nan_if(is_incomplete: Flag, tangents: Unknowns, moving: dict[int, Array]) -> Unknowns:
+    """NaN in place of a derivative that leaves out the movement of a jump.
 
-    It is a multiple of each input's tangent, so that in reverse mode it reaches even a number that
+    The NaN multiplies each input's tangent, so that in reverse mode it reaches even a number that
     does nothing but place the jump.
     """
     total = sum(jnp.sum(one.real + one.imag).astype(tangents.z.dtype) for one in moving.values())
-    spoiler = jnp.where(is_short, jnp.nan, 0.0) * total
-    return jax.tree.map(lambda one: one + spoiler, tangents)
+    nan_or_zero = jnp.where(is_incomplete, jnp.nan, 0.0) * total
+    return jax.tree.map(lambda one: one + nan_or_zero, tangents)

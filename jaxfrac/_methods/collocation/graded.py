@@ -18,7 +18,6 @@ from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
 from . import planning
 from .control.controller import FixedEdges
-from .drivers.whole import ONE_MATRIX
 from .engine import assemble_by_collocation, solve_by_collocation
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
@@ -27,8 +26,10 @@ from .results import Tolerances
 MAX_NODES = 128
 MAX_LAYERS = 200
 MAX_CELLS = 2_000_000
-_MARCHING_CELLS = 32  # Newton's method needs a guess from a cell not far back.
-_MAX_BANDED_ROWS = 1000  # of a cell's matrix; past this, the bands are quicker
+# A nonlinear march gets this many cells, since Newton's method starts from the cell before.
+_MARCHING_CELLS = 32
+# If a cell's matrix has more rows than this, a banded iteration is quicker than its factors.
+_MAX_BANDED_ROWS = 1000
 
 
 def max_layers() -> int:
@@ -56,7 +57,7 @@ class Graded(Method):
         cells: Equal cells between breaks. Long and oscillating problems need them. By default 1,
             or 32 for a nonlinear initial-value problem.
         tol: The estimated error above which a solution is `INACCURATE`: by default 1e-6, or 1e-3
-            in float32. It only sets the alarm.
+            in float32. It only sets the warning threshold, and does not change the mesh.
         on_inaccurate: `"keep"` keeps the values of such a solution; `"nan"` blanks them.
 
     Examples:
@@ -103,7 +104,8 @@ class Graded(Method):
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         posed = pose(problem, valid, as_two_point=True)
-        return assemble_by_collocation(self._plan(posed), posed)
+        nodes, edges = self._plan(posed).nodes, FixedEdges(self.layers, self.cells or 1)
+        return assemble_by_collocation(planning.one_matrix(posed, nodes, edges), posed)
 
     def _plan(self, posed: Posed) -> Plan:
         planning.check_system(posed)
@@ -113,7 +115,7 @@ class Graded(Method):
         plan = planning.on_fixed_cells(posed, Nodes(self.nodes, is_radau=False), edges)
         capacity = plan.capacity
         rows = self.nodes * posed.counts.entries
-        is_whole = plan.driver is ONE_MATRIX
+        is_whole = planning.takes_one_matrix(posed, capacity)
         size = (capacity * numbers_per_cell(posed, self.nodes), MAX_STORED_NUMBERS, "unknowns")
         if is_whole:
             size = (capacity * rows, MAX_MATRIX_ROWS, "unknowns in one matrix")

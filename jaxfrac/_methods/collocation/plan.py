@@ -1,13 +1,11 @@
-"""The static choices of a solve. Each part is chosen once, and the loops ask nothing about it."""
+"""The static choices of a solve. Each part is chosen once, and no loop asks which it is."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 
 from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import EntryFlags, Flag, PerEntry
@@ -24,14 +22,16 @@ from .memory.symbols import Symbols
 from .mesh import Mesh, empty_mesh
 from .results import Result, Tolerances, Unknowns
 
+Saved = TypeVar("Saved")
 
-class FrozenSolve(NamedTuple):
-    """What a replay is given of the solve before it."""
+
+class FrozenSolve(NamedTuple, Generic[Saved]):
+    """What a replay is given of the solve before it. None of it has derivatives."""
 
     mesh: Mesh  # with no cell in use if the solve failed, since a failure has no derivatives
     is_stiff: EntryFlags | None
     sizes: PerEntry
-    kept: PyTree  # as the driver's `keep` gives it
+    saved: Saved
     coincidences: Coincidence | None
 
     @property
@@ -43,41 +43,49 @@ class FrozenSolve(NamedTuple):
         return self.mesh.count > 0
 
 
-class Driver(NamedTuple):
-    solve: Callable[["Plan", Posed, Tolerances], Result]  # on frozen inputs
-    keep: Callable[[Posed, Result], PyTree]
-    replay: Callable[
-        ["Plan", Posed, FrozenSolve, Scan], Unknowns
-    ]  # as a smooth function of the problem
-    is_uniform: bool = False  # all members of a batch take much the same steps
+class Driver(Protocol[Saved]):
+    """The loop of one kind of problem. It is static, so it must be hashable."""
+
+    is_uniform: ClassVar[bool]  # all members of a batch take much the same steps
+
+    def solve(self, plan: "Plan", posed: Posed, tolerances: Tolerances) -> Result:
+        """Find the cells and the roots, on inputs that have no derivatives."""
+
+    def save(self, posed: Posed, result: Result) -> Saved:
+        """What `replay` needs of the result."""
+
+    def replay(
+        self, plan: "Plan", posed: Posed, frozen: FrozenSolve[Saved], scan: Scan
+    ) -> Unknowns:
+        """The same unknowns, as a smooth function of the problem, for JAX to differentiate."""
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    capacity: int  # for cells
+    capacity: int  # the most cells that can be stored
     kernel: Powers | Symbols
     controller: Controller
     find_root: RootFinder
     linear_solver: LinearSolver
     driver: Driver
-    shortcut: "Plan | None" = None  # what a batch tries first, on all members at once
-    has_field: bool = False  # the small entries of y are the far tails of the large ones
+    shortcut: "Plan | None" = None  # what a batch attempts first, on all members at once
+    has_field: bool = False  # y's small entries may be remote points of a field of large ones
     blanks_inaccurate: bool = False
     varied: tuple[int, ...] = ()  # the leaves of the posed problem that are being differentiated
-    is_repeated: bool = False  # they are, for a second derivative or a higher one
+    is_repeated: bool = False  # this is a second derivative or a higher one
 
     @property
     def nodes(self) -> Nodes:
         return self.kernel.nodes
 
     def blank_result(self, posed: Posed) -> Result:
-        """Before any pass: nothing is known of y's sizes, so they are infinite."""
+        """The result before any pass. Nothing is known of y's sizes, so they are infinite."""
         z, zero = jnp.zeros((self.capacity, posed.counts.entries, self.nodes.count)), jnp.zeros(())
         sizes = jnp.full(posed.counts.entries, jnp.inf, zero.dtype)
         report = Report.of(Errors(z[0, :, 0], z[0, :, 0]), z[:, 0, 0], sizes, sizes < 0)
         unknowns = Unknowns(z, z, jnp.zeros_like(posed.initial))
-        result = Result(unknowns, empty_mesh(self.capacity, posed.breaks, posed.end), None, report)
+        result = Result(unknowns, empty_mesh(self.capacity, posed.breaks, posed.end), report)
         if not may_separate(posed, self.varied):
             return result
         return result._replace(coincidences=zeros_like(Coincidence.blank(posed), (self.capacity,)))

@@ -1,6 +1,7 @@
 """Choosing the parts of the engine for a problem, and how large they may be."""
 
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 
@@ -8,15 +9,19 @@ from ..._kernels.memory import DECAYED, RateGrid, fastest_rate
 from ..._kernels.polynomials import Nodes
 from ..._tracing.values import working_dtype
 from ..posing.functions import check_forward_mode
+from ..posing.motion import has_variable_lags, propagates_unlisted
 from ..posing.posed import Posed
-from .cell.linear_solvers import BANDED_ITERATIVE, DENSE_ITERATIVE, DIRECT
+from .cell.jacobians import Banded, Dense
+from .cell.linear_solvers import Direct, Iterative
 from .cell.roots import distant_root, linear_root, nearby_root, relaxed_root
 from .control.controller import FixedEdges
+from .control.eventful import Eventful
 from .control.predictive import Predictive
-from .drivers.events import EVENTS
-from .drivers.initial_value import MARCH
-from .drivers.two_point import SWEEPS
-from .drivers.whole import ONE_MATRIX
+from .drivers.events import MarchWithEvents
+from .drivers.initial_value import InitialValueMarch
+from .drivers.two_point import Shooting
+from .drivers.whole import OneMatrix
+from .error.coincidences import may_separate
 from .memory.powers import Powers
 from .memory.symbols import Symbols
 from .mesh import LAYER_RATIO
@@ -30,37 +35,62 @@ MAX_BANDED_NUMBERS = 5_000_000
 
 
 def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float = 0.0) -> Plan:
-    """The memory is kept to `memory_eps`, if that is above rounding."""
-    rate_grid = _rate_grid(posed, eps=memory_eps)
-    traits = posed.equation.traits
-    find_root = (
-        linear_root if traits.is_linear else relaxed_root if traits.may_be_bounded else nearby_root
+    """The plan of an adaptive solve. Its memory is accurate to `memory_eps`, or to rounding."""
+    traits, rate_grid = posed.equation.traits, _rate_grid(posed, eps=memory_eps)
+    find_root = relaxed_root if traits.may_be_bounded else nearby_root
+    driver = MarchWithEvents() if posed.events else InitialValueMarch()
+    return Plan(
+        capacity,
+        kernel=Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid),
+        controller=Eventful(posed.counts.lags) if posed.events else Predictive(),
+        find_root=linear_root if traits.is_linear else find_root,
+        linear_solver=Direct(),
+        driver=Shooting() if posed.is_two_point else driver,
     )
-    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid)
-    driver = SWEEPS if posed.is_two_point else EVENTS if posed.events else MARCH
-    return Plan(capacity, kernel, Predictive(), find_root, DIRECT, driver)
 
 
 def on_fixed_cells(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Plan:
-    """A two-point problem takes one matrix, and so does a linear one on a single cell."""
-    segments, is_linear = len(posed.breaks) - 1, posed.equation.traits.is_linear
-    capacity, fastest = segments * (edges.layers + edges.cells), np.inf
-    if segments == 1:  # The narrowest cell is known, and fewer rates may serve it.
-        fastest = DECAYED * LAYER_RATIO**edges.layers * 2 * edges.cells / nodes.t[0]
-    kernel, driver = Powers(nodes, _rate_grid(posed, fastest)), MARCH
-    if posed.is_two_point or (capacity == 1 and is_linear):
-        rate_grid = kernel.rate_grid if capacity > 1 else None
-        kernel, driver = (
-            Powers(nodes, rate_grid, with_end=bool(posed.counts.functionals)),
-            ONE_MATRIX,
-        )
-    return Plan(capacity, kernel, edges, linear_root if is_linear else distant_root, DIRECT, driver)
+    """The plan of a solve on a graded mesh."""
+    capacity, kernel = edges.count(posed.breaks), _fixed_kernel(posed, nodes, edges)
+    find_root = linear_root if posed.equation.traits.is_linear else distant_root
+    if not takes_one_matrix(posed, capacity):
+        return Plan(capacity, kernel, edges, find_root, Direct(), InitialValueMarch())
+    driver = one_matrix(posed, nodes, edges)
+    return Plan(capacity, driver.kernel, edges, find_root, Direct(), driver)
+
+
+def one_matrix(posed: Posed, nodes: Nodes, edges: FixedEdges) -> OneMatrix:
+    has_memory = edges.count(posed.breaks) > 1
+    rate_grid = _fixed_kernel(posed, nodes, edges).rate_grid if has_memory else None
+    return OneMatrix(edges, Powers(nodes, rate_grid, with_end=bool(posed.counts.functionals)))
+
+
+def _fixed_kernel(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Powers:
+    """With no inner breaks the narrowest cell is known, and fewer rates may serve it."""
+    fastest = DECAYED * LAYER_RATIO**edges.layers * 2 * edges.cells / nodes.t[0]
+    return Powers(nodes, _rate_grid(posed, fastest if len(posed.breaks) == 2 else np.inf))
+
+
+def takes_one_matrix(posed: Posed, cells: int) -> bool:
+    """Whether a fixed mesh is solved as a whole, and not cell by cell."""
+    return posed.is_two_point or (cells == 1 and posed.equation.traits.is_linear)
 
 
 def as_large_system(plan: Plan, posed: Posed) -> Plan:
-    """With no matrix for a whole cell, and with floors for the far tails of a field."""
-    solver = DENSE_ITERATIVE if posed.equation.traits.bandwidth is None else BANDED_ITERATIVE
-    return dataclasses.replace(plan, linear_solver=solver, has_field=True)
+    """The plan with an iterative linear solver, and an absolute tolerance within a field."""
+    jacobian = Dense.of if posed.equation.traits.bandwidth is None else Banded.of
+    return dataclasses.replace(plan, linear_solver=Iterative(jacobian), has_field=True)
+
+
+def with_sensitivities(plan: Plan, posed: Posed, moving: Collection[int]) -> Plan:
+    """The plan whose cells also resolve the derivatives in these leaves of the posed problem."""
+    controller = plan.controller
+    varied = tuple(sorted({*plan.varied, *moving})) if controller.resolves_sensitivities else ()
+    if may_separate(posed, varied) and propagates_unlisted(posed):
+        # Each discontinuity that a lag propagates then moves, and needs an edge that moves with it.
+        controller = Eventful(posed.counts.lags, True, has_variable_lags(posed))
+    is_repeated = bool(plan.varied)
+    return dataclasses.replace(plan, controller=controller, varied=varied, is_repeated=is_repeated)
 
 
 def _rate_grid(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> RateGrid:

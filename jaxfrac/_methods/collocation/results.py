@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
+from ..._kernels.linalg import LU
 from ..._kernels.shapes import EntryFlags, Initial, OnCells, PerCell
 from .error.coincidences import Coincidence
 from .error.report import Report
@@ -13,11 +14,11 @@ from .mesh import Mesh
 
 
 class Tolerances(NamedTuple):
-    """On max |error| / max |y|."""
+    """Bounds on max |error| / max |y|."""
 
     tol: ArrayLike
-    warning_threshold: ArrayLike
-    may_loosen: ArrayLike = True  # when the room runs out; if not, the caller will make more
+    warning_threshold: ArrayLike  # above this, a solution is `INACCURATE`
+    may_loosen: ArrayLike = True  # whether `tol` gives way when the capacity runs out
 
 
 class EventUnknowns(NamedTuple):
@@ -25,18 +26,19 @@ class EventUnknowns(NamedTuple):
 
     starts: Float[Array, " cells"]
     widths: Float[Array, " cells"]
-    amounts: PerCell  # by which y steps at each cell's end
-    time_shifts: Float[Array, "cells events"]  # 0, with the derivatives of each time past that
+    amounts: PerCell  # the step in y at each cell's end
+    # The value is 0. The derivatives are those of each event's time, less those of the cell's end.
+    time_shifts: Float[Array, "cells events"]
 
 
 class EventRecord(NamedTuple):
-    """At the end of each cell."""
+    """What lies at the end of a cell, or of each cell."""
 
     fired: Bool[Array, "*cells events"]
     first: Int[Array, "*cells"]  # the event whose function sets the time
-    is_sudden: Bool[Array, "*cells"]  # a jump took it across, so it keeps to the cell's start
-    is_steep: Bool[Array, "*cells"]  # the function `first` runs steeply towards its root
-    echo: Int[Array, "*cells"]  # the lag through which an event comes back there, or -1
+    is_sudden: Bool[Array, "*cells"]  # a jump at the cell's start took that function across 0
+    is_steep: Bool[Array, "*cells"]  # that function runs steeply towards its root
+    lag: Int[Array, "*cells"]  # the lag that propagates a discontinuity to this end, or -1
 
 
 class Unknowns(NamedTuple):
@@ -52,7 +54,8 @@ class Unknowns(NamedTuple):
 class Result(NamedTuple):
     unknowns: Unknowns
     mesh: Mesh
-    is_stiff: EntryFlags | None  # on the first cell of a fixed mesh
     report: Report
-    factors: PyTree = None  # whatever a replay would otherwise have to find again
-    coincidences: Coincidence | None = None  # on each cell, if any can part under differentiation
+    is_stiff: EntryFlags | None = None  # on the first cell of a fixed mesh
+    factorised: tuple[Array, LU] | None = None  # the root and the factors, if one matrix has all
+    events: EventRecord | None = None
+    coincidences: Coincidence | None = None  # on each cell, if any can move apart

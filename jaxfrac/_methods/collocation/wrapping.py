@@ -16,17 +16,17 @@ from .error.report import LOST
 from .plan import Plan
 from .results import Result
 
-# No cell is held to less than a few roundings, so a truncation of that size is rounding too.
+# No cell is held to less than a few roundings, so a truncation error of that size is rounding too.
 _FEW_ROUNDINGS = 10
 
 
 def wrap(
-    plan: Plan, posed: Posed, result: Result, warning_threshold: Scalar, fault: Index | int
+    plan: Plan, posed: Posed, result: Result, threshold: Scalar, fault: Index | int
 ) -> Solution:
-    """`fault` is that of the kernel, which makes the problem invalid."""
+    """`fault` is the cause for which the kernel makes the problem invalid, or `Cause.NONE`."""
     equation, curve = posed.equation, _curve(plan, posed, result)
     doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
-    outcome, times = _outcome(posed, lax.stop_gradient(result), warning_threshold, fault), None
+    outcome, times = _outcome(posed, lax.stop_gradient(result), threshold, fault), None
     if posed.events:
         curve, doses, times = _with_events(posed, result, curve, doses)
         outcome = outcome._replace(reliable_until=jnp.minimum(outcome.reliable_until, curve.length))
@@ -52,11 +52,9 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
     return curve if posed.equation.symbol is None else OperatorCurve.of(curve)
 
 
-def _outcome(
-    posed: Posed, result: Result, warning_threshold: Scalar, fault: Index | int
-) -> Outcome:
+def _outcome(posed: Posed, result: Result, threshold: Scalar, fault: Index | int) -> Outcome:
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
-    is_accurate = (report.error <= warning_threshold) & (report.caveats == 0)
+    is_accurate = (report.error <= threshold) & (report.caveats == 0)
     status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)
     status = jnp.where(report.is_solved, status, Status.NOT_CONVERGED)
     status = jnp.where(cause == Cause.SINGULAR, Status.SINGULAR, status)
@@ -64,17 +62,15 @@ def _outcome(
     is_rounding |= report.error < _FEW_ROUNDINGS**2 * jnp.finfo(report.error.dtype).eps
     remark = jnp.where(is_rounding, Cause.ROUNDING, Cause.NONE)
     remark = jnp.where(report.lacks_capacity, Cause.NO_CAPACITY, remark)
-    remark = jnp.where(
-        report.has_strong_pole & (report.error > warning_threshold), Cause.POLE, remark
-    )
+    remark = jnp.where(report.has_strong_pole & (report.error > threshold), Cause.POLE, remark)
     remark = most_serious(report.caveats, remark)
+    reliable_until = jnp.where(posed.valid, report.reliable_until(result.mesh, threshold), 0.0)
     return Outcome(
         jnp.where(posed.valid & (cause != Cause.BAD_DATA), status, Status.INVALID),
         report.residual,
         report.error,
         result.mesh.count,
-        reliable_until=unit
-        * jnp.where(posed.valid, report.reliable_until(result.mesh, warning_threshold), 0.0),
+        reliable_until=unit * reliable_until,
         stopped_at=unit * report.stopped_at,
         cause=jnp.where(fault == Cause.NONE, jnp.where(report.is_solved, remark, cause), fault),
     )
@@ -84,12 +80,12 @@ def _with_events(
     posed: Posed, result: Result, curve: CellCurve, doses: tuple[Array, Array] | None
 ) -> tuple[CellCurve, tuple[Array, Array], tuple[Array, ...]]:
     """The curve on cells that move with the events; the resets among the doses; and the times."""
-    assert posed.events and result.unknowns.moved
+    assert posed.events and result.events and result.unknowns.moved
     rules = posed.events.rules
-    starts, widths, amounts, delays = result.unknowns.moved
-    mesh, fired = lax.stop_gradient(result.mesh), result.factors.fired
+    starts, widths, amounts, time_shifts = result.unknowns.moved
+    mesh, fired = lax.stop_gradient(result.mesh), result.events.fired
     ends = curve.unit * (starts + widths)
-    offsets = ends[:, None] + curve.unit * delays
+    offsets = ends[:, None] + curve.unit * time_shifts
 
     def where_true(flags: Array, offsets: Array, most: int) -> tuple[Array, Array]:
         cells = jnp.nonzero(flags, size=most, fill_value=mesh.capacity)[0]

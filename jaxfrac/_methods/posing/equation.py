@@ -1,4 +1,8 @@
-"""The posed equation z = rhs(position, u), where z = D^γ y and u holds the terms."""
+"""The posed equation M·z = f(x, u), for one real vector y.
+
+Here z = D^γ y, and u holds the terms: y, its lower derivatives and its delayed values. M is the
+mass matrix, and f is the user's rhs in a unit of x that makes the interval at most 1 long.
+"""
 
 import dataclasses
 import functools
@@ -7,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -25,29 +30,44 @@ class Traits:
     is_linear: bool
     is_complex: bool
     reads_x: bool
-    may_have_pole: bool  # it reads x, and has an operation that is not known to be smooth
-    has_start: bool  # it reads x, and x is rounded more coarsely than the offset from the start
+    may_have_pole: bool  # rhs depends on x, by an operation not known to be smooth
+    has_start: bool  # x counts, and is rounded more coarsely than its offset from the start
     bandwidth: int | None
-    may_be_bounded: bool  # it has an operator whose symbol may stay bounded as s grows
+    may_be_bounded: bool  # the operator's symbol may stay bounded as s grows
     has_variable_order: bool
 
 
 class Points(NamedTuple):
-    """Where rhs is called."""
+    """The points at which rhs is called."""
 
     position: AtPoints  # from the start, in the posed unit
     x: AtPoints  # in the user's units
-    # With a start far from 0, x is rounded. The exact point is `share` of the way to `neighbour`.
+    # With a start far from 0, x is rounded. The exact point lies `share` of the way from x to the
+    # float `neighbour`, so rhs is interpolated between the two.
     neighbour: AtPoints | None = None
     share: AtPoints | None = None
 
 
 class Doses(NamedTuple):
-    """In the order of their times."""
+    """The steps that y is given, sorted by time."""
 
     times: Float[Array, " doses"]  # in the user's units
     positions: Float[Array, " doses"]
     amounts: Float[Array, "doses entries"]
+
+
+class Mass(NamedTuple):
+    """The matrix M, which is the identity. Each residual and Newton matrix takes M from here."""
+
+    def times(self, z: AtNodes) -> AtNodes:
+        return z
+
+    def matrix(self, entries: int) -> Float[np.ndarray, "entries entries"]:
+        return np.eye(entries)
+
+    def bands(self, count: int) -> Float[np.ndarray, "bands #entries"]:
+        """M as `count` diagonals, with the main one in the middle."""
+        return np.eye(count)[count // 2][:, None]
 
 
 class Equation(NamedTuple):
@@ -61,17 +81,19 @@ class Equation(NamedTuple):
     units: PerTerm  # unit^a
     doses: Doses | None
     lags: Program | None  # x -> (lags,)
-    initial_function: Program | None  # x -> y; by default it is the initial value
-    symbol: Program | None  # of an operator, whose order counts as 1 here: s -> (orders,)
-    membership: PerEntry | None = None  # of a large system's entries in its field, from 0 to 1
+    initial_function: Program | None  # x -> y before the start; by default the initial value
+    symbol: Program | None  # s -> an operator's symbol; the operator's order counts as 1 here
+    # For each entry of a large system: from 0 if it has its own units, to 1 if it is in a field.
+    membership: PerEntry | None = None
+    mass: Mass = Mass()
 
     def resolution(self, position: Scalar) -> Scalar:
-        """How near to a position the user's functions can still tell another from it."""
+        """The least distance from this position that the user's functions can still tell from 0."""
         coarse = jnp.abs(self.start) / self.unit if self.traits.has_start else 0.0
         return jnp.finfo(position.dtype).eps * (8 * position + coarse)
 
     def rhs_at(self, point: Points, u: Float[Array, "terms entries"]) -> PerEntry:
-        """At one point."""
+        """f at one point."""
         function: Callable[..., Array] = self.function
         if self.traits.reads_x:
             function = functools.partial(call_at_node, function)
@@ -84,27 +106,29 @@ class Equation(NamedTuple):
         return jax.vmap(self.rhs_at, (0, 2), 1)(points, u)
 
     def residual(self, points: Points, z: AtNodes, u: Terms) -> AtNodes:
-        return z - self.rhs(points, u)
+        """M·z - f(x, u), at each point."""
+        return self.mass.times(z) - self.rhs(points, u)
 
     def dosed(self, position: AtPoints) -> AtNodes:
-        """The steps that y has taken. The unknown is y less these."""
+        """The sum of the doses up to each position. The solvers' unknown is y less this sum."""
         if self.doses is None:
             return jnp.zeros((1, 1))
         return doses_until(self.doses.positions, self.doses.amounts, position).T
 
     def pooled(self, sizes: PerEntry) -> PerEntry:
-        """Sizes of the entries, where both parts of a complex number share the larger."""
+        """The sizes of the entries, where both parts of a complex number take the larger one."""
         if not self.traits.is_complex:
             return sizes
         return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
 
     def sizes(self, largest_y: PerEntry, atol_share: float | None = None) -> PerEntry:
-        """What each entry's error is measured against. The far tails of a field share a floor.
+        """The scale of each entry's error: its largest value, but in a field no less than a minimum.
 
-        By default that is the alarm's share of the field: below it, no digit is promised anyway.
+        That minimum acts as an absolute tolerance, and is `atol_share` of the largest entry. By
+        default the share is the warning threshold, below which no digit is promised anyway.
         """
         sizes = self.pooled(largest_y)
         if self.membership is None:
             return sizes
-        floors = (atol_share or by_precision(1e-6, 1e-3)) * self.membership
-        return jnp.maximum(sizes, floors * jnp.max(sizes, axis=-1, keepdims=True))
+        shares = (atol_share or by_precision(1e-6, 1e-3)) * self.membership
+        return jnp.maximum(sizes, shares * jnp.max(sizes, axis=-1, keepdims=True))

@@ -1,1 +1,1 @@
-"""The equations of one cell, and how they are solved."""
+"""The collocation equations of one cell, and how they are solved."""

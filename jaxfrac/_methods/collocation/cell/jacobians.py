@@ -1,10 +1,12 @@
-"""∂rhs/∂u at the nodes of a cell, as full matrices or as bands.
+"""The Jacobian J = ∂f/∂u at the nodes of a cell, as full matrices or as bands.
 
-A slope that is infinite, as for √y at 0, counts as 0. Newton's step there becomes Picard's.
+A cell's equations are M·z = f(x, H + A·z), with the history term H and the local matrix A. So their
+Newton matrix is M - J·A. A partial derivative that is infinite, as for √y at 0, counts as 0, which
+turns Newton's step there into Picard's.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,50 +17,88 @@ from jaxtyping import Float
 from ...._kernels.banded import BandFactors, banded_product, bands_of, factorise_bands, neighbours
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
-from ...._tracing.implicit import finite
-from ...posing.equation import Equation, Points
+from ...._tracing.implicit import Inverse, finite
+from ...posing.equation import Equation, Mass, Points
+from ..memory.kernel import integrate
+
+
+class Jacobian(Protocol):
+    """What the engine asks of J. An implementation is a pytree."""
+
+    @property
+    def mass(self) -> Mass: ...
+
+    @property
+    def partials(self) -> Float[Array, "... nodes"]:
+        """What `times_at_node` needs to know of each node."""
+
+    def times(self, u: Terms) -> AtNodes:
+        """J·u, at all nodes."""
+
+    def times_at_node(self, partials: Array, u: Float[Array, "terms entries"]) -> PerEntry:
+        """J·u at the node whose `partials` these are. It may be approximate."""
+
+    def magnitude(self, u: Terms) -> AtNodes:
+        """|J|·|u|, which sets the rounding error of f."""
+
+    def diagonal(self) -> AtNodes:
+        """∂fᵢ/∂yᵢ."""
+
+    def invert_at_nodes(self, weights: Terms) -> Inverse:
+        """(M - Σ_terms J·weights)⁻¹, stacked by node. It may be approximate."""
+
+
+def newton_product(jacobian: Jacobian, local: CellMatrix, z: AtNodes) -> AtNodes:
+    """(M - J·A)·z."""
+    return jacobian.mass.times(z) - jacobian.times(integrate(local, z))
 
 
 class Dense(NamedTuple):
+    """A `Jacobian` that holds every partial derivative."""
+
     partials: Float[Array, "entries terms entries nodes"]
+    mass: Mass
 
     @classmethod
     def of(cls, equation: Equation, points: Points, u: Terms) -> "Dense":
-        return cls(finite(jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)))
+        partials = jax.vmap(jax.jacfwd(equation.rhs_at, 1), (0, 2), 3)(points, u)
+        return cls(finite(partials), equation.mass)
 
     def times(self, u: Terms) -> AtNodes:
         return jnp.sum(self.partials * u[..., None, :, :, :], axis=(-3, -2))
 
+    def times_at_node(self, partials: Array, u: Float[Array, "terms entries"]) -> PerEntry:
+        return jnp.tensordot(partials, u, 2)
+
     def magnitude(self, u: Terms) -> AtNodes:
-        """The sum of the sizes of the products in `times`."""
-        return Dense(jnp.abs(self.partials)).times(jnp.abs(u))
+        return self._replace(partials=jnp.abs(self.partials)).times(jnp.abs(u))
 
     def diagonal(self) -> AtNodes:
-        """∂rhsᵢ/∂yᵢ."""
         return jnp.sum(self.partials[:, 0] * np.eye(len(self.partials))[:, :, None], axis=1)
 
-    def matrix(self, local: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
-        """[i, n, j, m] = Σ_terms ∂rhsᵢ/∂uⱼ at node n · own[j, n, m]."""
-        return jnp.sum(self.partials[..., None] * local, axis=1).swapaxes(1, 2)
-
     def invert_at_nodes(self, weights: Terms) -> LU:
-        """(I - Σ_terms ∂rhs/∂u · weights)⁻¹ at each node."""
-        identity = np.eye(len(self.partials))
-        matrices = identity - jnp.sum(self.partials * weights, axis=1).transpose(2, 0, 1)
-        return lax.map(LU.of, matrices)
+        weighted = jnp.sum(self.partials * weights, axis=1).transpose(2, 0, 1)
+        return lax.map(LU.of, self.mass.matrix(len(self.partials)) - weighted)
 
-    @staticmethod
-    def times_at_node(partials: Array, u: Float[Array, "terms entries"]) -> PerEntry:
-        return jnp.tensordot(partials, u, 2)
+    def newton_matrix(self, local: CellMatrix) -> Float[Array, "entries targets entries nodes"]:
+        """M - J·A. A may have further columns, for unknowns other than z."""
+        product = jnp.sum(self.partials[..., None] * local, axis=1).swapaxes(1, 2)
+        entries, targets, _, unknowns = product.shape
+        mass = self.mass.matrix(entries)[:, None, :, None] * np.eye(targets, unknowns)[:, None]
+        return jnp.asarray(mass) - product
 
 
 class Banded(NamedTuple):
-    """The bands only guide the iteration. Products are exact, whatever the true bandwidth."""
+    """A `Jacobian` whose bands only precondition. `times` is exact, whatever the true bandwidth."""
 
     partials: Float[Array, "terms bands entries nodes"]
     equation: Equation
     points: Points
     u: Terms
+
+    @property
+    def mass(self) -> Mass:
+        return self.equation.mass
 
     @classmethod
     def of(cls, equation: Equation, points: Points, u: Terms) -> "Banded":
@@ -88,13 +128,8 @@ class Banded(NamedTuple):
         _, count, entries, nodes = self.partials.shape
         weights = jnp.broadcast_to(weights, (len(weights), entries, nodes))
         nearby = jax.vmap(neighbours, (0, None))(weights, count // 2)
-        identity = np.eye(count)[count // 2][:, None]
-        bands = identity - jnp.sum(self.partials * nearby, axis=0).transpose(2, 0, 1)
+        bands = self.mass.bands(count) - jnp.sum(self.partials * nearby, axis=0).transpose(2, 0, 1)
         return lax.map(factorise_bands, bands)
 
-    @staticmethod
-    def times_at_node(bands: Array, u: Array) -> Array:
-        return functools.reduce(jnp.add, map(banded_product, bands, u))
-
-
-Jacobian = Dense | Banded
+    def times_at_node(self, partials: Array, u: Array) -> Array:
+        return functools.reduce(jnp.add, map(banded_product, partials, u))

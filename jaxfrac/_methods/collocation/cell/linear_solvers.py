@@ -1,93 +1,130 @@
-"""The inverse of a cell's matrix I - ∂rhs/∂u · own matrix: by factors, or by an iteration."""
+"""Solving (M - J·A)·z = b on one cell: by LU factors, or by a Krylov iteration.
 
+The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in Weiser's
+deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so the preconditioner takes
+one solve of the system's own size at each node, in place of one with nodes × entries rows.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from ...._kernels.banded import BandFactors
 from ...._kernels.krylov import minimal_residual
 from ...._kernels.linalg import LU
-from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
+from ...._kernels.shapes import AtNodes, CellMatrix, Index, PerEntry, Terms
+from ...._tracing.implicit import Inverse
 from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
-from ..memory.kernel import integrate
-from .jacobians import Banded, Dense, Jacobian
+from .jacobians import Dense, Jacobian, newton_product
 
-# An iteration's residual is eps to this power by default. Rounding keeps it from a much lower one.
+# By default the iteration stops at a residual of eps to this power. Rounding prevents a much lower one.
 _FULL_ACCURACY = 0.75
 
-Linear = Callable[[AtNodes], AtNodes]
+J = TypeVar("J", bound=Jacobian)
+LinearMap = Callable[[AtNodes], AtNodes]
 
 
-def factorise(jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> LU:
-    """The whole matrix. `sizes` are those of the entries of y."""
-    assert isinstance(jacobian, Dense)
-    rows = len(sizes) * local.shape[-1]
-    matrix = jnp.asarray(np.eye(rows)) - jacobian.matrix(local).reshape(rows, rows)
-    return LU.of(matrix, jnp.repeat(sizes, local.shape[-1]) if len(sizes) > 1 else None)
+class CellInverse(Protocol):
+    """(M - J·A)⁻¹, as a pytree."""
+
+    def solve(self, b: AtNodes, tol: float | None = None, /) -> AtNodes:
+        """For one right-hand side or a stack of them, to the relative residual `tol`."""
+
+    def solve_transposed(self, b: AtNodes, /) -> AtNodes: ...
 
 
-class Iterative(NamedTuple):
-    """For a large system: an iteration, in place of a matrix of nodes × entries rows.
+class LinearSolver(Protocol[J]):
+    """How a cell's equations are linearised and inverted. It is static, so it must be hashable."""
 
-    It is preconditioned with the lower factor L of the cell's own matrix L·U, as in Weiser's
-    deferred corrections (BIT 55, 2015). That takes one solve of the system's size at each node.
-    """
+    def linearise(self, equation: Equation, points: Points, u: Terms, /) -> J: ...
 
+    def invert(self, jacobian: J, local: CellMatrix, sizes: PerEntry) -> CellInverse:
+        """`sizes` are those of the entries of y, so that the result does not depend on units."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Direct:
+    """A `LinearSolver` that factorises the whole matrix."""
+
+    linearise = staticmethod(Dense.of)
+
+    def invert(self, jacobian: Dense, local: CellMatrix, sizes: PerEntry) -> LU:
+        return factorise(jacobian.newton_matrix(local), sizes)
+
+
+def factorise(matrix: Float[Array, "entries nodes entries nodes"], sizes: PerEntry) -> LU:
+    entries, nodes = matrix.shape[:2]
+    scales = jnp.repeat(sizes, nodes) if entries > 1 else None
+    return LU.of(matrix.reshape(entries * nodes, -1), scales)
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterative:
+    """A `LinearSolver` for large systems, with any kind of Jacobian."""
+
+    linearise: Callable[[Equation, Points, Terms], Jacobian]
+
+    def invert(self, jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> "_KrylovInverse":
+        lower = _lower_factor(local)
+        rows = _NodeRow(
+            node=jnp.arange(lower.shape[-1]),
+            weights=jnp.moveaxis(lower, -2, 0),
+            partials=jnp.moveaxis(jacobian.partials, -1, 0),
+            inverse=jacobian.invert_at_nodes(jnp.diagonal(lower, axis1=-2, axis2=-1)),
+        )
+        return _KrylovInverse(jacobian, local, rows, sizes[:, None])
+
+
+class _NodeRow(NamedTuple):
+    """One node's block row of the preconditioner M - J·L."""
+
+    node: Index
+    weights: Float[Array, "terms orders nodes"]  # the row of L
+    partials: Array
+    inverse: Inverse  # of the block on the diagonal
+
+
+class _KrylovInverse(NamedTuple):
     jacobian: Jacobian
     local: CellMatrix
-    lower: CellMatrix
-    partials: Array  # these two are for each node in turn
-    inverses: LU | BandFactors
+    rows: _NodeRow  # stacked by node
     sizes: Float[Array, "entries 1"]
 
-    @classmethod
-    def of(cls, jacobian: Jacobian, local: CellMatrix, sizes: PerEntry) -> "Iterative":
-        lower = _lower_factor(local)
-        inverses = jacobian.invert_at_nodes(jnp.diagonal(lower, axis1=-2, axis2=-1))
-        by_node = jnp.moveaxis(jacobian.partials, -1, 0)
-        return cls(jacobian, local, lower, by_node, inverses, sizes[:, None])
-
     def _times(self, z: AtNodes) -> AtNodes:
-        return z - self.jacobian.times(integrate(self.local, z))
+        return newton_product(self.jacobian, self.local, z)
 
     def _precondition(self, b: AtNodes) -> AtNodes:
-        """(I - ∂rhs/∂u · L)⁻¹ · side, by forward substitution."""
+        """(M - J·L)⁻¹·b, by forward substitution."""
 
-        def substitute(z: Array, row: PyTree) -> tuple[Array, None]:
-            node, weights, partials, inverse, known = row
+        def substitute(z: Array, inputs: tuple[_NodeRow, PerEntry]) -> tuple[Array, None]:
+            (node, weights, partials, inverse), known = inputs
             is_shared = weights.shape[1] == 1
             earlier = weights[:, 0] @ z if is_shared else jnp.sum(weights.mT * z, axis=1)
             known += self.jacobian.times_at_node(partials, earlier)
             return z.at[node].set(inverse.solve(known)), None
 
-        start = vary_alike(jnp.zeros_like(b.T), self)
-        return lax.scan(substitute, start, (*self._rows(), b.T))[0].T
+        return lax.scan(substitute, vary_alike(jnp.zeros_like(b.T), self), (self.rows, b.T))[0].T
 
     def _precondition_transposed(self, b: AtNodes) -> AtNodes:
-        """(I - ∂rhs/∂u · L)⁻ᵀ · side, by backward substitution."""
+        """(M - J·L)⁻ᵀ·b, by backward substitution."""
 
-        def substitute(known: Array, row: PyTree) -> tuple[Array, Array]:
-            node, weights, partials, inverse = row
-            solved = inverse.solve_transposed(known[node])
-            u = jnp.broadcast_to(solved, (len(weights), len(solved)))
-            on_u = _transposed(functools.partial(self.jacobian.times_at_node, partials), u)(solved)
-            return known + jnp.sum(weights.mT * on_u[:, None], axis=0), solved
+        def substitute(known: Array, row: _NodeRow) -> tuple[Array, Array]:
+            solved = row.inverse.solve_transposed(known[row.node])
+            u = jnp.broadcast_to(solved, (len(row.weights), len(solved)))
+            times = functools.partial(self.jacobian.times_at_node, row.partials)
+            on_u = _transposed(times, u)(solved)
+            return known + jnp.sum(row.weights.mT * on_u[:, None], axis=0), solved
 
-        return lax.scan(substitute, vary_alike(b.T, self), self._rows(), reverse=True)[1].T
-
-    def _rows(self) -> PyTree:
-        by_row = jnp.moveaxis(self.lower, -2, 0)
-        return np.arange(len(by_row)), by_row, self.partials, self.inverses
+        return lax.scan(substitute, vary_alike(b.T, self), self.rows, reverse=True)[1].T
 
     def solve(self, b: AtNodes, tol: float | None = None) -> AtNodes:
-        """For one side or a stack of them, to the residual `tol`."""
         if b.ndim > 2:
             return lax.map(lambda one: self.solve(one, tol), b)
         return _iterate(self._times, self._precondition, b, self.sizes, tol)
@@ -97,13 +134,14 @@ class Iterative(NamedTuple):
         return _iterate(times, self._precondition_transposed, b, 1 / self.sizes, None)
 
 
-def _transposed(linear: Linear, like: Array) -> Linear:
+def _transposed(linear: LinearMap, like: Array) -> LinearMap:
     return lambda weights: jax.vjp(linear, jnp.zeros_like(like))[1](weights)[0]
 
 
 def _iterate(
-    times: Linear, precondition: Linear, b: AtNodes, sizes: Array, tol: float | None
+    times: LinearMap, precondition: LinearMap, b: AtNodes, sizes: Array, tol: float | None
 ) -> AtNodes:
+    """Minimise the preconditioned residual, with each entry divided by its size."""
     precondition = jax.jit(precondition)
     tol = tol or float(jnp.finfo(b.dtype).eps) ** _FULL_ACCURACY
     first = precondition(b) / sizes
@@ -111,7 +149,7 @@ def _iterate(
 
 
 def _lower_factor(matrix: CellMatrix) -> CellMatrix:
-    """L of matrix = L·U, where U has ones on its diagonal. A zero pivot is passed over."""
+    """L of matrix = L·U, where U has ones on its diagonal. A zero pivot is skipped."""
     columns = np.arange(matrix.shape[-1])
 
     def eliminate(k: Array, matrix: Array) -> Array:
@@ -120,15 +158,3 @@ def _lower_factor(matrix: CellMatrix) -> CellMatrix:
         return matrix - matrix[..., :, k, None] * factors[..., None, :]
 
     return jnp.tril(lax.fori_loop(0, len(columns) - 1, eliminate, matrix))
-
-
-class LinearSolver(NamedTuple):
-    """How a cell's equations are linearised, and how that is inverted."""
-
-    linearise: Callable[[Equation, Points, Terms], Jacobian]
-    invert: Callable[[Jacobian, CellMatrix, PerEntry], LU | Iterative]
-
-
-DIRECT = LinearSolver(Dense.of, factorise)
-DENSE_ITERATIVE = LinearSolver(Dense.of, Iterative.of)
-BANDED_ITERATIVE = LinearSolver(Banded.of, Iterative.of)

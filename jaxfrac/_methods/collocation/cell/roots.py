@@ -1,4 +1,12 @@
-"""The ways to the root of a cell's equations. A plan holds one."""
+"""The ways to solve a cell's equations M·z = f(x, H + A·z) for z. A plan holds one of them.
+
+Newton's method linearises f at a u that need not be H + A·z, so that it can start from a guess of y
+alone. Its step δ in z solves
+
+    (M - J·A)·δ = f(x, u) + J·(H + A·z - u) - M·z.
+
+The loops around that step are in `_kernels/newton.py`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,19 +24,21 @@ from ..memory.kernel import integrate
 from .linear_solvers import LinearSolver
 from .system import CellSystem, Linearisation, min_sizes
 
-_NEWTON_RESIDUAL = 1e-4  # for an iterative solve: each Newton step then gains four digits or so
-_MAX_STEPS = 9  # From the last cell's y, a root that takes more is better sought on less width.
-_MAX_FIRST_STEPS = 20  # At the start, a chain of entries that are 0 takes a step for each link.
+# An iterative linear solve stops at this residual, so each Newton step gains about four digits.
+_NEWTON_RESIDUAL = 1e-4
+_MAX_STEPS = 9  # If a root takes more steps than this, a narrower cell is the cheaper way to it.
+# In a chain of entries that start at 0, each Newton step reaches only one more entry.
+_MAX_FIRST_STEPS = 20
 _RELAXED = 1e-4  # a relative step from which Newton's method is safe
 _MAX_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
 
 
 class RootSearch(NamedTuple):
-    """Of the search."""
+    """Where the search for a root starts, and when it stops."""
 
     guess: Terms
     sizes_so_far: PerEntry  # the size of y so far
-    accuracy: Scalar  # relative to that
+    accuracy: Scalar  # relative to those sizes
     is_first_cell: Flag
     is_mapped: Flag
 
@@ -37,20 +47,20 @@ RootFinder = Callable[[CellSystem, LinearSolver, RootSearch], Root]
 
 
 def linear_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
-    """One solve."""
+    """For a linear equation: one linear solve."""
     linear, _ = system.linearise(solver, system.history, start.sizes_so_far)
     z = linear.inverse.solve(system.equation.rhs(system.points, system.history))
     return Root(Iterate(z, system.terms(z)), linear, jnp.ones((), bool), jnp.int32(1))
 
 
 def nearby_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
-    """For a cell that can be narrowed if this fails."""
+    """Plain Newton steps, for a cell that can be narrowed if they fail."""
     max_steps = jnp.where(start.is_first_cell, _MAX_FIRST_STEPS, _MAX_STEPS)
     return plain_newton(*_for_newton(system, solver, start), start.accuracy, max_steps)
 
 
 def distant_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
-    """For a cell that is fixed."""
+    """Damped Newton steps, for a cell of a fixed mesh."""
     return damped_newton(*_for_newton(system, solver, start), start.accuracy, jnp.ones((), bool))
 
 
@@ -66,7 +76,7 @@ def _for_newton(
 def _full_step(
     system: CellSystem, linear: Linearisation, trial: Iterate, _: Flag | bool
 ) -> tuple[Linearisation, Iterate, Iterate]:
-    """The change δ in z solves (I - J·own)·δ = J·(terms(z) - u) - residual(z, u)."""
+    """The undamped step δ from the trial."""
     z, u = trial.unknowns, system.terms(trial.unknowns)
     b = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
     change = linear.inverse.solve(b, _NEWTON_RESIDUAL)
@@ -76,18 +86,18 @@ def _full_step(
 class _Relaxation(NamedTuple):
     u: Terms  # at one node
     radius: Scalar  # of the trust region, relative to y
-    size: Scalar  # of the last full step, likewise
+    size: Scalar  # of the last undamped step, relative to y
     is_running: Flag
     steps: Index
 
 
 def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
-    """`nearby_root`, under a symbol that may be bounded.
+    """`nearby_root`, for an operator whose symbol may be bounded.
 
-    Just after a singular point y then solves y = past + c·rhs(y), for a c that does not shrink with
-    the cell. Of its roots, the one that continues from c = 0 is where dy/ds = past + c·rhs(y) - y
-    comes to rest. Linearly implicit Euler steps follow that flow. They stay within a trust region
-    that grows only while the linear model holds, so that they pass over no root.
+    Just after a singular point, y then solves y = H + c·f(y), for a c that does not shrink with the
+    cell. Of its roots, the one that continues from c = 0 is where dy/ds = H + c·f(y) - y comes to
+    rest. Linearly implicit Euler steps follow that flow. They stay within a trust region that grows
+    only while the linear model holds, so that they pass over no root.
     """
     equation, point = system.equation, take(system.points, np.s_[:1])
     weights, history = system.local[:, :, :1].sum(axis=-1), system.history[..., :1]

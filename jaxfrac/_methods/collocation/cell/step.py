@@ -1,7 +1,8 @@
 """One step: from the memory at a cell's start, through its equations, to the memory at its end.
 
+On the cell, the terms are u = H + known + A·z, with the history term H and the local matrix A.
 Every march takes this step, and so does its replay for derivatives. They differ only in how they
-come by z.
+find z.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._kernels.shapes import AtNodes, CellMatrix, EntryFlags, Flag, Scalar, Terms
+from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Scalar, Terms
 from ...posing.equation import Equation, Points
 from ..memory.kernel import HistoryTerm, Kernel, Memory, integrate_y
 from ..mesh import Cell, Mesh
@@ -23,7 +24,7 @@ LookUp = Callable[[Array], tuple[Cell, Earlier]]
 
 
 class Step(NamedTuple):
-    """u = past + known + own·z on a cell. The past has the columns that the memory has."""
+    """The parts of u on one cell. H has the same columns as the memory."""
 
     equation: Equation
     kernel: Kernel
@@ -32,9 +33,9 @@ class Step(NamedTuple):
     points: Points
     local: CellMatrix
     history: HistoryTerm
-    known: Terms  # doses and history, which belong to the solution and not to its variations
+    known: Terms  # the doses and the initial function, which count in the solution's column alone
     has_bad_lag: Flag | np.bool_ = np.False_
-    impulse: AtNodes | None = None  # 0, with the derivatives of a further forcing
+    impulse: AtNodes | None = None  # a forcing whose value is 0, but whose derivatives are not
 
     @classmethod
     def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
@@ -45,7 +46,7 @@ class Step(NamedTuple):
         )
 
     def with_lags(self, mesh: Mesh, look_up: LookUp) -> "Step":
-        """With a term for each lag."""
+        """The same step, with one more term y(x - lag) for each lag."""
         if self.equation.lags is None:
             return self
         back = Lookback.of(self.equation, mesh, self.points)
@@ -63,17 +64,17 @@ class Step(NamedTuple):
         )
 
     def system(self, history: Terms) -> CellSystem:
-        """For the column whose past this is."""
+        """The equations for the column that has this history term."""
         return CellSystem(
             self.equation, self.points, self.local, history + self.known, self.impulse
         )
 
     def y(self, z: AtNodes) -> AtNodes:
-        """Of every column, less what is known."""
+        """y less the doses, for every column."""
         return self.history.terms[..., 0, :, :] + integrate_y(self.local, z)
 
-    def series_values(self, z: AtNodes, y: AtNodes, is_stiff: EntryFlags | None = None) -> AtNodes:
-        return self.kernel.series_values(self.cell, z, y, is_stiff)
+    def series_values(self, z: AtNodes, y: AtNodes) -> AtNodes:
+        return self.kernel.series_values(self.cell, z, y)
 
     def advance(self, z: AtNodes, next_start: Scalar) -> Memory:
         return self.kernel.absorb(self.memory, self.cell, z, next_start)

@@ -1,33 +1,38 @@
-"""The equations on one cell, given the past: z = rhs(x, u), with u = past + own·z."""
+"""The collocation equations of one cell: at each node,
+
+    M·z = f(x, u),    u = H + A·z.
+
+The history term H is what the terms u would be if z were 0 on this cell. The local matrix A
+integrates z over the cell itself. The kernel (`memory/kernel.py`) gives both.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from ...._kernels.linalg import LU
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
 from ...._tracing.values import working_dtype
 from ...posing.equation import Equation, Points
 from ..memory.kernel import integrate
 from .jacobians import Jacobian
-from .linear_solvers import Iterative, LinearSolver
+from .linear_solvers import CellInverse, LinearSolver
 
 
 class Linearisation(NamedTuple):
     jacobian: Jacobian
-    inverse: LU | Iterative
+    inverse: CellInverse
 
 
 class CellSystem(NamedTuple):
-    """For one solution."""
+    """The equations for one solution."""
 
     equation: Equation
     points: Points
     local: CellMatrix
-    history: Terms  # with what is known
-    impulse: AtNodes | None = None
+    history: Terms  # with the doses and the initial function added
+    impulse: AtNodes | None = None  # a further forcing, from `drivers/impulses.py`
 
     def terms(self, z: AtNodes) -> Terms:
         return self.history + integrate(self.local, z)
@@ -39,7 +44,7 @@ class CellSystem(NamedTuple):
     def linearise(
         self, solver: LinearSolver, u: Terms, sizes_so_far: PerEntry
     ) -> tuple[Linearisation, PerEntry]:
-        """The Jacobian at u with its inverse, and the size of each entry: at least that `sizes_so_far`."""
+        """The Jacobian at u with the inverse of M - J·A, and the size of each entry of y."""
         jacobian = solver.linearise(self.equation, self.points, u)
         local_weight = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
         sizes = self.equation.sizes(
@@ -49,16 +54,20 @@ class CellSystem(NamedTuple):
 
 
 def cancelling_share() -> float:
-    """Of what drives an entry: its least size, in which Newton's √eps is 10,000 roundings."""
+    """The least size of an entry, as a share of the terms that drive it and may cancel.
+
+    At that size, Newton's tolerance of √eps amounts to 10,000 roundings of those terms.
+    """
     return min(1.0, 1e4 * float(np.finfo(working_dtype()).eps) ** 0.5)
 
 
 def min_sizes(
     equation: Equation, jacobian: Jacobian, u: Terms, local_weight: AtNodes, sizes_so_far: PerEntry
 ) -> PerEntry:
-    """How large each entry of y is, or is about to be. One that is pure rounding gets a floor.
+    """How large each entry of y is, or is about to be. An entry that is 0 but for rounding gets a
+    share of what drives it, so that Newton's method can converge on it.
 
-    `local_weight` is the change in y for a unit change in z.
+    `local_weight` is the change in y for a unit change in z. The entry's own stiffness damps that.
     """
     if len(sizes_so_far) == 1:
         return jnp.maximum(largest(u[0], axis=-1), sizes_so_far)

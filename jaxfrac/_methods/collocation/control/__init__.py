@@ -1,1 +1,1 @@
-"""Controllers: each proposes a cell, and decides on it."""
+"""Step-size controllers: each proposes a cell, and accepts or rejects it."""

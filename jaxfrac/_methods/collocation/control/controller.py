@@ -1,12 +1,18 @@
-"""What a march asks of a controller, and the simplest one: edges that are fixed."""
+"""The error test, what a march asks of a step-size controller, and the controller of a fixed mesh.
+
+A step attempt passes the error test if its error ratio is at most 1, where
+
+    ratio = max_i  error_i / (tol·size_i + 10·noise_i),
+
+and noise is the local error from rounding, which no narrower cell would lessen.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 
 from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ...._tracing.pytrees import take
@@ -16,20 +22,23 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh, graded_mesh, park_spare_breaks
 from ..results import Result, Tolerances
 
-EASY = 1e-3  # of the error that is allowed; a smooth z does not fall so far in one small step
-# Errors count against this share of any larger y that a try has seen ahead. Otherwise a y that
-# starts like x⁸ would never be accurate relative to itself.
+# An attempt passes with ease below this ratio. A smooth z does not fall so far from a failure when
+# the width changes only a little.
+EASY = 1e-3
+# Errors are measured against this share of any larger y that a rejected attempt has seen ahead.
+# Otherwise a y that starts like x⁸ would never be accurate relative to itself.
 AHEAD_SHARE = 1e-3
-_NOISE_MARGIN = 10  # The gauge of rounding is one draw, and the error that it causes another.
+# The estimate of rounding is one random draw, and the error that rounding causes is another.
+_NOISE_MARGIN = 10
 
 
 class EventTest(NamedTuple):
-    """What the events make of a cell."""
+    """What the search for events found on a cell."""
 
-    cut: Scalar  # the width that it should have instead, or infinity
-    fires: Flag  # at its end
-    stops: Flag
-    failure: Index  # if it fires
+    cut: Scalar  # the width that the cell should have instead, or infinity
+    fires: Flag  # an event lies on the cell's end
+    stops: Flag  # that event ends the solve
+    failure: Index  # why the march cannot go on after that event, or `Cause.NONE`
 
     @classmethod
     def none(cls) -> "EventTest":
@@ -38,29 +47,31 @@ class EventTest(NamedTuple):
 
 
 class ErrorTest(NamedTuple):
-    """On one try at a cell."""
+    """The outcome of one step attempt."""
 
     is_solved: Flag
     ratio: Scalar  # the error over what is allowed
-    is_easy: Flag  # the error is far below that, or is rounding
-    is_finite: Flag  # the equation was, at the first guess
+    is_easy: Flag  # the ratio is far below 1, or the error is rounding
+    is_finite: Flag  # the equation was finite at the first guess
     is_rough: Flag | bool = False  # z jumps inside the cell
     event: EventTest | None = None
-    must_be_thin: Flag | None = None  # discontinuities on its first edge part under differentiation
+    must_be_thin: Flag | None = None  # it starts on discontinuities that move apart
 
     @classmethod
     def of(
         cls, is_solved: Flag, error: Array, allowed: Array, noise: Array, is_finite: Flag
     ) -> "ErrorTest":
-        """From absolute errors. Rounding is allowed on top, as no width would lessen it."""
+        """From the absolute local errors, what the tolerance allows, and the rounding."""
         margin = _NOISE_MARGIN * noise + 100 * jnp.finfo(error.dtype).tiny
         bounds = jnp.stack([allowed + margin, EASY * allowed + margin / _NOISE_MARGIN])
         ratios = error.ravel() / bounds.reshape(2, -1)
-        ratio, unease = jnp.max(jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1)
-        return cls(ratio < jnp.inf, ratio, unease <= 1, is_finite)
+        ratio, easy_ratio = jnp.max(
+            jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1
+        )
+        return cls(ratio < jnp.inf, ratio, easy_ratio <= 1, is_finite)
 
     def if_thin(self, is_thin: Flag) -> "ErrorTest":
-        """A thin cell is kept whatever its error, as a narrowest one is."""
+        """A thin cell is accepted whatever its error, as a narrowest one is."""
         ratio, is_easy = jnp.where(is_thin, 0.0, self.ratio), self.is_easy & ~is_thin
         return self._replace(ratio=ratio, is_easy=is_easy, must_be_thin=is_thin)
 
@@ -71,7 +82,7 @@ class ErrorTest(NamedTuple):
 
 
 class MarchContext(NamedTuple):
-    """What a controller may look at. The mesh holds the cells that were kept so far."""
+    """What a controller may look at. The mesh holds the cells that were accepted so far."""
 
     equation: Equation
     kernel: Kernel
@@ -80,8 +91,14 @@ class MarchContext(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """The cell to attempt next."""
+
     cell: Cell
-    end: Scalar  # exactly, which start + width is not
+    end: Scalar  # exact, while start + width is rounded
+    is_cut: Flag | bool = False  # its width was set to reach an event
+    # The lag that propagates an earlier discontinuity to each edge, or -1.
+    lag_at_start: Index | int = -1
+    lag_at_end: Index | int = -1
 
 
 class Decision(NamedTuple):
@@ -90,39 +107,44 @@ class Decision(NamedTuple):
     failure: Index  # why there is no way on, or `Cause.NONE`
 
 
-class StepSizeControl(Protocol):
-    """A controller's part in one march. Its state is its own."""
+State = TypeVar("State")
 
-    def begin(self, mesh: Mesh) -> PyTree:
+
+class StepSizeControl(Protocol[State]):
+    """A controller's part in one march. Only the controller looks into its state."""
+
+    def begin(self, mesh: Mesh) -> State:
         """The first state, given the mesh of the march before, or the fixed one."""
 
-    def propose(self, state: PyTree, context: MarchContext) -> Proposal: ...
+    def propose(self, state: State, context: MarchContext) -> Proposal: ...
 
     def decide(
-        self, state: PyTree, context: MarchContext, proposal: Proposal, test: ErrorTest
-    ) -> tuple[Decision, PyTree]: ...
+        self, state: State, context: MarchContext, proposal: Proposal, test: ErrorTest
+    ) -> tuple[Decision, State]: ...
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        """The mesh's cells, with this one in its place."""
+        """The mesh's cells, with an accepted one in its slot."""
 
 
 Solve = Callable[[Scalar, Result], Result]
 """From a tolerance for each cell, and the result of the pass before, to a new result."""
 
 
-class Controller(StepSizeControl, Protocol):
-    min_probe_blocks: ClassVar[int]
-    resolves_sensitivities: ClassVar[bool]
+class Controller(StepSizeControl[State], Protocol):
+    """The step-size control of a whole solve."""
+
+    min_probe_blocks: ClassVar[int]  # on each cell, however narrow
+    resolves_sensitivities: ClassVar[bool]  # under differentiation, it chooses cells for them too
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
-        """Where the segments' edges lie, given that spare ones repeat the end."""
+        """The edges of the segments, given breaks whose spare entries repeat the end."""
 
     def run(self, solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
-        """As many passes as it takes."""
+        """As many passes over the interval as the tolerance takes."""
 
 
 class Following:
-    """A `StepSizeControl` along the cells of a mesh that is given. Its state is their number."""
+    """A `StepSizeControl` that follows the cells of a given mesh. Its state is their number."""
 
     def begin(self, mesh: Mesh) -> Index:
         return mesh.count
@@ -147,11 +169,14 @@ class FixedEdges(Following):
 
     layers: int
     cells: int
-    min_probe_blocks: ClassVar[int] = 1  # No cell was narrowed for a pulse, so all are probed.
+    min_probe_blocks: ClassVar[int] = 1  # No cell is narrowed for a pulse, so all are probed.
     resolves_sensitivities: ClassVar[bool] = False
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         return park_spare_breaks(breaks)
+
+    def count(self, breaks: AtPoints) -> int:
+        return (len(breaks) - 1) * (self.layers + self.cells)
 
     def mesh(self, breaks: AtPoints, end: Scalar) -> Mesh:
         return graded_mesh(self.layers, self.cells, breaks, end)

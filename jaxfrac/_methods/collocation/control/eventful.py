@@ -1,7 +1,15 @@
-"""The predictive controller, with edges at events and at their echoes through lags."""
+"""The predictive controller, with cell edges at events and at propagated discontinuities.
+
+A cell that holds an event is cut to it, and attempted again. A discontinuity at ξ comes back
+through each lag at the x that solves
+
+    x - lag(x) = ξ,
+
+and that x is the source of a next generation. A mapped cell starts at each of these points.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,176 +21,177 @@ from ...._tracing.pytrees import store, where
 from ...._types.status import Cause
 from ...posing.breaks import max_generations, shortest_segment
 from ...posing.equation import Equation
-from ..mesh import Cell, Mesh, is_narrowest, min_width, thin_width
+from ..mesh import Mesh, is_narrowest, min_width, thin_width
 from .controller import Decision, ErrorTest, EventTest, MarchContext, Proposal
-from .predictive import Predictive, State, graded_after, needs_thin_cell, next_proposal
+from .passes import meet_tolerance
+from .predictive import Predictive, Search, State, graded_after, needs_thin_cell, next_proposal
 
-_NEWTON_STEPS = 8  # to the echo through a lag that varies
-# A cell that is cut to an event may have this much more error. The controller would take its
+_NEWTON_STEPS = 8  # These solve x - lag(x) = ξ for a lag that varies.
+# A cell that is cut to an event may have this error ratio, since the controller would take its
 # rejection for the sign of a jump.
 _CUT_ALLOWANCE = 4.0
-_SLIGHT = 1.001  # Any cell bears being made this much longer.
+_SLIGHT = 1.001  # Any cell that passes may be made longer by this factor.
 
 
 class Propagation(NamedTuple):
-    """The events and the echoes so far, each of which comes back through each lag."""
+    """The discontinuities so far, each of which comes back through each lag."""
 
-    positions: Float[Array, " room"]
-    generations: Int[Array, " room"]
+    positions: Float[Array, " capacity"]
+    generations: Int[Array, " capacity"]
     count: Index  # type: ignore[assignment]  # hides tuple.count
-    pending: Int[Array, " lags"]  # the first that has yet to come back
-    by_cell: Int[Array, " room"]  # the lag whose echo ends each cell, or -1
+    pending: Int[Array, " lags"]  # for each lag, the first that has yet to come back
 
     def next(self, equation: Equation, start: Scalar) -> Float[Array, " lags"]:
-        """Where x - lag(x) is each pending position."""
+        """For each lag, where its pending discontinuity comes back, or infinity."""
         sources, lags = self.positions[self.pending], equation.lags
         if lags is None:
             return sources
 
-        def missed(at: Array) -> Array:
-            local = jnp.diagonal(jax.vmap(lags)(equation.start + equation.unit * at))
-            return at - local / equation.unit - sources
+        def residual(at: Array) -> Array:
+            lag = jnp.diagonal(jax.vmap(lags)(equation.start + equation.unit * at))
+            return at - lag / equation.unit - sources
 
         def improve(_: Index, at: Array) -> Array:
-            return at - jnp.divide(*jax.jvp(missed, (at,), (jnp.ones_like(at),)))
+            return at - jnp.divide(*jax.jvp(residual, (at,), (jnp.ones_like(at),)))
 
-        at = lax.fori_loop(
-            0, _NEWTON_STEPS if lags.reads_argument(0) else 1, improve, start + 0 * sources
-        )
-        return jnp.where(
-            (self.pending < self.count) & (jnp.abs(missed(at)) < shortest_segment()), at, jnp.inf
-        )
+        steps = _NEWTON_STEPS if lags.reads_argument(0) else 1
+        at = lax.fori_loop(0, steps, improve, start + 0 * sources)
+        is_found = (self.pending < self.count) & (jnp.abs(residual(at)) < shortest_segment())
+        return jnp.where(is_found, at, jnp.inf)
 
-    def lag_at(self, mesh: Mesh) -> Index:
-        """The one that has put the end of this mesh where it is, or -1."""
-        return jnp.where(mesh.count > 0, self.by_cell[mesh.count - 1], -1)
+    def after(self, end: Scalar, is_behind: Array, arrived: Array, is_new: Flag) -> "Propagation":
+        """After a cell, at whose `end` a discontinuity of generation 0 lies if one `is_new`.
 
-    def arrive(self, equation: Equation, cell: Cell) -> Flag:
-        """Whether any does at the end of this cell."""
-        gaps = self.next(equation, cell.start) - (cell.start + cell.width)
-        return jnp.any(jnp.abs(gaps) <= shortest_segment())
-
-    def after(
-        self, index: Index, is_behind: Array, arrived: Array, is_source: Flag, end: Scalar
-    ) -> "Propagation":
-        """After a cell. Each lag's next one `is_behind` its end, and may have `arrived` on it."""
-        most, capacity = max_generations(len(self.pending), 0), len(self.positions)
-        generations = jnp.min(
-            jnp.where(arrived, self.generations[self.pending] + 1, most), initial=most
-        )
-        generations = jnp.where(is_source, 0, generations)
-        logged = store(
-            (self.positions, self.generations),
-            jnp.where(generations < most, self.count, capacity),
-            (end, generations),
-        )
-        lag = jnp.max(jnp.where(arrived, jnp.arange(len(arrived), dtype=jnp.int32), -1), initial=-1)
-        return Propagation(
-            *logged,
-            self.count + (generations < most),
-            self.pending + is_behind,
-            store(self.by_cell, index, lag),
-        )
+        Each lag's pending one `is_behind` that end, and may have `arrived` exactly on it.
+        """
+        limit = max_generations(len(self.pending), 0)
+        next_generations = jnp.where(arrived, self.generations[self.pending] + 1, limit)
+        generation = jnp.where(is_new, 0, jnp.min(next_generations, initial=limit))
+        slot = jnp.where(generation < limit, self.count, len(self.positions))
+        stored = store((self.positions, self.generations), slot, (end, generation))
+        return Propagation(*stored, self.count + (generation < limit), self.pending + is_behind)
 
 
 class EventSearch(NamedTuple):
-    usual: State
-    cut: Scalar  # the width to try next, or infinity
-    propagated: Propagation
+    predictive: State
+    cut: Scalar  # the width to attempt next, or infinity
+    propagation: Propagation
+    lag: Index  # the one that propagates a discontinuity to the next cell's start, or -1
 
 
-def is_accurate(state: EventSearch, equation: Equation, cell: Cell, test: ErrorTest) -> Flag:
-    allowed = jnp.where(state.cut < jnp.inf, _CUT_ALLOWANCE, 1.0)
-    return test.is_solved & ((test.ratio <= allowed) | is_narrowest(equation, cell))
+def is_accurate(proposal: Proposal, equation: Equation, test: ErrorTest) -> Flag:
+    """Whether the attempt passes the error test, whatever the events."""
+    allowed = jnp.where(proposal.is_cut, _CUT_ALLOWANCE, 1.0)
+    return test.is_solved & ((test.ratio <= allowed) | is_narrowest(equation, proposal.cell))
 
 
 @dataclasses.dataclass(frozen=True)
 class Eventful:
-    """A `StepSizeControl` that follows the `event` of each verdict."""
+    """A `Controller` that adds edges to those of `Predictive`."""
 
     lags: int
-    follows_jumps: bool = False  # the lags carry forward the jumps that are not listed, too
-    follows_breaks: bool = False  # and the start and the breaks, which a lag that varies needs
+    follows_jumps: bool = False  # it propagates detected discontinuities, and not only events
+    follows_breaks: bool = False  # it propagates the start and the breaks, as a varying lag needs
+
+    min_probe_blocks: ClassVar[int] = 0
+    resolves_sensitivities: ClassVar[bool] = True
+    run = staticmethod(meet_tolerance)
+    place_breaks = Predictive().place_breaks
+    laid = Predictive().laid
 
     def begin(self, mesh: Mesh) -> EventSearch:
-        whole, first = jnp.zeros(mesh.capacity, jnp.int32), jnp.zeros(self.lags, jnp.int32)
-        propagated = Propagation(
-            jnp.zeros(mesh.capacity), whole, jnp.int32(self.follows_breaks), first, whole - 1
+        propagation = Propagation(
+            positions=jnp.zeros(mesh.capacity),
+            generations=jnp.zeros(mesh.capacity, jnp.int32),
+            count=jnp.int32(self.follows_breaks),
+            pending=jnp.zeros(self.lags, jnp.int32),
         )
-        return EventSearch(
-            Predictive().begin(mesh), jnp.full((), jnp.inf, mesh.end.dtype), propagated
-        )
+        no_cut = jnp.full((), jnp.inf, mesh.end.dtype)
+        return EventSearch(Predictive().begin(mesh), no_cut, propagation, jnp.int32(-1))
 
     def _limit(self, state: EventSearch, context: MarchContext) -> tuple[Scalar, Array]:
-        """The next break or echo, and all the next echoes."""
-        search, _ = state.usual
+        """The next break or propagated discontinuity; and the next of those for each lag."""
+        search, equation = state.predictive[0], context.equation
         limit = context.mesh.breaks[search.segment + 1]
-        propagated = state.propagated.next(context.equation, search.start)
-        # A derivative may jump at an echo where y does not, so no cell may reach past one then.
-        least = context.equation.resolution(limit) / 2 if context.edges_move else shortest_segment()
-        is_apart = (propagated > search.start + shortest_segment()) & (propagated < limit - least)
+        propagated = state.propagation.next(equation, search.start)
+        # A sensitivity may jump at such a point where y does not, so then no cell may straddle it.
+        gap = equation.resolution(limit) / 2 if context.edges_move else shortest_segment()
+        is_apart = (propagated > search.start + shortest_segment()) & (propagated < limit - gap)
         return jnp.min(jnp.where(is_apart, propagated, limit), initial=limit), propagated
 
     def propose(self, state: EventSearch, context: MarchContext) -> Proposal:
-        cell, end = next_proposal(state.usual[0], context.equation, self._limit(state, context)[0])
-        # The width is not rounded with the end, since a steep y moves far between two positions.
-        is_cut = state.cut < jnp.inf
-        width = jnp.where(is_cut, state.cut, cell.width)
-        return Proposal(cell._replace(width=width), jnp.where(is_cut, cell.start + width, end))
+        limit, propagated = self._limit(state, context)
+        usual, is_cut = (
+            next_proposal(state.predictive[0], context.equation, limit),
+            state.cut < jnp.inf,
+        )
+        # The width is not rounded with the end, since a steep y moves far between two floats.
+        cell = usual.cell._replace(width=jnp.where(is_cut, state.cut, usual.cell.width))
+        end = jnp.where(is_cut, cell.start + cell.width, usual.end)
+        arrives = (propagated <= end + shortest_segment()) & (
+            propagated >= end - shortest_segment()
+        )
+        lag = jnp.max(jnp.where(arrives, jnp.arange(self.lags, dtype=jnp.int32), -1), initial=-1)
+        return Proposal(cell, end, is_cut, lag_at_start=state.lag, lag_at_end=lag)
 
     def decide(
         self, state: EventSearch, context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, EventSearch]:
-        search, progress = state.usual
-        cell, end = proposal
+        (search, progress), cell, end = state.predictive, proposal.cell, proposal.end
         limit, propagated = self._limit(state, context)
         cut, fires, stops, failure = test.event or EventTest.none()
-        passes, ratio = is_accurate(state, context.equation, cell, test), test.ratio
+        passes, ratio = is_accurate(proposal, context.equation, test), test.ratio
         test = test._replace(ratio=jnp.where(passes, jnp.minimum(ratio, 1), ratio))
         passes &= ~needs_thin_cell(search, context, test)
+        # To reach an event just beyond its end, a cell grows only if it would still pass.
         may_extend = ratio * (cut / cell.width) ** context.kernel.nodes.count < 1
         may_extend |= cut < _SLIGHT * cell.width + 4 * min_width(context.equation, end)
         may_extend &= (cell.start + cut < limit) & (cut < search.failed)
         retries = passes & (cut != cell.width) & ((cut < cell.width) | may_extend)
         fires &= passes
 
-        # A cell that ends at an event is kept as it is, and not bisected towards a cliff.
-        calm = search._replace(was_troubled=search.was_troubled & ~fires)
-        decision, (onward, progress) = Predictive().decide(
-            (calm, progress), context, proposal, test
-        )
+        # A cell that ends at an event is accepted as it is, with no bisection towards a jump.
+        settled = (search._replace(was_troubled=search.was_troubled & ~fires), progress)
+        decision, (onward, progress) = Predictive().decide(settled, context, proposal, test)
         accepts = decision.accepts & ~retries
         is_behind = accepts & (propagated <= end + shortest_segment())
         arrived = is_behind & (propagated >= end - shortest_segment())
         is_break = onward.segment > search.segment
         is_jump = onward.is_mapped & ~is_break & (search.failed != thin_width(context.equation))
-        is_source = is_break & self.follows_breaks | is_jump & self.follows_jumps
-        is_source = accepts & (fires | is_source & ~jnp.any(arrived))
+        is_followed = is_break & self.follows_breaks | is_jump & self.follows_jumps
+        is_new = accepts & (fires | is_followed & ~jnp.any(arrived))
+
         # A cell that was cut short says nothing of how wide a mapped one can be.
-        width = jnp.where(state.cut < jnp.inf, search.mapped_width, onward.mapped_width)
-        yes = jnp.ones_like(accepts)
-        restarted = onward._replace(
-            is_mapped=yes, width=width, was_troubled=yes, last_ideal=0 * end, mapped_width=width
-        )
-        if context.edges_move:  # A break just past this edge lies on it, and gets no cell between.
-            following_break = context.mesh.breaks[onward.segment + 1]
-            is_passed = following_break - end < shortest_segment()
-            is_passed &= following_break < context.mesh.breaks[-1]
-            restarted = restarted._replace(segment=onward.segment + is_passed)
-        restarted = graded_after(restarted._replace(singular_at=search.singular_at), context)
+        width = jnp.where(proposal.is_cut, search.mapped_width, onward.mapped_width)
+        restarted = _restarted(onward._replace(singular_at=search.singular_at), context, width)
         onward = where(accepts & (fires | jnp.any(arrived)), restarted, onward)
-        waiting = search._replace(passed=jnp.where(cut > cell.width, cell.width, 0.0))
-        slot = jnp.where(accepts, context.mesh.count, context.mesh.capacity)
+        again = search._replace(passed=jnp.where(cut > cell.width, cell.width, 0.0))
         following = EventSearch(
-            (where(retries, waiting, onward), progress),
-            jnp.where(retries, cut, jnp.inf),
-            state.propagated.after(slot, is_behind, arrived, is_source, end),
+            predictive=(where(retries, again, onward), progress),
+            cut=jnp.where(retries, cut, jnp.inf),
+            propagation=state.propagation.after(end, is_behind, arrived, is_new),
+            lag=jnp.where(accepts, proposal.lag_at_end, state.lag),
         )
         has_failed = accepts & fires & (failure != Cause.NONE)
         is_last = (decision.is_last | fires & stops) & ~has_failed
-        return Decision(
-            accepts, is_last, jnp.where(has_failed, failure, decision.failure)
-        ), following
+        failure = jnp.where(has_failed, failure, decision.failure)
+        return Decision(accepts, is_last, failure), following
 
-    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        return store(cells, slot, cell)
+
+def _restarted(search: Search, context: MarchContext, width: Scalar) -> Search:
+    """The search for a mapped cell of about this width, after a discontinuity at its start."""
+    yes = jnp.ones((), bool)
+    search = search._replace(
+        is_mapped=yes,
+        width=width,
+        was_troubled=yes,
+        last_ideal=0 * search.start,
+        mapped_width=width,
+    )
+    if context.edges_move:
+        # A break just after this edge counts as lying on it, so that no cell comes between them.
+        next_break = context.mesh.breaks[search.segment + 1]
+        is_passed = next_break - search.start < shortest_segment()
+        is_passed &= next_break < context.mesh.breaks[-1]
+        search = search._replace(segment=search.segment + is_passed)
+    return graded_after(search, context)

@@ -117,7 +117,7 @@ def _next_search(
     search: Search, context: MarchContext, proposal: Proposal, test: ErrorTest
 ) -> tuple[Flag, Search]:
     """Whether to keep the cell, and what to try next."""
-    (cell, end), equation, width = proposal, context.equation, proposal.cell.width
+    (cell, end, *_), equation, width = proposal, context.equation, proposal.cell.width
     least = jnp.maximum(min_width(equation, cell.start), equation.resolution(end))
     passes = test.is_solved & ((test.ratio <= 1) | is_narrowest(equation, cell))
     is_inaccurate = ~passes & (test.is_solved | (search.passed > 0))
@@ -194,7 +194,7 @@ def _next_progress(
     progress: Progress, context: MarchContext, proposal: Proposal, test: ErrorTest, accepts: Flag
 ) -> tuple[Index, Progress]:
     """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
-    mesh, (cell, end) = context.mesh, proposal
+    mesh, (cell, end, *_) = context.mesh, proposal
     is_narrow = is_narrowest(context.equation, cell)
     narrowest = jnp.where(accepts, is_narrow * (progress.narrowest + 1), progress.narrowest)
     is_stuck = ~test.is_solved & is_narrow | (narrowest > _MAX_NARROWEST)

@@ -1,1 +1,1 @@
-"""Drivers: each solves a whole interval on frozen inputs, and replays that for derivatives."""
+"""Drivers: the loop of each kind of problem, and its replay for derivatives."""

@@ -1,12 +1,12 @@
-"""The error in an event's time, and what it does to y.
+"""The error in an event's time, and its effect on the global error of y.
 
-With an error e in y, the true root of g lies later by
+With an error e in y, the true root of the event's function g lies later by
 
     d = -(g + ∇g·e) / (dg/dx),
 
-where g is its residual at the cell's end. The reset then acts on y + e + y′·d, and z keeps its
-old value for d longer. Both changes join the responses that make the error estimate, so an error
-that resets magnify, as in a chaotic map, grows there too.
+where g is taken at the cell's end. The reset then acts on y + e + y′·d, and z keeps its old value
+for d longer. Both changes are added to the error columns, so an error that resets magnify, as in a
+chaotic map, grows there too.
 
 Where y is steep, just before an event or just after it, a tiny d is a large error in y. There the
 error counts by the shift in time that it amounts to.
@@ -26,18 +26,22 @@ from ...._tracing.pytrees import take
 from ..cell.crossings import Path
 from ..cell.event_location import EventLocation
 from ..memory.kernel import integrate_y, stepped
-from .attempt import MarchState, Maxima, SolvedCell
+from .attempt import MarchState, SolvedCell
+from .global_error import Maxima
 
-_STEEP = 100  # times the mean rate between two events
-_EARLIEST = 1e-3  # of the interval: the least time by which an event's error is divided
+_STEEP = 100  # y counts as steep at this many times its mean rate between two events.
+# An error in time is relative to the time since the start, or to this share of the interval if that
+# is more.
+_EARLIEST = 1e-3
 
 
 class EventErrors(NamedTuple):
-    in_time: Scalar  # the largest so far, relative to the time since the start
-    # The truncation and the rounding so far, if the present steep approach ends in an event.
+    in_time: Scalar  # the largest relative error of an event's time so far
+    # The global errors from truncation and rounding, if the present steep approach ends in an
+    # event.
     in_y: Float[Array, "2 entries"]
     last_at: Scalar  # the position of the last event, or 0
-    longest: Scalar  # of the intervals between two events
+    longest: Scalar  # the longest time between two events
     is_settling: Flag  # y has been steep ever since the last one
 
     @classmethod
@@ -47,7 +51,7 @@ class EventErrors(NamedTuple):
 
 
 def steepness(location: EventLocation, elapsed: Scalar) -> Scalar:
-    """Above 1 where the nearest event's function runs steeply towards its root."""
+    """The rate of the nearest event's function towards its root, over `_STEEP` times its mean."""
     k, sides = location.first, location.sides
     speed = -sides.signs[k] * location.rates[k]
     return jnp.where(location.is_sudden, 0.0, speed * elapsed / nonzero(_STEEP * sides.sizes[k]))
@@ -62,28 +66,27 @@ def after_event(
     next_start: Scalar,
     is_explained: Flag,
 ) -> tuple[MarchState, EventErrors, PerEntry]:
-    """The state after the cell and any reset by `amount`; the errors; and the jump in z."""
-    step, estimate, fires = solved.step, solved.estimate, location.fired.any()
+    """The state after the cell and any reset by `amount`, the new `errors`, and the jump in z."""
+    step, cell_errors, fires = solved.step, solved.errors, location.fired.any()
     following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
     z_after = step.equation.rhs_at(following, solved.root.iterate.u[..., -1].at[0].add(amount))
     z_jump = finite(z_after - solved.root.iterate.unknowns[:, -1])
     time_shifts, steps = _responses_to_reset(solved, path, location, amount)
 
-    # The impulse of each shift is spread over the cell.
+    # z keeps its old value for d longer, which is an impulse of -d·z_jump. It is spread over the
+    # cell.
     spread = jnp.broadcast_to(
-        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, estimate.z.shape
+        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, cell_errors.z.shape
     )
-    estimate = estimate._replace(
-        z=estimate.z + spread, y=estimate.y + integrate_y(step.local, spread)
+    cell_errors = cell_errors._replace(
+        z=cell_errors.z + spread, y=cell_errors.y + integrate_y(step.local, spread)
     )
-    march_state = solved._replace(estimate=estimate).advance(next_start, is_explained)
+    plain = solved._replace(errors=cell_errors).advance(next_start, is_explained)
 
-    position, seen, here = (
-        step.cell.start + step.cell.width,
-        Maxima(*march_state.seen),
-        Maxima(*estimate.sizes),
-    )
-    # Each is y's rate over _STEEP times its usual one: on the way to an event, and just after one.
+    position = step.cell.start + step.cell.width
+    seen, here = Maxima(*plain.maxima.accepted), Maxima(*cell_errors.maxima)
+    # `steep` is above 1 on a steep approach to an event, and `fading` is while y is steep after
+    # one.
     steep = steepness(location, position - errors.last_at)
     fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(solved.scales.y))
     fading *= errors.is_settling * errors.longest / (_STEEP * step.cell.width)
@@ -95,16 +98,17 @@ def after_event(
     # A function that lingered in its band may have crossed at any time since it entered.
     seen_at = location.sides.seen_at
     entered = jnp.min(jnp.where(location.fired & (seen_at >= 0), seen_at, position))
-    columns = solved.this.columns(jnp.abs(time_shifts))
+    columns = solved.setup.columns(jnp.abs(time_shifts))
     in_time = jnp.where(
         location.is_sudden, position - entered, columns.truncation + columns.rounding
     )
-    in_time /= jnp.maximum(position, _EARLIEST * solved.this.posed.end)
-    march_state = march_state._replace(
-        memory=stepped(march_state.memory, steps),
-        last_u=march_state.last_u.at[0].add(amount),
-        last_y=march_state.last_y + steps,
-        seen=jnp.where(fires | (fading > 1), settled, march_state.seen),
+    in_time /= jnp.maximum(position, _EARLIEST * solved.setup.posed.end)
+    accepted = jnp.where(fires | (fading > 1), settled, plain.maxima.accepted)
+    plain = plain._replace(
+        memory=stepped(plain.memory, steps),
+        last_u=plain.last_u.at[0].add(amount),
+        last_y=plain.last_y + steps,
+        maxima=plain.maxima._replace(accepted=accepted),
     )
     following_errors = EventErrors(
         in_time=jnp.maximum(errors.in_time, in_time),
@@ -113,7 +117,7 @@ def after_event(
         longest=jnp.maximum(errors.longest, fires * (position - errors.last_at)),
         is_settling=fires | (fading > 1),
     )
-    return march_state, following_errors, z_jump
+    return plain, following_errors, z_jump
 
 
 def _responses_to_reset(
@@ -121,22 +125,21 @@ def _responses_to_reset(
 ) -> tuple[Float[Array, " columns"], PerEntry]:
     """For each column, the shift d and the step in y. Those of the solution are 0 and `amount`."""
     step, k, fires = solved.step, location.first, location.fired.any()
-    errors, y = solved.estimate.y[..., -1], path.y[:, -1]
+    errors, y = solved.errors.y[..., -1], path.y[:, -1]
     x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
-    is_column = solved.this.columns(jnp.eye(len(errors))[..., None])
+    is_column = solved.setup.columns(jnp.eye(len(errors))[..., None])
     is_solution, is_truncation = is_column.solution > 0, is_column.truncation
 
     missed = errors @ location.end.gradients[k] + is_truncation[:, 0] * location.end.values[k]
     is_shifted = fires & ~location.is_sudden & ~is_solution[:, 0]
     time_shifts = jnp.where(is_shifted, finite(-missed / location.rates[k]), 0.0)
-    # The reset was given a y that had been pushed across.
+    # The reset acted on a y that had been pushed across the root, and that push is an error.
     pushed = is_truncation * location.pushes.sum(axis=0)
 
     def change_in_amount(shift: Scalar, error: PerEntry) -> PerEntry:
         moved = (step.equation.unit * shift, error + location.y_rate * shift)
-        return jax.jvp(lambda x, y: path.events.amounts(x, y, location.fired), (x, y), moved)[
-            1
-        ].sum(0)
+        _, change = jax.jvp(lambda x, y: path.events.amounts(x, y, location.fired), (x, y), moved)
+        return change.sum(axis=0)
 
     changes = finite(jax.vmap(change_in_amount)(time_shifts, errors - pushed)) - pushed
     rounded = jnp.where(amount == 0, 0.0, eps * uneven(len(y)) * (jnp.abs(y) + jnp.abs(amount)))

@@ -1,107 +1,93 @@
-"""Initial-value problems: one Newton solve on each cell in turn."""
+"""Initial-value problems: each cell's equations M·z = f(x, H + A·z) are solved in turn."""
 
-import functools
+import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from ...._kernels.shapes import Scalar
+from ...._kernels.shapes import OnCells, Scalar
 from ...._types.status import Cause
 from ...posing.posed import Posed
+from ..control.controller import Proposal
 from ..error import sensitivity
-from ..error.coincidences import Motion, Resets
+from ..error.coincidences import Resets
 from ..error.columns import Columns
-from ..error.report import Errors, Report, is_noise, peaks_unresolved
-from ..memory.kernel import Kernel
-from ..mesh import Cell
-from ..plan import Driver, Plan
+from ..plan import Plan
 from ..results import Result, Tolerances, Unknowns
-from .attempt import CellRecord, MarchState, Maxima, Pass, solve_cell
+from .attempt import CellRecord, MarchState, solve_cell
+from .global_error import Maxima, RunningMaxima
 from .march import Attempt, March, march
 from .replay import replay_initial_value
+from .setup import Setup
 
 
-def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
-    one_pass = functools.partial(_march_once, plan, posed, plan.kernel(posed))
-    return plan.controller.run(one_pass, plan.blank_result(posed), tolerances, posed.valid)
+@dataclasses.dataclass(frozen=True)
+class InitialValueMarch:
+    """A `Driver`."""
+
+    is_uniform: ClassVar[bool] = False
+    replay = staticmethod(replay_initial_value)
+
+    def solve(self, plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
+        kernel = plan.kernel(posed)
+
+        def one_pass(tol: Scalar, earlier: Result) -> Result:
+            return _march_once(Setup.of(plan, posed, kernel, tol), earlier)
+
+        return plan.controller.run(one_pass, plan.blank_result(posed), tolerances, posed.valid)
+
+    def save(self, posed: Posed, result: Result) -> OnCells | None:
+        """The roots. A linear problem finds them again more cheaply than a batch stores them."""
+        return None if posed.equation.traits.is_linear else lax.stop_gradient(result.unknowns.z)
 
 
-def _keep(posed: Posed, result: Result) -> Array | None:
-    """The roots. A linear problem finds them again more cheaply than a batch stores them."""
-    return None if posed.equation.traits.is_linear else lax.stop_gradient(result.unknowns.z)
+def _march_once(setup: Setup, earlier: Result) -> Result:
+    def attempt_cell(proposal: Proposal, run: March[MarchState, CellRecord]) -> Attempt:
+        resets = Resets.none(0, setup.posed.counts.entries)
+        solved = solve_cell(setup, proposal, run, earlier.report.sizes, resets)
+        return Attempt(solved.test, solved.if_rejected(), solved.record, solved.advance)
+
+    (start, records), context = begin_pass(setup, earlier), setup.context(earlier.mesh)
+    run = march(attempt_cell, start, records, setup.plan.controller, context, setup.posed.valid)
+    return finish_pass(setup, run)
 
 
-MARCH = Driver(_solve, _keep, replay_initial_value)
-
-
-def _march_once(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
-    this, start, records = begin_pass(plan, posed, kernel, tol, earlier)
-
-    eventful, resets = this.eventful(), Resets.none(0, posed.counts.entries)
-
-    def attempt_cell(
-        cell: Cell, run: March[MarchState, CellRecord]
-    ) -> Attempt[MarchState, CellRecord]:
-        lag = run.control.propagated.lag_at(run.mesh) if eventful.follows_jumps else resets.lag
-        solved = solve_cell(this, cell, run, resets._replace(lag=lag))
-        return Attempt(solved.test, solved.state, solved.record, solved.advance)
-
-    controller = eventful if eventful.follows_jumps else plan.controller
-    context = this.context(earlier.mesh)
-    return finish_pass(this, march(attempt_cell, start, records, controller, context, posed.valid))
-
-
-def begin_pass(
-    plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result
-) -> tuple[Pass, MarchState, CellRecord]:
-    """It reuses the arrays of an `earlier` pass."""
-    counts, zero = posed.counts, jnp.zeros_like(posed.initial)
-    change = sensitivity.typical_change(posed, plan.varied)
-    this = Pass(
-        plan, posed, kernel, tol, earlier.report.sizes, change, Motion.of(posed, plan.varied)
-    )
-    varied = sensitivity.response(lambda posed: posed.initial, posed, change, zero)
-    initial = Columns(posed.initial, zero, zero, varied, varied[:0]).stack()
+def begin_pass(setup: Setup, earlier: Result) -> tuple[MarchState, CellRecord]:
+    """The first state, and storage for the records, which reuses that of an `earlier` pass."""
+    posed, counts, zero = setup.posed, setup.posed.counts, jnp.zeros_like(setup.posed.initial)
+    varied = sensitivity.response(lambda posed: posed.initial, posed, setup.change, zero)
+    initial = Columns(posed.initial, zero, zero, varied, homogeneous=varied[:0]).stack()
     nothing = Maxima(*jnp.zeros((len(Maxima._fields), counts.entries)))
+    maxima = RunningMaxima(
+        accepted=jnp.stack(nothing._replace(y=jnp.abs(posed.initial[0]))),
+        attempted=jnp.stack(nothing),
+        integrals=jnp.stack(nothing) if posed.equation.traits.may_have_pole else None,
+    )
     u = posed.initial[0] * np.eye(counts.terms + counts.lags, 1)
     start = MarchState(
-        kernel.begin(initial),
+        setup.kernel.begin(initial),
         last_u=u,
         last_y=initial[:, 0],
-        seen=jnp.stack(nothing._replace(y=jnp.abs(posed.initial[0]))),
-        ahead=jnp.stack(nothing),
-        integrals=jnp.stack(nothing) if posed.equation.traits.may_have_pole else None,
+        maxima=maxima,
         is_stiff=earlier.is_stiff,
         caveats=jnp.int32(0),
-        last_terms=u if this.motion else None,
+        last_terms=u if setup.motion else None,
     )
     z, series = earlier.unknowns.z, earlier.unknowns.series
-    tape = jnp.zeros((len(z), len(initial), *z.shape[1:])) if counts.lags else None
-    return this, start, CellRecord(z, series, earlier.report.by_cell, tape, earlier.coincidences)
+    y = jnp.zeros((len(z), len(initial), *z.shape[1:])) if counts.lags else None
+    return start, CellRecord(z, series, earlier.report.by_cell, y, earlier.coincidences)
 
 
-def finish_pass(this: Pass, run: March[MarchState, CellRecord]) -> Result:
-    posed, equation = this.posed, this.posed.equation
-    seen = Maxima(*run.state.seen)
-    sizes, ignored = equation.sizes(seen.y), is_noise(equation.pooled(seen.y), seen.noise)
+def finish_pass(setup: Setup, run: March[MarchState, CellRecord]) -> Result:
+    posed, state, records = setup.posed, run.state, run.records
+    report = state.maxima.report(setup, run.mesh, records.error)
     # Short of overflow, only its data can make a linear equation fail.
-    is_data = (run.mesh.count == 0) | equation.traits.is_linear & jnp.isfinite(sizes.max() ** 1.5)
+    is_bounded = jnp.isfinite(report.sizes.max() ** 1.5)
+    is_data = (run.mesh.count == 0) | posed.equation.traits.is_linear & is_bounded
     cause = jnp.where((run.cause == Cause.NOT_FINITE) & is_data, Cause.BAD_DATA, run.cause)
-    report = Report.of(Errors(seen.truncation, seen.rounding), run.records.error, sizes, ignored)
-    if run.state.integrals is not None:
-        means = Maxima(*run.state.integrals)
-        if posed.events:  # A stop may end the run early, and the means are over what was solved.
-            last = run.mesh.cell(run.mesh.count - 1)
-            extent = last.start + last.width
-            means = Maxima(*run.state.integrals / extent)
-            means = means._replace(unresolved=means.unresolved * extent**this.kernel.order)
-        errors, has_pole = (
-            Errors(means.truncation, means.rounding),
-            peaks_unresolved(seen.peak, seen.y),
-        )
-        report = report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
-    report = report.ending(jnp.max(seen.residual), cause, run.stopped_at)
-    report = report._replace(caveats=run.state.caveats)
-    unknowns = Unknowns(run.records.z, run.records.series, posed.initial)
-    return Result(unknowns, run.mesh, run.state.is_stiff, report, None, run.records.coincidence)
+    report = report.ending(jnp.max(Maxima(*state.maxima.accepted).residual), cause, run.stopped_at)
+    report = report._replace(caveats=state.caveats)
+    unknowns = Unknowns(records.z, records.series, posed.initial)
+    return Result(unknowns, run.mesh, report, state.is_stiff, coincidences=records.coincidence)

@@ -1,32 +1,32 @@
-"""The loop from cell to cell."""
+"""The loop from cell to cell: propose a cell, attempt it, and accept or reject it."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from ...._kernels.shapes import Flag, Index, Scalar
 from ...._tracing.batching import any_member
 from ...._tracing.loops import cond, while_loop
 from ...._tracing.pytrees import store
 from ...._types.status import Cause
-from ..control.controller import ErrorTest, MarchContext, StepSizeControl
-from ..mesh import Cell, Mesh
+from ..control.controller import ErrorTest, MarchContext, Proposal, StepSizeControl
+from ..mesh import Mesh
 
 State = TypeVar("State")
 Record = TypeVar("Record")
+Control = TypeVar("Control")
 
-_RUNNING = -1  # in place of a cause
+_RUNNING = -1  # stands in place of a cause until the march ends
 
 
 class Attempt(NamedTuple, Generic[State, Record]):
-    """One try at a cell."""
+    """The outcome of one step attempt."""
 
     test: ErrorTest
-    state: State  # whether or not the cell is kept
-    record: Record  # stored if it is kept
-    advance: Callable[[Scalar], State]  # from the next cell's start, to the state there
+    state: State  # if the cell is rejected
+    record: Record  # stored if it is accepted
+    advance: Callable[[Scalar], State]  # the state if it is accepted, given the cell's end
 
 
 class March(NamedTuple, Generic[State, Record]):
@@ -34,49 +34,46 @@ class March(NamedTuple, Generic[State, Record]):
     state: State
     records: Record  # one for each cell
     cause: Index  # why it stopped short, or `Cause.NONE`
-    stopped_at: Scalar  # or -1
-    control: PyTree  # the stepper's state
+    stopped_at: Scalar  # where it did, or -1
 
 
 def march(
-    attempt_cell: Callable[[Cell, March[State, Record]], Attempt[State, Record]],
+    attempt_cell: Callable[[Proposal, March[State, Record]], Attempt[State, Record]],
     start: State,
     records: Record,
-    controller: StepSizeControl,
+    controller: StepSizeControl[Control],
     context: MarchContext,
     is_active: Flag,
 ) -> March[State, Record]:
-    """Try the stepper's cells until the end is reached. `attempt_cell` gets the march so far.
+    """Attempt the controller's cells until the end is reached. `attempt_cell` gets the march so far.
 
-    A finished march does nothing, so a batch can run on.
+    A further step changes nothing in a finished march, so the other members of a batch can go on.
     """
 
-    def step(run: March[State, Record]) -> March[State, Record]:
-        so_far = context._replace(mesh=run.mesh)
-        index = run.mesh.count
+    def step(loop: tuple[March, Control]) -> tuple[March, Control]:
+        run, control = loop
+        so_far, index = context._replace(mesh=run.mesh), run.mesh.count
         is_running = run.cause == _RUNNING
-        cell, end = proposal = controller.propose(run.control, so_far)
-        attempt = attempt_cell(cell, run)
-        decision, control = controller.decide(run.control, so_far, proposal, attempt.test)
+        proposal = controller.propose(control, so_far)
+        attempt = attempt_cell(proposal, run)
+        decision, control = controller.decide(control, so_far, proposal, attempt.test)
         accepts = is_running & decision.accepts
-
         cause = jnp.where(index + accepts == run.mesh.capacity, Cause.NO_CAPACITY, _RUNNING)
         cause = jnp.where(decision.failure == Cause.NONE, cause, decision.failure)
         cause = jnp.where(accepts & decision.is_last, Cause.NONE, cause)
-        stops = is_running & (cause > Cause.NONE)
+        reached = jnp.where(accepts, proposal.end, proposal.cell.start)
         slot = jnp.where(accepts, index, run.mesh.capacity)
+        cells = controller.laid(run.mesh.cells, slot, proposal.cell)
         return March(
-            run.mesh._replace(
-                cells=controller.laid(run.mesh.cells, slot, cell), count=index + accepts
-            ),
-            cond(accepts, lambda: attempt.advance(end), attempt.state),
-            store(run.records, slot, attempt.record),
-            jnp.where(is_running, cause, run.cause),
-            jnp.where(stops, jnp.where(accepts, end, cell.start), run.stopped_at),
-            control,
-        )
+            run.mesh._replace(cells=cells, count=index + accepts),
+            state=cond(accepts, lambda: attempt.advance(proposal.end), attempt.state),
+            records=store(run.records, slot, attempt.record),
+            cause=jnp.where(is_running, cause, run.cause),
+            stopped_at=jnp.where(is_running & (cause > Cause.NONE), reached, run.stopped_at),
+        ), control
 
     cause = jnp.where(is_active, jnp.int32(_RUNNING), jnp.int32(Cause.NONE))
     mesh = context.mesh._replace(count=jnp.int32(0))
-    first = March(mesh, start, records, cause, -jnp.ones(()), controller.begin(context.mesh))
-    return while_loop(lambda run: any_member(run.cause == _RUNNING), step, first, context.equation)
+    first = March(mesh, start, records, cause, -jnp.ones(())), controller.begin(context.mesh)
+    equation = context.equation
+    return while_loop(lambda loop: any_member(loop[0].cause == _RUNNING), step, first, equation)[0]

@@ -1,7 +1,9 @@
-"""The discrete equations of a whole mesh, for one matrix.
+"""The discrete equations of a whole mesh, as one system for an unknown w:
 
-The unknown w has a row for each entry of y: z at every node, then any initial values y⁽ᵏ⁾(0) that
-are not given. Every term and every reading is linear in it.
+    M·z = f(x, known + A·w) at every node,    left·y⁽ᵏ⁾(0) + far·(B·w) = values.
+
+w has a row for each entry of y: z at every node, then any initial values y⁽ᵏ⁾(0) that are not
+given. A holds the local and the history terms of all cells, and B gives the boundary functionals.
 """
 
 from typing import NamedTuple
@@ -12,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ...._kernels.linalg import LU
-from ...._kernels.shapes import AtNodes, Index, Initial, PerEntry
+from ...._kernels.shapes import AtNodes, Index, Initial
 from ...._tracing.pytrees import take
 from ...._tracing.sharding import vary_alike
 from ...posing.conditions import Conditions
@@ -31,7 +32,7 @@ Unknown = Float[Array, "*columns entries unknowns"]
 
 
 class MeshSystem(NamedTuple):
-    """All cells as one, whose matrix acts on w; and readings = reading_basis·w."""
+    """All cells as one, whose local matrix is A; and B."""
 
     cells: CellSystem
     functional_basis: Float[Array, "readings orders 1 unknowns"]
@@ -52,11 +53,11 @@ class MeshSystem(NamedTuple):
             basis = jnp.concatenate([basis, taylor.mT], axis=-1)
         else:
             known += combine_taylor(taylor[0], posed.initial)
-        read = zip(cells_read(posed, mesh), counts.functionals, strict=True)
+        read = zip(functional_cells(posed, mesh), counts.functionals, strict=True)
         by_functional = [basis[cell if mesh.capacity > 1 else 0, row, :, -1:] for cell, row in read]
         functional_basis = jnp.stack(by_functional) if by_functional else basis[0, :0, :, -1:]
         if len(posed.inner):
-            ending = cells_read(posed, mesh)
+            ending = functional_cells(posed, mesh)
             shifts = functional_shifts(posed, kernel, take(cells, ending))
             rows = basis[ending, np.array(counts.functionals), :, :nodes]
             functional_basis += jnp.einsum("ron,ronw->row", shifts, rows)[:, :, None]
@@ -75,40 +76,33 @@ class MeshSystem(NamedTuple):
         return w[..., : self.point_count], w[..., self.point_count :].mT
 
     def joined(self, at_nodes: AtNodes, on_conditions: Float[Array, " rows"]) -> Unknown:
-        """Something of each equation, in w's shape."""
+        """A value for each collocation equation and each condition, in the shape of w."""
         shape = (len(at_nodes), len(on_conditions) // len(at_nodes))
         return jnp.concatenate([at_nodes, on_conditions.reshape(shape)], axis=1)
 
     def functionals(self, w: Unknown) -> Float[Array, "readings entries"]:
         return integrate(self.functional_basis, w)[..., 0]
 
-    def missed_conditions(self, w: Unknown) -> Float[Array, " rows"]:
+    def condition_residual(self, w: Unknown) -> Float[Array, " rows"]:
         return self.conditions.weigh(self.split(w)[1], self.functionals(w)) - self.conditions.values
 
     def residual(self, w: Unknown) -> Unknown:
         equation, points, *_ = self.cells
-        missed = equation.residual(points, self.split(w)[0], self.cells.terms(w))
-        return self.joined(missed, self.missed_conditions(w))
+        residual = equation.residual(points, self.split(w)[0], self.cells.terms(w))
+        return self.joined(residual, self.condition_residual(w))
 
     def matrix(self, jacobian: Dense) -> Float[Array, "entries unknowns entries unknowns"]:
         """∂residual/∂w."""
         (left, far, _), points = self.conditions, self.point_count
         entries, unknowns = len(jacobian.partials), self.cells.local.shape[-1]
-        identity = np.eye(entries)[:, None, :, None] * np.eye(points, unknowns)[:, None, :]
         by_functionals = jnp.sum(far[..., None] * self.functional_basis[:, :, 0], axis=1)
         conditions = by_functionals + jnp.pad(left.mT, ((0, 0), (0, 0), (points, 0)))
         conditions = conditions.reshape(entries, unknowns - points, entries, unknowns)
-        return jnp.concatenate([-jacobian.matrix(self.cells.local) + identity, conditions], axis=1)
-
-    def invert(self, jacobian: Dense, sizes: PerEntry) -> LU:
-        matrix = self.matrix(jacobian)
-        rows = matrix.shape[0] * matrix.shape[1]
-        scales = jnp.repeat(sizes, matrix.shape[1]) if len(sizes) > 1 else None
-        return LU.of(matrix.reshape(rows, rows), scales)
+        return jnp.concatenate([jacobian.newton_matrix(self.cells.local), conditions], axis=1)
 
 
-def cells_read(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
-    """For each reading that the conditions take, the cell at whose end it lies."""
+def functional_cells(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
+    """For each boundary functional, the cell at whose end it is taken."""
     cells_per_segment = mesh.capacity // (len(mesh.breaks) - 1)
     return (mesh.segments_ending_at(posed.functional_positions) + 1) * cells_per_segment - 1
 
@@ -116,7 +110,7 @@ def cells_read(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
 def _integration_basis(
     kernel: PowerKernel, mesh: Mesh
 ) -> Float[Array, "cells terms orders targets points"]:
-    """I^α of each node's Lagrange polynomial."""
+    """I^α of each node's Lagrange polynomial, at the nodes of every cell."""
     if mesh.capacity == 1:
         return kernel.local_matrix(mesh.cell(jnp.int32(0)))[None]
     orders, nodes = kernel.alpha.shape[1], kernel.nodes.count

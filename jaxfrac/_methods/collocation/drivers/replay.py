@@ -1,23 +1,26 @@
 """Derivatives of a march: those of the discrete equations, on the cells that it chose.
 
 The search for cells and roots runs on frozen inputs. Each function here replays the march as a
-smooth function of the problem, for JAX to differentiate. Only its derivatives are ever used.
-"""
+smooth function of the problem θ, and JAX differentiates that. On each cell, the implicit function
+theorem gives
 
-import functools
+    (M - J·A)·dz = ∂f/∂θ·dθ + J·(dH + dA·z),
+
+and H is linear in the earlier z. Only the derivatives of a replay are ever used.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ...._kernels.linalg import LU, smoothly_orthonormalising
-from ...._kernels.shapes import AtNodes, Index, Terms
+from ...._kernels.linalg import smoothly_orthonormalising
+from ...._kernels.shapes import AtNodes, Index, OnCells, Terms
 from ...._tracing.implicit import differentiable_root, linear_solve
 from ...._tracing.scans import Lookup, Scan
 from ...posing.posed import Posed
 from ..cell.delays import Earlier, Lookback
-from ..cell.linear_solvers import Iterative, factorise
+from ..cell.linear_solvers import CellInverse
 from ..cell.step import Step
 from ..cell.system import CellSystem
 from ..memory.kernel import Kernel, Memory, integrate
@@ -29,9 +32,11 @@ from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
 
 
 def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
-    """z on one cell, with the derivatives that its equations imply. A linear one finds it again."""
+    """z on one cell, with the derivatives that its equations imply. With no `root`, they are
+    linear.
+    """
 
-    def invert(system: CellSystem, z: AtNodes) -> LU | Iterative:
+    def invert(system: CellSystem, z: AtNodes) -> CellInverse:
         return system.linearise(plan.linear_solver, system.terms(z), jnp.zeros(len(z)))[0].inverse
 
     system, inverse = step.system(step.history.terms), None
@@ -43,47 +48,57 @@ def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
     return differentiable_root(CellSystem.residual, invert, system, root, inverse, None)
 
 
-def cells_read(posed: Posed, kernel: Kernel, mesh: Mesh, index: Index) -> Array:
-    """Those that the lags look back on, from the nodes of this one."""
-    cell = mesh.cell(index)
-    points = cell.points(posed.equation, kernel.offsets(cell))
-    return Lookback.of(posed.equation, mesh, points).cell_index
+def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> Lookup | None:
+    """How a scan finds the cells that the lags read. `tape` is like what they read of one."""
+
+    def cells_read(index: Index) -> Array:
+        cell = mesh.cell(index)
+        points = cell.points(posed.equation, kernel.offsets(cell))
+        return Lookback.of(posed.equation, mesh, points).cell_index
+
+    return Lookup(cells_read, tape) if posed.counts.lags else None
 
 
-def replay_initial_value(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -> Unknowns:
-    """On each cell, z is the root of z - rhs(x, past + own·z), and the past is linear in z."""
-    kernel, mesh, roots = plan.kernel(posed), found.mesh, found.kept
+def replay_initial_value(
+    plan: Plan, posed: Posed, found: FrozenSolve[OnCells | None], scan: Scan
+) -> Unknowns:
+    kernel, mesh, roots = plan.kernel(posed).with_stiff(found.is_stiff), found.mesh, found.saved
 
     def replay(
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
-    ) -> tuple[Memory, PyTree]:
+    ) -> tuple[Memory, tuple]:
         step = Step.onto(mesh.cell(index), posed.equation, kernel, memory)
         step = with_impulse(
-            step, found.coincidences, index, mesh, lambda cells: (mesh.cell(cells), earlier)
+            step, found.coincidences, index, mesh, lambda at: (mesh.cell(at), earlier)
         )
         z = moving_root(plan, step, None if roots is None else root)
         y = step.y(z)
-        series = step.series_values(z, y, found.is_stiff) @ plan.nodes.to_chebyshev()
+        series = step.series_values(z, y) @ plan.nodes.to_chebyshev()
         return step.advance(z, mesh.start_after(index)), (y, z, series)
 
     tape = jax.ShapeDtypeStruct((posed.counts.entries, plan.nodes.count), posed.end.dtype)
-    reads = functools.partial(cells_read, posed, kernel, mesh)
-    lookup = Lookup(reads, tape) if posed.counts.lags else None
-    items = mesh.cells.segment if roots is None else roots
+    items, lookup = (
+        mesh.cells.segment if roots is None else roots,
+        lag_lookup(posed, kernel, mesh, tape),
+    )
     _, (_, z, series) = scan(replay, kernel.begin(posed.initial), mesh.count, items, lookup=lookup)
     return Unknowns(z, series, posed.initial)
 
 
-def replay_two_point(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -> Unknowns:
-    """One Newton step from the solved u. At a root, that has the derivatives of the root.
+def replay_two_point(
+    plan: Plan, posed: Posed, found: FrozenSolve[Array | None], scan: Scan
+) -> Unknowns:
+    """One Newton step from the solved u. At a root, that step has the derivatives of the root.
 
     Any changes of basis give the same solution. But frozen ones would let the derivatives of the
     columns grow as in plain shooting, so these move with the problem.
     """
-    kernel = plan.kernel(posed)
-    mesh = found.mesh
-    solved = found.kept
-    sizes = as_weights(found.sizes)
+    kernel, mesh, solved, sizes = (
+        plan.kernel(posed),
+        found.mesh,
+        found.saved,
+        as_weights(found.sizes),
+    )
 
     def replay(
         shots: Shots, index: Index, about: Terms, _: None
@@ -92,8 +107,10 @@ def replay_two_point(plan: Plan, posed: Posed, found: FrozenSolve, scan: Scan) -
         step = with_impulse(step, found.coincidences, index, mesh, None)
         if solved is None:
             about = jnp.zeros((posed.counts.terms, *step.history.terms.shape[2:]))
-        linear = LinearCell.of(step, about, about)
-        inverse = factorise(*lax.stop_gradient((linear.jacobian, linear.local)), sizes)
+        linear = LinearCell.of(plan.linear_solver, step, about, about)
+        inverse = plan.linear_solver.invert(
+            *lax.stop_gradient((linear.jacobian, linear.local)), sizes
+        )
         z = linear_solve(linear.times, inverse, linear.right_hand_sides())
         u = step.history.terms + integrate(step.local, z)
         mixing = smoothly_orthonormalising(*shots.as_vectors(u[:, 0], sizes))

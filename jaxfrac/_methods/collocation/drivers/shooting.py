@@ -1,9 +1,10 @@
 """Godunov's stabilised shooting (Uspekhi Mat. Nauk 16, 1961), for a linear two-point problem.
 
-The march carries particular solutions, and one homogeneous solution for each initial value. These
-are the columns, with the homogeneous ones last. Plain shooting would lose every digit to a growing
-mode. So after each cell the homogeneous columns are made orthonormal, and are taken out of the
-particular ones. The conditions then pick a combination, which is carried back.
+The solution is y = p + Σ_k c_k·h_k: a particular solution p, plus one homogeneous solution h_k for
+each initial value. The march carries them as columns, with the homogeneous ones last, and the
+conditions then give the weights c. Plain shooting would lose every digit to a growing mode. So
+after each cell the h_k are made orthonormal, and are projected out of each p. At the end, c is
+carried back through those changes of basis.
 """
 
 from typing import NamedTuple
@@ -20,9 +21,10 @@ from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Scal
 from ...._tracing.implicit import already_computed, linear_solve, moving_part
 from ...._tracing.scans import Scan
 from ...posing.posed import Posed
-from ..cell.jacobians import Dense
+from ..cell.jacobians import Jacobian, newton_product
+from ..cell.linear_solvers import LinearSolver
 from ..cell.step import Step
-from ..memory.kernel import Kernel, Memory, integrate
+from ..memory.kernel import Kernel, Memory
 from ..mesh import Cell, Mesh, interpolation
 
 Mixing = Float[Array, "*cells columns homogeneous"]
@@ -30,12 +32,12 @@ Weights = Float[Array, "particular homogeneous"]
 
 
 def as_weights(sizes: PerEntry) -> PerEntry:
-    """Sizes of the entries of y to divide by. One that is not known is like the largest."""
+    """Sizes of the entries of y to divide by. An unknown size is taken to be the largest."""
     return jnp.where(sizes > 0, sizes, nonzero(jnp.max(sizes)))
 
 
 class Shots(NamedTuple):
-    """The columns, at the end of the last cell."""
+    """All columns, at the end of the last cell."""
 
     memory: Memory
     functionals: Float[Array, "columns readings entries"]
@@ -50,7 +52,7 @@ class Shots(NamedTuple):
         return cls(kernel.begin(initial), functionals, initial[:, 0])
 
     def as_vectors(self, y: AtNodes, sizes: PerEntry) -> tuple[Float[Array, "columns size"], int]:
-        """The columns as they are to be made orthonormal, and how many are homogeneous.
+        """The columns as vectors for the orthonormalisation, and how many are homogeneous.
 
         `y` is on the next cell. The initial values count too, so that a decaying solution is not
         blown up.
@@ -62,7 +64,7 @@ class Shots(NamedTuple):
     def advanced(
         self, step: Step, posed: Posed, mesh: Mesh, z: AtNodes, u: Terms, next_start: Scalar
     ) -> "Shots":
-        """After this step. A reading keeps the last value that its segment gives it."""
+        """The columns after this step. A functional takes the last value that its segment gives it."""
         at_end, rows = u[..., -1], np.array(posed.counts.functionals, int)
         read = at_end[:, rows]
         if len(posed.inner):
@@ -72,13 +74,13 @@ class Shots(NamedTuple):
         return Shots(step.advance(z, next_start), functionals, at_end[:, 0])
 
     def mixed(self, mixing: Mixing) -> "Shots":
-        """In the new basis."""
+        """The columns in the new basis."""
         columns, homogeneous = mixing.shape
         change = jnp.concatenate([np.eye(columns, columns - homogeneous), mixing], axis=1)
         return jax.tree.map(lambda leaf: jnp.tensordot(change, leaf, 1), self)
 
     def weights(self, posed: Posed, values: Array, ok: Flag | None = None) -> Weights:
-        """Those of the homogeneous columns, with which each particular one meets its `values`."""
+        """The weights c with which each particular column meets the conditions at its `values`."""
         weighed = posed.conditions.weigh(self.memory.initial, self.functionals)
         particular, homogeneous = jnp.split(weighed, [len(values)])
         inverse = LU.of(lax.stop_gradient(homogeneous.T), jnp.ones(len(homogeneous)))
@@ -88,9 +90,9 @@ class Shots(NamedTuple):
 def functional_shifts(
     posed: Posed, kernel: Kernel, cells: Cell
 ) -> Float[Array, "readings orders nodes"]:
-    """Weights on a reading's values at the nodes of the cell whose end it lies on.
+    """Weights on the nodes of the cell at whose end a boundary functional is taken.
 
-    They are 0, with the derivatives that an inner point adds by moving off that end.
+    Their value is 0. Their derivatives are those that an inner point adds by moving off that end.
     """
     rows, t = np.array(posed.counts.functionals, int), kernel.nodes.t
     alpha = lax.stop_gradient(posed.order - posed.lower[rows])
@@ -107,13 +109,13 @@ def functional_shifts(
         return weights * (np.arange(len(rows)) >= len(rows) - len(inner))[:, None, None]
 
     arguments = (posed.inner, cells, lax.stop_gradient(kernel.q), alpha)
-    # Under `vmap` the zeros must vary with all that their derivatives do.
+    # Under `vmap`, a custom JVP needs its value to be batched wherever its tangent is.
     zero = 0 * lax.stop_gradient(sum(jnp.sum(one) for one in jax.tree.leaves(arguments)))
     return already_computed(shifts, jnp.full((*alpha.shape, len(t)), zero), arguments)
 
 
 class Parts(NamedTuple):
-    """What is kept of each column on each cell. They are stacked, to be carried back as one."""
+    """What is stored of each column on each cell. The parts are stacked, to be carried back as one."""
 
     z: AtNodes
     defect: AtNodes
@@ -150,17 +152,18 @@ def combine(columns: Array, weights: Weights) -> Array:
 
 
 class LinearCell(NamedTuple):
-    """The equation on one cell, linearised: rhs = offset + ∂rhs/∂u · u."""
+    """The equation on one cell, linearised: M·z = offset + J·u."""
 
-    jacobian: Dense
+    jacobian: Jacobian
     offset: AtNodes
-    local: CellMatrix  # these three are for the equation's terms, without the readings
+    local: CellMatrix  # this and the next two leave out the rows of the boundary functionals
     history: Terms
     known: Terms
 
     @classmethod
-    def of(cls, step: Step, about: Terms, jacobian_at: Terms) -> "LinearCell":
-        jacobian, count = Dense.of(step.equation, step.points, jacobian_at), len(about)
+    def of(cls, solver: LinearSolver, step: Step, about: Terms, jacobian_at: Terms) -> "LinearCell":
+        """The linearisation is exact at u = `about`, and takes J at another u, `jacobian_at`."""
+        jacobian, count = solver.linearise(step.equation, step.points, jacobian_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
         offset = offset if step.impulse is None else offset + step.impulse
         local, history, known = (
@@ -171,15 +174,14 @@ class LinearCell(NamedTuple):
         return cls(jacobian, offset, local, history, known)
 
     def times(self, z: AtNodes) -> AtNodes:
-        """The cell's matrix, times z."""
-        return z - self.jacobian.times(integrate(self.local, z))
+        return newton_product(self.jacobian, self.local, z)
 
     def right_hand_sides(self, *forcings: AtNodes) -> AtNodes:
-        """Of the cell's system, for each column. The `forcings` drive those after the first."""
+        """b of (M - J·A)·z = b for each column. The `forcings` drive those after the first."""
         given = jnp.stack([self.offset, *forcings])
         padding = ((0, len(self.history) - len(given)), (0, 0), (0, 0))
         return self.jacobian.times(self.with_doses(self.history)) + jnp.pad(given, padding)
 
     def with_doses(self, u: Terms) -> Terms:
-        """The equation's terms of all columns, of which the first is the solution."""
+        """The equation's terms for all columns, with the doses added to the first, the solution."""
         return u[:, : len(self.local)] + np.eye(len(u))[0][:, None, None, None] * self.known

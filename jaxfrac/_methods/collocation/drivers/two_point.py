@@ -1,16 +1,22 @@
-"""Two-point problems on cells that the solver chooses: Newton's method, with a sweep for each step.
+"""Two-point problems on cells that the solver chooses, by quasilinearisation.
 
-A sweep solves the linearised problem by stabilised shooting. Each new linearisation chooses a new
-mesh. The sweeps that then test the step keep that mesh, and also carry the responses to the step's
-defects, which are its error estimate. So a linear problem takes two sweeps.
+Each damped Newton step solves the linear two-point problem
+
+    M·z = f(x, u₀) + J·(u - u₀),    with the problem's conditions,
+
+by a sweep of stabilised shooting (`sweep.py`). Each new J chooses a new mesh. The sweeps that then
+test the step stay on that mesh, and also carry the responses to the step's defects, which are its
+global error. So a linear problem takes two sweeps.
 """
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...._kernels.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ...._kernels.powers import largest
@@ -20,42 +26,45 @@ from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
 from ...posing.posed import Posed
 from ..cell.system import cancelling_share
-from ..error import sensitivity
-from ..error.coincidences import Motion
-from ..error.report import (
-    Errors,
-    Report,
-    SolvedMesh,
-    is_noise,
-    is_singular,
-    peaks_unresolved,
-    report_on_mesh,
-)
+from ..error.report import Errors, Report, SolvedMesh, is_noise, is_singular, peaks_unresolved
 from ..error.scales import driven_sizes
 from ..memory.kernel import Kernel
 from ..mesh import graded_mesh, hidden_share, may_hold_pole
-from ..plan import Driver, Plan
+from ..plan import Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
 from .replay import replay_two_point
-from .sweep import LinearisationPoint, Sweep, SweepResult, take_step
+from .setup import Setup
+from .sweep import LinearisationPoint, Sweep, SweepResult
 
-_GUESS_GRADING = (8, 24)  # layers and cells: enough for any guess that a user would write down
+_GUESS_GRADING = (8, 24)  # These layers and cells resolve any guess that a user would write down.
 # Continuation gives up once a step would lengthen the interval by less than this, as at a fold.
 _MIN_LENGTHENING = 1.15
-_MIN_SCALE = 1e-3
+_MIN_SCALE = 1e-3  # Continuation starts from no less than this share of the length.
 _ROUGH_TOL = 1e-4  # for a solution that is only the next one's guess
-_MIN_SHARE = 1e-6  # of the largest entry: Newton's changes in a smaller one count against this
+# Newton's change in an entry is measured against at least this share of the largest entry.
+_MIN_SHARE = 1e-6
 
 
-def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
-    kernel = plan.kernel(posed)
-    has_default_guess = posed.guess is None and not posed.equation.traits.is_linear
-    one_pass = functools.partial(_continued if has_default_guess else _newton, plan, posed, kernel)
-    return plan.controller.run(one_pass, _first_guess(plan, posed, kernel), tolerances, posed.valid)
+@dataclasses.dataclass(frozen=True)
+class Shooting:
+    """A `Driver`."""
 
+    is_uniform: ClassVar[bool] = False
+    replay = staticmethod(replay_two_point)
 
-SWEEPS = Driver(_solve, lambda _, result: result.unknowns.u, replay_two_point)
+    def solve(self, plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
+        kernel = plan.kernel(posed)
+        has_default_guess = posed.guess is None and not posed.equation.traits.is_linear
+        one_pass = functools.partial(
+            _continued if has_default_guess else _newton, plan, posed, kernel
+        )
+        guess = _first_guess(plan, posed, kernel)
+        return plan.controller.run(one_pass, guess, tolerances, posed.valid)
+
+    def save(self, posed: Posed, result: Result) -> Array | None:
+        """The u to linearise about. A linear problem has none."""
+        return result.unknowns.u
 
 
 def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
@@ -78,16 +87,16 @@ def _first_guess(plan: Plan, posed: Posed, kernel: Kernel) -> Result:
 class _Continuation(NamedTuple):
     result: Result
     scale: Scalar  # of the length, for the next solve
-    reached: Scalar  # the largest that has been solved, or 0
+    reached: Scalar  # the largest scale that has been solved, or 0
     failed: Scalar  # the least that has failed since then, or infinity
     is_running: Flag
 
 
 def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
-    """`_newton`; and if that fails from the default guess, continuation in the length.
+    """`_newton`, and if that fails from the default guess, continuation in the length.
 
-    That guess solves the problem on a vanishing interval. Only the derivatives are rescaled, so rhs
-    sees the same x and the conditions stay as they are.
+    That guess solves the problem on a vanishing interval. Only the derivatives are rescaled, so f
+    sees the same x, and the conditions stay as they are.
     """
     equation, lower = posed.equation, posed.lower[: posed.counts.terms]
     is_first_pass = earlier.report.error == 0
@@ -116,21 +125,19 @@ def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: R
 
 
 def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
-    """From an `earlier` result. A failure keeps that one's u and mesh."""
+    """Damped Newton steps from an `earlier` result. A failure returns that one's u and mesh."""
     (z, _, initial, u, _), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
-    change, motion = sensitivity.typical_change(posed, plan.varied), Motion.of(posed, plan.varied)
-    errors = Errors(*jnp.zeros((2, *z.shape[:2])))
-    defect, cause = jnp.zeros_like(z), jnp.int32(Cause.NONE)
+    setup = Setup.of(plan, posed, kernel, tol)
     nothing = SweepResult(
         earlier.mesh,
         initial,
-        z,
-        defect,
-        errors,
+        values=z,
+        defect=jnp.zeros_like(z),
+        errors=Errors(*jnp.zeros((2, *z.shape[:2]))),
         residual=zero,
         caveats=jnp.int32(0),
-        cause=cause,
+        cause=jnp.int32(Cause.NONE),
         stopped_at=zero - 1,
         coincidences=earlier.coincidences,
     )
@@ -146,8 +153,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     def full_step(
         linear: LinearisationPoint, trial: Iterate, refines: Flag | bool
     ) -> tuple[LinearisationPoint, Iterate, Iterate]:
-        sweep = Sweep(posed, kernel, tol, plan, change, motion, linear, trial, refines)
-        return take_step(sweep)
+        return Sweep(setup, linear, trial, refines).run()
 
     start = Iterate(z, u, nothing)
     accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
@@ -156,26 +162,24 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     report = _report(posed, kernel, root)
     report = report._replace(sizes=jnp.where(root.converged, report.sizes, earlier.report.sizes))
     series = found.values @ plan.nodes.to_chebyshev()
-    kept = None if earlier.unknowns.u is None else u
-    unknowns = Unknowns(z, series, found.initial, kept)
-    return Result(unknowns, found.mesh, None, report, coincidences=found.coincidences)
+    unknowns = Unknowns(z, series, found.initial, None if earlier.unknowns.u is None else u)
+    return Result(unknowns, found.mesh, report, coincidences=found.coincidences)
 
 
 def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
     (_, u, found), is_linear = root.iterate, posed.equation.traits.is_linear
     sizes = posed.equation.pooled(jnp.maximum(largest(u[:, 0], (0, 2)), jnp.abs(found.initial[0])))
-    # Any gap between the cells was judged as they were laid.
+    # The error test has bounded any gap in y between two cells, so none is counted here.
     y_before = found.values @ kernel.nodes.at(0.0)
-    solved = SolvedMesh(found.mesh.cells, found.values, y_before, None, sizes, sizes)
+    solved = SolvedMesh(found.mesh.cells, found.values, y_before, sizes, sizes)
     has_no_inverse = jnp.where(root.converged, is_singular(found.errors.rounding, sizes), is_linear)
     cause = jnp.where(root.converged, Cause.NONE, Cause.NO_ROOT)
     cause = jnp.where(has_no_inverse, Cause.SINGULAR, cause)
     is_data = (found.cause == Cause.NOT_FINITE) & (is_linear | (found.mesh.count == 0))
-    has_stopped = (
-        (found.cause == Cause.NO_CAPACITY) | (found.cause != Cause.NONE) & is_linear | is_data
-    )
+    is_full = found.cause == Cause.NO_CAPACITY
+    has_stopped = is_full | (found.cause != Cause.NONE) & is_linear | is_data
     cause = jnp.where(has_stopped, jnp.where(is_data, Cause.BAD_DATA, found.cause), cause)
-    report = report_on_mesh(posed, kernel, solved, found.errors)
+    report = solved.report(posed, kernel, found.errors)
     if posed.equation.traits.may_have_pole:
         report = _near_poles(posed, report, root)
     report = report._replace(caveats=found.caveats)
@@ -192,8 +196,5 @@ def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     # The sweeps hold every cell to the rounding of the largest y.
     rounding = widths @ found.errors.rounding + jnp.finfo(y.dtype).eps * report.sizes
     errors = Errors(widths @ found.errors.truncation, rounding)
-    unresolved, is_zero = (
-        (hidden * widths) @ largest(z, axis=-1),
-        is_noise(report.sizes, rounding),
-    )
+    unresolved, is_zero = (hidden * widths) @ largest(z, axis=-1), is_noise(report.sizes, rounding)
     return report.near_poles(posed, errors, unresolved, widths @ y, has_pole, is_zero)

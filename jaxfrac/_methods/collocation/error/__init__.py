@@ -1,7 +1,6 @@
 """The error estimate.
 
-The computed y solves the equation exactly but for a defect, z - rhs, that vanishes at the nodes.
-The error is the linearised equation's response to that defect. `estimator` turns the defect into a
-forcing at the nodes, a driver finds the response with the factors that it already has, and
-`report` adds it up.
+The computed y solves the equation but for a defect, and its error is the linearised equation's
+response to that defect. `local_error.py` estimates the defect and the response on one cell. A
+driver carries the response across the cells, in `columns.py`'s layout, and `report.py` sums it up.
 """

@@ -1,4 +1,4 @@
-"""What a march carries beside y. They share every product and solve, so they travel stacked."""
+"""What a march carries beside y. All share each product and linear solve, so they are stacked."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,20 @@ from jax import Array
 
 
 class Columns(NamedTuple):
-    """The same quantity of each. The last two have a first axis, which may be empty."""
+    """One quantity, such as z or y, for each column. The last two have a first axis that may be
+    empty.
+    """
 
     solution: Array
-    truncation: Array  # these two are the linearised equation's responses to the defects
-    rounding: Array
+    truncation: Array  # the global error that the truncation defects cause
+    rounding: Array  # the global error that the rounding defects cause
     sensitivities: Array  # under differentiation, the response to a typical change
     homogeneous: Array  # for a two-point problem, one solution for each initial value
 
     @classmethod
     def of(cls, stacked: Array, sensitivities: int) -> "Columns":
-        singles = stacked[:3]
-        varied = stacked[3 : 3 + sensitivities]
-        others = stacked[3 + sensitivities :]
-        return cls(singles[0], singles[1], singles[2], varied, others)
+        singles, end = stacked[:3], 3 + sensitivities
+        return cls(singles[0], singles[1], singles[2], stacked[3:end], stacked[end:])
 
     def stack(self) -> Array:
         singles = [self.solution[None], self.truncation[None], self.rounding[None]]

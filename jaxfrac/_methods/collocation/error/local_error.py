@@ -1,26 +1,50 @@
-"""Gauging one cell: its defect as a forcing at the nodes, and its error between them."""
+"""The local error estimator.
 
-from collections.abc import Callable
+The collocation solution satisfies M·z = f(x, y) + d, with a defect d that vanishes at the nodes. To
+first order, the error e in y solves the linear Volterra equation
+
+    e = I^γ ε,    M·ε = J·e + d,    J = ∂f/∂y.
+
+On one cell, with no earlier error, that is (M - J·A)·ε = d and e = A·ε, which the cell's inverse
+solves. The defect is represented by a forcing at the nodes, and has two parts:
+
+- truncation: the highest Legendre modes of z, any step in z at the cell's start, and the residual
+  at evenly spaced probes, which find a pulse that falls between the nodes;
+- rounding: eps times the size of the terms that the equation adds up.
+
+The error of y's own series between the nodes is added to e.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import PyTree
+from jax import Array, lax
+from jaxtyping import Float
 
 from ...._kernels.powers import largest, nonzero, uneven
-from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar
+from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.sharding import vary_alike
 from ...posing.posed import Posed
-from ..memory.kernel import Kernel
+from ..cell.system import Linearisation
+from ..memory.kernel import HistoryTerm, Kernel, integrate_y
 from ..mesh import Cell, is_narrowest, may_hold_pole
 
-UNIFORM_PROBES = 512  # over the interval: a narrower pulse may be missed, and more slow every solve
-_PROBE_BLOCK = 32  # about as many as the nodes, so that a narrow cell pays little
-MIN_PROBES = 8  # on a cell that is due fewer, the nodes are close enough
-_MEAN_SHARE = 1 / 30  # of z's top modes: the mean that the rule misses at a jump or a kink
-_X_ROUNDING_MARGIN = 20  # above what the controller lets pass
+# The interval has this many probes. A narrower pulse may be missed, but more would slow every solve.
+UNIFORM_PROBES = 512
+# A block has about as many probes as a cell has nodes, so that a narrow cell pays little.
+_PROBE_BLOCK = 32
+# If a cell's share of the probes is less than this, its nodes are close enough without them.
+MIN_PROBES = 8
+# At a jump or a kink, the nodes' quadrature misses a mean of about this share of z's top modes.
+_MEAN_SHARE = 1 / 30
+# A jump leaves more than this share of the terms of z in its top modes, and a kink leaves less.
+_ROUGH_SHARE = 1e-3
+# The error test passes 10 times the rounding of x, so all that passes for that reason is below this.
+_X_ROUNDING_MARGIN = 20
+# An estimate needs only one digit, so an iterative solve stops at this residual.
+_ESTIMATE_RESIDUAL = 0.05
 
 
 class Probes(NamedTuple):
@@ -31,34 +55,80 @@ class Probes(NamedTuple):
 
 
 class Defect(NamedTuple):
+    """d, as a forcing at the nodes."""
+
     truncation: AtNodes
     rounding: AtNodes
-    later: AtNodes  # the effect on y of the defect's mean, which above order 1 grows past the cell
+    later: AtNodes  # the effect on y of d's mean, which above order 1 grows beyond the cell
+    is_rough: Flag  # z jumps inside the cell
 
 
-class CellError(NamedTuple):
-    """In y, from this cell alone."""
+class CellSolution(NamedTuple):
+    """A solution on one cell, or several that are stacked."""
 
-    at_nodes: AtNodes  # the response to its own truncation defect
-    between: AtNodes  # the tail of y's series
-    later: AtNodes  # what the memory carries into later cells
+    z: AtNodes
+    u: Terms
+    history: HistoryTerm
+    z_before: PerEntry  # at the end of the cell before
+    y_before: PerEntry
 
-    @property
-    def total(self) -> PerEntry:
-        return largest(jnp.abs(self.at_nodes) + self.between + self.later, axis=-1)
+
+class Estimate(NamedTuple):
+    """The local error of a `CellSolution`, and what was found on the way to it."""
+
+    error: PerEntry  # the largest on the cell, from truncation
+    between: AtNodes  # the part of it that lies between the nodes
+    noise: AtNodes  # the local error from rounding
+    summation: AtNodes  # the part of that which comes from adding up y
+    defect: Defect
+    responses: Float[Array, "defects *columns entries nodes"]  # ε for each defect, then the others
+    magnitude: AtNodes  # the size of the terms that the equation adds up
+    y: AtNodes  # less the doses
+    values: AtNodes  # that the cell's series interpolates
 
 
 class LocalError(NamedTuple):
+    """The estimator on one cell."""
+
     posed: Posed
     kernel: Kernel
     cell: Cell
-    is_thin: Flag | bool = False
+    is_thin: Flag | bool = False  # the cell only holds coinciding discontinuities
 
-    def defect(self, z: AtNodes, z_before: PerEntry, magnitude: AtNodes) -> Defect:
-        """z's top modes, a step in z before the first node, and the rounding of that `magnitude`.
+    def estimate(
+        self,
+        solution: CellSolution,
+        local: CellMatrix,
+        linearisation: Linearisation,
+        sampled: AtNodes | float,
+        others: Sequence[AtNodes] = (),
+    ) -> Estimate:
+        """`sampled` is as for `defect`. The `others` are right-hand sides that share the solve."""
+        (z, u, history, z_before, y_before), (jacobian, inverse) = solution, linearisation
+        summed = history.magnitude[..., : u.shape[-3], :, None] + jnp.abs(u)
+        magnitude = jnp.abs(jacobian.mass.times(z)) + jacobian.magnitude(summed)
+        defect = self.defect(z, z_before, magnitude, sampled)
+        forcings = jnp.stack([defect.truncation, defect.rounding, *others])
+        responses = inverse.solve(forcings, _ESTIMATE_RESIDUAL)
+        integral, truncated, rounded = integrate_y(local, jnp.concatenate([z[None], responses[:2]]))
+        y = history.terms[..., 0, :, :] + integral
+        values = self.kernel.series_values(self.cell, z, y)
+        between = self.between(values, y_before)
+        if self.posed.counts.lags or self.posed.events:
+            # Lags and events interpolate y as a plain polynomial, on the first cell too.
+            between += jnp.abs(y @ self.kernel.nodes.tail())
+        error = largest(jnp.abs(truncated) + between + defect.later, axis=-1)
+        summation = jnp.finfo(z.dtype).eps * summed[..., 0, :, :]
+        noise = jnp.abs(rounded) + summation
+        return Estimate(error, between, noise, summation, defect, responses, magnitude, y, values)
 
-        Those modes have no mean. If they do not fall off, the cell holds a jump or a kink, and the
-        rule has missed one.
+    def defect(
+        self, z: AtNodes, z_before: PerEntry, magnitude: AtNodes, sampled: AtNodes | float
+    ) -> Defect:
+        """From z, the `magnitude` of the equation's terms, and the residual that was `sampled`.
+
+        The top modes of z have no mean. But if they do not fall off, the cell holds a jump or a
+        kink, and the quadrature has missed a mean, which is added.
         """
         nodes, cell = self.kernel.nodes, self.cell
         at_start, modes = jnp.split(z @ nodes.start_and_top_modes(), [1], axis=-1)
@@ -71,18 +141,19 @@ class LocalError(NamedTuple):
         rounding = rounding_defect(magnitude, self.kernel.error)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)
         later = jnp.where(self.kernel.order[:, None] > 1, above_rounding, 0.0)
-        return Defect(truncation, rounding, later)
+        is_rough = jnp.any(largest(truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
+        return Defect(truncation + sampled, rounding, later, is_rough)
 
     def probes(self, min_blocks: int) -> Probes:
-        """The cell's share of them. A mapped cell's nodes are q times as far apart at its end."""
+        """The cell's share of the probes. A mapped cell's last nodes are q times as far apart."""
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
         is_wide = due * jnp.where(self.cell.is_mapped, self.kernel.q, 1.0) > MIN_PROBES
         return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int))
 
     def probed(
-        self, probes: Probes, residual: Callable[..., AtNodes], *at_nodes: PyTree
+        self, probes: Probes, residual: Callable[..., AtNodes], *at_nodes: Array
     ) -> AtNodes | float:
-        """The defect at the probes, gathered onto the nearest nodes. It finds a pulse.
+        """The residual at the probes, moved to the nearest nodes so that its integral stays.
 
         `residual(points, *values)` gets the polynomials `at_nodes` at the probes. The first is z.
         """
@@ -98,7 +169,7 @@ class LocalError(NamedTuple):
             shares = spacing * (block * probes.block_size + np.arange(1, probes.block_size + 1))
             t = jnp.exp(jnp.log(shares) / q)
             interpolation = nodes.lagrange(t).T
-            values = jax.tree.map(lambda polynomial: polynomial @ interpolation, at_nodes)
+            values = [polynomial @ interpolation for polynomial in at_nodes]
             points = cell.points(equation, cell.width * shares)
             is_nearest = (t[:, None] > borders[:-1]) & (t[:, None] <= borders[1:])
             weights = jnp.where(is_nearest, jnp.minimum(spacing / node_shares, 1), 0.0)
@@ -107,46 +178,42 @@ class LocalError(NamedTuple):
         zero = vary_alike(jnp.zeros_like(at_nodes[0]), cell)
         return lax.fori_loop(0, probes.blocks, add_block, zero)
 
-    def between(self, values: AtNodes, y_before: PerEntry, is_stiff: EntryFlags | None) -> AtNodes:
-        """The top modes of the series through these values, or its gap from the cell before."""
+    def between(self, values: AtNodes, y_before: PerEntry) -> AtNodes:
+        """The error between the nodes: the series' top modes, or its gap from the cell before."""
         nodes, is_first = self.kernel.nodes, self.cell.start == 0
-        weight = self.kernel.first_factor(is_stiff)
-        tail = jnp.abs(values @ nodes.tail()) * jnp.where(is_first, weight, 1.0)
-        gap = jnp.where(
-            is_first | self.kernel.may_jump(self.cell),
-            0.0,
-            jnp.abs(values @ nodes.at(0.0) - y_before),
-        )
+        tail = jnp.abs(values @ nodes.tail()) * jnp.where(is_first, self.kernel.first_factor(), 1.0)
+        gap = jnp.abs(values @ nodes.at(0.0) - y_before)
+        gap = jnp.where(is_first | self.kernel.may_jump(self.cell), 0.0, gap)
         return jnp.maximum(tail, gap[..., None])
 
     def x_rounding(self, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
-        """How far y moves on the cell from one x to the next that can be stored.
+        """The error that the rounding of x causes: how far y moves from one float x to the next.
 
-        Just past a singular point that is far more than y's rounding, and rhs is as uncertain.
-        Past a pole as strong as the order, y is level while z falls, so the change in z counts too.
+        Just after a singular point that is far more than y's own rounding, and f is as uncertain.
+        After a pole as strong as the order, y is level while z falls. So given z, its change counts.
         """
         equation, cell = self.posed.equation, self.cell
         if not (equation.traits.reads_x or equation.lags):
             return jnp.zeros_like(y[..., 0])
         change = jnp.abs(y[..., -1] - y[..., 0])
         if z is not None and equation.traits.may_have_pole:
-            reach = jnp.where(may_hold_pole(equation, cell), cell.width**self.kernel.order, 0.0)
-            change = jnp.maximum(change, reach * jnp.abs(z[..., -1] - z[..., 0]))
+            weight = jnp.where(may_hold_pole(equation, cell), cell.width**self.kernel.order, 0.0)
+            change = jnp.maximum(change, weight * jnp.abs(z[..., -1] - z[..., 0]))
         return change * cell.spacing / cell.width
 
-    def discount(self, error: PerEntry, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
-        """How much of the cell's own error counts.
+    def global_weight(self, error: PerEntry, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
+        """The share of the local error that counts in the global error. Usually that is 1.
 
-        No x tells the inside of a narrowest cell from its edges, nor an error from the blur. Then
-        only the effect further on counts.
+        No float x lies inside a narrowest cell, and none can show an error below `x_rounding`. Then
+        only the effect on later cells counts, which is smaller by width^(1 - γ).
         """
         is_x_rounding = error < _X_ROUNDING_MARGIN * self.x_rounding(y, z)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
-        is_least = is_narrowest(self.posed.equation, self.cell) | self.is_thin
-        return jnp.where(is_least | is_x_rounding, effect, 1.0)
+        has_no_inside = is_narrowest(self.posed.equation, self.cell) | self.is_thin
+        return jnp.where(has_no_inside | is_x_rounding, effect, 1.0)
 
 
 def rounding_defect(magnitude: AtNodes, memory_error: Scalar | float = 0.0) -> AtNodes:
-    """From the size of the terms that each equation adds up."""
+    """A typical rounding error of equations whose terms have this magnitude."""
     eps = jnp.maximum(jnp.finfo(magnitude.dtype).eps, memory_error)
     return eps * uneven(magnitude.shape[-2], 1) * magnitude

@@ -1,4 +1,12 @@
-"""The account of a whole solve's error, from the responses to its defects."""
+"""The report on a solve's global error.
+
+With e_T and e_R the responses of y to all truncation and all rounding defects, the estimate is
+
+    max_i max_x |e_T,i| / size_i  +  max_i max_x |e_R,i| / size_i,    size_i = max_x |y_i|.
+
+An entry that is 0 but for rounding does not count. Where y has a pole, integrals over x replace the
+maxima.
+"""
 
 from typing import NamedTuple
 
@@ -19,16 +27,20 @@ from ..mesh import Cell, Mesh
 from .local_error import LocalError
 
 _NOISE_MARGIN = 100  # The roundings of many cells add up to some tens of those of one.
-# In chaos the response to rounding is one draw of a random growth, and the true error another. It
-# gets a margin, from 1 where it is this many times one cell's rounding, and up to the second.
-_MAGNIFIED, _CHAOS_MARGIN = 1e3, 100
-_SINGULAR_POWER = 0.25  # of eps: a response to rounding that takes three quarters of the digits
-_POLE_FACTOR = 10  # The integral of x^-p up to a distance d is d^(1-p)/(1 - p).
+# In chaos, the response to rounding is one draw of a random growth, and the true error is another.
+# So the response gets a margin, which starts to rise from 1 where it is this many times one cell's
+# rounding.
+_MAGNIFIED = 1e3
+_MAX_CHAOS_MARGIN = 100
+# A problem is singular if its response to rounding exceeds eps to this power.
+_SINGULAR_POWER = 0.25
+# The integral of x^-p up to a distance d is d·d^-p/(1 - p), so this factor covers p up to 0.9.
+_POLE_FACTOR = 10
 LOST = 1e-3  # A response to rounding above this is no longer linear, and says nothing of its cause.
 
 
 class Errors(NamedTuple):
-    """The responses of y to the two defects."""
+    """The global errors: the responses of y to the two kinds of defect."""
 
     truncation: Array
     rounding: Array
@@ -39,21 +51,30 @@ class Report(NamedTuple):
 
     truncation: Scalar
     rounding: Scalar
-    by_cell: Float[Array, " cells"]  # both together
+    by_cell: Float[Array, " cells"]  # the sum of both errors, on each cell
     sizes: PerEntry
-    residual: Scalar
+    residual: Scalar  # of the collocation equations, relative to their terms
     cause: Index  # of a failure, or else `Cause.NONE`
-    stopped_at: Scalar  # or -1
-    lacks_capacity: Flag  # more room would have allowed more accuracy
-    has_strong_pole: Flag | np.bool_ = np.False_  # what no cell resolves of it counts in the error
+    stopped_at: Scalar  # the position of a failure, or -1
+    lacks_capacity: Flag  # more capacity would have allowed more accuracy
+    has_strong_pole: Flag | np.bool_ = np.False_  # its unresolved part counts in the error
     caveats: Index | np.int32 = np.int32(0)
 
     @classmethod
     def of(cls, worst: Errors, by_cell: Array, sizes: PerEntry, is_noise: EntryFlags) -> "Report":
-        """From absolute errors for each entry. One that is nothing but noise does not count."""
+        """From the absolute errors of each entry. An entry that is only noise does not count."""
         counts, zero = ~is_noise | jnp.all(is_noise), jnp.zeros((), sizes.dtype)
         truncation, rounding = relative(jnp.where(counts, jnp.stack(worst), 0.0), sizes)
-        return cls(truncation, rounding, by_cell, sizes, zero, jnp.int32(0), zero - 1, zero > 0)
+        return cls(
+            truncation,
+            rounding,
+            by_cell,
+            sizes,
+            residual=zero,
+            cause=jnp.int32(Cause.NONE),
+            stopped_at=zero - 1,
+            lacks_capacity=jnp.zeros((), bool),
+        )
 
     def near_poles(
         self,
@@ -64,10 +85,11 @@ class Report(NamedTuple):
         has_pole: EntryFlags,
         is_noise: EntryFlags,
     ) -> "Report":
-        """From the integrals of the errors, of z over the narrowest cells, and of |y|.
+        """The report where f may have a pole, from integrals over x: of the errors, of the part of
+        z that is `unresolved`, and of |y|.
 
-        If rhs has a pole, no cell resolves its last part, so that integral of z is an error. If y
-        has one too, its largest value is no measure, and the errors count against its integral.
+        No cell resolves the innermost part of a pole of f, so that part of z is an error. If y
+        `has_pole` too, its largest value is no measure, and the errors count against its integral.
         """
         given = largest(posed.initial[:1], axis=0)
         if doses := posed.equation.doses:
@@ -95,7 +117,7 @@ class Report(NamedTuple):
         return self.cause == Cause.NONE
 
     def reliable_until(self, mesh: Mesh, warning_threshold: Scalar) -> Scalar:
-        """The start of the first cell whose error is above the alarm."""
+        """The start of the first cell whose error is above the warning threshold."""
         errors = jnp.where(jnp.arange(mesh.capacity) < mesh.count, self.by_cell, 0.0)
         worst = jnp.max(errors)
         crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(warning_threshold, worst))]
@@ -107,32 +129,31 @@ class Report(NamedTuple):
 
 
 class SolvedMesh(NamedTuple):
-    """What the account of a mesh that was solved as a whole takes."""
+    """A solution on all cells at once, as two-point problems and single cells give it."""
 
     cells: Cell
     values: OnCells  # of each cell's series
-    y_before: PerCell
-    is_stiff: EntryFlags | None
+    y_before: PerCell  # at the end of the cell before each
     sizes: PerEntry  # of y
     summed: PerEntry  # the size of what was added up for y
 
+    def report(self, posed: Posed, kernel: Kernel, responses: Errors) -> Report:
+        """From the largest responses on each cell, plus the errors between nodes and in y's sum."""
+        sizes, eps = self.sizes, jnp.finfo(self.sizes.dtype).eps
 
-def report_on_mesh(posed: Posed, kernel: Kernel, solved: SolvedMesh, responses: Errors) -> Report:
-    """From the largest responses on each cell. It adds y's own tail and its own rounding."""
-    sizes, eps = solved.sizes, jnp.finfo(solved.sizes.dtype).eps
+        def between_nodes(cell: Cell, values: AtNodes, y_before: PerEntry) -> PerEntry:
+            estimator = LocalError(posed, kernel, cell)
+            error = largest(estimator.between(values, y_before), axis=-1)
+            return estimator.global_weight(error, values) * error
 
-    def between_nodes(cell: Cell, values: AtNodes, y_before: PerEntry) -> PerEntry:
-        estimator = LocalError(posed, kernel, cell)
-        error = largest(estimator.between(values, y_before, solved.is_stiff), axis=-1)
-        return estimator.discount(error, values) * error
-
-    between = jax.vmap(between_nodes)(solved.cells, solved.values, solved.y_before)
-    truncation = responses.truncation + between
-    rounding = jnp.where(jnp.any(sizes > 0), responses.rounding, 0.0) + eps * solved.summed
-    worst = Errors(truncation.max(axis=0), rounding.max(axis=0))
-    # Rounding is no excuse for an entry once it has been magnified.
-    noise = jnp.minimum(worst.rounding, _NOISE_MARGIN * eps * jnp.max(sizes))
-    return Report.of(worst, relative(truncation + rounding, sizes), sizes, is_noise(sizes, noise))
+        between = jax.vmap(between_nodes)(self.cells, self.values, self.y_before)
+        truncation = responses.truncation + between
+        rounding = jnp.where(jnp.any(sizes > 0), responses.rounding, 0.0) + eps * self.summed
+        worst = Errors(truncation.max(axis=0), rounding.max(axis=0))
+        # An entry counts as noise only within a few roundings, and not once those are magnified.
+        noise = jnp.minimum(worst.rounding, _NOISE_MARGIN * eps * jnp.max(sizes))
+        by_cell = relative(truncation + rounding, sizes)
+        return Report.of(worst, by_cell, sizes, is_noise(sizes, noise))
 
 
 def peaks_unresolved(on_narrowest: PerEntry, largest_y: PerEntry) -> EntryFlags:
@@ -146,17 +167,17 @@ def is_noise(largest_y: PerEntry, noise: PerEntry) -> EntryFlags:
 
 
 def is_singular(rounding: PerCell, sizes: PerEntry) -> Flag:
-    """From the response to rounding. If y is 0, the defect was that of a y of size 1."""
+    """Whether the response to rounding is too large. If y is 0, it is that of a y of size 1."""
     most = jnp.finfo(sizes.dtype).eps ** _SINGULAR_POWER * nonzero(jnp.max(sizes))
     return ~(all_finite(rounding) & (jnp.max(rounding) < most))
 
 
 def with_margin(rounding: AtNodes, noise: AtNodes) -> AtNodes:
     """The response to rounding, raised once it far exceeds one cell's `noise`."""
-    return rounding * jnp.clip(rounding / nonzero(_MAGNIFIED * noise), 1, _CHAOS_MARGIN)
+    return rounding * jnp.clip(rounding / nonzero(_MAGNIFIED * noise), 1, _MAX_CHAOS_MARGIN)
 
 
 def relative(error: PerEntry, sizes: PerEntry) -> Float[Array, "*columns"]:
-    """The worst entry's. Any error in an entry that is 0 is infinite."""
+    """The largest error over size of any entry. Any error in an entry of size 0 counts as infinite."""
     ratio = jnp.where((sizes == 0) & (error > 0), jnp.inf, error / nonzero(sizes))
     return jnp.max(jnp.where(jnp.isnan(ratio), jnp.inf, ratio), axis=-1)

@@ -1,1 +1,1 @@
-"""The kernel k of y = its initial polynomial + k ∗ z, with a short memory of the past."""
+"""The kernel k of the Volterra form y = initial polynomial + k ∗ z, and its history term."""

@@ -1,7 +1,12 @@
-"""What the engine asks of a kernel.
+"""What the engine asks of a kernel k, in the Volterra form y = initial polynomial + k ∗ z.
 
-On a cell, each term D^a y is the integral over the cell itself, a matrix times z, plus that over
-the whole past, which a short memory holds. So a run costs time linear in its cells.
+On the cell that starts at a, each term is split as
+
+    u(x) = H(x) + ∫ k(x - ξ)·z(ξ) dξ, over a < ξ < x.
+
+At the nodes, the integral is the local term A·z. The history term H holds the initial polynomial
+and the integral over 0 < ξ < a. Away from 0, k is a sum of exponentials, so H follows from a memory
+of fixed size, and a solve costs time linear in its cells.
 """
 
 from typing import NamedTuple, Protocol
@@ -25,24 +30,28 @@ from ...._kernels.shapes import (
 )
 from ..mesh import Cell
 
-# x^γ becomes t⁴. Less leaves a slope in γ, t⁴·log t, too rough; more crowds the nodes at the start.
+# On a mapped cell x^γ becomes t⁴. With a lower power, the derivative in γ, t⁴·log t, would be too
+# rough. A higher one would crowd the nodes at the start.
 MAPPED_POWER = 4
 
 
 class Memory(NamedTuple):
     """All that later cells need of z up to some x."""
 
-    modes: Float[Array, "*columns entries rates"]  # ∫ exp(-r(x - ξ)) z(ξ) dξ
-    slow: Float[Array, "*columns terms entries powers"]  # the slow rates' share, as derivatives
+    modes: Float[Array, "*columns entries rates"]  # ∫ exp(-r(x - ξ))·z(ξ) dξ, for each rate r
+    # The rates that are too slow to be modes add up to a polynomial, of which these are the
+    # derivatives.
+    slow: Float[Array, "*columns terms entries powers"]
     last_z: PerEntry
     initial: Initial
 
 
 class HistoryTerm(NamedTuple):
-    """Each term on a cell, as if z were 0 there."""
+    """H: each term on a cell, if z were 0 there."""
 
     terms: Terms
-    magnitude: Float[Array, "*columns terms entries"]  # of what was summed, which sets its rounding
+    # The sum of the sizes of H's parts, which sets its rounding error.
+    magnitude: Float[Array, "*columns terms entries"]
 
 
 class Kernel(Protocol):
@@ -51,7 +60,7 @@ class Kernel(Protocol):
 
     @property
     def q(self) -> Scalar:
-        """That of the mapped cells."""
+        """The exponent of a mapped cell, on which x - start = width·t^q."""
 
     @property
     def order(self) -> PerOrder:
@@ -59,44 +68,51 @@ class Kernel(Protocol):
 
     @property
     def error(self) -> Scalar | float:
-        """Of the memory, relative to what it sums. It counts as rounding where it exceeds that."""
+        """The relative error of the sum of exponentials. If it exceeds eps, it stands in for eps."""
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
-        """From the cell's start."""
+        """The distances of the nodes from the cell's start."""
 
     def local_matrix(self, cell: Cell) -> CellMatrix:
-        """What `integrate` takes, for the integral over the cell itself."""
+        """A, in the form that `integrate` takes."""
 
     def begin(self, initial: Initial) -> Memory:
-        """The memory at the start."""
+        """The memory at the start, from the initial values."""
 
-    def recall(self, memory: Memory, cell: Cell) -> HistoryTerm: ...
+    def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
+        """H at the cell's nodes, from the memory at its start."""
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
-        """The memory at the cell's end."""
+        """The memory at the cell's end, which is `next_start` but for rounding."""
 
     def may_jump(self, cell: Cell) -> Flag | bool:
         """Whether y may jump with z at the cell's start, as it does under a bounded symbol."""
 
-    def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
+    def first_factor(self) -> ArrayLike:
         """At the nodes of the first cell, a bound on the factor by which its series counts in y."""
 
-    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
-        """What the solution's series takes at the nodes: y, except on the first cell."""
+    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes) -> AtNodes:
+        """What the solution's series interpolates at the nodes: y, except on the first cell."""
+
+    def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
+        """Which entries are stiff on this first cell, so that their series needs another form."""
+
+    def with_stiff(self, is_stiff: EntryFlags | None) -> "Kernel":
+        """The kernel whose first cell has that form for these entries."""
 
 
 def stepped(memory: Memory, amount: PerEntry) -> Memory:
-    """With y raised by this amount from here on. Every kernel keeps y's level in the same place."""
+    """The memory with y raised by this amount from here on. All kernels keep y's level in `slow`."""
     return memory._replace(slow=memory.slow.at[..., 0, :, 0].add(amount))
 
 
 def integrate(matrix: CellMatrix, z: AtNodes) -> Terms:
-    """matrix·z."""
+    """The local term A·z."""
     if matrix.shape[1] == 1:
         return jnp.einsum("inm,...cm->...icn", matrix[:, 0], z)
     return jnp.einsum("icnm,...cm->...icn", matrix, z)
 
 
 def integrate_y(matrix: CellMatrix, z: AtNodes) -> AtNodes:
-    """The first term alone."""
+    """The local term of y alone."""
     return integrate(matrix[:1], z)[..., 0, :, :]

@@ -1,8 +1,15 @@
-"""Caputo's kernel, a power of x:  D^a y = its Taylor terms + I^α z,  α = γ - a.
+"""Caputo's kernel, a power of x. With z = D^γ y, each term of order a is
+
+    D^a y = its Taylor terms + I^α z,    α = γ - a,    I^α z = z ∗ x^(α-1)/Γ(α).
+
+The local matrix of a cell of width h is h^α times that of a cell of width 1. For the history term,
+the kernel is Σ_j w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!, as `_kernels/memory.py` derives it after Beylkin
+and Monzón.
 
 On the first cell, y = Taylor terms + t^power·series(t). With power = qγ that is exact for the
 discrete z. A fixed mesh may have a stiff first cell, where z far exceeds its integral, and the
-exact form would magnify z's error between the nodes. There power = 1, which interpolates.
+exact form would magnify z's error between the nodes. There power = 1, so that the series
+interpolates y.
 """
 
 import dataclasses
@@ -35,22 +42,27 @@ from ..mesh import Cell
 from .kernel import MAPPED_POWER, HistoryTerm, Memory, integrate, integrate_y
 from .taylor import Basis, combine_taylor, taylor_basis
 
-_STIFF_RATIO = 8  # of the bound on |I^γ z| to its size; z of one sign gives 1 to 3
-# Of the tanh-sinh rule that integrates every rate's exponential: to rounding, or to eight digits.
+# An entry is stiff if h^γ·max|z|/γ! exceeds max|I^γ z| by this factor. A z of one sign gives 1 to
+# 3.
+_STIFF_RATIO = 8
+# These densities of the tanh-sinh rule integrate every rate's exponential to rounding, and to eight
+# digits.
 _RULE_DENSITY, _COARSE_RULE_DENSITY = 16, 6
 
 
 def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerOrder:
+    """The power of t in front of the first cell's series."""
     exact = q * alpha
     return exact if is_stiff is None else jnp.where(is_stiff, jnp.minimum(exact, 1), exact)
 
 
 class _LocalTables(NamedTuple):
-    """For a cell of width 1."""
+    """The local term's constants, for a cell of width 1."""
 
     fractions: Float[Array, " targets"]  # t^q
     log_fractions: Float[Array, " targets"]
-    powers: Float[Array, "terms orders targets"]  # fractions^α, though they may underflow
+    # Fractions^α, right even where the fractions underflow.
+    powers: Float[Array, "terms orders targets"]
     matrix: CellMatrix  # as `integration_matrix` gives it
 
     @classmethod
@@ -64,7 +76,7 @@ class _LocalTables(NamedTuple):
 
 
 class _MomentTables(NamedTuple):
-    """Likewise."""
+    """The constants that carry z into and out of the memory, for a cell of width 1."""
 
     monomials: Float[Array, "powers targets"]  # fractions^k/k!
     distances: Float[Array, " points"]  # 1 - τ^q, at the points of the singular rule
@@ -87,14 +99,14 @@ class _MomentTables(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Powers:
-    """The static part of the kernel. With no `rate_grid` there is one mapped cell, and no memory."""
+    """The static part of the kernel. With no `rate_grid`, there is one cell and no memory."""
 
     nodes: Nodes
     rate_grid: RateGrid | None
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
 
     def exponent(self, posed: Posed) -> Scalar:
-        """The q of the mapped cells. The slower power of a lower term is met part of the way."""
+        """The q of the mapped cells. It makes x^γ a power t⁴, and smooths x^(γ-a) up to a q of 8."""
         gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
         return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
 
@@ -102,7 +114,7 @@ class Powers:
         return Cause.NONE
 
     def __call__(self, posed: Posed) -> "PowerKernel":
-        """For the equation's terms and the conditions' readings, whose α may be negative."""
+        """The kernel of the equation's terms and the boundary functionals, whose α may be negative."""
         has_functionals = len(posed.lower) > posed.counts.terms
         return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
@@ -125,20 +137,25 @@ class Powers:
 
 
 class _HistoryKernel(NamedTuple):
-    """The kernel past a cell's end."""
+    """The kernel as it acts on later cells."""
 
     sums: Exponentials
     hankel: Float[Array, "terms orders powers powers"]  # c_(k+l)
     tables: _MomentTables
 
-    def first_rate(self, position: Scalar) -> Scalar | int:
-        """Where the rates begin on the ladder. Very near the start, faster ones are needed."""
+    @property
+    def slides(self) -> bool:
+        """Whether the rates move up the grid very near the start, where faster ones are needed."""
         rate_grid = self.sums.rate_grid
-        if rate_grid.log_rate(rate_grid.count) < math.log(fastest_rate()):
+        return bool(rate_grid.log_rate(rate_grid.count) >= math.log(fastest_rate()))
+
+    def first_rate(self, position: Scalar) -> Scalar | int:
+        """The index on the grid of the slowest rate that is in use at this position."""
+        if not self.slides:
             return 0
         log_position = jnp.log(lax.stop_gradient(jnp.where(position > 0, position, 1.0)))
-        height = math.log(lumping_error()) - log_position - rate_grid.log_slowest
-        return jnp.maximum(jnp.floor(height / rate_grid.step), 0)
+        height = math.log(lumping_error()) - log_position - self.sums.rate_grid.log_slowest
+        return jnp.maximum(jnp.floor(height / self.sums.rate_grid.step), 0)
 
 
 class PowerKernel(NamedTuple):
@@ -150,6 +167,7 @@ class PowerKernel(NamedTuple):
     q: Scalar
     tables: _LocalTables
     history: _HistoryKernel | None = None
+    is_stiff: EntryFlags | None = None  # on the first cell of a fixed mesh
 
     @property
     def alpha(self) -> PerTerm:
@@ -181,28 +199,29 @@ class PowerKernel(NamedTuple):
         return taylor_basis(log_x, self.order, self.lower, depth)
 
     def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
-        """Whether the first cell is stiff."""
         bound = largest(z, -1) * cell.width ** self.alpha[0] * inverse_factorial(self.alpha[0])
         return bound > _STIFF_RATIO * largest(integrate_y(self.local_matrix(cell), z), -1)
 
     def may_jump(self, cell: Cell) -> bool:
         return False
 
-    def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
-        exact = self.nodes.t**MAPPED_POWER
-        return exact if is_stiff is None else jnp.where(is_stiff[:, None], self.nodes.t**0.5, exact)
+    def with_stiff(self, is_stiff: EntryFlags | None) -> "PowerKernel":
+        return self._replace(is_stiff=is_stiff)
 
-    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
+    def first_factor(self) -> ArrayLike:
+        exact, stiff = self.nodes.t**MAPPED_POWER, self.nodes.t**0.5
+        return exact if self.is_stiff is None else jnp.where(self.is_stiff[:, None], stiff, exact)
+
+    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes) -> AtNodes:
         mapped = self.tables.matrix[1] if self.history else self.tables.matrix
         exact = (cell.width**self.alpha)[0, :, None] * integrate_y(mapped[..., : z.shape[-1], :], z)
-        if is_stiff is not None:
-            alpha = self.alpha[0]
-            spare = self.q * alpha - first_power(self.q, alpha, is_stiff)
+        if self.is_stiff is not None:
+            spare = self.q * self.alpha[0] - first_power(self.q, self.alpha[0], self.is_stiff)
             exact *= self.nodes.t ** spare[:, None]
         return jnp.where(cell.start == 0, exact, y)
 
     def begin(self, initial: Initial) -> Memory:
-        """The Taylor terms of y go into the slow part. Apart, both would grow and then cancel."""
+        """The Taylor terms of y go into the slow part. Kept apart, both would grow and cancel."""
         assert self.history
         (*columns, depth, entries), rate_grid = initial.shape, self.history.sums.rate_grid
         slow = jnp.zeros((*columns, len(self.lower), entries, rate_grid.powers))
@@ -211,7 +230,7 @@ class PowerKernel(NamedTuple):
         return Memory(modes, slow.at[..., 0, :, :depth].set(taylor), modes[..., 0], initial)
 
     def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
-        """past(δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
+        """H(start + δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
         assert self.history
         sums, first, offsets = (
             self.history.sums,
@@ -224,8 +243,9 @@ class PowerKernel(NamedTuple):
         slow = memory.slow * cell.width ** np.arange(sums.rate_grid.powers)
         terms = fast @ decay + slow @ self.history.tables.monomials[cell.is_mapped.astype(int)]
 
-        # A mapped cell has nodes so near its start that the fastest rate has not yet decayed.
-        # The faster ones have seen only the last z, whose exact integral is known.
+        # A mapped cell has nodes so near its start that rates beyond the fastest have not yet
+        # decayed there. Those rates have seen only the last value of z, so their share is the exact
+        # integral of that constant, less the share of the rates that are kept.
         resolved = sums.beyond(first) + (weights / rates) @ (1 - decay)
         resolved += self.history.hankel[..., 0, :1] * offsets
         missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
@@ -237,19 +257,17 @@ class PowerKernel(NamedTuple):
         return HistoryTerm(terms, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
-        """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ)) z(x + δ) dδ, over the cell.
+        """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ))·z(x + δ) dδ, over the cell.
 
-        Both parts are updated by increments, which have no rounding bias to add up.
+        The modes and the slow part are updated by increments, so that no rounding bias adds up.
         """
         assert self.history
         rate_grid, width, modes = self.history.sums.rate_grid, cell.width, memory.modes
         tables = take(self.history.tables, cell.is_mapped.astype(int))
         first = self.history.first_rate(next_start)
-        if not isinstance(first, int):  # A new, slower rate starts as a copy of the slowest.
-            places = np.arange(rate_grid.count) + (
-                first - self.history.first_rate(cell.start)
-            ).astype(int)
-            modes = jnp.take(modes, places, axis=-1, mode="clip")
+        if self.history.slides:  # A new, slower rate starts as a copy of the slowest.
+            shift = jnp.astype(first - self.history.first_rate(cell.start), int)
+            modes = jnp.take(modes, np.arange(rate_grid.count) + shift, axis=-1, mode="clip")
         rates, last_z = rate_grid.rates(first), z @ self.nodes.at(1.0)
         varying = width * decayed_sum(z @ tables.to_rule, width * tables.distances, rates)
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying

@@ -1,4 +1,9 @@
-"""The kernel of an `Operator`: y = y(0) + k ∗ z, where k has the transform 1/symbol."""
+"""The kernel of an `Operator`: y = y(0) + k ∗ z, where k has the Laplace transform K = 1/symbol.
+
+For the history term, k(x) = Re Σ_j W_j·exp(s_j·x), with the rates s_j on a hyperbola, after
+Schädle, López-Fernández and Lubich. The local term uses k₁, the integral of k, which stays bounded
+where k is singular or holds an impulse. `_kernels/symbols.py` derives both.
+"""
 
 import dataclasses
 import functools
@@ -35,15 +40,15 @@ from ...posing.posed import Posed
 from ..mesh import Cell, deepest_width
 from .kernel import MAPPED_POWER, HistoryTerm, Memory
 
-_MAX_EXPONENT = 400  # q; at a lower order than 0.01, the first cell shrinks instead
-_LOCAL_DENSITY = 16  # of the tanh-sinh rule, as for a real exponential
-_MEMORY_DENSITY = 24  # one that turns as it decays needs more
+_MAX_EXPONENT = 400  # This caps q. Below an order of 0.01, the first cell shrinks instead.
+_LOCAL_DENSITY = 16  # of the tanh-sinh rule, as for Caputo's kernel
+_MEMORY_DENSITY = 24  # A complex exponential oscillates as it decays, and needs a denser rule.
 
 
 def _inverse_symbol(
     equation: Equation, s: Complex[Array, " points"]
 ) -> Complex[Array, "points orders"]:
-    """K in the posed units. Far past the memory's rates a symbol may overflow, and K is then 0."""
+    """K in the posed units. Far beyond the memory's rates a symbol may overflow, and K is then 0."""
 
     values = call_with_finite_jvp(
         jax.tree_util.Partial(_reciprocal), equation.symbol, equation.unit, s
@@ -52,7 +57,10 @@ def _inverse_symbol(
 
 
 def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
-    """It has no derivative where the symbol nearly overflows: JAX 0.12 would make that NaN."""
+    """1/symbol, with a zero derivative where the symbol nearly overflows.
+
+    In JAX 0.12, the derivative of a complex quotient is NaN there.
+    """
     values = unit * jax.vmap(symbol)(s / unit)
     is_regular = (jnp.abs(values) < float(jnp.finfo(s.dtype).max) ** 0.9) & (values != 0)
     regular = jnp.where(is_regular, values, 1)
@@ -60,11 +68,12 @@ def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
 
 
 def _all_rates() -> tuple[np.ndarray, np.ndarray]:
-    """The contour, as far as the memory's rates can slide along it."""
+    """The contour's nodes and weights, as far out as the memory's rates can slide near the start."""
     return memory_rule(fastest_rate() * lumping_error() / deepest_width())
 
 
 def _window(values: Array, first: Index) -> Array:
+    """The values for the rates that are in use, from the index `first` on."""
     return lax.dynamic_slice_in_dim(values, first, len(memory_rule(fastest_rate())[0]), axis=-1)
 
 
@@ -75,7 +84,7 @@ class Symbols:
     nodes: Nodes
 
     def exponent(self, posed: Posed) -> Scalar:
-        """The q of the mapped cells. No one power is mapped away exactly, so q need not move."""
+        """The q of the mapped cells. It maps no power away exactly, so it needs no derivative."""
         _, power = order_near_start(
             functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
         )
@@ -88,7 +97,8 @@ class Symbols:
         on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
         is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
         is_enclosed = all_finite(on_contour)
-        if not posed.equation.traits.has_variable_order:  # Its singularities are on the axis.
+        # A variable order's singularities are known to be on the axis.
+        if not posed.equation.traits.has_variable_order:
             is_enclosed &= mismatch(transform) < by_precision(1e-11, 1e-4)
         cause = jnp.where(
             is_real, jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED), Cause.NOT_REAL
@@ -110,9 +120,11 @@ class Symbols:
 
 
 def _memory_error(weights: Complex[Array, "orders rates"], response: StepResponse) -> Scalar:
-    """By how much the memory misses the table of k₁, which has a finer rule; or 0, near rounding.
+    """The sum of exponentials' relative error against the table of k₁; or 0, if that is near
+    rounding.
 
-    A variable order's symbol has an essential singularity, which costs digits if it changes much.
+    A variable order's symbol has an essential singularity, which costs digits if the order changes
+    much.
     """
     s, x = memory_rule(fastest_rate())[0], np.geomspace(1, 1e-6, 24)
     rises = np.diff(np.exp(s[:, None] * x) / s[:, None], axis=1)
@@ -123,7 +135,7 @@ def _memory_error(weights: Complex[Array, "orders rates"], response: StepRespons
 
 
 class SymbolKernel(NamedTuple):
-    """A `Kernel`. Its modes are complex, and are kept as real parts and then the rest."""
+    """A `Kernel`. Its modes are complex, and are stored as real parts and then imaginary parts."""
 
     nodes: Nodes
     order: PerOrder  # near the start
@@ -159,17 +171,19 @@ class SymbolKernel(NamedTuple):
         return Memory(modes, y[..., None, :, None], jnp.zeros_like(y), initial)
 
     def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
-        """past(δ) = y(0) + Re Σ_j W_j·exp(s_j·δ)·modes_j."""
+        """H(start + δ) = y(0) + Re Σ_j W_j·exp(s_j·δ)·modes_j."""
         first, offsets = first_node(lax.stop_gradient(cell.start)), self.offsets(cell)
         s, weights = _window(jnp.asarray(_all_rates()[0]), first), _window(self.weights, first)
         lumped = weights.at[:, 0].add(self.slower[:, first])
         real, imaginary = damped_exp(s.real[:, None] * offsets, s.imag[:, None] * offsets)
         decay = jnp.concatenate([real, -imaginary])
         weighed = _parts(lumped * _whole(memory.modes))
-        # At the first nodes of a mapped cell, rates past the last have not yet decayed. They have
-        # seen only the last z, whose exact integral is known.
+        # At the first nodes of a mapped cell, rates beyond the last have not yet decayed. They have
+        # seen only the last value of z, so their share is the exact integral of that constant, less
+        # the share of the rates that are kept.
         log_offsets, log_decayed = self._log_offsets(cell), jnp.log(DECAYED / -s.real[-1])
-        # Both it and the modes' share are taken from where all have decayed, so slow rates cancel.
+        # Both are measured from the offset by which those rates have decayed, so that slow rates
+        # cancel.
         at_decayed = jnp.exp(s * jnp.exp(log_decayed))
         resolved = _parts(weights / s) @ (decay - _parts(at_decayed.conj())[:, None])
         exact = self.step_response(jnp.append(log_offsets, log_decayed)).T
@@ -196,7 +210,7 @@ class SymbolKernel(NamedTuple):
         at_points = cell.width * (z @ change.T) * q * jnp.exp((q - 1) * log_tau)
         real, imaginary = damped_exp(distances * s.real, distances * s.imag)
         varying = jnp.concatenate([at_points @ real, at_points @ imaginary], axis=-1)
-        # Past where it has decayed, the phase of an exponential may have no digits left.
+        # Once an exponential has decayed, its phase may have no correct digits, so it is cut off.
         exponent = cell.width * s
         loss = jnp.expm1(jnp.where(exponent.real > -DECAYED, exponent, -DECAYED))
         steady = _parts(loss * (modes + last_z[..., None] / s))
@@ -205,11 +219,17 @@ class SymbolKernel(NamedTuple):
     def may_jump(self, cell: Cell) -> Flag:
         return cell.is_mapped
 
-    def first_factor(self, is_stiff: EntryFlags | None) -> ArrayLike:
+    def first_factor(self) -> ArrayLike:
         return 1.0
 
-    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes, is_stiff: Array | None) -> AtNodes:
+    def series_values(self, cell: Cell, z: AtNodes, y: AtNodes) -> AtNodes:
         return y
+
+    def find_stiff(self, cell: Cell, z: AtNodes) -> EntryFlags:
+        return jnp.zeros(z.shape[:-1], bool)
+
+    def with_stiff(self, is_stiff: EntryFlags | None) -> "SymbolKernel":
+        return self
 
 
 def _parts(numbers: Complex[Array, "*rows rates"]) -> Float[Array, "*rows twice_rates"]:

@@ -1,45 +1,22 @@
-"""One cell: Newton's method, the linear solvers, and a whole step."""
+"""One cell: the linear solvers, and a whole step."""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import lambertw
+from scipy.special import erfcx
 
-from jaxfrac._kernels import newton
+import jaxfrac as jf
 from jaxfrac._methods.collocation.cell import linear_solvers, roots
+from jaxfrac._methods.collocation.cell.jacobians import Dense, newton_product
 from jaxfrac._methods.collocation.cell.step import Step
+from jaxfrac._methods.collocation.engine import solve_by_collocation
+from jaxfrac._methods.collocation.results import Tolerances
+from jaxfrac._methods.posing.equation import Mass
 from tests.methods.collocation.parts.posed import YES, cell_of, posed_with
-
-
-def find_root(method, fn, start, **options):
-    def linearise(iterate):
-        return jax.grad(fn)(iterate.u.sum()), jnp.ones(1)
-
-    def full_step(slope, trial, _):
-        u = trial.u - fn(trial.u) / slope
-        return slope, trial, newton.Iterate(u, u)
-
-    u = jnp.full((1, 1, 1), start)
-    root = method(linearise, full_step, newton.Iterate(u, u), jnp.array(1e-15), **options)
-    return root.iterate.u.item(), bool(root.converged)
-
-
-def test_plain_newton_finds_lamberts_function():
-    found = find_root(newton.plain_newton, lambda w: w * jnp.exp(w) - 1, 0.5, max_steps=9)
-    assert found == (pytest.approx(lambertw(1).real, rel=1e-14), True)
-
-
-def test_only_the_damped_one_finds_the_root_of_arctan_from_afar():
-    assert not find_root(newton.plain_newton, jnp.arctan, 5.0, max_steps=9)[1]
-    root, converged = find_root(newton.damped_newton, jnp.arctan, 5.0, is_active=YES)
-    assert converged
-    assert abs(root) < 1e-14
-
-
-def test_neither_claims_a_root_that_is_not_there():
-    assert not find_root(newton.plain_newton, lambda w: w**2 + 1, 0.7, max_steps=20)[1]
-    assert not find_root(newton.damped_newton, lambda w: w**2 + 1, 0.7, is_active=YES)[1]
 
 
 @pytest.mark.parametrize("bandwidth", [None, 1, 2])
@@ -73,8 +50,51 @@ def test_one_step_solves_the_logistic_equation(find_root):
         kernel = plan.kernel(posed)
         step = Step.onto(cell_of(0.0, 1.0), posed.equation, kernel, kernel.begin(posed.initial))
         start = roots.RootSearch(step.history.terms, jnp.ones(1), jnp.array(1e-15), YES, YES)
-        root = find_root(step.system(step.history.terms), linear_solvers.DIRECT, start)
+        root = find_root(step.system(step.history.terms), linear_solvers.Direct(), start)
         return step.points.x, step.y(root.iterate.unknowns)[0]
 
     x, y = solve(posed)
     np.testing.assert_allclose(y, 1 / (1 + np.exp(-x)), rtol=1e-10)
+
+
+class Explicit(NamedTuple):
+    """An inverse that the engine has never heard of."""
+
+    matrix: jax.Array
+
+    def solve(self, b, tol=None):
+        return (b.reshape(-1, len(self.matrix)) @ self.matrix.T).reshape(b.shape)
+
+    def solve_transposed(self, b):
+        return Explicit(self.matrix.T).solve(b)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByProducts:
+    """A linear solver that uses nothing of the Jacobian but its protocol."""
+
+    linearise = staticmethod(Dense.of)
+
+    def invert(self, jacobian, local, sizes):
+        units = jnp.eye(len(sizes) * local.shape[-1]).reshape(-1, len(sizes), local.shape[-1])
+        columns = newton_product(jacobian, local, units).reshape(len(units), -1)
+        return Explicit(jnp.linalg.inv(columns.T))
+
+
+class Doubled(Mass):
+    def times(self, z):
+        return 2 * z
+
+    def matrix(self, entries):
+        return 2 * np.eye(entries)
+
+
+@pytest.mark.parametrize("solver", [linear_solvers.Direct(), ByProducts()])
+def test_the_engine_takes_another_mass_matrix_and_another_linear_solver(solver):
+    """2·D^½ y = -6y has y = erfcx(3√x)."""
+    plan, posed = posed_with(lambda x, y: -6 * y, 1.0, 0.5)
+    plan = dataclasses.replace(plan, linear_solver=solver)
+    posed = posed._replace(equation=posed.equation._replace(mass=Doubled()))
+    solution = solve_by_collocation(plan, posed, Tolerances(np.float64(1e-10), np.float64(1e-9)))
+    assert solution.status == jf.Status.OK
+    assert solution(1.0) == pytest.approx(erfcx(3.0), rel=1e-9)

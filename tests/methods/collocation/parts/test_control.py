@@ -14,11 +14,12 @@ from tests.methods.collocation.parts.posed import YES, posed_with
 
 
 def controlled(ratio_of, breaks=(0.0, 1.0), controller=None, mesh=None):
-    """A march that solves nothing, and counts its tries."""
+    """A march that solves nothing, and counts its step attempts."""
     plan, posed = posed_with(lambda x, y: y, 1.0, 1.0)
     mesh = mesh or empty_mesh(300, jnp.array(breaks), posed.end)
 
-    def attempt_cell(cell, run):
+    def attempt_cell(proposal, run):
+        cell = proposal.cell
         ratio = ratio_of(cell.start, cell.start + cell.width)
         test = ErrorTest.of(YES, ratio, jnp.ones(()), jnp.zeros(()), YES)
         return Attempt(test, run.state + 1, (), lambda _: run.state + 1)
@@ -43,7 +44,7 @@ def test_it_finds_a_jump_by_bisection_and_maps_the_cell_there():
     assert cells.start[cells.is_mapped][-1] == pytest.approx(0.3141, abs=1e-14)
 
 
-def test_fixed_edges_keep_any_cell_that_is_solved_and_stop_at_the_first_that_is_not():
+def test_fixed_edges_accept_any_cell_that_is_solved_and_stop_at_the_first_that_is_not():
     edges = FixedEdges(2, 2)
     mesh = edges.mesh(jnp.array([0, 0.5, 1.0]), jnp.ones(()))
     cells, end = controlled(lambda a, b: jnp.where(a > 0.7, jnp.nan, 1e9), None, edges, mesh)

@@ -1,4 +1,4 @@
-"""The gauge of a cell, and the account."""
+"""The local error estimator, and the report."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxfrac._methods.collocation.error.local_error import LocalError, Probes
 from tests.methods.collocation.parts.posed import cell_of, posed_with
 
 
-def estimate(use, rhs=lambda x, y: y):
+def with_estimator(use, rhs=lambda x, y: y):
     plan, posed = posed_with(rhs, 1.0)
     return jax.jit(
         lambda: use(LocalError(posed, plan.kernel(posed), cell_of(0.5, 0.25)), plan.nodes)
@@ -20,10 +20,10 @@ def estimate(use, rhs=lambda x, y: y):
 def test_the_defect_is_nothing_for_a_low_polynomial_and_sees_a_step_before_the_first_node():
     def both(estimator, nodes):
         z = jnp.array(1 + nodes.t[None] ** 3)
-        smooth, stepped = (estimator.defect(z, jnp.array([k]), z).truncation for k in (1, 0))
+        smooth, stepped = (estimator.defect(z, jnp.array([k]), z, 0).truncation for k in (1, 0))
         return smooth, stepped[0] @ nodes.weights / nodes.t[0]
 
-    smooth, share = estimate(both)
+    smooth, share = with_estimator(both)
     assert np.abs(smooth).max() < 1e-13
     assert share == pytest.approx(1)
 
@@ -34,7 +34,7 @@ def test_the_probes_find_the_area_of_a_pulse():
         missed = estimator.probed(Probes(64), estimator.posed.equation.residual, zero, zero[None])
         return -estimator.cell.width * missed[0] @ nodes.weights
 
-    pulse = estimate(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
+    pulse = with_estimator(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
     assert pulse == pytest.approx(1e-3 * np.pi**0.5, rel=1e-6)
 
 

@@ -12,7 +12,7 @@ from tests.methods.collocation.parts.posed import posed_with
 
 
 @pytest.mark.parametrize("order", [0.25, 1.0, 1.6])
-def test_the_memory_and_a_cells_own_matrix_add_up_to_the_integral_of_a_power(order):
+def test_the_history_and_local_terms_add_up_to_the_integral_of_a_power(order):
     plan, posed = posed_with(lambda x, y: y, 2.0, order)
 
     @jax.jit

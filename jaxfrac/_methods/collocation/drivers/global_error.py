@@ -1,0 +1,204 @@
+"""The global error of an initial-value march, and the error test of each step attempt.
+
+The global error e solves the linearised equation, driven by the defects of all cells so far. So the
+march carries it as two more columns beside y, for truncation and for rounding. On a cell,
+
+    (M - J·A)·ε = d + J·H_e,    e = H_e + A·ε,
+
+where H_e is the column's own history term. The part of ε that d causes is the local error, which
+alone enters the error test.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ...._kernels.newton import Root
+from ...._kernels.powers import largest, nonzero
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
+from ...posing.equation import Equation
+from ..cell.step import Step
+from ..control.controller import AHEAD_SHARE, ErrorTest
+from ..error import sensitivity
+from ..error.local_error import CellSolution, LocalError
+from ..error.report import Errors, Report, is_noise, peaks_unresolved, with_margin
+from ..memory.kernel import HistoryTerm
+from ..mesh import Mesh, hidden_share, may_hold_pole
+from .setup import Setup
+
+# After a pole of y, its size counts as at most this many times its value on the cell, or its mean.
+_POLE_MARGIN = 30
+
+Stacked = Float[Array, "maxima entries"]
+"""The fields of `Maxima` in one array, so that XLA updates them all in one kernel."""
+
+
+class Maxima(NamedTuple):
+    """The largest absolute values on one cell, or on all so far."""
+
+    y: PerEntry
+    truncation: PerEntry  # the global error from truncation
+    rounding: PerEntry  # the global error from rounding
+    noise: PerEntry  # the local error from rounding
+    residual: PerEntry  # of the collocation equations, relative to their terms
+    sensitivity: PerEntry
+    peak: PerEntry  # y on a cell so narrow that it may hold a pole
+    unresolved: PerEntry  # the part of such a pole of f that no narrower cell could resolve
+
+    def is_noise(self, equation: Equation) -> EntryFlags:
+        return is_noise(equation.pooled(self.y), self.noise)
+
+
+class RunningMaxima(NamedTuple):
+    """The `Maxima` of a march so far."""
+
+    accepted: Stacked
+    attempted: Stacked  # on cells that were solved, even if they were then rejected
+    integrals: Stacked | None  # over the accepted cells, if f may have a pole
+
+    def if_accepted(self, width: Scalar, here: Stacked) -> "RunningMaxima":
+        integrals = None if self.integrals is None else self.integrals + width * here
+        return self._replace(accepted=jnp.maximum(self.accepted, here), integrals=integrals)
+
+    def if_rejected(self, is_solved: Flag, here: Stacked) -> "RunningMaxima":
+        attempted = jnp.where(is_solved, jnp.maximum(self.attempted, here), self.attempted)
+        return self._replace(attempted=attempted)
+
+    def bounded(self, here: Array) -> tuple[Stacked, Stacked]:
+        """The first two. After a pole of y any error would look small, so they are then local."""
+        if self.integrals is None:
+            return self.accepted, self.attempted
+        so_far, bound = Maxima(*self.accepted), _POLE_MARGIN * jnp.maximum(here, self.integrals)
+        bound = jnp.where(peaks_unresolved(so_far.peak, so_far.y), bound, jnp.inf)
+        return jnp.minimum(self.accepted, bound), jnp.minimum(self.attempted, bound)
+
+    def scales(self, equation: Equation, here: Stacked, final_sizes: PerEntry) -> Maxima:
+        """What errors are measured against: the size so far, or a share of what is known to come."""
+        accepted, attempted = self.bounded(here)
+        coming = Maxima(*equation.sizes(attempted, atol_share=1.0))
+        coming = coming._replace(y=jnp.minimum(coming.y, final_sizes))
+        pairs = zip(accepted, coming, strict=True)
+        return Maxima(*(equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
+
+    def report(self, setup: Setup, mesh: Mesh, by_cell: Array) -> Report:
+        """At the end of the march, whose errors on each cell were `by_cell`."""
+        posed, worst = setup.posed, Maxima(*self.accepted)
+        sizes, ignored = posed.equation.sizes(worst.y), worst.is_noise(posed.equation)
+        report = Report.of(Errors(worst.truncation, worst.rounding), by_cell, sizes, ignored)
+        if self.integrals is None:
+            return report
+        means = Maxima(*self.integrals)
+        if (
+            posed.events
+        ):  # An event may stop the march early, and the means are over what was solved.
+            last = mesh.cell(mesh.count - 1)
+            extent = last.start + last.width
+            means = Maxima(*self.integrals / extent)
+            means = means._replace(unresolved=means.unresolved * extent**setup.kernel.order)
+        errors, has_pole = (
+            Errors(means.truncation, means.rounding),
+            peaks_unresolved(worst.peak, worst.y),
+        )
+        return report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
+
+
+class CellErrors(NamedTuple):
+    """A solved cell, with its local and global errors."""
+
+    z: AtNodes  # of each column
+    y: AtNodes  # of each column, less the doses
+    values: AtNodes  # that the solution's series interpolates
+    local: PerEntry
+    between: PerEntry  # the part of the local error that lies between the nodes
+    maxima: Stacked
+    is_rough: Flag  # z jumps inside the cell
+
+
+def find_errors(
+    setup: Setup,
+    estimator: LocalError,
+    step: Step,
+    root: Root,
+    y_before: PerEntry,
+    so_far: Maxima,
+    sensitivities: AtNodes,
+) -> CellErrors:
+    """`y_before` holds each column at the end of the last cell, and `sensitivities` their z here."""
+    (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
+    residual, unresolved = _residual_and_unresolved(step, z, u)
+    probes = estimator.probes(setup.plan.controller.min_probe_blocks)
+    sampled = estimator.probed(probes, equation.residual, z, u) + residual
+    solution = CellSolution(
+        z,
+        u,
+        HistoryTerm(history.solution, setup.columns(step.history.magnitude).solution),
+        z_before=setup.columns(step.memory.last_z).solution,
+        y_before=setup.columns(y_before).solution,
+    )
+    earlier = root.linearisation.jacobian.times(jnp.stack([history.truncation, history.rounding]))
+    local = estimator.estimate(solution, step.local, root.linearisation, sampled, list(earlier))
+    weight = estimator.global_weight(local.error, local.y, z)[:, None]
+    errors = weight * local.responses[:2] + local.responses[2:]
+    limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the errors would overflow.
+    responses = jnp.clip(jnp.concatenate([errors, sensitivities]), -limit, limit)
+    all_z = jnp.concatenate([z[None], responses])
+    all_y = step.y(all_z)
+
+    y = setup.columns(all_y)
+    rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(local.noise, so_far.noise[:, None]))
+    is_at_pole = equation.traits.may_have_pole and may_hold_pole(equation, step.cell)
+    at_nodes = Maxima(
+        y=u[0],
+        truncation=jnp.abs(y.truncation) + weight * local.between,
+        rounding=rounding + local.summation,
+        noise=local.noise,
+        residual=residual / nonzero(local.magnitude + equation.sizes(so_far.y)[:, None]),
+        sensitivity=y.sensitivities.sum(axis=0),
+        peak=jnp.where(is_at_pole, u[0], 0.0),
+        unresolved=unresolved,
+    )
+    maxima, between = largest(jnp.stack(at_nodes), axis=-1), largest(local.between, axis=-1)
+    return CellErrors(
+        all_z, all_y, local.values, local.error, between, maxima, local.defect.is_rough
+    )
+
+
+def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes, AtNodes]:
+    """M·z - f; and the part of a pole of f that no narrower cell could resolve."""
+    equation = step.equation
+    if not equation.traits.may_have_pole:
+        return equation.residual(step.points, z, u), jnp.zeros_like(z)
+    # One more sample pairs an early x with the last terms, to show how f changes with x alone.
+    # The very first x is so near to a pole at 0 that it would overstate the pole's integral.
+    early = jnp.argmax(step.points.position > 1e-3 * step.cell.width)
+    points = jax.tree.map(lambda one: jnp.append(one, one[early]), step.points)
+    rhs = equation.rhs(points, jnp.concatenate([u, u[..., -1:]], axis=-1))
+    unresolved = hidden_share(equation, step.cell) * jnp.diff(rhs[:, -2:])
+    return equation.mass.times(z) - rhs[:, :-1], jnp.broadcast_to(unresolved, z.shape)
+
+
+def error_test(
+    setup: Setup, step: Step, root: Root, errors: CellErrors, y_before: PerEntry, scales: Maxima
+) -> ErrorTest:
+    """The test on y, and under differentiation on the top modes of its sensitivity too."""
+    x_rounding = setup.columns(setup.estimator(step, None).x_rounding(errors.y, errors.z))
+    error, allowed = errors.local, setup.tol * scales.y
+    noise = Maxima(*errors.maxima).noise + x_rounding.solution
+    if setup.change:
+        nodes, varied = setup.plan.nodes, setup.columns(errors.y).sensitivities[0]
+        gap = jnp.abs(varied @ nodes.at(0.0) - setup.columns(y_before).sensitivities[0])
+        gap = jnp.where(setup.kernel.may_jump(step.cell), 0, gap)
+        error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
+        allowed = jnp.stack([allowed, sensitivity.allowed_error(setup.tol, scales.sensitivity)])
+        summed = (
+            setup.columns(step.history.magnitude).sensitivities[0, 0] + scales.sensitivity.max()
+        )
+        # The sensitivity's forcing may cancel, and leave only the rounding of y.
+        rounding = jnp.finfo(error.dtype).eps * summed + x_rounding.sensitivities[0]
+        noise = jnp.stack([noise, noise + sensitivity.NOISE_MARGIN * rounding])
+    is_finite = ~step.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
+    test = ErrorTest.of(root.converged & ~step.has_bad_lag, error, allowed, noise, is_finite)
+    return test._replace(is_rough=errors.is_rough)
