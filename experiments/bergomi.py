@@ -50,8 +50,8 @@ def option_prices(log_strikes: Array, keys: Array, **model: Array) -> Array:
 
 def volatility(log_strike: float, price: float) -> float:
     def black_scholes(deviation: float) -> float:
-        d, side = deviation / 2 - log_strike / deviation, -1 if log_strike < 0 else 1
-        return side * (norm.cdf(side * d) - np.exp(log_strike) * norm.cdf(side * (d - deviation)))
+        d, sign = deviation / 2 - log_strike / deviation, -1 if log_strike < 0 else 1
+        return sign * (norm.cdf(sign * d) - np.exp(log_strike) * norm.cdf(sign * (d - deviation)))
 
     return brentq(lambda deviation: black_scholes(deviation) - price, 1e-3, 1) / np.sqrt(MATURITY)
 

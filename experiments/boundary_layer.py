@@ -27,14 +27,14 @@ def main() -> float:
         return jnp.mean((values - y) ** 2), (values, ok)
 
     y = model(args.order)[0] + args.noise * np.random.default_rng(0).normal(size=x.shape)
-    slope_of, optimizer = jax.jit(jax.grad(loss, has_aux=True)), optax.adam(0.02)
+    gradient_of, optimizer = jax.jit(jax.grad(loss, has_aux=True)), optax.adam(0.02)
     orders, curves = [jnp.float64(1.8)], []
     state = optimizer.init(orders[0])
     for _ in range(args.steps):
-        slope, (values, ok) = slope_of(orders[-1])
+        gradient, (values, ok) = gradient_of(orders[-1])
         if not ok:
             raise SystemExit(f"The solve failed at the order {orders[-1]}.")
-        update, state = optimizer.update(slope, state)
+        update, state = optimizer.update(gradient, state)
         orders.append(optax.apply_updates(orders[-1], update))
         curves.append(values)
 

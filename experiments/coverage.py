@@ -19,7 +19,7 @@ def decay(x: Array, order: Array, rate: Array, first: Array) -> Array:
     return first * jf.mittag_leffler(-rate * x**order, order)
 
 
-def readings(rng: np.random.Generator) -> jf.Fit:
+def observations(rng: np.random.Generator) -> jf.Fit:
     y = decay(X, **TRUTH, first=1.0) + 0.04 * rng.normal(size=len(X))
     return jf.fit(decay, X, y, {"order": 0.9, "rate": 0.3, "first": 1.2}, bounds=BOUNDS)
 
@@ -41,7 +41,7 @@ def holds(result: jf.Fit) -> tuple[Any, Any]:
 
 def main() -> int:
     args, rng, rows = options(__doc__, trials=1000), np.random.default_rng(0), []
-    for name, experiment in {"12 readings": readings, "40 small counts": counts}.items():
+    for name, experiment in {"12 readings": observations, "40 small counts": counts}.items():
         with warnings.catch_warnings(record=True, action="always") as said:
             shares = np.mean([holds(experiment(rng)) for _ in range(args.trials)], axis=0)
         rows.append([name, *(f"{share:.1%}" for share in shares), len(said)])

@@ -12,8 +12,8 @@ REFERENCE = {0.8: -0.65925293000168, 2.0: 0.46422192205689, 4.0: 0.2522406608349
 
 
 def model(x: np.ndarray, lag: Array) -> jf.Solution:
-    def rhs(x: Array, y: Array, y_past: Array) -> Array:
-        return -y - 2 * y_past
+    def rhs(x: Array, y: Array, delayed: Array) -> Array:
+        return -y - 2 * delayed
 
     return jf.solve(jf.NonlinearProblem(0.7, rhs, jf.initial(1.0), length=8, delays=[lag]))
 

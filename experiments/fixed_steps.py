@@ -39,8 +39,8 @@ def rules() -> Iterator[Row]:
 
     for rule in ("euler", "pece", "trapezoid"):
         ours, paths = jax.jit(functools.partial(solve_forced, 10_000, rule)), []
-        rhs, slope = functools.partial(forced, np), lambda x, y: -1 - 3 * y**2
-        run = functools.partial(peers.on_equal_steps, rule, 0.8, rhs, slope, (1.0,), 10_000)
+        rhs, jacobian = functools.partial(forced, np), lambda x, y: -1 - 3 * y**2
+        run = functools.partial(peers.on_equal_steps, rule, 0.8, rhs, jacobian, (1.0,), 10_000)
         theirs = once(lambda run=run, paths=paths: paths.append(run()))
         work = f"{rule}, 10,000 steps; {abs(ours(0.8) - paths[0][1][-1]):.0e} apart"
         yield row(work, "pycaputo", *race(functools.partial(ours, 0.8)), theirs)

@@ -35,8 +35,8 @@ def main() -> float:
     @jax.jit
     def step(params: dict[str, Array], state: optax.OptState) -> tuple[dict, optax.OptState, Array]:
         misfit = jax.value_and_grad(lambda p: jnp.mean((snapshots(p, *graph) - data) ** 2))
-        loss, slope = misfit(params)
-        update, state = optimizer.update(slope, state)
+        loss, gradient = misfit(params)
+        update, state = optimizer.update(gradient, state)
         return optax.apply_updates(params, update), state, loss
 
     params = {"order": np.array(1.0), "weights": np.zeros((FEATURES, FEATURES))}

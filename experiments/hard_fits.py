@@ -43,7 +43,7 @@ def by_scipy(problem: Regression, start: np.ndarray, method: str) -> Outcome:
             return Outcome(np.inf)
 
 
-def verdicts(problem: Regression, starts: list[np.ndarray]) -> Iterator[dict[str, bool]]:
+def comparisons(problem: Regression, starts: list[np.ndarray]) -> Iterator[dict[str, bool]]:
     """A start is solved if it reaches the lowest cost that any solver finds from any start."""
     ours = [by_fit(problem, start) for start in starts]
     peers = [[by_scipy(problem, start, one).cost for one in ("lm", "trf")] for start in starts]
@@ -68,10 +68,12 @@ def main() -> dict[str, collections.Counter]:
     for problem in regressions():
         usual = problem.starts
         factors = np.exp(0.7 * rng.normal(size=(args.random_starts, len(usual[0]))))
-        for k, verdict in enumerate(verdicts(problem, [*usual, *factors * usual[0]])):
+        for k, comparison in enumerate(comparisons(problem, [*usual, *factors * usual[0]])):
             kind = "random" if k >= len(usual) else "the usual"
-            counts[kind].update({name: int(one) for name, one in ({"in all": 1} | verdict).items()})
-            if verdict["by SciPy alone"] or verdict["no minimum, and no word"]:
+            counts[kind].update(
+                {name: int(one) for name, one in ({"in all": 1} | comparison).items()}
+            )
+            if comparison["by SciPy alone"] or comparison["no minimum, and no word"]:
                 print(f"missed: {problem.name}, from start {k}")
     names = list(counts["the usual"])
     rows = [[kind, *(int(count[name]) for name in names)] for kind, count in counts.items()]

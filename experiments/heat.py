@@ -26,10 +26,10 @@ def sensors(times: np.ndarray, order: Array, intervals: int) -> Array:
 def main() -> float:
     args, times = options(__doc__, intervals=100, order=0.6), np.linspace(0.25, 10, 40)
     noise = 0.01 * np.random.default_rng(0).normal(size=(len(times), 3))
-    readings = sensors(times, args.order, args.intervals) + noise
+    observations = sensors(times, args.order, args.intervals) + noise
     known = {"intervals": args.intervals}
     result = jf.fit(
-        sensors, times, readings, {"order": 0.9}, fixed=known, bounds={"order": (0.1, 1)}
+        sensors, times, observations, {"order": 0.9}, fixed=known, bounds={"order": (0.1, 1)}
     )
     print(result.summary())
 
@@ -39,7 +39,7 @@ def main() -> float:
     figure.colorbar(image, ax=left, label="u")
     left.set(xlabel="time", ylabel="s")
     right.plot(times, result.predict(times), label=["s = 0.25", "s = 0.5", "s = 0.75"])
-    right.plot(times, readings, "k.", ms=3)
+    right.plot(times, observations, "k.", ms=3)
     right.set(xlabel="time", ylabel="u", title=f"fitted order {result.params['order']:.3f}")
     right.legend()
     save(figure, args.out, "heat")

@@ -53,9 +53,9 @@ def calls(strikes: Array, m: Market, method: jf.Adaptive | jf.Graded | None = No
     v = step * (np.arange(56) + 0.5)
     u, du = 4 / deviation * np.sinh(v), 4 / deviation * np.cosh(v) * step
     rough = jax.vmap(lambda z: characteristic(z, m, method))(0.5 + 1j * u)
-    excess = (rough - jnp.exp(-(deviation**2) * (u**2 + 0.25) / 2)) / (u**2 + 0.25)
+    difference = (rough - jnp.exp(-(deviation**2) * (u**2 + 0.25) / 2)) / (u**2 + 0.25)
     discounted = strikes * jnp.exp(-m.rate * m.maturity)
-    integral = (jnp.exp(1j * jnp.outer(jnp.log(m.spot / discounted), u)) @ (excess * du)).real
+    integral = (jnp.exp(1j * jnp.outer(jnp.log(m.spot / discounted), u)) @ (difference * du)).real
     return black_scholes(strikes, deviation, m) - jnp.sqrt(m.spot * discounted) / np.pi * integral
 
 

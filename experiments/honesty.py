@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
     share_ok: float  # of those that are well posed
     worst_error: float
-    worst_slope_error: float
+    worst_derivative_error: float
 
 
 def _solved(method: Any, kind: Kind, p: Draw) -> Outcome:
@@ -60,14 +60,14 @@ def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any
         outcome = solved(p.moved(change))
         return (outcome.values, outcome.exact), outcome
 
-    (slopes, true_slopes), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
+    (derivatives, true_derivatives), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
     result, values, exact, is_well_posed = outcome
     sizes = jnp.abs(exact).max(axis=0)
     sizes = jnp.where(sizes > 1e-6 * sizes.max(), sizes, sizes.max())
-    scales = jnp.maximum(sizes[..., None], jnp.abs(true_slopes).max(axis=0))
+    scales = jnp.maximum(sizes[..., None], jnp.abs(true_derivatives).max(axis=0))
     return {
         "error": _worst((values - exact) / sizes),
-        "slope_error": _worst((slopes - true_slopes) / scales),
+        "slope_error": _worst((derivatives - true_derivatives) / scales),
         "estimate": result.error_estimate,
         "status": result.status,
         "is_well_posed": is_well_posed,
@@ -116,13 +116,21 @@ def main() -> dict[str, Record]:
     (figure, axes), rows, records = panels(1, 3, sharey=True), [], {}
     for name in args.only.split(","):
         result = STUDIES[name](args.count)
-        ok, rung = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
-        error, slope_error = result["error"], result["slope_error"]
+        ok, inaccurate = (
+            result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE)
+        )
+        error, derivative_error = result["error"], result["slope_error"]
         is_well_posed = result["is_well_posed"]
-        worst_errors = (one[ok].max(initial=0) for one in (error, slope_error))
+        worst_errors = (one[ok].max(initial=0) for one in (error, derivative_error))
         records[name] = Record(ok[is_well_posed].mean(), *worst_errors)
         wrong = 10 * (1e-3 if "float32" in name else LOOSE_TOL if "loose" in name else TOL)
-        counts = [ok, ok & ~(error <= wrong), ok & ~(slope_error <= wrong), rung, ~ok & ~rung]
+        counts = [
+            ok,
+            ok & ~(error <= wrong),
+            ok & ~(derivative_error <= wrong),
+            inaccurate,
+            ~ok & ~inaccurate,
+        ]
         worst = [f"{one:.1e}" for one in records[name][1:]]
         share = f"{records[name].share_ok:.1%}"
         rows.append([name, *(f"{flags.sum():,}" for flags in counts), share, *worst])

@@ -45,8 +45,8 @@ def main() -> float:
 
     @jax.jit
     def step(params: Any, state: optax.OptState) -> tuple[Any, optax.OptState, Array]:
-        loss, slope = jax.value_and_grad(lambda p: jnp.mean((predict(p) - data) ** 2))(params)
-        update, state = optimizer.update(slope, state)
+        loss, gradient = jax.value_and_grad(lambda p: jnp.mean((predict(p) - data) ** 2))(params)
+        update, state = optimizer.update(gradient, state)
         return optax.apply_updates(params, update), state, loss
 
     state, rows = optimizer.init(params), []

@@ -21,10 +21,10 @@ BOUNDS = {"order": (0.05, 1.0), "rate": (0.0, 10.0), "speed": (1e-3, 1e3)}
 
 
 def relaxation_under(derivative: Callable[..., jf.Operator]) -> Callable[..., jf.Solution]:
-    def model(x: Array, speed: Array, first: Array, final: Array, **own: Array) -> jf.Solution:
+    def model(x: Array, speed: Array, first: Array, final: Array, **extra: Array) -> jf.Solution:
         conditions = jf.initial(first)
         return jf.solve(
-            jf.LinearProblem(derivative(**own), speed, speed * final, conditions, length=x.max())
+            jf.LinearProblem(derivative(**extra), speed, speed * final, conditions, length=x.max())
         )
 
     return model
@@ -33,19 +33,19 @@ def relaxation_under(derivative: Callable[..., jf.Operator]) -> Callable[..., jf
 def main() -> str:
     args, (x, y), fits = options(__doc__, only=",".join(DERIVATIVES)), datasets.relaxation(), {}
     for name in args.only.split(","):
-        derivative, own = DERIVATIVES[name]
-        init = {"speed": 0.5, "first": 750, "final": 100} | own
+        derivative, extra = DERIVATIVES[name]
+        init = {"speed": 0.5, "first": 750, "final": 100} | extra
         bounds = {key: BOUNDS[key] for key in init if key in BOUNDS}
         fits[name] = jf.fit(relaxation_under(derivative), x, y, init, bounds=bounds)
     ranked = sorted(fits, key=lambda name: fits[name].aic)
-    excess = {name: float(fits[name].aic - fits[ranked[0]].aic) for name in ranked}
-    rows = [(name, f"{fits[name].params['order']:.3f}", f"{excess[name]:.1f}") for name in ranked]
+    aic_gap = {name: float(fits[name].aic - fits[ranked[0]].aic) for name in ranked}
+    rows = [(name, f"{fits[name].params['order']:.3f}", f"{aic_gap[name]:.1f}") for name in ranked]
     print_table(["derivative", "order", "AIC above the best"], rows)
 
     (figure, ax), times = panels(), np.geomspace(x[1], x[-1], 200)
     ax.semilogx(x[1:], y[1:], ".", color="0.7", ms=3)
     for name in ranked:
-        ax.semilogx(times, fits[name].predict(times), lw=1, label=f"{name}: +{excess[name]:.0f}")
+        ax.semilogx(times, fits[name].predict(times), lw=1, label=f"{name}: +{aic_gap[name]:.0f}")
     ax.set(xlabel="time", ylabel="stress")
     ax.legend(title="AIC above the best")
     save(figure, args.out, "operators")

@@ -25,8 +25,8 @@ def main() -> float:
 
     @jax.jit
     def step(order: Array, state: optax.OptState) -> tuple[Array, optax.OptState]:
-        slope = jax.grad(lambda order: jnp.mean((model(order) - y) ** 2))(order)
-        update, state = optimizer.update(slope, state)
+        gradient = jax.grad(lambda order: jnp.mean((model(order) - y) ** 2))(order)
+        update, state = optimizer.update(gradient, state)
         return jnp.clip(optax.apply_updates(order, update), 1.01, 2.0), state
 
     orders = [jnp.float64(1.2)]

@@ -63,7 +63,7 @@ def brusselator_gradient_cells(size: int) -> Work:
     return lambda: run(0.8)
 
 
-def fit_readings(size: int) -> Work:
+def fit_observations(size: int) -> Work:
     def model(x: Any, order: Any, rate: Any) -> jf.Solution:
         return relax(order, rate)
 
@@ -83,7 +83,7 @@ def batch_with_gradients(size: int) -> Work:
     return lambda: run(np.linspace(0.5, 1.5, size))
 
 
-def _end_and_slope(build: Callable[[Any], Any], max_cells: int | None = None) -> Work:
+def _end_and_gradient(build: Callable[[Any], Any], max_cells: int | None = None) -> Work:
     """The sum of y at the end, with its gradient in the order."""
 
     def end(order: Any) -> Any:
@@ -94,37 +94,37 @@ def _end_and_slope(build: Callable[[Any], Any], max_cells: int | None = None) ->
     run = jax.jit(jax.value_and_grad(end, has_aux=True))
 
     def work() -> Any:
-        (_, ok), slope = run(0.8)
+        (_, ok), gradient = run(0.8)
         if not ok:
             raise RuntimeError("The solve is not OK, so its time means nothing.")
-        return slope
+        return gradient
 
     return work
 
 
 def length_with_gradient(size: int) -> Work:
-    return _end_and_slope(lambda order: cases.guglielmi_hairer(order, size), max_cells=2 * size)
+    return _end_and_gradient(lambda order: cases.guglielmi_hairer(order, size), max_cells=2 * size)
 
 
-def room_with_gradient(size: int) -> Work:
-    return _end_and_slope(cases.guglielmi_hairer, max_cells=size)
+def capacity_with_gradient(size: int) -> Work:
+    return _end_and_gradient(cases.guglielmi_hairer, max_cells=size)
 
 
-def _logistic(x: Any, y: Any, *past: Any) -> Any:
-    return y * (1 - (past[0] if past else y)) + 0.3 * jnp.sin(x)
+def _logistic(x: Any, y: Any, *delayed: Any) -> Any:
+    return y * (1 - (delayed[0] if delayed else y)) + 0.3 * jnp.sin(x)
 
 
 def lags_with_gradient(size: int) -> Work:
     def build(order: Any) -> Any:
         return jf.NonlinearProblem(order, _logistic, jf.initial(0.5), length=size, delays=[1.0])
 
-    return _end_and_slope(build, max_cells=300 + size)
+    return _end_and_gradient(build, max_cells=300 + size)
 
 
 def doses_with_gradient(size: int) -> Work:
     doses = np.stack([np.arange(size) + 0.5, np.full(size, 0.3)], axis=1)
     start = jf.initial(0.5)
-    return _end_and_slope(
+    return _end_and_gradient(
         lambda a: jf.NonlinearProblem(a, _logistic, start, length=size, jumps=doses)
     )
 
@@ -137,7 +137,7 @@ def events_with_gradient(size: int) -> Work:
         rhs, start = lambda x, v: [1.0, v[0] - v[1]], jf.initial([0.5, 0])
         return jf.NonlinearProblem([1, order], rhs, start, length=size, events=[spike])
 
-    return _end_and_slope(neuron)
+    return _end_and_gradient(neuron)
 
 
 def operator_length_with_gradient(size: int) -> Work:
@@ -146,7 +146,7 @@ def operator_length_with_gradient(size: int) -> Work:
             jf.Operator.tempered(order, 0.1), _logistic, jf.initial(0.5), length=size
         )
 
-    return _end_and_slope(tempered, max_cells=size)
+    return _end_and_gradient(tempered, max_cells=size)
 
 
 def _signal(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +162,7 @@ def breaks_with_gradient(size: int) -> Work:
         return jnp.interp(x, times, u) - y - y**3
 
     start = jf.initial(0.0)
-    return _end_and_slope(
+    return _end_and_gradient(
         lambda a: jf.NonlinearProblem(a, rhs, start, length=times[-1], breaks=times)
     )
 
@@ -205,11 +205,11 @@ JOBS = {
     spline_cells: 200,
     brusselator_cells: 400,
     brusselator_gradient_cells: 400,
-    fit_readings: 10_000,
+    fit_observations: 10_000,
     sweep_members: 10_000,
     batch_with_gradients: 2048,
     length_with_gradient: 220,
-    room_with_gradient: 512,
+    capacity_with_gradient: 512,
     lags_with_gradient: 100,
     doses_with_gradient: 100,
     events_with_gradient: 100,
@@ -235,7 +235,7 @@ def main() -> int:
     rows = []
     for job, size in JOBS.items():
         if job.__name__ in only:
-            sizes = size, (16 if job is room_with_gradient else 10) * size
+            sizes = size, (16 if job is capacity_with_gradient else 10) * size
             small, large = (in_new_process(measure, job, n) for n in sizes)
             name = f"{job.__name__.replace('_', ' ')}: {sizes[0]:,} → {sizes[1]:,}"
             times = f"{duration(small[1])} → {duration(large[1])}"

@@ -100,11 +100,11 @@ def splines() -> Iterator[Row]:
 def gradients() -> Iterator[Row]:
     qr = jf.CardinalSplines(6, 64, solver="qr")
     exact = (relax(0.5, 1.5 + 1e-5) - relax(0.5, 1.5 - 1e-5)) / 2e-5
-    end_slope = (relax(1.0, 1.5 + 1e-5) - relax(1.0, 1.5 - 1e-5)) / 2e-5
+    end_derivative = (relax(1.0, 1.5 + 1e-5) - relax(1.0, 1.5 - 1e-5)) / 2e-5
     for name, method, count in [("splines, qr", qr, 256), ("Graded()", jf.Graded(), 2048)]:
 
         def value(order: Any, end: Any, method: Any = method) -> Any:
-            y, status = example_3(method)(order, end + end_slope * (order - 1.5))
+            y, status = example_3(method)(order, end + end_derivative * (order - 1.5))
             return y[16], status
 
         both, alone = batched(jax.value_and_grad(value, has_aux=True), count), batched(value, count)
@@ -197,13 +197,13 @@ def adaptivity() -> Iterator[Row]:
     errors = [np.abs(work() - np.array(cases.GUGLIELMI_HAIRER)).max() for work in works]
     yield row("Brusselator to 220, by default", "Graded, 514 cells", race(*works), errors)
 
-    def slopes(method: Any) -> Callable[[], Any]:
-        slope = jax.grad(lambda order: jf.solve(cases.relaxation(order, 1).problem, method)(1.0))
-        run = jax.jit(jax.vmap(slope))
+    def gradients(method: Any) -> Callable[[], Any]:
+        gradient = jax.grad(lambda order: jf.solve(cases.relaxation(order, 1).problem, method)(1.0))
+        run = jax.jit(jax.vmap(gradient))
         return lambda: run(orders)
 
     orders = np.linspace(0.5, 1.5, 1000)
-    works, exact = [slopes(None), slopes(jf.Graded())], jax.grad(jf.mittag_leffler, 1)
+    works, exact = [gradients(None), gradients(jf.Graded())], jax.grad(jf.mittag_leffler, 1)
     errors = [np.abs(work() - jax.vmap(exact, (None, 0))(-1.0, orders)).max() for work in works]
     yield row("mild gradients, by default", "Graded()", race(*works), errors, (1000, 1000))
 

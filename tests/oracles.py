@@ -45,9 +45,9 @@ def lorenz_of_order_one(start, length):
             u, v, w = ([value] for value in path[-1])
             for k in range(28):
                 uw, uv = mp.fdot(u, w[::-1]), mp.fdot(u, v[::-1])
-                slopes = 10 * (v[k] - u[k]), 28 * u[k] - uw - v[k], uv - 8 / 3 * w[k]
-                for series, slope in zip((u, v, w), slopes, strict=True):
-                    series.append(slope / (k + 1))
+                derivatives = 10 * (v[k] - u[k]), 28 * u[k] - uw - v[k], uv - 8 / 3 * w[k]
+                for series, derivative in zip((u, v, w), derivatives, strict=True):
+                    series.append(derivative / (k + 1))
             path.append([mp.fdot(one, 32.0 ** -np.arange(29)) for one in (u, v, w)])
     return np.arange(len(path)) / 32, np.array(path, float)
 

@@ -36,7 +36,7 @@ DOCTESTS = [
 ]
 
 
-def promised_lines(script):
+def expected_lines(script):
     """The comment on the line of a `print`, or else those on the lines below it."""
     pairs = re.findall(r"print\(.*\)(?:  # (.*)|((?:\n# .*)+))", script)
     return [line for beside, below in pairs for line in below.split("\n# ")[1:] or [beside]]
@@ -54,7 +54,7 @@ def test_a_pages_examples_print_what_it_says(name, tmp_path, monkeypatch):
             exec(script, {})
         plt.close("all")
         printed = output.getvalue()
-    assert printed.splitlines() == promised_lines(script) != []
+    assert printed.splitlines() == expected_lines(script) != []
 
 
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)

@@ -81,11 +81,11 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
         *(pytest.param(one, marks=pytest.mark.long) for one in ("nonlinear", "dose")),
     ],
 )
-def test_random_problems_are_all_solved_with_the_right_values_and_slopes(kind, run):
+def test_random_problems_are_all_solved_with_the_right_values_and_derivatives(kind, run):
     record = run("honesty", f"--count 30 --only {kind}")[kind]
     assert record.share_ok == 1
     assert record.worst_error < 1e-8
-    assert record.worst_slope_error < 1e-7
+    assert record.worst_derivative_error < 1e-7
 
 
 @pytest.mark.long

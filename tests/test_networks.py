@@ -52,8 +52,8 @@ def misfit(rhs):
 def test_an_equinox_module_trains_and_evaluates():
     @eqx.filter_jit
     def step(field):
-        slopes = eqx.filter_grad(misfit)(field)
-        return eqx.apply_updates(field, jax.tree.map(lambda slope: -0.05 * slope, slopes))
+        gradients = eqx.filter_grad(misfit)(field)
+        return eqx.apply_updates(field, jax.tree.map(lambda gradient: -0.05 * gradient, gradients))
 
     first = field = EquinoxField(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(1)))
     with checking_leaks():
@@ -74,9 +74,11 @@ def test_a_flax_module_trains_and_evaluates(kind):
         is_nnx = kind == "nnx"
         return misfit(nnx.merge(graph, weights) if is_nnx else lambda x, y: layer.apply(weights, y))
 
-    before, slopes_of = loss(weights), jax.jit(jax.grad(loss))
+    before, gradients_of = loss(weights), jax.jit(jax.grad(loss))
     with checking_leaks():
-        jax.eval_shape(slopes_of, weights)
+        jax.eval_shape(gradients_of, weights)
     for _ in range(20):
-        weights = jax.tree.map(lambda w, slope: w - 0.05 * slope, weights, slopes_of(weights))
+        weights = jax.tree.map(
+            lambda w, gradient: w - 0.05 * gradient, weights, gradients_of(weights)
+        )
     assert loss(weights) < before / 2

@@ -49,11 +49,11 @@ class TestVariants(chex.TestCase):
 
 @each_solve
 def test_gradients_inside_shard_map_and_scan(solve):
-    def slopes(rates):
+    def gradients(rates):
         return jax.lax.scan(lambda _, rate: (None, jax.grad(solve)(rate)), None, rates)[1]
 
     mesh, spec = Mesh(jax.devices(), ("rates",)), PartitionSpec("rates")
-    sharded = jax.jit(jax.shard_map(slopes, mesh=mesh, in_specs=spec, out_specs=spec))
+    sharded = jax.jit(jax.shard_map(gradients, mesh=mesh, in_specs=spec, out_specs=spec))
     np.testing.assert_allclose(sharded(RATES), -np.exp(-RATES), rtol=1e-9)
 
 
@@ -113,8 +113,8 @@ def test_independent_batched_solves_do_not_deadlock():
         def total(order):
             problem = jf.LinearProblem(order, 1, 0, jf.dirichlet(1, 0.4))
             return sum(jf.solve(problem, method)(0.5) for method in methods)
-        slopes = jax.jit(jax.vmap(jax.grad(total)))
-        print(sum(bool(np.isfinite(slopes(np.linspace(1.1, 1.9, 64))).all()) for _ in range(100)))
+        gradients, orders = jax.jit(jax.vmap(jax.grad(total))), np.linspace(1.1, 1.9, 64)
+        print(sum(bool(np.isfinite(gradients(orders)).all()) for _ in range(100)))
     """
     assert processes.finish(processes.start(script)) == "100"
 

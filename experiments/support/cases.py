@@ -132,8 +132,8 @@ def dense_system(size: int, order: Any = 0.7) -> Case:
 
     def rhs(x: Array, u: Array) -> Array:
         known = exact(x)
-        slope = shape * (gamma(order + 1) + 2 / gamma(3 - order) * x ** (2 - order))
-        return matrix @ (u - known) + (u - u**3) - (known - known**3) + slope
+        derivative = shape * (gamma(order + 1) + 2 / gamma(3 - order) * x ** (2 - order))
+        return matrix @ (u - known) + (u - u**3) - (known - known**3) + derivative
 
     return Case(jf.NonlinearProblem(order, rhs, jf.initial(shape)), exact)
 

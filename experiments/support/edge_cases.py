@@ -256,11 +256,13 @@ def chaotic(p: EdgeDraw) -> Outcome:
     solution = jf.solve(jf.NonlinearProblem(1.0, lambda x, y: [pace, 0], start, events=[event]))
     levels = lax.scan(lambda c, _: (mapped(c), c), first, length=100)[1]
     ends = jnp.cumsum(levels + 0.5) / pace
-    gains = jnp.cumsum(jnp.log(jnp.abs(growth * (1 - 2 * levels))))
+    log_growth = jnp.cumsum(jnp.log(jnp.abs(growth * (1 - 2 * levels))))
     # The error made at any one event counts, and so does the growth from there on.
-    gains = jnp.where(ends < 1, gains - jnp.minimum(lax.cummin(gains), 0), 0.0)
+    log_growth = jnp.where(ends < 1, log_growth - jnp.minimum(lax.cummin(log_growth), 0), 0.0)
     exact = jnp.where(ends < 1, ends, 1.0)
-    return Outcome(solution, jnp.fmin(solution.event_times[0], 1), exact, gains.max() < np.log(1e4))
+    return Outcome(
+        solution, jnp.fmin(solution.event_times[0], 1), exact, log_growth.max() < np.log(1e4)
+    )
 
 
 def pole(p: EdgeDraw) -> Outcome:

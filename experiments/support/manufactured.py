@@ -121,8 +121,8 @@ def dose(p: Draw) -> Case:
 
 
 def delay(p: Draw) -> Case:
-    def rhs(x: Array, y: Array, past: Array) -> Array:
-        return p.g(x) - p.rate * y + p.y(jnp.maximum(x - p.place, 0)) - past
+    def rhs(x: Array, y: Array, delayed: Array) -> Array:
+        return p.g(x) - p.rate * y + p.y(jnp.maximum(x - p.place, 0)) - delayed
 
     return Case(jf.NonlinearProblem(p.order, rhs, p.at_start(), delays=[p.place]), p.y)
 
@@ -140,8 +140,8 @@ def system(p: Draw) -> Case:
         return jnp.stack([p.y(x), other.y(x)], axis=-1)
 
     def rhs(x: Array, y: Array) -> Array:
-        own = jnp.array([p.g(x) - p.rate * y[0], other.g(x) - other.rate * y[1]])
-        return own + np.array([1, -1]) * jnp.sin(y - exact(x))[::-1]
+        uncoupled = jnp.array([p.g(x) - p.rate * y[0], other.g(x) - other.rate * y[1]])
+        return uncoupled + np.array([1, -1]) * jnp.sin(y - exact(x))[::-1]
 
     return Case(jf.NonlinearProblem([p.order, other.order], rhs, jf.initial(exact(0.0), 0)), exact)
 
@@ -176,8 +176,8 @@ def nonlinear_growing(p: Draw) -> Case:
 def several_lags(p: Draw) -> Case:
     lags = jnp.array([p.place, 0.37 * p.place + 0.1])
 
-    def rhs(x: Array, y: Array, *past: Array) -> Array:
-        missed = p.y(jnp.maximum(x - lags, 0)) - jnp.array(past)
+    def rhs(x: Array, y: Array, *delayed: Array) -> Array:
+        missed = p.y(jnp.maximum(x - lags, 0)) - jnp.array(delayed)
         return p.g(x) - p.rate * y + missed[0] - 0.5 * jnp.sin(missed[1])
 
     return Case(jf.NonlinearProblem(p.order, rhs, p.at_start(), delays=list(lags)), p.y)
@@ -229,8 +229,8 @@ def tempered(p: Draw) -> Case:
         return 0.5 + jnp.exp(-fading * x) * x**power
 
     def rhs(x: Array, y: Array) -> Array:
-        own = x ** (power - order) * (power + 1 - order - fading * x) * jnp.exp(-fading * x)
-        return gamma(power + 1) / gamma(power + 2 - order) * own + p.rate * jnp.sinh(exact(x) - y)
+        shape = x ** (power - order) * (power + 1 - order - fading * x) * jnp.exp(-fading * x)
+        return gamma(power + 1) / gamma(power + 2 - order) * shape + p.rate * jnp.sinh(exact(x) - y)
 
     return Case(
         jf.NonlinearProblem(jf.Operator.tempered(order, fading), rhs, jf.initial(0.5)), exact

@@ -99,24 +99,24 @@ def radau(
     def y(modes: np.ndarray) -> np.ndarray:
         return first + modes.reshape(len(first), -1) @ weights
 
-    def slope(x: float, modes: np.ndarray) -> np.ndarray:
+    def derivative(x: float, modes: np.ndarray) -> np.ndarray:
         return (rhs(x, y(modes))[:, None] - rates * modes.reshape(len(first), -1)).ravel()
 
     def matrix(x: float, modes: np.ndarray) -> np.ndarray:
         coupling = np.kron(jacobian(x, y(modes)), np.tile(weights, (len(rates), 1)))
         return coupling - np.diag(np.tile(rates, len(first)))
 
-    blank, floor = np.zeros(len(first) * len(rates)), np.tile(tol / weights, len(first))
+    blank, atol = np.zeros(len(first) * len(rates)), np.tile(tol / weights, len(first))
     return y(
-        solve_ivp(slope, (0, length), blank, "Radau", jac=matrix, rtol=tol, atol=floor).y[:, -1]
+        solve_ivp(derivative, (0, length), blank, "Radau", jac=matrix, rtol=tol, atol=atol).y[:, -1]
     )
 
 
 def shoot_example_3(order: float, end: float, steps: int = 430, r: float = 1.25) -> Path:
     """Two runs, combined to meet y(1) = end. The defaults give 1e-8 at order 1.5."""
-    x, level = pece(order, lambda x, y: -y, (1, 0), 1.0, steps, r)
-    _, slope = pece(order, lambda x, y: -y, (0, 1), 1.0, steps, r)
-    return x, level + (end - level[-1]) / slope[-1] * slope
+    x, first = pece(order, lambda x, y: -y, (1, 0), 1.0, steps, r)
+    _, second = pece(order, lambda x, y: -y, (0, 1), 1.0, steps, r)
+    return x, first + (end - first[-1]) / second[-1] * second
 
 
 def diethelm(order: float, steps: int = 10_400) -> Path:

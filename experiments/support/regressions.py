@@ -183,9 +183,11 @@ def residual_problems() -> Iterator[Regression]:
         k[:15],
         _numbers("14 18 22 25 29 32 35 39 37 58 73 96 134 210 439") / 100,
     )
-    readings = "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307"
+    observations = (
+        "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307"
+    )
     yield _residuals(
-        "Meyer", _meyer, "0.02 4000 250", 45 + 5 * k[:16], _numbers(readings + " 2872")
+        "Meyer", _meyer, "0.02 4000 250", 45 + 5 * k[:16], _numbers(observations + " 2872")
     )
     yield _residuals(
         "Box",

@@ -22,7 +22,7 @@ METHODS = {
     "splines": jf.CardinalSplines(7, 24),
     "steps": jf.FixedSteps(STEPS, keep=10),
 }
-LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
+LOWER, LAG, DOSE_AT, DOSE, INNER, EVALUATE_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
 RESET = 0.3
 
 
@@ -122,7 +122,7 @@ def flat(y):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(y)])
 
 
-def reading(vector):
+def functional(vector):
     return jnp.mean(vector.real + 2 * vector.imag)
 
 
@@ -132,11 +132,11 @@ def solved(row, numbers):
     is_implicit = row.method == "steps" and row.start
     method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]
     solution = jf.solve(known.problem(), method)
-    return jnp.where(solution.ok, reading(flat(solution(known.start + READ_AT))), jnp.nan)
+    return jnp.where(solution.ok, functional(flat(solution(known.start + EVALUATE_AT))), jnp.nan)
 
 
 def exact(row, numbers):
-    return reading(Known(row, numbers).y(READ_AT))
+    return functional(Known(row, numbers).y(EVALUATE_AT))
 
 
 def _of_batch(fn):

@@ -43,7 +43,7 @@ def manual():
     return {option: cells for option, *cells in rows}
 
 
-def test_it_lists_these_options():
+def test_the_table_lists_these_options():
     assert list(manual()) == list(PROBLEMS)
 
 
