@@ -1,6 +1,6 @@
 """Short scripts that each print a table and save a figure: python -m experiments.NAME --help.
 
-A script's `main` returns the figure that checks it, for the tests.
+A script's `main` returns the number by which the tests check it.
 """
 
 import jax

@@ -10,7 +10,7 @@ from .support.output import options, panels, save
 
 
 def circuit(s: Array, r0: Array, r1: Array, tau: Array, a: Array, q: Array, b: Array) -> Array:
-    """In milliohms: a resistor, an arc, and an element of constant phase."""
+    """In milliohms: a resistor, an arc, and a constant-phase element."""
     return r0 + r1 / (1 + (tau * s) ** a) + q / s**b
 
 

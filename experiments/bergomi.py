@@ -19,7 +19,7 @@ PUBLISHED = {-0.1787: 0.2961, 0.0: 0.2061, 0.1041: 0.1576}
 
 
 def final_price(key: Array, hurst: Array, eta: Array, rho: Array) -> Array:
-    """On one path. The driver is √(2H)·∫ (x - t)^(H-1/2) dW, which is of order H + 1/2."""
+    """The price at maturity on one path, driven by √(2H)·∫ (x - t)^(H-1/2) dW, of order H + 1/2."""
 
     def variance(x: Array, y: dict[str, Array]) -> Array:
         return VARIANCE * jnp.exp(eta * y["driver"] - eta**2 * x ** (2 * hurst) / 2)
@@ -42,7 +42,7 @@ def final_price(key: Array, hurst: Array, eta: Array, rho: Array) -> Array:
 
 
 def option_prices(log_strikes: Array, keys: Array, **model: Array) -> Array:
-    """Puts below the spot of 1, and calls above. The paths are rescaled to keep that mean."""
+    """Puts below the spot of 1, and calls above. The paths are rescaled to a mean price of 1."""
     prices = jax.vmap(lambda key: final_price(key, **model))(keys)
     gains = prices[:, None] / prices.mean() - jnp.exp(log_strikes)
     return jnp.maximum(jnp.where(log_strikes < 0, -gains, gains), 0).mean(axis=0)

@@ -1,8 +1,9 @@
 """A chaotic Lorenz system with mixed orders: how far its digits last.
 
 Chaos magnifies every error exponentially, and the estimate grows at the same rate. The default
-method returns the whole run, and `reliable_until` says where it passes the tolerance. A fixed mesh
-of `cells` cells is the check. Past that point only the attractor's shape is right.
+method returns the whole run, and `reliable_until` says where the estimate passes the warning
+threshold. Beyond that x, only the attractor's shape is right. A solve on a fixed mesh of `cells`
+cells is the check.
 """
 
 import jax
@@ -37,7 +38,7 @@ def main() -> float:
     left.set(xlabel="u", ylabel="w", title=f"orders {ORDERS}")
     right.semilogy(x, gap.clip(1e-16), label="largest gap between the methods so far")
     right.axvline(until, color="C1", label="reliable_until")
-    right.axhline(1e-6, color="black", ls=":", label="the alarm")
+    right.axhline(1e-6, color="black", ls=":", label="warning threshold")
     right.set_xlabel("x")
     right.legend()
     save(figure, args.out, "chaos")

@@ -1,4 +1,4 @@
-"""How often a 95% interval holds the true order, from a dozen readings or from small counts."""
+"""How often a 95% interval holds the true order, from a dozen observations or small counts."""
 
 import warnings
 from typing import Any
@@ -25,7 +25,7 @@ def observations(rng: np.random.Generator) -> jf.Fit:
 
 
 def counts(rng: np.random.Generator) -> jf.Fit:
-    """Their means fall from 15 to under 2."""
+    """A fit to Poisson counts whose means fall from 15 to under 2."""
     x = np.linspace(0.5, 20, 40)
     y = rng.poisson(decay(x, **TRUTH, first=20.0))
     init = {"order": 0.9, "rate": 0.3, "first": 15.0}
@@ -33,7 +33,7 @@ def counts(rng: np.random.Generator) -> jf.Fit:
 
 
 def holds(result: jf.Fit) -> tuple[Any, Any]:
-    """Whether the profile's interval does, and whether that of the standard error does."""
+    """Whether the true order is in the profile-likelihood interval, and within 1.96·stderr."""
     low, high = result.intervals()["order"]
     miss = abs(result.params["order"] - TRUTH["order"])
     return low <= TRUTH["order"] <= high, miss <= 1.96 * result.stderr["order"]
@@ -41,7 +41,7 @@ def holds(result: jf.Fit) -> tuple[Any, Any]:
 
 def main() -> int:
     args, rng, rows = options(__doc__, trials=1000), np.random.default_rng(0), []
-    for name, experiment in {"12 readings": observations, "40 small counts": counts}.items():
+    for name, experiment in {"12 observations": observations, "40 small counts": counts}.items():
         with warnings.catch_warnings(record=True, action="always") as said:
             shares = np.mean([holds(experiment(rng)) for _ in range(args.trials)], axis=0)
         rows.append([name, *(f"{share:.1%}" for share in shares), len(said)])

@@ -1,4 +1,4 @@
-"""A feedback that acts late, D^0.7 y = -y - 2·y(x - lag), and its lag fitted back."""
+"""Solve the delay equation D^0.7 y = -y - 2·y(x - lag), and recover its lag by a fit."""
 
 import numpy as np
 from jax import Array

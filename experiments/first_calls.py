@@ -118,7 +118,7 @@ def _diffrax_loss(numbers: Array) -> Array:
     return jnp.sum(solution.ys**2)
 
 
-# The last has no peer of its own: diffrax takes a second derivative only with another adjoint.
+# The hessian is compared with diffrax's gradient: a second derivative there needs another adjoint.
 UNDER_JIT = {
     "value": lambda loss: loss,
     "value and gradient": jax.value_and_grad,
@@ -136,7 +136,7 @@ def first_call(job: Callable[[], Work]) -> float:
 
 
 def first_call_under_jit(name: str, loss: Callable[[Array], Array]) -> float:
-    importlib.import_module("diffrax")  # which is not to be timed
+    importlib.import_module("diffrax")  # The import is not to be timed.
     return once(lambda: jax.jit(UNDER_JIT[name](loss))(NUMBERS))
 
 

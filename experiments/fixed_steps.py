@@ -117,7 +117,7 @@ def by_diffrax(rate: Array) -> Array:
 
 
 def first_call(fn: Callable[[Array], Array], is_gradient: bool) -> float:
-    importlib.import_module("diffrax")  # which is not to be timed
+    importlib.import_module("diffrax")  # The import is not to be timed.
     return once(lambda: jax.jit(jax.value_and_grad(fn) if is_gradient else fn)(0.8))
 
 

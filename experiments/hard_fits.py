@@ -57,7 +57,7 @@ def comparisons(problem: Regression, starts: list[np.ndarray]) -> Iterator[dict[
             "either of those": lm <= limit or trf <= limit,
             "by SciPy alone": one.cost > limit and (lm <= limit or trf <= limit),
             "another minimum": is_silent,
-            "no minimum, and no word": is_silent
+            "no minimum, with no warning": is_silent
             and by_scipy(problem, one.params, "trf").cost < 0.999 * one.cost,
         }
 
@@ -73,7 +73,7 @@ def main() -> dict[str, collections.Counter]:
             counts[kind].update(
                 {name: int(one) for name, one in ({"in all": 1} | comparison).items()}
             )
-            if comparison["by SciPy alone"] or comparison["no minimum, and no word"]:
+            if comparison["by SciPy alone"] or comparison["no minimum, with no warning"]:
                 print(f"missed: {problem.name}, from start {k}")
     names = list(counts["the usual"])
     rows = [[kind, *(int(count[name]) for name in names)] for kind, count in counts.items()]

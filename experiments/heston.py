@@ -1,4 +1,4 @@
-"""Price a smile in the rough Heston model, and calibrate the order back from the prices."""
+"""Price a smile in the rough Heston model, and recover the order from the prices."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Compare values, slopes and the error estimate with the truth, on random problems."""
+"""Compare values, derivatives and the error estimate with the truth, on random problems."""
 
 import functools
 from collections.abc import Callable
@@ -25,9 +25,9 @@ Kind = Callable[[Draw], Case]
 
 
 class Record(NamedTuple):
-    """Of one study. The errors are those of the problems that are OK."""
+    """The summary of one study. The worst errors are over the problems that are OK."""
 
-    share_ok: float  # of those that are well posed
+    share_ok: float  # of the well-posed problems
     worst_error: float
     worst_derivative_error: float
 
@@ -45,15 +45,16 @@ def _responded(p: Draw) -> Outcome:
 
 
 def _worst(errors: Array) -> Array:
-    """XLA's maximum may pass over a NaN."""
+    """The largest |error|, with NaN as infinity, since XLA's maximum may pass over a NaN."""
     return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
 
 
 def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any]:
     """The true errors, the estimate and the status of one problem.
 
-    The slopes are along the two directions of `p.moved`. Their scale is the larger of themselves
-    and y, since they may be 0. A component that is 0 has the scale of the largest.
+    The derivatives are along the two directions of `p.moved`. A derivative may be 0, so its error
+    is relative to the larger of its own size and y's. A component of y that is 0 is measured
+    against the largest component.
     """
 
     def moved(change: Array) -> tuple[tuple[Array, Array], Outcome]:
@@ -142,8 +143,8 @@ def main() -> dict[str, Record]:
         ax.plot([1e-16, 1e2], [1e-16, 1e2], "k", lw=0.8)
         ax.set(title=title, xlabel="true error", xlim=(1e-17, 1e3), ylim=(1e-17, 1e3))
     axes[0].set_ylabel("estimate")
-    header = ["kind", "OK", "of those, wrong", "with a wrong slope", "INACCURATE", "failed"]
-    print_table([*header, "OK, of the well posed", "worst OK error", "in a slope"], rows)
+    header = ["kind", "OK", "of those, wrong", "with a wrong derivative", "INACCURATE", "failed"]
+    print_table([*header, "OK, of the well posed", "worst OK error", "in a derivative"], rows)
     save(figure, args.out, "honesty")
     return records
 

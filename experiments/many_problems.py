@@ -1,4 +1,4 @@
-"""Solve many problems that each need a program of their own, and watch the process's memory."""
+"""Solve many problems that each need a program of their own, and report the process's memory."""
 
 import gc
 import pathlib
@@ -13,7 +13,7 @@ from .support.timing import peak_memory
 
 def main() -> int:
     args, rows = options(__doc__, count=300), []
-    maps = pathlib.Path("/proc/self/maps")  # Linux allows 65,530 lines in it.
+    maps = pathlib.Path("/proc/self/maps")  # Linux allows 65,530 memory maps.
     for k in range(1, args.count + 1):
         problem = jf.LinearProblem(1.0, 1.0, lambda x, k=k: jnp.cos(x) + 1e-9 * x**k, jf.initial(1))
         jf.solve(problem)(1.0)

@@ -10,7 +10,7 @@ import jaxfrac as jf
 from .support import datasets
 from .support.output import options, panels, print_table, save
 
-# Each derivative, from its own parameters, and where the search for those starts.
+# For each derivative: the function that builds it, and the starting values of its parameters.
 DERIVATIVES: dict[str, tuple[Callable[..., jf.Operator], dict[str, float]]] = {
     "Caputo": (lambda order: jf.Operator(lambda s: s**order), {"order": 0.6}),
     "tempered": (jf.Operator.tempered, {"order": 0.6, "rate": 0.01}),

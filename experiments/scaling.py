@@ -73,7 +73,7 @@ def fit_observations(size: int) -> Work:
 
 
 def sweep_members(size: int) -> Work:
-    """It keeps every solution."""
+    """A sweep that stores every solution."""
     grid = {"order": np.linspace(-0.1, 2, size // 100), "rate": np.linspace(0.1, 1, 100)}
     return lambda: jf.sweep(relax, grid, progress=False)
 

@@ -137,7 +137,9 @@ def fitting() -> Iterator[Row]:
     errors = [np.abs(np.divide(found, best) - 1).max() for found in (np.array(ours), peer())]
     *times, theirs = race(lambda: fit(y), lambda: plain(y), peer)
     for name, time in zip(("under jit", "a plain call"), times, strict=True):
-        yield row(f"fit of 936 readings, {name}", "curve_fit, closed form", (time, theirs), errors)
+        yield row(
+            f"fit of 936 observations, {name}", "curve_fit, closed form", (time, theirs), errors
+        )
 
 
 def long_input() -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Solve Robertson's stiff reactions by default, sweep their order, and fit the order back."""
+"""Solve Robertson's stiff reactions, sweep their order, and recover the order by a fit."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -22,7 +22,7 @@ class Benchmark(NamedTuple):
     start: list[float]
     length: float
     end: Any
-    grading: float  # pycaputo's best, of those tried
+    grading: float  # of pycaputo's mesh: the best of the values tested
     is_stiff: bool = False
 
 

@@ -20,7 +20,7 @@ def start(script, *args, xla_flags=""):
 
 
 def finish(process):
-    """What it printed. It must succeed, and is killed if it hangs."""
+    """What the process printed. It must succeed, and is killed if it hangs."""
     try:
         output, errors = process.communicate(timeout=200)
     finally:

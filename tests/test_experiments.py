@@ -1,4 +1,4 @@
-"""Each script runs, at a small size, and returns the figure that checks it."""
+"""Each script runs, at a small size, and returns the number that checks it."""
 
 import importlib
 import os
@@ -13,7 +13,7 @@ from tests import processes
 
 pytestmark = pytest.mark.slow
 
-# The options, and a bound on the figure. A bound of 3 is in standard errors.
+# The options, and a bound on that number. A bound of 3 is in standard errors.
 SCRIPTS = {
     "batch": ("--count 8", 1e-10),
     "boundary_layer": ("", 0.005),
@@ -91,7 +91,7 @@ def test_random_problems_are_all_solved_with_the_right_values_and_derivatives(ki
 @pytest.mark.long
 def test_fit_solves_from_the_usual_starts_all_that_scipy_does(run):
     counts = run("hard_fits", "--random_starts 0")["the usual"]
-    assert counts["by SciPy alone"] == counts["no minimum, and no word"] == 0 < counts["fit"]
+    assert counts["by SciPy alone"] == counts["no minimum, with no warning"] == 0 < counts["fit"]
 
 
 def test_the_heat_maps_pass_through_a_published_error(run):
@@ -99,7 +99,7 @@ def test_the_heat_maps_pass_through_a_published_error(run):
 
 
 def test_the_rough_bergomi_smile_is_the_published_one(tmp_path):
-    """In a new process, since so many paths need XLA's optimisations."""
+    """The script runs in a new process, since so many paths need XLA's optimisations."""
     script = "from experiments import bergomi; print(bergomi.main())"
     options = "--out", tmp_path, "--paths", 60000, "--fitting", 1000
     assert float(processes.finish(processes.start(script, *options)).split()[-1]) < 0.015

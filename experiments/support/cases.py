@@ -75,7 +75,7 @@ def brusselator_rhs(x: Any, y: Any, xp: Any = jnp) -> Any:
 
 
 def brusselator(order: Any = 0.8, length: Any = 20.0) -> jf.NonlinearProblem:
-    """At order 0.8 it has the values `BRUSSELATOR`."""
+    """The Brusselator, whose reference values at order 0.8 are `BRUSSELATOR`."""
     return jf.NonlinearProblem(order, brusselator_rhs, jf.initial([0.2, 0.03]), length=length)
 
 
@@ -93,7 +93,7 @@ def epidemic(order: Any = 0.8, length: Any = 60.0) -> jf.NonlinearProblem:
 
 
 def guglielmi_hairer(order: Any = 0.8, length: Any = 220.0) -> jf.NonlinearProblem:
-    """Their Brusselator (arXiv 2506.04188). By default it ends on `GUGLIELMI_HAIRER`."""
+    """The Brusselator of arXiv 2506.04188. With the defaults, y ends at `GUGLIELMI_HAIRER`."""
 
     def rhs(x: Array, y: Array) -> Array:
         u, v = y

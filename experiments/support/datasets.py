@@ -47,7 +47,7 @@ def relaxation() -> Columns:
 
 
 def creep() -> Columns:
-    """Seconds and strain in %, as a rheometer rings after a step in stress (Perego, 3M)."""
+    """Seconds and strain in %, as a rheometer oscillates after a step in stress (Perego, 3M)."""
     if (lines := _lines("creep_experiment.txt")) is None:
         return _relaxing(np.linspace(0.001, 0.25, 123), 1.86, 0.0085, (0, 6.3))
     minutes, strain = np.loadtxt(lines[123:246], delimiter="\t", usecols=(2, 13)).T

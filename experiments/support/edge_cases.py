@@ -1,7 +1,7 @@
-"""Random problems at the edges: points that coincide, hard events, and poles.
+"""Random edge cases: points that coincide, hard events, and poles.
 
-Each gives its solution, some numbers read off it, and their closed forms. Positions lie on a coarse
-lattice, and each moves at a speed of its own.
+Each kind returns its solution, some values of it, and their closed forms. Positions lie on a coarse
+lattice, and under differentiation each moves at its own speed.
 """
 
 import itertools
@@ -23,14 +23,14 @@ class EdgeDraw(NamedTuple):
 
     order: Any
     rate: Any
-    places: Any  # six eighths, with many repeats
+    places: Any  # six multiples of 1/8, with many repeats
     speeds: Any
     heights: Any
     lags: Any
     free: Any  # four numbers from 0 to 1
 
     def moved(self, change: Array) -> "EdgeDraw":
-        """In the order, and in all positions and levels at once."""
+        """The draw after change[0] in the order, and change[1] in all positions and levels."""
         return self._replace(
             order=self.order + change[0],
             places=self.places + change[1] * self.speeds,
@@ -47,7 +47,7 @@ class EdgeDraw(NamedTuple):
         return self.rate * self.heights[:3] @ (x > self.places[:3])
 
     def response(self, x: Array) -> Array:
-        """To steps in the forcing at the first three places, and doses at the others."""
+        """The response to steps in the forcing at the first three places, and doses at the rest."""
         since = jnp.asarray(x)[..., None] - self.places
         decay = self.decay(since)
         return jnp.where(np.arange(6) < 3, (since > 0) - decay, decay) @ self.heights
@@ -134,7 +134,7 @@ def _timed_doses(p: EdgeDraw) -> list[jf.Event]:
 
 
 def _off_the_start(p: EdgeDraw) -> EdgeDraw:
-    """A start on an event's surface does not set it off."""
+    """Move the events off x = 0, since an event does not fire at the start."""
     return p._replace(places=p.places.at[4:].add((p.places[4:] == 0) / 2))
 
 
@@ -244,7 +244,7 @@ def chaotic(p: EdgeDraw) -> Outcome:
     """Each event's level is the logistic map of the last, for up to about 80 events.
 
     It counts as well posed while the map magnifies an error less than 10,000 times: from the
-    default's tolerance to its warning.
+    default tolerance to the warning threshold.
     """
     growth, first, pace = 3.5 + p.free[0] / 2, 0.1 + 0.8 * p.free[1], 4 + 76 * p.free[2]
 
@@ -280,7 +280,7 @@ def pole(p: EdgeDraw) -> Outcome:
 
 
 def inner_pole(p: EdgeDraw) -> Outcome:
-    """The same past a break, for s up to 0.9. Floats cannot place a pole above about s = 0.4."""
+    """Forcing like (x - break)^-s, for s up to 0.9. Floats resolve the pole up to about s = 0.4."""
     order, strength, at = 0.1 + 0.45 * p.order, 0.9 * p.free[0], lax.stop_gradient(p.places[0])
 
     def g(x: Array) -> Array:

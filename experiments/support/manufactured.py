@@ -32,7 +32,7 @@ class Draw(NamedTuple):
     place: Any  # a lag, the time of a dose, or an inner point
 
     def moved(self, change: Array) -> "Draw":
-        """In the order, and in the logarithm of the rate."""
+        """The draw after change[0] in the order, and change[1] in the logarithm of the rate."""
         return self._replace(order=self.order + change[0], rate=self.rate * jnp.exp(change[1]))
 
     def decay(self, x: Array) -> Array:
@@ -212,7 +212,7 @@ def banded(p: Draw) -> Case:
 
 
 def symmetric(p: Draw) -> Case:
-    """Its middle point is 0."""
+    """A field whose middle component is 0 by symmetry."""
     return _field(p, 7, 2)
 
 
@@ -278,7 +278,7 @@ def switch(p: Draw) -> Case:
 
 
 def _decay_from(p: Draw, at: Array, x: Array) -> Array:
-    """With a slope in `at` that is 0 before it."""
+    """The decay from x = `at` on. Before that it is 1, and its derivative in `at` is 0."""
     return jnp.where(x > at, p.decay(jnp.where(x > at, x - at, 1.0)), 1.0)
 
 

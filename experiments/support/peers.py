@@ -63,7 +63,7 @@ def trapezoidal(
 def on_equal_steps(
     rule: str, order: float, rhs: Function, jacobian: Function, start: Any, steps: int
 ) -> Path:
-    """Up to 1, by the rule that `FixedSteps` has under this name."""
+    """x and y up to x = 1, by the rule that `FixedSteps` has under this name."""
     if rule == "euler":
         return _run(ForwardEuler, order, rhs, start, make_graded_controller(0.0, 1.0, steps, r=1))
     if rule == "pece":
@@ -94,7 +94,7 @@ def radau(
     slowest, fastest = tol ** (1 / (2 - order)) / length, tol ** (-1 / order) * 1e3 / length
     rates = np.exp(np.arange(np.log(slowest), np.log(fastest), step))
     weights = step * np.sin(np.pi * order) / np.pi * rates ** (1 - order)
-    weights[0] /= -np.expm1(-step * (1 - order))  # The slower rates are lumped onto it.
+    weights[0] /= -np.expm1(-step * (1 - order))  # The slower rates are lumped onto the first.
 
     def y(modes: np.ndarray) -> np.ndarray:
         return first + modes.reshape(len(first), -1) @ weights
@@ -142,7 +142,7 @@ def variable_order(steps: int) -> float:
 
 
 def spike_times(steps: int) -> np.ndarray:
-    """Up to 10, of D^0.8 v = 2 - v with a reset from 1 to 0."""
+    """The spike times up to x = 10, of D^0.8 v = 2 - v with a reset from 1 to 0."""
     model = lif.LIFModel(lif.LIF(lif.LIFReference(0.8, 1.0, 1.0, 1.0), 2.0, 0.0, 1.0, 0.0))
     control = make_fixed_controller(10 / steps, 0.0, 10.0)
     method = lif.CaputoLeakyIntegrateFireL1Method(
@@ -152,12 +152,12 @@ def spike_times(steps: int) -> np.ndarray:
 
 
 def derivative_of_lines(x: np.ndarray, y: np.ndarray, order: float) -> np.ndarray:
-    """By the L1 rule, which is exact for lines between the samples."""
+    """The Caputo derivative by the L1 rule, which is exact for lines between the samples."""
     return diff(caputo.L1(order), y, Points(x[0], x[-1], x))
 
 
 def rough_heston_calls(strikes: Any, market: Any, time_steps: int) -> np.ndarray:
-    """By QuantLib's Adams scheme. One engine serves all strikes, so that it can share its work."""
+    """Prices by QuantLib's Adams scheme. All strikes share one engine, and so its work."""
     today, days = ql.Date(1, 1, 2026), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     rate, dividend = (

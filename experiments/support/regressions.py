@@ -2,7 +2,7 @@
 
 `residual_problems` are those of Moré, Garbow and Hillstrom (ACM TOMS 7, 1981). `curve_problems`
 have the models, parameters and starts of NIST's Statistical Reference Datasets, on simulated
-readings. A model takes NumPy or `jax.numpy`, then x and the vector of parameters.
+observations. A model takes NumPy or `jax.numpy`, then x and the vector of parameters.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -125,7 +125,7 @@ def curve_problems() -> Iterator[Regression]:
 def _residuals(
     name: str, model: Model, start: str, x: Sequence[float] | np.ndarray, y: Any = 0.0
 ) -> Regression:
-    """From the standard start, and from 10 and 100 times it."""
+    """A regression from the standard start, and from 10 and 100 times that start."""
     starts = [factor * _numbers(start) for factor in (1, 10, 100)]
     return Regression(name, model, np.array(x, float), y + np.zeros(len(x)), starts)
 

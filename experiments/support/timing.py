@@ -19,7 +19,7 @@ def once(work: Callable[[], Any]) -> float:
 
 
 def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
-    """The best warm time of each. They take turns, so that a busy moment hurts them alike."""
+    """The best warm time of each work. They take turns, so that a busy machine slows them alike."""
     best = [once(work) for work in works]
     for _ in range(rounds):
         for k, work in enumerate(works):
@@ -35,13 +35,13 @@ def in_new_process(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def peak_memory() -> float:
-    """Of this process, in GiB."""
+    """The peak memory of this process, in GiB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def duration(seconds: float) -> str:
-    """Such as '41.2 µs'."""
+    """A time as text, such as '41.2 µs'."""
     unit, name = next(
         (u, n) for u, n in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if seconds >= u or u < 1e-5
     )

@@ -1,7 +1,7 @@
 """One problem with a known solution, for any choice of options.
 
 With s = x - start, y = c·(1 + amplitude·s^(3 + order)), plus a dose. rhs is that y's derivative,
-plus terms that vanish only if y, its lower derivative and its past are all right.
+plus terms that vanish only if y, its lower derivative and its delayed value are all right.
 """
 
 import jax
@@ -17,7 +17,7 @@ REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
 ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
 STEPS = 4000
 METHODS = {
-    "adaptive": jf.Adaptive(max_cells=64),  # A large two-point problem is slow to fill more room.
+    "adaptive": jf.Adaptive(max_cells=64),  # More capacity slows a large two-point problem.
     "graded": jf.Graded(nodes=14, layers=1, cells=1, tol=1e-3),
     "splines": jf.CardinalSplines(7, 24),
     "steps": jf.FixedSteps(STEPS, keep=10),
@@ -127,7 +127,7 @@ def functional(vector):
 
 
 def solved(row, numbers):
-    """A failure or an alarm makes this a constant, whose derivatives are not the true ones."""
+    """A functional of y. Any status but OK makes it a constant NaN, whose derivatives are wrong."""
     known = Known(row, numbers)
     is_implicit = row.method == "steps" and row.start
     method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]

@@ -84,7 +84,7 @@ ROWS = [
 
 
 def is_allowed(row):
-    """As docs/methods.md has it."""
+    """Whether the row's options can go together, by the table in docs/methods.md."""
     is_plain = (row.size, row.form, row.bits, row.delays, row.doses) == ("one", "array", 64, 0, 0)
     has_extras = row.lower or row.delays or row.doses
     return (
