@@ -19,7 +19,7 @@ PUBLISHED = {-0.1787: 0.2961, 0.0: 0.2061, 0.1041: 0.1576}
 
 
 def final_price(key: Array, hurst: Array, eta: Array, rho: Array) -> Array:
-    """On one path. The driver is √(2H)·∫ (x - t)^(H-1/2) dW, which is of order H + 1/2."""
+    """The price at maturity on one path, driven by √(2H)·∫ (x - t)^(H-1/2) dW, of order H + 1/2."""
 
     def variance(x: Array, y: dict[str, Array]) -> Array:
         return VARIANCE * jnp.exp(eta * y["driver"] - eta**2 * x ** (2 * hurst) / 2)
@@ -42,7 +42,7 @@ def final_price(key: Array, hurst: Array, eta: Array, rho: Array) -> Array:
 
 
 def option_prices(log_strikes: Array, keys: Array, **model: Array) -> Array:
-    """Puts below the spot of 1, and calls above. The paths are rescaled to keep that mean."""
+    """Puts below the spot of 1, and calls above. The paths are rescaled to a mean price of 1."""
     prices = jax.vmap(lambda key: final_price(key, **model))(keys)
     gains = prices[:, None] / prices.mean() - jnp.exp(log_strikes)
     return jnp.maximum(jnp.where(log_strikes < 0, -gains, gains), 0).mean(axis=0)
@@ -50,8 +50,8 @@ def option_prices(log_strikes: Array, keys: Array, **model: Array) -> Array:
 
 def volatility(log_strike: float, price: float) -> float:
     def black_scholes(deviation: float) -> float:
-        d, side = deviation / 2 - log_strike / deviation, -1 if log_strike < 0 else 1
-        return side * (norm.cdf(side * d) - np.exp(log_strike) * norm.cdf(side * (d - deviation)))
+        d, sign = deviation / 2 - log_strike / deviation, -1 if log_strike < 0 else 1
+        return sign * (norm.cdf(sign * d) - np.exp(log_strike) * norm.cdf(sign * (d - deviation)))
 
     return brentq(lambda deviation: black_scholes(deviation) - price, 1e-3, 1) / np.sqrt(MATURITY)
 

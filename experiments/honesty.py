@@ -1,4 +1,4 @@
-"""Compare values, slopes and the error estimate with the truth, on random problems."""
+"""Compare values, derivatives and the error estimate with the truth, on random problems."""
 
 import functools
 from collections.abc import Callable
@@ -25,11 +25,11 @@ Kind = Callable[[Draw], Case]
 
 
 class Record(NamedTuple):
-    """Of one study. The errors are those of the problems that are OK."""
+    """The summary of one study. The worst errors are over the problems that are OK."""
 
-    share_ok: float  # of those that are well posed
+    share_ok: float  # of the well-posed problems
     worst_error: float
-    worst_slope_error: float
+    worst_derivative_error: float
 
 
 def _solved(method: Any, kind: Kind, p: Draw) -> Outcome:
@@ -45,29 +45,30 @@ def _responded(p: Draw) -> Outcome:
 
 
 def _worst(errors: Array) -> Array:
-    """XLA's maximum may pass over a NaN."""
+    """The largest |error|, with NaN as infinity, since XLA's maximum may pass over a NaN."""
     return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
 
 
 def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any]:
     """The true errors, the estimate and the status of one problem.
 
-    The slopes are along the two directions of `p.moved`. Their scale is the larger of themselves
-    and y, since they may be 0. A component that is 0 has the scale of the largest.
+    The derivatives are along the two directions of `p.moved`. A derivative may be 0, so its error
+    is relative to the larger of its own size and y's. A component of y that is 0 is measured
+    against the largest component.
     """
 
     def moved(change: Array) -> tuple[tuple[Array, Array], Outcome]:
         outcome = solved(p.moved(change))
         return (outcome.values, outcome.exact), outcome
 
-    (slopes, true_slopes), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
+    (derivatives, true_derivatives), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
     result, values, exact, is_well_posed = outcome
     sizes = jnp.abs(exact).max(axis=0)
     sizes = jnp.where(sizes > 1e-6 * sizes.max(), sizes, sizes.max())
-    scales = jnp.maximum(sizes[..., None], jnp.abs(true_slopes).max(axis=0))
+    scales = jnp.maximum(sizes[..., None], jnp.abs(true_derivatives).max(axis=0))
     return {
         "error": _worst((values - exact) / sizes),
-        "slope_error": _worst((slopes - true_slopes) / scales),
+        "slope_error": _worst((derivatives - true_derivatives) / scales),
         "estimate": result.error_estimate,
         "status": result.status,
         "is_well_posed": is_well_posed,
@@ -116,13 +117,21 @@ def main() -> dict[str, Record]:
     (figure, axes), rows, records = panels(1, 3, sharey=True), [], {}
     for name in args.only.split(","):
         result = STUDIES[name](args.count)
-        ok, rung = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
-        error, slope_error = result["error"], result["slope_error"]
+        ok, inaccurate = (
+            result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE)
+        )
+        error, derivative_error = result["error"], result["slope_error"]
         is_well_posed = result["is_well_posed"]
-        worst_errors = (one[ok].max(initial=0) for one in (error, slope_error))
+        worst_errors = (one[ok].max(initial=0) for one in (error, derivative_error))
         records[name] = Record(ok[is_well_posed].mean(), *worst_errors)
         wrong = 10 * (1e-3 if "float32" in name else LOOSE_TOL if "loose" in name else TOL)
-        counts = [ok, ok & ~(error <= wrong), ok & ~(slope_error <= wrong), rung, ~ok & ~rung]
+        counts = [
+            ok,
+            ok & ~(error <= wrong),
+            ok & ~(derivative_error <= wrong),
+            inaccurate,
+            ~ok & ~inaccurate,
+        ]
         worst = [f"{one:.1e}" for one in records[name][1:]]
         share = f"{records[name].share_ok:.1%}"
         rows.append([name, *(f"{flags.sum():,}" for flags in counts), share, *worst])
@@ -134,8 +143,8 @@ def main() -> dict[str, Record]:
         ax.plot([1e-16, 1e2], [1e-16, 1e2], "k", lw=0.8)
         ax.set(title=title, xlabel="true error", xlim=(1e-17, 1e3), ylim=(1e-17, 1e3))
     axes[0].set_ylabel("estimate")
-    header = ["kind", "OK", "of those, wrong", "with a wrong slope", "INACCURATE", "failed"]
-    print_table([*header, "OK, of the well posed", "worst OK error", "in a slope"], rows)
+    header = ["kind", "OK", "of those, wrong", "with a wrong derivative", "INACCURATE", "failed"]
+    print_table([*header, "OK, of the well posed", "worst OK error", "in a derivative"], rows)
     save(figure, args.out, "honesty")
     return records
 

@@ -2,7 +2,7 @@
 
 `residual_problems` are those of Moré, Garbow and Hillstrom (ACM TOMS 7, 1981). `curve_problems`
 have the models, parameters and starts of NIST's Statistical Reference Datasets, on simulated
-readings. A model takes NumPy or `jax.numpy`, then x and the vector of parameters.
+observations. A model takes NumPy or `jax.numpy`, then x and the vector of parameters.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -125,7 +125,7 @@ def curve_problems() -> Iterator[Regression]:
 def _residuals(
     name: str, model: Model, start: str, x: Sequence[float] | np.ndarray, y: Any = 0.0
 ) -> Regression:
-    """From the standard start, and from 10 and 100 times it."""
+    """A regression from the standard start, and from 10 and 100 times that start."""
     starts = [factor * _numbers(start) for factor in (1, 10, 100)]
     return Regression(name, model, np.array(x, float), y + np.zeros(len(x)), starts)
 
@@ -183,9 +183,11 @@ def residual_problems() -> Iterator[Regression]:
         k[:15],
         _numbers("14 18 22 25 29 32 35 39 37 58 73 96 134 210 439") / 100,
     )
-    readings = "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307"
+    observations = (
+        "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307"
+    )
     yield _residuals(
-        "Meyer", _meyer, "0.02 4000 250", 45 + 5 * k[:16], _numbers(readings + " 2872")
+        "Meyer", _meyer, "0.02 4000 250", 45 + 5 * k[:16], _numbers(observations + " 2872")
     )
     yield _residuals(
         "Box",

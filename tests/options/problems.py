@@ -1,7 +1,7 @@
 """One problem with a known solution, for any choice of options.
 
 With s = x - start, y = c·(1 + amplitude·s^(3 + order)), plus a dose. rhs is that y's derivative,
-plus terms that vanish only if y, its lower derivative and its past are all right.
+plus terms that vanish only if y, its lower derivative and its delayed value are all right.
 """
 
 import jax
@@ -17,12 +17,12 @@ REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
 ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
 STEPS = 4000
 METHODS = {
-    "adaptive": jf.Adaptive(max_cells=64),  # A large two-point problem is slow to fill more room.
+    "adaptive": jf.Adaptive(max_cells=64),  # More capacity slows a large two-point problem.
     "graded": jf.Graded(nodes=14, layers=1, cells=1, tol=1e-3),
     "splines": jf.CardinalSplines(7, 24),
     "steps": jf.FixedSteps(STEPS, keep=10),
 }
-LOWER, LAG, DOSE_AT, DOSE, INNER, READ_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
+LOWER, LAG, DOSE_AT, DOSE, INNER, EVALUATE_AT = 0.3, 0.375, 0.5, 0.4, 0.75, 0.9
 RESET = 0.3
 
 
@@ -122,21 +122,21 @@ def flat(y):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(y)])
 
 
-def reading(vector):
+def functional(vector):
     return jnp.mean(vector.real + 2 * vector.imag)
 
 
 def solved(row, numbers):
-    """A failure or an alarm makes this a constant, whose derivatives are not the true ones."""
+    """A functional of y. Any status but OK makes it a constant NaN, whose derivatives are wrong."""
     known = Known(row, numbers)
     is_implicit = row.method == "steps" and row.start
     method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]
     solution = jf.solve(known.problem(), method)
-    return jnp.where(solution.ok, reading(flat(solution(known.start + READ_AT))), jnp.nan)
+    return jnp.where(solution.ok, functional(flat(solution(known.start + EVALUATE_AT))), jnp.nan)
 
 
 def exact(row, numbers):
-    return reading(Known(row, numbers).y(READ_AT))
+    return functional(Known(row, numbers).y(EVALUATE_AT))
 
 
 def _of_batch(fn):
