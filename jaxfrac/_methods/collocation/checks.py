@@ -11,7 +11,13 @@ from ..._tracing.loops import map_in_blocks
 from ..._tracing.pytrees import take, zeros_like
 from ..method import by_precision
 from ..posing.breaks import max_generations, shortest_segment
-from ..posing.motion import breaks_move, edges_move, has_variable_lags, leaf_numbers, looked_back
+from ..posing.motion import (
+    breaks_move,
+    delayed_positions,
+    edges_move,
+    has_variable_lags,
+    leaf_numbers,
+)
 from ..posing.posed import Posed
 from .error.caveats import Caveat
 from .error.coincidences import Coincidence, Motion, Resets
@@ -36,7 +42,7 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
         is_used = jnp.arange(result.mesh.capacity) < result.mesh.count
         caveats |= Caveat.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
     if len(posed.inner) and breaks_move(posed, varied):
-        caveats |= Caveat.COINCIDING.where(_has_fixed_functional(posed, varied))
+        caveats |= Caveat.COINCIDING.where(_inner_point_coincides(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):
         caveats |= Caveat.LOST_DELAYS.where(_loses_delays(posed))
     if plan.controller.resolves_sensitivities:
@@ -48,7 +54,7 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
     return caveats
 
 
-def _has_fixed_functional(posed: Posed, varied: tuple[int, ...]) -> Flag:
+def _inner_point_coincides(posed: Posed, varied: tuple[int, ...]) -> Flag:
     """Whether a condition's inner point lies on the start or on a dose.
 
     The condition has a special form there, which does not hold once the point moves. On the start
@@ -64,12 +70,12 @@ def _has_fixed_functional(posed: Posed, varied: tuple[int, ...]) -> Flag:
 def _loses_delays(posed: Posed) -> Flag:
     """Whether x - lag(x) turns back, or the first discontinuity that is not followed is a cusp."""
     positions = posed.end * np.linspace(0, 1, UNIFORM_PROBES if has_variable_lags(posed) else 2)
-    back = jax.vmap(functools.partial(looked_back, posed.equation))(positions)
-    turns = jnp.any((jnp.diff(back, axis=0) < 0) & (back[:-1] > 0))
+    delayed = jax.vmap(functools.partial(delayed_positions, posed.equation))(positions)
+    turns = jnp.any((jnp.diff(delayed, axis=0) < 0) & (delayed[:-1] > 0))
     sources = (posed.equation.doses and posed.equation.doses.positions, posed.listed)
     count = sum(len(one) for one in jax.tree.leaves(sources))
     generations = max_generations(posed.counts.lags, count) + 1
-    is_reached = generations * jnp.min(positions[:, None] - back) < posed.end
+    is_reached = generations * jnp.min(positions[:, None] - delayed) < posed.end
     return turns | is_reached & (generations * jnp.min(posed.order) < 1)
 
 
@@ -77,7 +83,7 @@ def _any_separate(posed: Posed, motion: Motion, mesh: Mesh) -> Flag:
     """Whether any coinciding discontinuities move apart. A fixed mesh has no thin cell for them."""
     earlier = zeros_like(Coincidence.blank(posed), (mesh.capacity,))
     segments, per_segment = mesh.cells.segment, mesh.capacity // (len(mesh.breaks) - 1)
-    earlier = earlier._replace(site=segments * per_segment, speed=motion.breaks[segments])
+    earlier = earlier._replace(singular_cell=segments * per_segment, speed=motion.breaks[segments])
     resets = Resets.none(0, posed.counts.entries)
 
     def separates(cell: Cell) -> Flag:
@@ -99,8 +105,8 @@ def _has_jump_on_edge(posed: Posed, varied: tuple[int, ...], result: Result) -> 
         u = jnp.broadcast_to(
             y, (counts.terms + counts.lags, *y.shape)
         )  # y stands in for each term.
-        in_data = jnp.where(cell.is_mapped & edges_move(posed, varied), 0.0, share)
-        return jumps_at(posed, varied, cell, offsets, lambda _: u, sizes, share, in_data)[0, 0]
+        data_share = jnp.where(cell.is_mapped & edges_move(posed, varied), 0.0, share)
+        return jumps_at(posed, varied, cell, offsets, lambda _: u, sizes, share, data_share)[0, 0]
 
     later = take((result.mesh.cells, result.unknowns.series), np.s_[1:])
     return map_in_blocks(jax.vmap(has_jump), later, _BLOCK).any()

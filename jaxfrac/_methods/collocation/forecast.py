@@ -96,8 +96,8 @@ class Forecast:
         layers_pass = self._errors(rule, starts + widths, (LAYER_RATIO - 1) * widths, 1.0) <= tol
         layers_pass[0] = True  # With none, there is only the mapped cell.
         mapped_passes = self._errors(rule, starts, widths, self.q) <= tol
-        serves = np.logical_and.accumulate(layers_pass) & mapped_passes
-        return int(np.argmax(serves)) if serves.any() else None
+        suffices = np.logical_and.accumulate(layers_pass) & mapped_passes
+        return int(np.argmax(suffices)) if suffices.any() else None
 
 
 def smallest_sizes(

@@ -24,7 +24,7 @@ from ..posing.equation import Equation, Points
 from ..posing.motion import coincidence_distance
 
 LAYER_RATIO = 4  # A polynomial of n nodes follows a power over such a layer to 3⁻ⁿ.
-_INSIDE = 8  # roundings from an edge: enough to survive the change to the user's units
+_EDGE_ROUNDINGS = 8  # roundings from an edge: enough to survive the change to the user's units
 
 
 class Cell(NamedTuple):
@@ -38,14 +38,16 @@ class Cell(NamedTuple):
     @property
     def spacing(self) -> Scalar:
         """Of the positions that rhs can tell apart here."""
-        return _INSIDE * jnp.finfo(self.start.dtype).eps * self.start
+        return _EDGE_ROUNDINGS * jnp.finfo(self.start.dtype).eps * self.start
 
     def points(self, equation: Equation, offsets: AtPoints) -> Points:
         """Strictly inside the cell, so that a jump on an edge is seen from the proper side."""
         eps, end = jnp.finfo(offsets.dtype).eps, self.start + self.width
         # Not nearer to 0 than where the second derivative of a power of x is finite.
-        low = self.start * (1 + _INSIDE * eps) + by_precision(1e-140, 1e-30)
-        position = jnp.maximum(jnp.minimum(self.start + offsets, end * (1 - _INSIDE * eps)), low)
+        low = self.start * (1 + _EDGE_ROUNDINGS * eps) + by_precision(1e-140, 1e-30)
+        position = jnp.maximum(
+            jnp.minimum(self.start + offsets, end * (1 - _EDGE_ROUNDINGS * eps)), low
+        )
         start, unit = equation.start, equation.unit
         x = start + unit * position
         if not equation.traits.has_start:
@@ -53,10 +55,10 @@ class Cell(NamedTuple):
         step = lax.stop_gradient(eps * jnp.abs(start))
         x = jnp.maximum(jnp.minimum(x, start + unit * end - step), start + unit * self.start + step)
         # On a cell with no float to spare, a neighbour could lie on a pole at its edge.
-        step = jnp.where(unit * self.width > _INSIDE * step, step, 0.0)
+        step = jnp.where(unit * self.width > _EDGE_ROUNDINGS * step, step, 0.0)
         neighbour = x + jnp.where(2 * offsets < self.width, step, -step)
-        gap, miss = lax.stop_gradient((neighbour - x, unit * position - (x - start)))
-        share = jnp.where(gap != 0, miss / jnp.where(gap != 0, gap, 1), 0)
+        gap, rounding = lax.stop_gradient((neighbour - x, unit * position - (x - start)))
+        share = jnp.where(gap != 0, rounding / jnp.where(gap != 0, gap, 1), 0)
         return Points(position, x, neighbour, share)
 
 
@@ -128,8 +130,8 @@ def min_width(equation: Equation, start: Scalar) -> Scalar:
     The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
     Nearer to the start its rates slide up.
     """
-    remembered = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
-    return jnp.maximum(jnp.maximum(equation.resolution(start), remembered), deepest_width())
+    for_memory = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
+    return jnp.maximum(jnp.maximum(equation.resolution(start), for_memory), deepest_width())
 
 
 def thin_width(equation: Equation) -> Scalar:
@@ -148,8 +150,8 @@ def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
 
 def hidden_share(equation: Equation, cell: Cell) -> Scalar:
     """Of a cell that may hold a pole, the part that neither x nor a narrower cell can resolve."""
-    least = min_width(equation, cell.start)
-    hidden = jnp.where(is_narrowest(equation, cell), least, equation.resolution(cell.start))
+    narrowest = min_width(equation, cell.start)
+    hidden = jnp.where(is_narrowest(equation, cell), narrowest, equation.resolution(cell.start))
     return jnp.where(may_hold_pole(equation, cell), jnp.minimum(hidden / cell.width, 1), 0.0)
 
 
@@ -182,7 +184,7 @@ def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
     frozen, segments = lax.stop_gradient(breaks), len(breaks) - 1
     low, width = frozen[:-1, None], jnp.diff(frozen)[:, None] / cells
     # After a break the layers stop where x can no longer tell them apart.
-    finest = _INSIDE * np.finfo(breaks.dtype).eps * low / width
+    finest = _EDGE_ROUNDINGS * np.finfo(breaks.dtype).eps * low / width
     ratio = jnp.clip(finest ** (1 / max(layers, 1)), 1 / LAYER_RATIO, 0.9)
     equal = np.ones((segments, 1)) + np.arange(cells)
     ends = jnp.concatenate([ratio ** np.arange(layers, 0, -1), equal], axis=1)

@@ -17,7 +17,7 @@ from ..._tracing.implicit import already_computed, finite, moving_part
 from ..._tracing.sharding import vary_alike
 from ..posing.breaks import MAX_GENERATIONS, shortest_segment
 from ..posing.equation import Equation
-from ..posing.motion import looked_back
+from ..posing.motion import delayed_positions
 from .mesh import Mesh
 
 CellFlags = Bool[Array, " cells"]
@@ -25,7 +25,7 @@ CellNumbers = Int[Array, " cells"]
 
 # A cell that is this narrow, over its distance from the singular edges on both sides, resolves a
 # feature of its own. It may hold a jump, which must not be dragged along with those edges.
-_ISOLATED = 1e-3
+_ISOLATED_RATIO = 1e-3
 
 
 class Carried(NamedTuple):
@@ -51,7 +51,7 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
     if is_thin is not None:
         is_apart &= ~jnp.append(False, is_thin[:-1])
     is_singular &= is_apart | (start == mesh.breaks[segment])
-    is_singular |= is_used & (width < _ISOLATED * jnp.minimum(start - before, after - start))
+    is_singular |= is_used & (width < _ISOLATED_RATIO * jnp.minimum(start - before, after - start))
     later = jnp.append(jnp.where(is_singular, numbers, mesh.capacity)[1:], mesh.capacity)
     return lax.cummax(jnp.where(is_singular, numbers, 0)), lax.cummin(later, reverse=True)
 
@@ -65,11 +65,11 @@ def following(
     """
     if len(breaks) == 2 and carried is None:
         return mesh
-    start, width = already_computed(_stretched, mesh.cells[:2], (mesh, breaks, is_thin, carried))
+    start, width = already_computed(_moved_cells, mesh.cells[:2], (mesh, breaks, is_thin, carried))
     return mesh._replace(cells=mesh.cells._replace(start=start, width=width))
 
 
-def _stretched(
+def _moved_cells(
     arguments: tuple[Mesh, AtPoints, CellFlags | None, Carried | None],
 ) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
     mesh, breaks, is_thin, carried = arguments
@@ -79,8 +79,8 @@ def _stretched(
     edges, shifts = jnp.append(start, mesh.breaks[-1]), jnp.append(shifts, 0.0)
     low, high = singular_edges(mesh, is_thin)
     span = edges[high] - edges[low]
-    stretch = (shifts[high] - shifts[low]) / jnp.where(span > 0, span, 1.0)
-    return start + shifts[low] + (start - edges[low]) * stretch, width + width * stretch
+    dilation = (shifts[high] - shifts[low]) / jnp.where(span > 0, span, 1.0)
+    return start + shifts[low] + (start - edges[low]) * dilation, width + width * dilation
 
 
 def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints:
@@ -88,15 +88,15 @@ def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints
     is_carried = (carried.lags >= 0) & (jnp.arange(mesh.capacity) < mesh.count)
     at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
 
-    def back(equation: Equation, positions: AtPoints) -> AtPoints:
-        all_lags = jax.vmap(functools.partial(looked_back, equation))(positions)
+    def delayed(equation: Equation, positions: AtPoints) -> AtPoints:
+        all_lags = jax.vmap(functools.partial(delayed_positions, equation))(positions)
         return jnp.take_along_axis(all_lags, jnp.maximum(carried.lags, 0)[:, None], axis=1)[:, 0]
 
-    frozen = functools.partial(back, lax.stop_gradient(carried.equation))
+    frozen = functools.partial(delayed, lax.stop_gradient(carried.equation))
     inverse = finite(1 / jax.jvp(frozen, (at,), (jnp.ones_like(at),))[1])
 
-    def improve(shifts: AtPoints, _: None) -> tuple[AtPoints, None]:
-        missed = moving_part(back(carried.equation, at + shifts)) - shifts[carried.sources]
-        return jnp.where(is_carried, shifts - inverse * missed, shifts), None
+    def newton_step(shifts: AtPoints, _: None) -> tuple[AtPoints, None]:
+        residual = moving_part(delayed(carried.equation, at + shifts)) - shifts[carried.sources]
+        return jnp.where(is_carried, shifts - inverse * residual, shifts), None
 
-    return lax.scan(improve, vary_alike(shifts, carried), length=MAX_GENERATIONS + 2)[0]
+    return lax.scan(newton_step, vary_alike(shifts, carried), length=MAX_GENERATIONS + 2)[0]

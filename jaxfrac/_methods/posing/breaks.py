@@ -15,8 +15,8 @@ from .equation import Doses
 # Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
 # finds what is left more cheaply.
 MAX_GENERATIONS = 12
-_MAX_ECHOES_OF_EACH = 64
-_MAX_ECHOES = 4096
+_MAX_PROPAGATED_PER_SOURCE = 64
+_MAX_PROPAGATED = 4096
 
 
 def shortest_segment() -> float:
@@ -26,7 +26,7 @@ def shortest_segment() -> float:
 
 def max_generations(lags: int, points: int) -> int:
     """How many times the echoes of the start, and of so many more points, are followed."""
-    budget = min(_MAX_ECHOES_OF_EACH, _MAX_ECHOES // (points + 1))
+    budget = min(_MAX_PROPAGATED_PER_SOURCE, _MAX_PROPAGATED // (points + 1))
     generations = range(2, MAX_GENERATIONS + 1)
     return max([1, *(n for n in generations if math.comb(lags + n, n) - 1 <= budget)])
 
@@ -39,15 +39,15 @@ def singular_points(
     points = array_module(sources).concatenate(sources)
     if not len(lags):
         return points
-    most = max_generations(len(lags), len(points))
+    generations = max_generations(len(lags), len(points))
     sums = [
         np.bincount(choice, minlength=len(lags))
-        for n in range(1, most + 1)
+        for n in range(1, generations + 1)
         for choice in itertools.combinations_with_replacement(range(len(lags)), n)
     ]
     xp = array_module(points, lags)
-    echoes = (np.array(sums) * lags).sum(axis=1)[:, None] + xp.append(0.0, points)
-    return xp.append(points, echoes)
+    propagated = (np.array(sums) * lags).sum(axis=1)[:, None] + xp.append(0.0, points)
+    return xp.append(points, propagated)
 
 
 def segment_edges(points: AtPoints, end: Scalar) -> AtPoints:

@@ -20,7 +20,7 @@ from .functions import trace_in_x
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Rules:
+class EventRules:
     directions: tuple[int, ...]
     stops: tuple[bool, ...]
     max_counts: tuple[int, ...]
@@ -30,7 +30,7 @@ class Rules:
 
 
 class Events(NamedTuple):
-    rules: Rules
+    rules: EventRules
     when: Program  # (x, y) -> one number for each
     resets: Program  # (each one's x, each one's y, which have fired) -> each one's step in y
 
@@ -67,6 +67,6 @@ def pose_events(problem: Problem, structure: Structure, rhs: Program) -> Events 
     ]
     options = [(one.direction, one.stop, one.max_count, one.reset is not None) for one in events]
     directions, stops, max_counts, has_resets = zip(*options, strict=True)
-    rules = Rules(directions, stops, max_counts, has_resets, tuple(shared))
+    rules = EventRules(directions, stops, max_counts, has_resets, tuple(shared))
     steps = trace("reset", resets, ys[:, 0], ys, fired, beside=problem._beside)
     return Events(rules, functions, steps)

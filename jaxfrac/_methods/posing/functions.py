@@ -76,8 +76,8 @@ def check_forward_mode(function: Program) -> None:
     u = jnp.zeros_like(function.code.jaxpr.invars[-1].aval)
     try:
         of_u = functools.partial(function, np.zeros((), u.dtype))
-        slope = jax.make_jaxpr(lambda u: jax.jvp(of_u, (u,), (u,)))(u)
-        is_possible = not Program(slope, None).uses("custom_lin")
+        jvp = jax.make_jaxpr(lambda u: jax.jvp(of_u, (u,), (u,)))(u)
+        is_possible = not Program(jvp, None).uses("custom_lin")
     except (TypeError, ValueError):
         is_possible = False
     if not is_possible:

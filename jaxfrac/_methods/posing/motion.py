@@ -47,7 +47,7 @@ def leaf_numbers(posed: Posed) -> Posed:
 
 
 def has_variable_lags(posed: Posed) -> bool:
-    return len(posed.counts.steady_lags) < posed.counts.lags
+    return len(posed.counts.constant_lags) < posed.counts.lags
 
 
 def propagates_unlisted(posed: Posed) -> bool:
@@ -85,7 +85,7 @@ def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
     return finite(call_with_finite_jvp(Partial(switching_functions), equation.function, x))
 
 
-def beside_position(equation: Equation, position: Scalar) -> Scalar:
+def just_after(equation: Equation, position: Scalar) -> Scalar:
     """Just past it, and frozen. On a root itself a switching function may have no slope."""
     return lax.stop_gradient(position + equation.resolution(jnp.ones(())))
 
@@ -94,44 +94,48 @@ def switches_near(
     equation: Equation, position: Scalar, low: Scalar, high: Scalar
 ) -> tuple[Bool[Array, " switches"], PerSwitch, Scalar]:
     """Which have a root between `low` and `high`; their slopes; and where those are taken."""
-    beside = beside_position(equation, position)
-    values, slopes = jax.jvp(functools.partial(switches_at, equation), (beside,), (1 + 0 * beside,))
-    rounded = (equation.start + equation.unit * beside - equation.start) / equation.unit
-    roots = rounded - values / slopes
-    return (roots > low) & (roots < high), slopes, beside
+    after = just_after(equation, position)
+    values, derivatives = jax.jvp(
+        functools.partial(switches_at, equation), (after,), (1 + 0 * after,)
+    )
+    rounded = (equation.start + equation.unit * after - equation.start) / equation.unit
+    roots = rounded - values / derivatives
+    return (roots > low) & (roots < high), derivatives, after
 
 
-def switch_shift(equation: Equation, switch: Index, beside: Scalar) -> Scalar:
+def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
     """0, with the derivatives of the root of this switching function."""
 
     def value(parameters: tuple[Equation, Index], position: Scalar) -> Scalar:
         return switches_at(parameters[0], position)[parameters[1]]
 
     def invert(parameters: tuple[Equation, Index], position: Scalar) -> Reciprocal:
-        slope = jax.jvp(functools.partial(value, parameters), (position,), (1 + 0 * position,))[1]
-        return Reciprocal(finite(1 / slope))
+        derivative = jax.jvp(
+            functools.partial(value, parameters), (position,), (1 + 0 * position,)
+        )[1]
+        return Reciprocal(finite(1 / derivative))
 
     # Under `vmap` the root must vary with all that its derivative does.
-    root = beside + 0 * lax.stop_gradient(value((equation, switch), beside))
+    root = after + 0 * lax.stop_gradient(value((equation, switch), after))
     return moving_part(differentiable_root(value, invert, (equation, switch), root, None, None))
 
 
-def looked_back(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
+def delayed_positions(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
     """The position that each lag reads."""
     x = equation.start + equation.unit * position
     return position - call_at_node(equation.lags, x) / equation.unit
 
 
-def _followed(equation: Equation, listed: AtPoints) -> AtPoints:
+def _listed_breaks(equation: Equation, listed: AtPoints) -> AtPoints:
     """The user's breaks. One that lies on a switch of rhs moves as that switch does."""
     if not len(listed) or not len(jax.eval_shape(switches_at, equation, equation.start)):
         return listed
-    frozen, reach = lax.stop_gradient((equation, coincidence_distance(equation)))
+    frozen, radius = lax.stop_gradient((equation, coincidence_distance(equation)))
 
     def follow(position: Scalar) -> Scalar:
         at = lax.stop_gradient(position)
-        is_near, _, beside = switches_near(frozen, at, at - reach, at + reach)
-        shift = switch_shift(equation, jnp.argmax(is_near), beside)
+        is_near, _, after = switches_near(frozen, at, at - radius, at + radius)
+        shift = switch_shift(equation, jnp.argmax(is_near), after)
         return jnp.where(is_near.any(), at + shift, position)
 
     return map_in_blocks(jax.vmap(follow), listed, _BLOCK)
@@ -140,9 +144,9 @@ def _followed(equation: Equation, listed: AtPoints) -> AtPoints:
 def breaks_from_causes(posed: Posed) -> AtPoints:
     """`posed.breaks`, as a differentiable function of the rest of the problem."""
     equation, breaks, lags = posed.equation, lax.stop_gradient(posed.breaks), jnp.zeros(0)
-    if steady := posed.counts.steady_lags:
-        lags = call_with_finite_jvp(equation.lags, equation.start)[np.array(steady)]
-    listed = _followed(equation, posed.listed)
+    if constant := posed.counts.constant_lags:
+        lags = call_with_finite_jvp(equation.lags, equation.start)[np.array(constant)]
+    listed = _listed_breaks(equation, posed.listed)
     points = singular_points(equation.doses, listed, posed.inner, lags / equation.unit)
     segments = jnp.searchsorted(breaks, lax.stop_gradient(points) + shortest_segment() / 2) - 1
     none = jnp.full(len(breaks), len(points))

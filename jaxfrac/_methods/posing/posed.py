@@ -44,7 +44,7 @@ class Counts:
     depth: int  # of y, y′, ... at the start
     terms: int  # y and its lower derivatives
     lags: int
-    steady_lags: tuple[int, ...]  # which of them are constant
+    constant_lags: tuple[int, ...]  # which of them are constant
     functionals: tuple[int, ...]  # for each, its row among the `lower` orders
     max_order: int  # of any integral
 
@@ -75,11 +75,11 @@ class Posed(NamedTuple):
     def strongly_typed(self, *beside: PyTree) -> "Posed":
         """So that loops keep their types. The numbers in the user's functions keep their own."""
         leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
-        own = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
-        own = vary_alike(
-            {k: lax.convert_element_type(v, v.dtype) for k, v in own.items()}, self, beside
+        arrays = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
+        arrays = vary_alike(
+            {k: lax.convert_element_type(v, v.dtype) for k, v in arrays.items()}, self, beside
         )
-        return jax.tree.unflatten(tree, [own.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(tree, [arrays.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
@@ -127,9 +127,9 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
     max_order = depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0)
     listed = position_of(problem.breaks)
-    steady = tuple(k for k, lag in enumerate(problem.delays) if not callable(lag))
-    steady_lags = _stack([finite_or_zero(problem.delays[k]) / unit for k in steady])
-    singular = singular_points(doses, listed, inner, steady_lags)
+    constant = tuple(k for k, lag in enumerate(problem.delays) if not callable(lag))
+    constant_lags = _stack([finite_or_zero(problem.delays[k]) / unit for k in constant])
+    singular = singular_points(doses, listed, inner, constant_lags)
 
     rows = Rows.of(problem, structure)
     if is_two_point:
@@ -144,7 +144,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
             depth(problem),
             len(orders.lower),
             lags,
-            steady,
+            constant,
             functional_rows,
             max_order,
         ),

@@ -88,7 +88,7 @@ def test_an_epidemic_keeps_its_population_at_any_order(order):
     ("order", "rate", "length"),
     [(0.9, 1, 100), (0.1, 3e4, 1), (0.4, 1e14, 1), (1.9, 400, 3), (0.02, 1, 1), (0.6, 1, 1e9)],
 )
-def test_stiff_long_and_ringing_relaxation(order, rate, length):
+def test_stiff_long_and_oscillating_relaxation(order, rate, length):
     solution, x = jf.solve(cases.relaxation(order, rate, length).problem), length * UNIT
     assert oracles.error(solution(x), oracles.relaxation(x, order, rate)) < 1e-9
 
@@ -112,7 +112,7 @@ def test_guglielmi_and_hairers_brusselator():
 
 
 @slow
-def test_their_multi_term_equation_over_800_periods():
+def test_guglielmi_and_hairers_multi_term_equation_over_800_periods():
     terms, x = [(2.5, 1), (2, 1), (1, 4), (0.5, 1)], np.linspace(0, 5000, 333)
     problem = jf.LinearProblem(
         3, 4, lambda x: 6 * jnp.cos(x), jf.initial(1, 1, -1), length=5000, terms=terms
@@ -136,7 +136,7 @@ def test_a_chaotic_run_comes_back_whole_and_says_how_far_it_holds():
 
 
 @pytest.mark.slow
-def test_chaos_is_within_the_alarm_up_to_reliable_until():
+def test_chaos_is_within_the_warning_threshold_up_to_reliable_until():
     x, exact = oracles.lorenz_of_order_one([-8, 7, 27], 26)
     problem = jf.NonlinearProblem(1.0, lorenz, jf.initial([-8, 7, 27]), length=100)
     with pytest.warns(jf.AccuracyWarning):
@@ -189,15 +189,15 @@ def test_bratus_problem_takes_the_branch_of_its_guess():
 
 @pytest.mark.slow
 def test_the_rotating_disk_from_the_default_guess():
-    def rhs(x, y, slopes):
+    def rhs(x, y, derivatives):
         f, g, h = y
-        return [f**2 - g**2 + slopes[0] * h, 2 * f * g + slopes[1] * h, -2 * f]
+        return [f**2 - g**2 + derivatives[0] * h, 2 * f * g + derivatives[1] * h, -2 * f]
 
     far = np.array([1.0, 1, 0])
     conditions = [jf.Condition([0, 1, 0], left=(1,)), jf.Condition([0, 0, 0], (0, 1 - far), (far,))]
     problem = jf.NonlinearProblem([2, 2, 1], rhs, conditions, lower_orders=[far], length=20.0)
-    slopes = jf.solve(problem).derivative(0.0)[:2]
-    np.testing.assert_allclose(slopes, [0.51023262, -0.61592201], atol=1e-8, rtol=0)
+    derivatives = jf.solve(problem).derivative(0.0)[:2]
+    np.testing.assert_allclose(derivatives, [0.51023262, -0.61592201], atol=1e-8, rtol=0)
 
 
 def test_each_member_of_a_batch_gets_its_own_cells():
@@ -217,7 +217,7 @@ def test_a_stiff_system_in_float32():
     np.testing.assert_allclose(end, REFERENCES["Robertson"][1][1e5], rtol=1e-3)
 
 
-def test_a_tolerance_is_the_aim_and_a_looser_one_takes_fewer_nodes():
+def test_a_loose_tolerance_is_met_with_fewer_nodes():
     (order, rhs, start), values = REFERENCES["van der Pol, 4"]
     problem = jf.NonlinearProblem(order, rhs, jf.initial(start), length=30)
     loose, default = jf.solve(problem, jf.Adaptive(1e-4)), jf.solve(problem)
@@ -225,7 +225,7 @@ def test_a_tolerance_is_the_aim_and_a_looser_one_takes_fewer_nodes():
     assert loose.cells * loose._curve.nodes.count < 0.7 * default.cells * default._curve.nodes.count
 
 
-def test_a_room_that_was_counted_for_all_the_nodes_keeps_them():
+def test_a_loose_tolerance_uses_the_default_nodes_when_max_cells_is_given():
     problem = cases.relaxation(1.95, 1e4, 3.0).problem
     solutions = [
         jax.eval_shape(lambda method=method: jf.solve(problem, method))
@@ -248,17 +248,17 @@ def test_a_loose_tolerance_holds_through_many_steps_of_an_input_at_every_order()
         is_apart = np.abs(elapsed).min(axis=1) > 1e-9
         return (solution(points) - exact)[is_apart] / jnp.abs(exact).max(), solution
 
-    with_slope = jax.jit(lambda order: jax.jvp(error, (order, 3.0), (1.0, 0.0), has_aux=True))
+    with_derivative = jax.jit(lambda order: jax.jvp(error, (order, 3.0), (1.0, 0.0), has_aux=True))
     for order in (0.1, 0.3, 0.7, 1.5):
-        errors, slope_errors, solution = with_slope(order)
+        errors, derivative_errors, solution = with_derivative(order)
         assert solution.ok
         assert solution._curve.nodes.count == 16
         assert np.abs(errors).max() < solution.error_estimate
-        assert np.abs(slope_errors).max() < 1e-3
+        assert np.abs(derivative_errors).max() < 1e-3
 
 
 @slow
-def test_a_coarse_memory_that_is_magnified_says_so_and_its_advice_works():
+def test_an_amplified_error_of_a_coarse_memory_warns_and_the_advice_works():
     def forcing(x):
         return x**0.5 / gamma(1.5) - 4 * x
 
@@ -278,7 +278,7 @@ def test_a_tolerance_below_rounding_says_so_and_its_advice_works():
     assert jf.solve(problem, jf.Adaptive(advised)).ok
 
 
-def test_too_little_room_names_max_cells_and_where_it_ran_out():
+def test_too_little_capacity_names_max_cells_and_where_it_ran_out():
     with pytest.raises(jf.SolveError, match=r"stopped at x = \d.*max_cells=3\b"):
         jf.solve(cases.relaxation(2, 1e6).problem, jf.Adaptive(max_cells=3))
 
@@ -290,7 +290,7 @@ def test_an_rhs_that_turns_nan_part_way_says_where():
 
 
 @slow
-def test_a_solution_caught_on_a_switch_ends():
+def test_a_solution_that_chatters_on_a_switch_is_an_error():
     problem = jf.NonlinearProblem(0.7, lambda x, y: -jnp.sign(y), jf.initial(0.1))
     with pytest.raises(jf.SolveError, match="switch"):
         jf.solve(problem)
@@ -298,5 +298,7 @@ def test_a_solution_caught_on_a_switch_ends():
 
 def test_a_failure_under_grad_alone_warns():
     with pytest.warns(jf.AccuracyWarning, match="order=-0.5 must be positive.*returned as 0"):
-        slope = jax.grad(lambda a: jf.solve(cases.relaxation(a, 1).problem, jf.Graded())(1.0))(-0.5)
-    assert slope == 0
+        derivative = jax.grad(lambda a: jf.solve(cases.relaxation(a, 1).problem, jf.Graded())(1.0))(
+            -0.5
+        )
+    assert derivative == 0

@@ -18,7 +18,7 @@ def decay(order, rate, x):
     return jf.mittag_leffler(-rate * x**order, order)
 
 
-def test_in_the_order_the_rate_the_length_a_break_and_a_dose():
+def test_derivatives_in_the_order_the_rate_the_length_a_break_and_a_dose():
     def solved(p):
         order, rate, length, off, time, amount = p
         problem = jf.NonlinearProblem(
@@ -37,11 +37,11 @@ def test_in_the_order_the_rate_the_length_a_break_and_a_dose():
         return pulse + amount * decay(order, rate, length - time)
 
     point = np.array([0.7, 8.0, 3.0, 1.1, 2.2, 0.5])
-    slopes = jax.jit(jax.grad(solved))(point)
-    assert oracles.error(slopes, jax.grad(exact)(point)) < 1e-9
+    derivatives = jax.jit(jax.grad(solved))(point)
+    assert oracles.error(derivatives, jax.grad(exact)(point)) < 1e-9
 
 
-def test_at_an_equilibrium_where_y_alone_needs_one_cell():
+def test_the_sensitivity_is_resolved_at_an_equilibrium_where_y_alone_needs_one_cell():
     def end(start):
         problem = jf.NonlinearProblem(0.6, lambda x, y: 50 * y * (1 - y), jf.initial(start))
         return jf.solve(problem)(np.array([1e-3, 1.0]))
@@ -60,7 +60,7 @@ def test_second_derivatives(outer):
     np.testing.assert_allclose(jax.jit(outer(jax.grad(solved)))(point), exact, atol=1e-9)
 
 
-def test_of_a_stiff_two_point_problem():
+def test_derivatives_of_a_stiff_two_point_problem():
     def solved(p):
         return jf.solve(jf.LinearProblem(p[0], p[1], 0, jf.dirichlet(1, 2)))(0.5)
 
@@ -74,17 +74,17 @@ def test_of_a_stiff_two_point_problem():
     np.testing.assert_allclose(jax.jit(jax.grad(solved))(point), jax.grad(exact)(point), rtol=1e-7)
 
 
-def test_in_a_lag():
+def test_the_derivative_in_a_lag():
     def solved(lag):
-        def rhs(x, y, past):
-            return -y - 2 * past
+        def rhs(x, y, delayed):
+            return -y - 2 * delayed
 
         return jf.solve(jf.NonlinearProblem(0.7, rhs, jf.initial(1), length=4, delays=[lag]))(3.0)
 
     assert jax.jit(jax.grad(solved))(0.8) == pytest.approx(-1.3436719003, abs=1e-7)
 
 
-def test_of_a_banded_system():
+def test_the_derivative_of_a_banded_system():
     from_a_sine = np.sin(np.pi * np.arange(1, 61) / 61)
 
     def solved(order):
@@ -106,13 +106,13 @@ def test_every_member_of_a_batch_that_runs_in_blocks_has_its_own_answer(method, 
     orders, rates = np.linspace(0.5, 1.5, members), np.linspace(0.1, 2, members)
     if method is None:
         rates[::500] = 300  # too stiff for one cell
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(solved)))(orders, rates)
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(solved)))(orders, rates)
     exact = jax.vmap(jax.value_and_grad(decay), (0, 0, None))(orders, rates, 1.0)
     np.testing.assert_allclose(values, exact[0], atol=1e-9)
-    np.testing.assert_allclose(slopes, exact[1], atol=1e-8)
+    np.testing.assert_allclose(derivatives, exact[1], atol=1e-8)
 
 
-def test_of_a_dense_system_that_is_solved_by_iteration():
+def test_the_derivative_of_a_dense_system_that_is_solved_by_iteration():
     weights = np.random.default_rng(0).normal(size=(40, 40)) / np.sqrt(40)
 
     def total(order):
@@ -124,7 +124,7 @@ def test_of_a_dense_system_that_is_solved_by_iteration():
     assert jax.jit(jax.value_and_grad(total))(0.7) == pytest.approx((41.02541227, -3.43278896))
 
 
-def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slope():
+def test_the_derivative_in_a_low_order_after_an_unlisted_step_with_a_cusp():
     def exact(order, x):
         return 1 - decay(order, 20.0, jnp.maximum(x - 0.7238, 0))
 
@@ -139,7 +139,7 @@ def test_past_an_unlisted_step_at_a_low_order_whose_forcing_has_an_infinite_slop
         np.testing.assert_allclose(found(order), jax.value_and_grad(exact)(order, 1.0), atol=1e-8)
 
 
-def assert_slopes(kind, draws, x):
+def assert_derivatives(kind, draws, x):
     def solved(p):
         problem, exact = kind(p)
         solution = jf.solve(problem)
@@ -155,13 +155,13 @@ def drawn(index):
     return manufactured.Draw(**{name: one[index] for name, one in manufactured.draw(1500).items()})
 
 
-def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_slopes():
+def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_derivatives():
     """The iteration for a tangent runs out of steps on these."""
-    assert_slopes(manufactured.banded, map(drawn, (244, 849, 1311)), jnp.linspace(0, 1, 11))
+    assert_derivatives(manufactured.banded, map(drawn, (244, 849, 1311)), jnp.linspace(0, 1, 11))
 
 
 def test_a_stiff_step_that_is_not_listed_stays_where_it_is_as_an_event_moves():
     """Rounding decides whether a cell starts on the step, or a very narrow one holds it."""
     p = drawn(794)
     draws = [p._replace(rate=p.rate * (1 + 1e-13 * k)) for k in range(10)]
-    assert_slopes(manufactured.reset, draws, jnp.array([0.0, p.step_at + 1e-4, 1.0]))
+    assert_derivatives(manufactured.reset, draws, jnp.array([0.0, p.step_at + 1e-4, 1.0]))

@@ -12,13 +12,13 @@ from experiments.support import edge_cases
 from tests import oracles
 
 
-def dose_slope(order, since):
+def dose_derivative(order, since):
     """-d/dx E(-x^order): what a dose that comes later adds."""
     return float(since ** (order - 1) * oracles.mittag_leffler(-(since**order), order, order))
 
 
-def step_slope(order, since):
-    return -dose_slope(order, since)
+def step_derivative(order, since):
+    return -dose_derivative(order, since)
 
 
 @jax.jit
@@ -43,17 +43,17 @@ def infusion(order, times, listed):
     [(1, 2, 1, 2.5), (1, 1, 2, 2), (1, 1, 1, 1), (0, 0, 0, 1), (1 + 1e-12, 0.1 + 0.2, 1, 0.3)],
     ids=["a dose on a break", "in pairs", "all four", "on the start", "all but"],
 )
-def test_doses_and_steps_each_keep_their_own_slope(order, times):
-    slopes, status = infusion(order, np.array(times, float), np.array([True, True]))
-    exact = [k * dose_slope(order, 3 - t) for k, t in zip((1, 2, -2, -3), times, strict=True)]
+def test_coinciding_doses_and_steps_each_have_their_own_derivative(order, times):
+    gradient, status = infusion(order, np.array(times, float), np.array([True, True]))
+    exact = [k * dose_derivative(order, 3 - t) for k, t in zip((1, 2, -2, -3), times, strict=True)]
     assert status == jf.Status.OK
-    np.testing.assert_allclose(slopes, exact, rtol=1e-8)
+    np.testing.assert_allclose(gradient, exact, rtol=1e-8)
 
 
 def test_a_moving_step_that_is_not_listed_spoils_every_gradient():
-    slopes, status = infusion(0.7, np.array([1.0, 1.5, 2, 2.5]), np.array([True, False]))
+    gradient, status = infusion(0.7, np.array([1.0, 1.5, 2, 2.5]), np.array([True, False]))
     assert status == jf.Status.INACCURATE
-    assert np.isnan(slopes).all()
+    assert np.isnan(gradient).all()
 
 
 def relaxed(g, length=1.0, method=None, order=0.7, **options):
@@ -62,17 +62,17 @@ def relaxed(g, length=1.0, method=None, order=0.7, **options):
     return solution(length), solution.status
 
 
-def slope_and_status(fn, at, mode=jax.jacfwd):
+def derivative_and_status(fn, at, mode=jax.jacfwd):
     return jax.jit(mode(fn, has_aux=True))(at)
 
 
 @pytest.mark.slow
 def test_a_fixed_step_that_is_not_listed_stays_where_it_is_as_a_dose_moves():
-    slope = jax.jit(
+    derivative = jax.jit(
         jax.jacfwd(lambda t: relaxed(lambda x: 2.0 * (x > 2), 3.0, jumps=[(t, 1.0)])[0])
     )
     for time in (1.0, 2.0, 2.5):
-        assert slope(time) == pytest.approx(dose_slope(0.7, 3 - time), rel=1e-8)
+        assert derivative(time) == pytest.approx(dose_derivative(0.7, 3 - time), rel=1e-8)
 
 
 @pytest.mark.slow
@@ -82,9 +82,11 @@ def test_a_jump_moves_as_rhs_says_and_not_as_its_break_does():
         times = jnp.array([0.0, t, t + 0.3])
         return relaxed(lambda x: 1.0 * (jnp.searchsorted(times, x) == 2), breaks=[t, 0.7])
 
-    slope, status = slope_and_status(pulse, 0.4, jax.grad)
+    derivative, status = derivative_and_status(pulse, 0.4, jax.grad)
     assert status == jf.Status.OK
-    assert slope == pytest.approx(step_slope(0.7, 0.6) - step_slope(0.7, 0.3), rel=1e-8)
+    assert derivative == pytest.approx(
+        step_derivative(0.7, 0.6) - step_derivative(0.7, 0.3), rel=1e-8
+    )
 
 
 JUMPS = {
@@ -108,8 +110,8 @@ def written_as(way, t):
 @pytest.mark.slow
 @pytest.mark.parametrize("way", JUMPS)
 def test_a_moving_jump_is_reported_however_rhs_writes_it(way):
-    slope, status = written_as(list(JUMPS).index(way), 0.6)
-    assert np.isnan(slope)
+    derivative, status = written_as(list(JUMPS).index(way), 0.6)
+    assert np.isnan(derivative)
     assert status == jf.Status.INACCURATE
 
 
@@ -120,11 +122,14 @@ def test_a_fixed_mesh_reports_a_moving_jump_on_its_edge_and_points_that_coincide
         return relaxed(lambda x: 1.0 * (x > 0.5) + times[2] * (x > times[1]), **options)
 
     both = jax.jit(jax.grad(end, has_aux=True))
-    slopes, status = both(np.array([0.25, 0.75, 0.0]))
-    assert (slopes[0], status) == (pytest.approx(dose_slope(0.7, 0.75), rel=1e-6), jf.Status.OK)
+    gradient, status = both(np.array([0.25, 0.75, 0.0]))
+    assert (gradient[0], status) == (
+        pytest.approx(dose_derivative(0.7, 0.75), rel=1e-6),
+        jf.Status.OK,
+    )
     assert both(np.array([0.5, 0.75, 0.0]))[1] == jf.Status.INACCURATE
-    slopes, status = both(np.array([0.25, 0.75, 1.0]))
-    assert np.isnan(slopes[1])
+    gradient, status = both(np.array([0.25, 0.75, 1.0]))
+    assert np.isnan(gradient[1])
     assert status == jf.Status.INACCURATE
 
 
@@ -146,8 +151,11 @@ def test_a_nonlinear_equation_gets_the_derivative_from_one_side():
 
         return grown(grown(0.1, 2 * t - 1) + 0.3, 2 * (2 - t))
 
-    slope, status = slope_and_status(end, 1.0)
-    assert (slope, status) == (pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-8), jf.Status.OK)
+    derivative, status = derivative_and_status(end, 1.0)
+    assert (derivative, status) == (
+        pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-8),
+        jf.Status.OK,
+    )
 
 
 @pytest.mark.slow
@@ -159,7 +167,7 @@ def test_an_event_on_the_point_where_a_lag_first_reads_past_the_start():
         solution = jf.solve(problem)
         return solution(3.0), solution.status
 
-    assert slope_and_status(end, 1.5) == (pytest.approx(-1.8, rel=1e-8), jf.Status.OK)
+    assert derivative_and_status(end, 1.5) == (pytest.approx(-1.8, rel=1e-8), jf.Status.OK)
 
 
 @pytest.mark.slow
@@ -206,15 +214,15 @@ def test_a_lag_that_varies_carries_the_start_and_a_listed_step_forward():
     def end(numbers, order, bend):
         at, lag, slope = numbers
 
-        def rhs(x, y, past):
-            return 1.0 + (x > at) - past
+        def rhs(x, y, delayed):
+            return 1.0 + (x > at) - delayed
 
         delays = [lambda x: lag + slope * x + bend * jnp.sin(3 * x) ** 2]
         options = {"length": 3.0, "delays": delays, "breaks": [at]}
         solution = jf.solve(jf.NonlinearProblem(order, rhs, jf.initial(0.0), **options))
         return solution(2.9), solution.status
 
-    slopes = jax.jit(jax.grad(end, has_aux=True))
+    gradient = jax.jit(jax.grad(end, has_aux=True))
     for order, numbers in [(0.5, (0.3, 1.0, 0.1)), (0.7, (1.0, 1.0, 0.0)), (0.9, (0.5, 0.5, 0.2))]:
         exact = [
             mpmath.diff(
@@ -224,10 +232,10 @@ def test_a_lag_that_varies_carries_the_start_and_a_listed_step_forward():
             )
             for row in np.eye(3, dtype=int).tolist()
         ]
-        found, status = slopes(np.array(numbers), order, 0.0)
+        found, status = gradient(np.array(numbers), order, 0.0)
         assert status == jf.Status.OK
         np.testing.assert_allclose(found, np.array(exact, float), rtol=1e-7)
-    turns_back = slopes(np.array([0.3, 0.5, 0.0]), 0.7, 0.5)
+    turns_back = gradient(np.array([0.3, 0.5, 0.0]), 0.7, 0.5)
     assert turns_back[1] == jf.Status.INACCURATE
 
 
@@ -240,18 +248,18 @@ def test_a_lag_carries_forward_a_step_that_is_not_listed_and_a_kink_of_the_histo
             "history": lambda x: ramp * jnp.maximum(x + 0.5, 0),
         }
 
-        def rhs(x, y, past):
-            return step * (x > 0.5) - past
+        def rhs(x, y, delayed):
+            return step * (x > 0.5) - delayed
 
         solution = jf.solve(jf.NonlinearProblem(order, rhs, jf.initial(ramp / 2), **options))
         return solution(jnp.where(ramp, 0.7, 2.9)), solution.status
 
-    slope = jax.jit(jax.grad(end, has_aux=True))
+    derivative = jax.jit(jax.grad(end, has_aux=True))
     for order, lag in [(0.5, 1.0), (0.7, 0.8)]:
         exact = float(mpmath.diff(lambda lag, a=order: delayed_step(a, 0.5, lag, 0), lag))
-        assert slope(lag, order, 1.0, 0.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
+        assert derivative(lag, order, 1.0, 0.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
         exact = float((1.2 - lag) ** order / mpmath.gamma(1 + order))
-        assert slope(lag, order, 0.0, 1.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
+        assert derivative(lag, order, 0.0, 1.0) == (pytest.approx(exact, rel=1e-7), jf.Status.OK)
 
 
 @pytest.mark.slow
@@ -260,17 +268,17 @@ def test_a_second_derivative_through_a_kink_that_moves_is_right_if_listed_and_el
         return relaxed(lambda x: jnp.maximum(x - t, 0), 3.0, breaks=[jnp.where(is_listed, t, 3.0)])
 
     second = jax.jit(jax.jacfwd(jax.jacfwd(end, has_aux=True), has_aux=True))
-    assert second(1.0, True) == (pytest.approx(dose_slope(0.7, 2.0), rel=1e-7), jf.Status.OK)
+    assert second(1.0, True) == (pytest.approx(dose_derivative(0.7, 2.0), rel=1e-7), jf.Status.OK)
     assert second(1.0, False)[1] == jf.Status.INACCURATE
 
 
 @pytest.mark.slow
-def test_a_power_that_begins_at_a_listed_point_has_a_slope_in_it():
+def test_a_power_that_begins_at_a_listed_point_is_differentiable_in_that_point():
     def end(t):
         return relaxed(lambda x: (x > t) * jnp.where(x > t, x - t, 1) ** 0.5, 3.0, breaks=[t])
 
     exact = -mpmath.gamma(1.5) * 2**0.2 * oracles.mittag_leffler(-(2**0.7), 0.7, 1.2)
-    assert slope_and_status(end, 1.0) == (pytest.approx(float(exact), rel=1e-7), jf.Status.OK)
+    assert derivative_and_status(end, 1.0) == (pytest.approx(float(exact), rel=1e-7), jf.Status.OK)
 
 
 @pytest.mark.slow
@@ -283,11 +291,11 @@ def test_a_dose_that_moves_off_the_start_comes_after_a_fixed_one_there():
         return solution(2.0), solution.status
 
     exact = jax.grad(lambda t: 1 / (1 / (1 / (1 + t) + 1) + 2 - t))(0.0)
-    assert slope_and_status(end, 0.0) == (pytest.approx(float(exact), rel=1e-8), jf.Status.OK)
+    assert derivative_and_status(end, 0.0) == (pytest.approx(float(exact), rel=1e-8), jf.Status.OK)
 
 
 @pytest.mark.slow
-def test_in_float32_a_dose_on_a_break_has_its_slope_soon_after_it():
+def test_in_float32_the_derivative_in_a_dose_on_a_break_is_right_soon_after_it():
     def end(t):
         options = {"length": 168.0, "breaks": [24.0], "jumps": [(t, 1.0)]}
         problem = jf.LinearProblem(0.7, 1.0, lambda x: 2.0 * (x > 24), jf.initial(0.0), **options)
@@ -295,8 +303,11 @@ def test_in_float32_a_dose_on_a_break_has_its_slope_soon_after_it():
         return solution(24.125), solution.status
 
     with jax.enable_x64(False):
-        slope, status = slope_and_status(end, 24.0)
-    assert (slope, status) == (pytest.approx(dose_slope(0.7, 0.125), rel=1e-3), jf.Status.OK)
+        derivative, status = derivative_and_status(end, 24.0)
+    assert (derivative, status) == (
+        pytest.approx(dose_derivative(0.7, 0.125), rel=1e-3),
+        jf.Status.OK,
+    )
 
 
 @pytest.mark.slow
@@ -305,9 +316,9 @@ def test_an_event_that_a_lag_which_turns_back_carries_forward_is_reported():
         kick = jf.Event(lambda x, y: y - level, reset=lambda x, y: y + 1, max_count=1)
         options = {"length": 3.0, "delays": [lambda x: 0.5 + jnp.sin(3 * x) ** 2], "events": [kick]}
         problem = jf.NonlinearProblem(
-            0.7, lambda x, y, past: 1 + past / 4, jf.initial(0.0), **options
+            0.7, lambda x, y, delayed: 1 + delayed / 4, jf.initial(0.0), **options
         )
         solution = jf.solve(problem)
         return solution(3.0), solution.status
 
-    assert slope_and_status(end, 0.5)[1] == jf.Status.INACCURATE
+    assert derivative_and_status(end, 0.5)[1] == jf.Status.INACCURATE

@@ -17,12 +17,12 @@ def neuron(order, current, max_count=100):
 
 
 @pytest.mark.slow
-def test_each_neuron_of_a_batch_has_its_own_spikes_and_their_slopes():
+def test_each_neuron_of_a_batch_has_its_own_spikes_and_their_derivatives():
     def third(p):
         solution = neuron(*p)
         return solution.event_times[0][2], solution
 
-    slopes, batch = jax.jit(jax.vmap(jax.grad(third, has_aux=True)))(
+    derivatives, batch = jax.jit(jax.vmap(jax.grad(third, has_aux=True)))(
         np.array([[0.8, 2], [1, 3], [0.8, 0.5], [1, 30]])
     )
     times = np.asarray(batch.event_times[0])
@@ -31,8 +31,8 @@ def test_each_neuron_of_a_batch_has_its_own_spikes_and_their_slopes():
     exact = [0.643440598968, 1.500851565678, 2.476538491655, 9.771678420933]
     np.testing.assert_allclose(times[0, [0, 1, 2, 8]], exact, atol=1e-10, rtol=0)
     np.testing.assert_allclose(times[1, :24], np.log(1.5) * np.arange(1, 25), atol=1e-10, rtol=0)
-    np.testing.assert_allclose(slopes[0], [-3.11680005, -2.44159410], atol=1e-8, rtol=0)
-    np.testing.assert_array_equal(slopes[2:], 0)
+    np.testing.assert_allclose(derivatives[0], [-3.11680005, -2.44159410], atol=1e-8, rtol=0)
+    np.testing.assert_array_equal(derivatives[2:], 0)
     assert batch(10.0)[0] == pytest.approx(0.342496751166, abs=1e-10)
     assert batch(times[0, 1])[0] == pytest.approx(0, abs=1e-9)
     assert batch.integral(times[1, 0] * 2)[1] == pytest.approx(2 * (3 * np.log(1.5) - 1), abs=1e-9)
@@ -45,7 +45,7 @@ def test_one_event_too_many_says_where_and_names_max_count():
 
 
 @pytest.mark.slow
-def test_a_stop_ends_the_solution_and_has_a_slope():
+def test_a_stop_ends_the_solution_at_a_differentiable_time():
     def end(order):
         low = jf.Event(lambda x, y: y - 0.1, stop=True)
         solution = jf.solve(
@@ -53,8 +53,8 @@ def test_a_stop_ends_the_solution_and_has_a_slope():
         )
         return solution.end, solution(solution.end * np.array([1, 1.001]))
 
-    (found, values), slope = jax.jit(jax.value_and_grad(end, has_aux=True))(0.6)
-    assert (found, slope) == pytest.approx((13.47972892978, -95.584785), rel=1e-8)
+    (found, values), derivative = jax.jit(jax.value_and_grad(end, has_aux=True))(0.6)
+    assert (found, derivative) == pytest.approx((13.47972892978, -95.584785), rel=1e-8)
     assert found == pytest.approx(13.47972892978, abs=1e-9)
     np.testing.assert_allclose(values, [0.1, np.nan])
 
@@ -83,7 +83,7 @@ def test_a_switch_that_an_event_marks_counts_in_the_derivative():
 @pytest.mark.parametrize(
     "fn", [lambda c: switched(c, ()), lambda at: stepped(at, 1.0)], ids=["y", "x"]
 )
-def test_one_that_nothing_marks_is_reported_with_the_cure(fn):
+def test_a_moving_switch_that_nothing_marks_is_reported_with_the_cure(fn):
     with pytest.warns(jf.AccuracyWarning, match="jump that moves.*breaks.*Event"):
         assert np.isnan(jax.jvp(fn, (0.8,), (1.0,))[1])
 
@@ -102,8 +102,8 @@ def test_a_moving_jump_in_a_two_point_problem_is_reported_too():
         )
         return solution(0.5), solution.status
 
-    _, slope, status = jax.jit(lambda at: jax.jvp(middle, (at,), (1.0,), has_aux=True))(0.3)
-    assert np.isnan(slope)
+    _, derivative, status = jax.jit(lambda at: jax.jvp(middle, (at,), (1.0,), has_aux=True))(0.3)
+    assert np.isnan(derivative)
     assert status == jf.Status.INACCURATE
 
 
@@ -132,7 +132,7 @@ def test_a_function_that_turns_faster_than_y_is_followed():
     )
 
 
-def test_a_ball_bounces_until_its_bounces_pile_up():
+def test_a_ball_bounces_until_zeno_behaviour_stops_the_solve():
     def ball(length):
         bounce = jf.Event(lambda x, y: y[0], reset=lambda x, y: y * np.array([1, -0.5]))
         problem = jf.NonlinearProblem(
@@ -146,7 +146,7 @@ def test_a_ball_bounces_until_its_bounces_pile_up():
 
 
 @pytest.mark.slow
-def test_a_dose_that_crosses_the_threshold_fires_at_once_and_a_reset_echoes_through_a_lag():
+def test_a_dose_that_crosses_the_threshold_fires_at_once_and_a_lag_propagates_the_reset():
     """v is reset at the dose and once more. w, of order 0.6, is driven by v half a unit ago."""
 
     def w_at_end(p):
@@ -155,7 +155,7 @@ def test_a_dose_that_crosses_the_threshold_fires_at_once_and_a_reset_echoes_thro
         )
         options = {"jumps": [(p[0], [2.0, 0])], "delays": [0.5], "events": [spike], "length": 2.4}
         problem = jf.NonlinearProblem(
-            [1, 0.6], lambda x, y, past: [1.0, past[0]], jf.initial([0, 0]), **options
+            [1, 0.6], lambda x, y, delayed: [1.0, delayed[0]], jf.initial([0, 0]), **options
         )
         solution = jf.solve(problem)
         return solution(2.4)[1], solution.event_times[0][:3]
@@ -166,10 +166,10 @@ def test_a_dose_that_crosses_the_threshold_fires_at_once_and_a_reset_echoes_thro
         return oracles.power_derivative(1, -0.6, 1.9) - drops
 
     point = np.array([0.3, 1.15])
-    (value, times), slope = jax.jit(jax.value_and_grad(w_at_end, has_aux=True))(point)
+    (value, times), derivative = jax.jit(jax.value_and_grad(w_at_end, has_aux=True))(point)
     np.testing.assert_allclose(times, [0.3, 1.45, np.nan], atol=1e-11)
     assert value == pytest.approx(float(exact(point)), abs=1e-10)
-    np.testing.assert_allclose(slope, jax.grad(exact)(point), atol=1e-8)
+    np.testing.assert_allclose(derivative, jax.grad(exact)(point), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -10,14 +10,14 @@ from experiments.support import cases
 @pytest.mark.slow
 def test_the_estimate_is_honest_on_random_problems():
     result = honesty.run(jf.Graded(), 200)
-    ok, rung = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
+    ok, warned = (result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE))
     assert ok.sum() > 50
-    assert (ok | rung).all()
+    assert (ok | warned).all()
     assert result["error"][ok].max() < 10 * honesty.TOL
-    assert np.mean(rung & (result["error"] < 1e-10)) < 0.05
+    assert np.mean(warned & (result["error"] < 1e-10)) < 0.05
 
 
-def test_a_layer_inside_the_first_node_rings_the_alarm():
+def test_a_layer_inside_the_first_node_warns():
     with pytest.warns(jf.AccuracyWarning, match="adapt") as caught:
         solution = jf.solve(cases.relaxation(0.4, 1e14).problem, jf.Graded())
     assert solution.status == jf.Status.INACCURATE
@@ -25,7 +25,7 @@ def test_a_layer_inside_the_first_node_rings_the_alarm():
     assert caught[0].filename == __file__
 
 
-def test_the_estimate_sees_a_stiff_cell_misread_by_a_condition():
+def test_the_estimate_includes_the_error_of_a_boundary_functional_on_a_stiff_cell():
     order, rate, amplitude = 0.72, 2e4, 1e-5
 
     def exact(x):
@@ -39,13 +39,13 @@ def test_the_estimate_sees_a_stiff_cell_misread_by_a_condition():
 
 
 @pytest.mark.parametrize(("start", "end"), [(0, 0.3), (0, 0.9999), (0, 1e-4), (0.5, 0.503)])
-def test_an_unlisted_step_or_pulse_rings_the_alarm(start, end):
+def test_an_unlisted_step_or_pulse_warns(start, end):
     problem = jf.LinearProblem(0.6, 1, lambda x: 1.0 * (x > start) * (x < end), jf.initial(1))
     with pytest.warns(jf.AccuracyWarning, match="breaks"):
         assert jf.solve(problem, jf.Graded()).status == jf.Status.INACCURATE
 
 
-def test_on_inaccurate_nan_blanks_only_the_members_that_ring():
+def test_on_inaccurate_nan_blanks_only_the_inaccurate_members():
     method = jf.Graded(on_inaccurate="nan")
     batch = jax.vmap(lambda rate: jf.solve(cases.relaxation(0.5, rate).problem, method))(
         np.array([1, 1e4])

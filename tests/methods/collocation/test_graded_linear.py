@@ -47,13 +47,13 @@ def test_one_cell_of_24_nodes_gives_eight_digits(order):
 @pytest.mark.slow
 def test_the_gradient_in_the_order_has_ten_digits_across_1():
     orders = np.array([0.2, 0.5, 0.999, 1, 1.001, 2])
-    slope = jax.grad(lambda order: jf.solve(cases.relaxation(order, 2).problem)(1.0))
+    derivative = jax.grad(lambda order: jf.solve(cases.relaxation(order, 2).problem)(1.0))
     with mp.workdps(40):
         ends = [
             [oracles.mittag_leffler(-2, mp.mpf(a) + h) for h in (1e-12, -1e-12)] for a in orders
         ]
         exact = [float((up - down) / 2e-12) for up, down in ends]
-    np.testing.assert_allclose(jax.jit(jax.vmap(slope))(orders), exact, atol=1e-10, rtol=0)
+    np.testing.assert_allclose(jax.jit(jax.vmap(derivative))(orders), exact, atol=1e-10, rtol=0)
 
 
 @pytest.mark.parametrize("x_unit", [1e-9, 1e9])
@@ -63,7 +63,7 @@ def test_units_change_no_digit(x_unit, y_unit):
     assert jf.solve(problem)(x_unit) / y_unit == pytest.approx(0.427583576155807, rel=1e-13)
 
 
-def test_the_slope_at_the_right_end_may_carry_weight_below_order_1():
+def test_a_condition_may_hold_the_derivative_at_the_right_end_below_order_1():
     def g(x):
         return oracles.power_derivative(2, 0.6, x) + x**2
 

@@ -119,10 +119,10 @@ def test_a_member_that_blows_up_stays_apart():
         solutions = jax.vmap(blow_up)(starts)
         return jnp.nansum(solutions(2.0)), solutions
 
-    slopes, solutions = jax.jit(jax.grad(total, has_aux=True))(np.array([0.25, 1.0]))
+    gradient, solutions = jax.jit(jax.grad(total, has_aux=True))(np.array([0.25, 1.0]))
     assert solutions.status.tolist() == [jf.Status.OK, jf.Status.NOT_CONVERGED]
     np.testing.assert_allclose(solutions(2.0), [0.5, np.nan])
-    np.testing.assert_allclose(slopes, [4, 0])
+    np.testing.assert_allclose(gradient, [4, 0])
     np.testing.assert_allclose(solutions.failed_at, [np.nan, 1], atol=1e-3)
 
 

@@ -84,7 +84,7 @@ def test_a_decay_reaches_a_tiny_level_on_time():
         assert solution.event_times[0][0] == pytest.approx(np.log(5 / level), rel=1e-6)
 
 
-def test_a_level_at_which_y_settles_is_in_doubt_but_a_decay_to_0_is_not():
+def test_a_level_at_which_y_settles_is_undecided_but_a_decay_to_0_is_not():
     settling = solved("level", 0.0, 1.0, start=5.0, rate=1.0, length=100.0)
     assert (settling.status, settling._cause) == (jf.Status.INACCURATE, Cause.UNDECIDED)
     assert decay_to(0.0).ok
@@ -125,9 +125,9 @@ def test_resets_that_are_chaotic_hold_only_until_reliable_until():
     for _ in range(99):
         levels.append(3.9 * levels[-1] * (1 - levels[-1]))
     times = np.cumsum(np.array(levels) + 0.5).astype(float)
-    is_promised = times < solution.reliable_until
-    assert 10 < is_promised.sum() < 40
-    np.testing.assert_allclose(solution.event_times[0][is_promised], times[is_promised], rtol=1e-6)
+    is_reliable = times < solution.reliable_until
+    assert 10 < is_reliable.sum() < 40
+    np.testing.assert_allclose(solution.event_times[0][is_reliable], times[is_reliable], rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -149,7 +149,7 @@ def test_an_exponential_neuron_spikes_on_time_with_no_warning():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["narrow", "flat", "steep", "chaotic"])
-def test_random_hard_events_have_their_times_values_and_slopes(kind):
+def test_random_hard_events_have_their_times_values_and_derivatives(kind):
     result = honesty.STUDIES[kind](24)
     is_ok = result["status"] == jf.Status.OK
     assert is_ok[result["is_well_posed"]].all()
@@ -161,7 +161,7 @@ def test_random_hard_events_have_their_times_values_and_slopes(kind):
 def test_a_switch_that_feeds_back_on_y_at_any_order_and_rate():
     """It turns on at x = 0.5·order, and y then relaxes from 0.5 to 1.2."""
 
-    def missed(order, rate):
+    def error(order, rate):
         def when(x, y):
             return x - order / 2 + (y - 0.5) / 2
 
@@ -173,10 +173,10 @@ def test_a_switch_that_feeds_back_on_y_at_any_order_and_rate():
         decay = jf.mittag_leffler(-rate * (1 - order / 2) ** order, order)
         return solution(1.0) - (1.2 - 0.7 * decay), solution.ok
 
-    slope = jax.jit(jax.jacfwd(missed, has_aux=True))
+    derivative = jax.jit(jax.jacfwd(error, has_aux=True))
     for order in (0.12, 0.3, 0.6, 1.0, 1.4, 1.8):
         for rate in (0.1, 30.0, 2e4):
-            assert slope(order, rate) == (pytest.approx(0, abs=1e-7), True)
+            assert derivative(order, rate) == (pytest.approx(0, abs=1e-7), True)
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_the_named_forms_as_components_of_one_system():
 
 
 @pytest.mark.slow
-def test_a_bounded_symbol_jumps_at_the_start_and_at_a_dose_and_has_slopes():
+def test_a_bounded_symbol_jumps_at_the_start_and_at_a_dose_and_has_derivatives():
     def at_end(p):
         solution = relax(Operator.atangana_baleanu(p[0]), jumps=[(p[1], 1.0)])
         return solution(3.0), (solution(1e-40), solution.integral(3.0), solution.derivative(3.0))
@@ -78,9 +78,9 @@ def test_a_bounded_symbol_jumps_at_the_start_and_at_a_dose_and_has_slopes():
             for x in (3, 3 - p[1])
         )
 
-    slope, found = jax.jit(jax.grad(at_end, has_aux=True))(np.array([0.7, 1.0]))
+    derivative, found = jax.jit(jax.grad(at_end, has_aux=True))(np.array([0.7, 1.0]))
     np.testing.assert_allclose(found, [1 / 1.6, exact([0.7, 1], -1), exact([0.7, 1], 1)], atol=1e-9)
-    np.testing.assert_allclose(slope, oracles.differences(exact, [0.7, 1.0]), atol=1e-8)
+    np.testing.assert_allclose(derivative, oracles.differences(exact, [0.7, 1.0]), atol=1e-8)
 
 
 @pytest.mark.parametrize(("order", "rate"), [(0.15, 10.0), (0.5, 1e4), (1.0, 1e8), (1.7, 300.0)])
@@ -90,7 +90,7 @@ def test_a_power_is_caputos_derivative_when_stiff_too(order, rate):
     np.testing.assert_allclose(found, oracles.relaxation(x, order, rate), atol=1e-9, rtol=0)
 
 
-def test_and_on_the_brusselator_in_float32():
+def test_a_power_is_caputos_derivative_on_the_brusselator_in_float32():
     with jax.enable_x64(False):
         plain = cases.brusselator(0.8)
         problem = jf.NonlinearProblem(
@@ -100,16 +100,16 @@ def test_and_on_the_brusselator_in_float32():
 
 
 @pytest.mark.slow
-def test_the_slope_in_the_order_of_a_symbol_that_overflows_in_float32():
+def test_the_derivative_in_the_order_of_a_symbol_that_overflows_in_float32():
     def end(order):
         power = Operator(lambda s: s**order)
         return jf.solve(jf.LinearProblem(power, 1.0, 0.0, jf.initial(1.0, 0.0)))(0.9)
 
     with jax.enable_x64(False):
-        slope = jax.jit(jax.grad(end))
+        derivative = jax.jit(jax.grad(end))
         for order in (1.2, 1.4, 1.9):
             below, above = (oracles.relaxation(0.9, order + h, 1)[0] for h in (-1e-4, 1e-4))
-            np.testing.assert_allclose(slope(order), (above - below) / 2e-4, atol=1e-5)
+            np.testing.assert_allclose(derivative(order), (above - below) / 2e-4, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -187,7 +187,7 @@ def test_the_first_jump_under_a_bounded_symbol_continues_from_order_one(form):
 
 
 @pytest.mark.slow
-def test_that_jump_passes_over_no_root_of_an_rhs_that_waves_or_saturates():
+def test_the_first_jump_skips_no_root_of_an_rhs_that_oscillates_or_saturates():
     def rhs(y, wave, pull, xp):
         return wave * xp.sin(y) - pull * xp.tanh(10 * y)
 
@@ -199,7 +199,7 @@ def test_that_jump_passes_over_no_root_of_an_rhs_that_waves_or_saturates():
         )
         return jf.solve(problem)(1e-100)
 
-    def missed(y, order, first, *strengths):
+    def residual(y, order, first, *strengths):
         return first + (1 - order) * rhs(y, *strengths, np) - y
 
     firsts = [*np.arange(0.25, 3.1, 0.25), 2 * np.pi + 1e-6]
@@ -207,5 +207,5 @@ def test_that_jump_passes_over_no_root_of_an_rhs_that_waves_or_saturates():
     for order, first, strengths in itertools.product([0.1, 0.3, 0.4, 0.75], firsts, pairs):
         # The root lies between the start and the equilibrium that rhs points to.
         rest = np.pi * np.ceil(first / np.pi) if strengths[0] else 0.0
-        root = brentq(missed, first, rest, (order, first, *strengths))
+        root = brentq(residual, first, rest, (order, first, *strengths))
         assert jumped(order, float(first), *strengths) == pytest.approx(root, abs=1e-8)

@@ -31,7 +31,7 @@ def test_an_unbounded_y_is_right_away_from_its_pole(order, strength, at):
     np.testing.assert_allclose(values, exact(order, strength, x, at), rtol=1e-8)
 
 
-def test_the_reference_value():
+def test_forcing_with_a_pole_gives_the_reference_value():
     assert forced(0.5, 0.6)(10.0) == pytest.approx(1.296345, abs=1e-6)
 
 
@@ -44,7 +44,7 @@ def test_a_pole_that_floats_cannot_resolve_is_reported(order, strength, at):
 
 
 @pytest.mark.slow
-def test_under_a_terminal_condition_it_is_right_or_reported():
+def test_a_pole_under_a_terminal_condition_is_solved_or_reported():
     terminal = jax.jit(lambda a, end: forced(a, 0.6, conditions=jf.Condition(end, right=(1,))))
     mild, strong = (terminal(a, exact(a, 0.6, 50.0)) for a in (0.7, 0.2))
     assert mild.ok

@@ -91,16 +91,16 @@ def test_doses_linear_and_nonlinear():
     ids=["long", "shorter than a cell", "proportional"],
 )
 def test_a_lag(order, weights, lag, values):
-    def rhs(x, y, past):
-        return weights[0] * y + weights[1] * past
+    def rhs(x, y, delayed):
+        return weights[0] * y + weights[1] * delayed
 
     problem = jf.NonlinearProblem(order, rhs, jf.initial(1), length=max(values), delays=[lag])
     assert oracles.error(jf.solve(problem)(list(values)), list(values.values())) < 1e-9
 
 
 def test_a_system_with_a_lag():
-    def rhs(x, y, past):
-        (u, v, w), p = y, past[1]
+    def rhs(x, y, delayed):
+        (u, v, w), p = y, delayed[1]
         return [0.05 * (1 - u / 8) * u, 0.4 * w * v**0.6 * u**0.4 - 0.2 * p, 0.06 * w + 0.01 * p]
 
     start = jf.initial([4.0152, 0.1383, 1.7788])

@@ -35,13 +35,13 @@ def test_a_node_of_a_wave_costs_no_cells_in_float32(order):
         assert solution.cells <= without_node.cells + 4
 
 
-def test_nor_does_it_ring_the_alarm_in_a_long_field():
+def test_a_node_of_a_wave_causes_no_warning_in_a_long_field():
     solution, exact = heat(999, 1e6, bandwidth=1)
     assert solution(1.0)[0] == pytest.approx(exact, rel=1e-9)
 
 
 @pytest.mark.parametrize("method", [None, jf.Graded(nodes=40)], ids=["default", "graded"])
-def test_nor_between_two_conditions(method):
+def test_entries_that_cancel_cost_no_cells_in_a_two_point_problem(method):
     shape = np.sin(np.pi / 4 * np.arange(1, 8))
     problem = jf.NonlinearProblem(
         2.0, lambda x, u: -second_difference(u), jf.dirichlet(0 * shape, shape)

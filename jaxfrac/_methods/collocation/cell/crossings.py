@@ -31,7 +31,7 @@ _INTERVALS = 32  # of one window
 # Samples over the whole interval, at the least. It is above 512, so that any window of g that is
 # wider than length/512 holds one, and is not round, so that no round frequency is aliased.
 _MIN_SAMPLES = 523.7
-_STRAY_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
+_DEVIATION_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
 _WINDOW_GROWTH = 8
 _MAX_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
 _BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
@@ -173,13 +173,15 @@ def _search_window(path: Path, search: _Search) -> _Search:
 
     # Each tangent, over one interval, against the chord of that interval.
     nodes, cell = path.step.kernel.nodes, path.step.cell
-    y_slopes = nodes.lagrange(t) @ ((path.y - path.y[:, -1:]) @ nodes.euler().T / nodes.t).T
-    tangents = jnp.einsum("pen,pn->pe", samples.gradients, y_slopes)
+    dy_dt = nodes.lagrange(t) @ ((path.y - path.y[:, -1:]) @ nodes.euler().T / nodes.t).T
+    tangents = jnp.einsum("pen,pn->pe", samples.gradients, dy_dt)
     tangents += samples.in_x * (path.q * cell.width * t ** (path.q - 1))[:, None]
     chords = jnp.diff(values, axis=0)
-    strays = largest(spacing * jnp.stack([tangents[1:], tangents[:-1]]) - chords, axis=0)
+    deviations = largest(spacing * jnp.stack([tangents[1:], tangents[:-1]]) - chords, axis=0)
     nearest = jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
-    may_hide = (nearest < _STRAY_FACTOR * strays) & (strays > bands[1:]) & (spacing > eps)
+    may_hide = (
+        (nearest < _DEVIATION_FACTOR * deviations) & (deviations > bands[1:]) & (spacing > eps)
+    )
     may_hide = jnp.append(False, may_hide.any(axis=1))  # in the interval before each sample
     arrives = (search.crosses & (search.sides.signs * values <= samples.margins)).any(axis=1)
     stops = jnp.where(is_locating, arrives.at[-1].set(True), may_hide | crosses.any(axis=1))

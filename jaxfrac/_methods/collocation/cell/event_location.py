@@ -29,9 +29,11 @@ def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
     """dy/dx. At order 1 that is z, which has more digits than the slope of a polynomial."""
     cell, kernel = step.cell, step.kernel
     q = jnp.where(cell.is_mapped, kernel.q, 1.0)
-    slope = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
-    slope = jnp.where(is_narrowest(step.equation, cell), 0.0, slope)
-    return slope if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], slope)
+    derivative = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
+    derivative = jnp.where(is_narrowest(step.equation, cell), 0.0, derivative)
+    return (
+        derivative if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], derivative)
+    )
 
 
 class EventLocation(NamedTuple):
@@ -79,13 +81,13 @@ def locate_event(
     is_transversal = (speeds > 0) & (clearance > 4 * earlier.bands) | keeps_speed
     approaches = (is_transversal | targeted) & (path.directions * signs <= 0)
     gaps = jnp.where(approaches, (distances - margins) / nonzero(speeds), jnp.inf)
-    first, least = jnp.argmin(gaps), min_width(equation, cell.start)
+    first, narrowest = jnp.argmin(gaps), min_width(equation, cell.start)
     is_near = approaches & (jnp.abs(distances) <= end.bands + margins + speeds * shortest_segment())
     # A function of x alone lands on the very float, unless its own rounding keeps it from there.
     has_landed = jnp.abs(distances - margins) <= 0.9 * margins + end.x_rounding * 2.0**cuts / 32
     fires = (has_landed & approaches)[first] | is_fixed & is_near.any()
 
-    has_crossing, inside = crossing.crosses.any(), jnp.maximum(path.offset(crossing.t), least)
+    has_crossing, inside = crossing.crosses.any(), jnp.maximum(path.offset(crossing.t), narrowest)
     is_sudden = (has_crossing | targeted.any() & ~fires) & (is_narrowest(equation, cell) | is_thin)
     # A root that all but coincides with a break is put on it.
     fires &= ~has_crossing | is_fixed & (cell.width - inside < shortest_segment())

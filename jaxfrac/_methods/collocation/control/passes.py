@@ -14,7 +14,7 @@ from .controller import Solve
 _FIRST_SHARE = 0.3  # of the aim, for each cell: with more, most runs would need a second pass
 _TIGHTER_SHARE = 0.2  # of the aim, for the whole: a miss that small is seldom repeated
 _MAX_TIGHTENING = 1e-4  # at once, since a wild estimate says little of the next
-_LOOSEST = 1e-2  # Past this the gauge of a cell cannot be trusted.
+_MAX_TOL = 1e-2  # Past this the gauge of a cell cannot be trusted.
 _LOOSENING = 1e3  # About half the cells then do.
 _MAX_PASSES = 7
 
@@ -22,16 +22,16 @@ _MAX_PASSES = 7
 class _Passes(NamedTuple):
     result: Result
     tol: Scalar  # for each cell, in the next pass
-    fitting: Scalar  # the last one that fitted the room, or 0
+    solved_tol: Scalar  # the last one that fitted the room, or 0
     lacks_capacity: Flag
-    done: Index
+    passes: Index
     is_running: Flag
 
 
 def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
     """Tighten while the estimate is above the aim, and loosen if the room runs out."""
-    target = jnp.minimum(tolerances.tol, _LOOSEST)
-    tightest = 8 * jnp.finfo(blank.mesh.end.dtype).eps
+    target = jnp.minimum(tolerances.tol, _MAX_TOL)
+    min_tol = 8 * jnp.finfo(blank.mesh.end.dtype).eps
 
     def run(state: _Passes) -> _Passes:
         result = solve(state.tol, state.result)
@@ -40,25 +40,27 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_activ
         is_rounding = report.rounding >= jnp.maximum(report.truncation, target)
         can_improve = ~is_rounding | (report.rounding > LOST)
         # Near the level of rounding, the gauge of truncation reads noise too.
-        has_stalled = (state.fitting > 0) & (report.error > state.result.report.error / 2)
+        has_stalled = (state.solved_tol > 0) & (report.error > state.result.report.error / 2)
         has_stalled &= report.truncation < 3 * report.rounding
         tightens = report.is_solved & (report.error > target) & can_improve & ~has_stalled
-        tightens &= (state.tol > 2 * tightest) & ~state.lacks_capacity
+        tightens &= (state.tol > 2 * min_tol) & ~state.lacks_capacity
         tighter = state.tol * jnp.maximum(_TIGHTER_SHARE * target / report.error, _MAX_TIGHTENING)
         # A tighter pass that fails, for whatever reason, gives way to the one before.
-        goes_back = ~report.is_solved & (state.fitting > 0) & (~is_full | tolerances.may_loosen)
-        loosens = is_full & tolerances.may_loosen & (state.tol < _LOOSEST)
-        looser = jnp.where(goes_back, state.fitting, jnp.minimum(_LOOSENING * state.tol, _LOOSEST))
+        goes_back = ~report.is_solved & (state.solved_tol > 0) & (~is_full | tolerances.may_loosen)
+        loosens = is_full & tolerances.may_loosen & (state.tol < _MAX_TOL)
+        looser = jnp.where(
+            goes_back, state.solved_tol, jnp.minimum(_LOOSENING * state.tol, _MAX_TOL)
+        )
         return _Passes(
             result,
-            tol=jnp.where(tightens, jnp.maximum(tighter, tightest), looser),
-            fitting=jnp.where(report.is_solved, state.tol, 0.0),
+            tol=jnp.where(tightens, jnp.maximum(tighter, min_tol), looser),
+            solved_tol=jnp.where(report.is_solved, state.tol, 0.0),
             lacks_capacity=state.lacks_capacity | ~report.is_solved & (is_full | goes_back),
-            done=state.done + 1,
-            is_running=tightens & (state.done + 2 < _MAX_PASSES) | goes_back | loosens,
+            passes=state.passes + 1,
+            is_running=tightens & (state.passes + 2 < _MAX_PASSES) | goes_back | loosens,
         )
 
-    tol = jnp.maximum(_FIRST_SHARE * target, tightest)
+    tol = jnp.maximum(_FIRST_SHARE * target, min_tol)
     first = _Passes(blank, tol, 0 * tol, jnp.zeros((), bool), jnp.int32(0), is_active)
     end = while_loop(lambda state: state.is_running, run, first)
     return end.result._replace(report=end.result.report._replace(lacks_capacity=end.lacks_capacity))

@@ -20,12 +20,12 @@ from ..mesh import Cell, Mesh, is_narrowest, min_width, thin_width
 from .controller import EASY, Decision, ErrorTest, Following, MarchContext, Proposal
 from .passes import meet_tolerance
 
-_TARGET = 0.25  # of the error that is allowed: nearer to 1, too many tries fail
+_TARGET_RATIO = 0.25  # of the error that is allowed: nearer to 1, too many tries fail
 _MAX_GROWTH = 4.0  # the ratio of the layers that resolve a singular point
 _MAX_MAPPED_GROWTH = 16.0
 _UNSOLVED_SHRINKING = 0.3  # with no error to go by
 _MIN_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than this.
-_STRETCHING = 1.05  # to reach a break, rather than leave a sliver before it
+_MAX_EXTENSION = 1.05  # to reach a break, rather than leave a sliver before it
 _JUMP_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
 
 _ATTEMPTS_PER_CELL, _SPARE_CELLS = (
@@ -37,7 +37,7 @@ _PACE_CELLS = 128  # more than it takes to cross any one jump
 _MAX_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
 
 
-class Search(NamedTuple):
+class WidthSearch(NamedTuple):
     """Where the next cell starts, and what is known of its width."""
 
     start: Scalar
@@ -52,16 +52,16 @@ class Search(NamedTuple):
     singular_at: Scalar  # the start of the last mapped cell, if edges move
 
 
-class Progress(NamedTuple):
+class MarchProgress(NamedTuple):
     """What tells that a march will not end."""
 
     attempts: Index
     narrowest: Index  # cells in a row
     rough: Index  # cells since the last look at the pace
-    looked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
+    checked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
 
 
-State = tuple[Search, Progress]
+State = tuple[WidthSearch, MarchProgress]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +77,8 @@ class Predictive:
 
     def begin(self, mesh: Mesh) -> State:
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
-        search = Search(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one, zero)
-        return search, Progress(none, none, none, zero)
+        search = WidthSearch(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one, zero)
+        return search, MarchProgress(none, none, none, zero)
 
     def propose(self, state: State, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
@@ -97,57 +97,59 @@ class Predictive:
         return store(cells, slot, cell)
 
 
-def next_proposal(search: Search, equation: Equation, limit: Scalar) -> Proposal:
+def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Proposal:
     """It leaves no sliver before the `limit`."""
     start = search.start
-    least = min_width(equation, start)
+    narrowest_width = min_width(equation, start)
     # Near the start, the memory's rates hold only a little way ahead.
     is_early = (start > 0) & (start < lumping_error())
     width = jnp.where(is_early, jnp.minimum(search.width, _MAX_GROWTH * start), search.width)
-    width = jnp.maximum(width, least)
+    width = jnp.maximum(width, narrowest_width)
     remaining = limit - start
     is_fresh = search.failed == jnp.inf
-    reaches = jnp.where(is_fresh, _STRETCHING * width, width) + least > remaining
+    reaches = jnp.where(is_fresh, _MAX_EXTENSION * width, width) + narrowest_width > remaining
     width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
     end = jnp.where(reaches, limit, start + width)
     return Proposal(Cell(start, end - start, search.is_mapped, search.segment), end)
 
 
 def _next_search(
-    search: Search, context: MarchContext, proposal: Proposal, test: ErrorTest
-) -> tuple[Flag, Search]:
+    search: WidthSearch, context: MarchContext, proposal: Proposal, test: ErrorTest
+) -> tuple[Flag, WidthSearch]:
     """Whether to keep the cell, and what to try next."""
     (cell, end), equation, width = proposal, context.equation, proposal.cell.width
-    least = jnp.maximum(min_width(equation, cell.start), equation.resolution(end))
+    narrowest_width = jnp.maximum(min_width(equation, cell.start), equation.resolution(end))
     passes = test.is_solved & ((test.ratio <= 1) | is_narrowest(equation, cell))
     is_inaccurate = ~passes & (test.is_solved | (search.passed > 0))
     failed = jnp.where(is_inaccurate, width, jnp.where(passes, search.failed, jnp.inf))
     # From another guess, a width that has passed by a hair may fail.
     passed = jnp.where(passes, width, jnp.where(search.passed < width, search.passed, 0.0))
-    has_gap = (failed < jnp.inf) & (failed - passed > 2 * least)
+    has_gap = (failed < jnp.inf) & (failed - passed > 2 * narrowest_width)
     bisects = has_gap & jnp.where(passes, test.is_easy & search.was_troubled, passed > 0)
     accepts = passes & ~bisects
 
     # The error goes as a power of the width: about nodes·2/3 in t, and q times less in x.
-    ideal = (_TARGET / jnp.maximum(test.ratio, EASY / 10)) ** (1.5 / context.kernel.nodes.count)
+    ideal = (_TARGET_RATIO / jnp.maximum(test.ratio, EASY / 10)) ** (
+        1.5 / context.kernel.nodes.count
+    )
     factor = jnp.clip(ideal, 1 / _MAX_GROWTH, _MAX_GROWTH)
-    stretch = jnp.where(cell.is_mapped, 0.8 * context.kernel.q, 1.0)
+    power = jnp.where(cell.is_mapped, 0.8 * context.kernel.q, 1.0)
     base = jnp.where(test.is_solved, factor, _UNSOLVED_SHRINKING)
-    resized = width * base ** jnp.where(test.is_solved, stretch, stretch / 2 + 0.5)
+    resized = width * base ** jnp.where(test.is_solved, power, power / 2 + 0.5)
     between = jnp.sqrt(passed) * jnp.sqrt(failed)
     retry = jnp.where(bisects, between, jnp.where(passed > 0, passed, resized))
-    again = search._replace(width=retry, passed=passed, failed=failed)
+    retrying = search._replace(width=retry, passed=passed, failed=failed)
 
     trend = jnp.where(search.last_ideal > 0, width * ideal / search.last_ideal, 1.0)
     growth = factor * jnp.clip(trend, _MIN_TREND, _MAX_GROWTH)
     growth = jnp.where(cell.is_mapped, 2.0, jnp.clip(growth, _UNSOLVED_SHRINKING, _MAX_GROWTH))
     at_break = end == context.mesh.breaks[search.segment + 1]
-    at_jump = failed - width < jnp.maximum(_JUMP_GAP * width, 2.5 * least)
+    at_jump = failed - width < jnp.maximum(_JUMP_GAP * width, 2.5 * narrowest_width)
     restarts = at_break | at_jump
     mapped = jnp.minimum(resized, _MAX_MAPPED_GROWTH * width)
     mapped = jnp.where(at_break & (factor >= 1), jnp.maximum(mapped, search.mapped_width), mapped)
     mapped = jnp.where(cell.is_mapped & (cell.start > 0), mapped, search.mapped_width)
-    onward = Search(
+    advancing = WidthSearch(
         start=end,
         segment=search.segment + at_break,
         is_mapped=restarts,
@@ -159,23 +161,23 @@ def _next_search(
         mapped_width=mapped,
         singular_at=search.singular_at,
     )
-    search_after = where(accepts, graded_after(onward, context), again)
+    search_after = where(accepts, graded_after(advancing, context), retrying)
     if test.must_be_thin is None:
         return accepts, search_after
     # A width that has failed is a cliff, so a mapped cell follows the thin one.
-    thin, waits = thin_width(equation), needs_thin_cell(search, context, test)
-    asked = search._replace(width=thin, passed=0 * thin, failed=thin)
-    return accepts & ~waits, where(waits, asked, search_after)
+    thin, needs_thin = thin_width(equation), needs_thin_cell(search, context, test)
+    thin_search = search._replace(width=thin, passed=0 * thin, failed=thin)
+    return accepts & ~needs_thin, where(needs_thin, thin_search, search_after)
 
 
-def needs_thin_cell(search: Search, context: MarchContext, test: ErrorTest) -> Flag:
+def needs_thin_cell(search: WidthSearch, context: MarchContext, test: ErrorTest) -> Flag:
     """Whether the cell that was tried must be thin, and was not."""
     if test.must_be_thin is None:
         return jnp.zeros((), bool)
     return test.must_be_thin & (search.failed != thin_width(context.equation))
 
 
-def graded_after(search: Search, context: MarchContext) -> Search:
+def graded_after(search: WidthSearch, context: MarchContext) -> WidthSearch:
     """A mapped cell stays within a few times its distance from the singular point before it.
 
     When two near points part, y's derivative is singular even where y is too smooth to show it.
@@ -191,8 +193,12 @@ def graded_after(search: Search, context: MarchContext) -> Search:
 
 
 def _next_progress(
-    progress: Progress, context: MarchContext, proposal: Proposal, test: ErrorTest, accepts: Flag
-) -> tuple[Index, Progress]:
+    progress: MarchProgress,
+    context: MarchContext,
+    proposal: Proposal,
+    test: ErrorTest,
+    accepts: Flag,
+) -> tuple[Index, MarchProgress]:
     """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
     mesh, (cell, end) = context.mesh, proposal
     is_narrow = is_narrowest(context.equation, cell)
@@ -200,14 +206,19 @@ def _next_progress(
     is_stuck = ~test.is_solved & is_narrow | (narrowest > _MAX_NARROWEST)
     is_stuck |= progress.attempts > _ATTEMPTS_PER_CELL * (mesh.count + _SPARE_CELLS)
 
-    looks = accepts & ((mesh.count + 1) % _PACE_CELLS == 0)
+    checks_pace = accepts & ((mesh.count + 1) % _PACE_CELLS == 0)
     rough = progress.rough + (accepts & test.is_rough)
-    covered = end - progress.looked_at
-    crawls = covered * max(_MAX_ROUGH_CELLS, mesh.capacity) < (mesh.breaks[-1] - end) * _PACE_CELLS
-    chatters = looks & crawls & (3 * rough > _PACE_CELLS)
+    covered = end - progress.checked_at
+    is_too_slow = (
+        covered * max(_MAX_ROUGH_CELLS, mesh.capacity) < (mesh.breaks[-1] - end) * _PACE_CELLS
+    )
+    chatters = checks_pace & is_too_slow & (3 * rough > _PACE_CELLS)
     failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, test.failure, Cause.NONE))
-    rough, looked_at = jnp.where(looks, 0, rough), jnp.where(looks, end, progress.looked_at)
-    return failure, Progress(progress.attempts + 1, narrowest, rough, looked_at)
+    rough, checked_at = (
+        jnp.where(checks_pace, 0, rough),
+        jnp.where(checks_pace, end, progress.checked_at),
+    )
+    return failure, MarchProgress(progress.attempts + 1, narrowest, rough, checked_at)
 
 
 class Revising(NamedTuple):

@@ -15,7 +15,7 @@ from ...._kernels.shapes import Index, Scalar
 from ...._tracing.implicit import differentiable_if, finite, moving_part
 from ...._tracing.pytrees import take
 from ...posing.equation import Equation
-from ...posing.motion import beside_position, looked_back, switch_shift
+from ...posing.motion import delayed_positions, just_after, switch_shift
 from ..cell.delays import Earlier
 from ..cell.step import LookUp, Step
 from ..error.coincidences import Coincidence
@@ -70,7 +70,7 @@ def _profile(kernel: Kernel) -> Float[Array, " nodes"]:
 def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Scalar) -> Array:
     if not len(numbers):
         return jnp.zeros(0)
-    shift = functools.partial(switch_shift, equation, beside=beside_position(equation, edge))
+    shift = functools.partial(switch_shift, equation, after=just_after(equation, edge))
     return jax.vmap(shift)(numbers) - moving_part(edge)
 
 
@@ -95,9 +95,11 @@ def _of_lags(
     steps = _of_doses(equation, coincidences.doses[sources], cells.start[:, node, None])
     if events is not None:
         steps = jnp.concatenate([events[:, node], steps], axis=1)
-    edges = moving_part(cells.start[:, node] - looked_back(equation, cell.start))
+    edges = moving_part(cells.start[:, node] - delayed_positions(equation, cell.start))
     frozen, start = lax.stop_gradient((equation, cell.start))
-    _, slopes = jax.jvp(functools.partial(looked_back, frozen), (start,), (jnp.ones_like(start),))
+    _, derivatives = jax.jvp(
+        functools.partial(delayed_positions, frozen), (start,), (jnp.ones_like(start),)
+    )
     return (
-        (jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]) * finite(1 / slopes)[:, None]
+        (jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]) * finite(1 / derivatives)[:, None]
     ).ravel()

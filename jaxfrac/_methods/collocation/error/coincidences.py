@@ -98,7 +98,7 @@ class Resets(NamedTuple):
 class Coincidence(NamedTuple):
     """What lies on a cell's first edge."""
 
-    site: Index  # this cell, or the last one to start on a singular edge
+    singular_cell: Index  # this cell, or the last one to start on a singular edge
     is_thin: Flag  # its discontinuities separate, so this cell carries their impulse
     speed: Scalar  # of the edge
     jumps: Float[Array, "causes entries"]  # the A_k
@@ -114,7 +114,7 @@ class Coincidence(NamedTuple):
         doses, switches = dose_count(posed.equation), switch_count(posed.equation)
         steps = (len(posed.events.rules.stops) if posed.events else 0) + doses
         return cls(
-            site=jnp.int32(0),
+            singular_cell=jnp.int32(0),
             is_thin=jnp.zeros((), bool),
             speed=jnp.zeros(()),
             jumps=jnp.zeros((switches + steps + lags * (steps + 1), entries)),

@@ -20,7 +20,7 @@ from ...._tracing.pytrees import take
 from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.equation import Equation, Points
-from ...posing.motion import coincidence_distance, looked_back, switches_at, switches_near
+from ...posing.motion import coincidence_distance, delayed_positions, switches_at, switches_near
 from ...posing.posed import Posed
 from ..mesh import Cell, Mesh, thin_width
 from .caveats import Caveat
@@ -28,11 +28,11 @@ from .coincidences import Coincidence, Motion, Resets, dose_count, switch_count
 from .jumps import min_jump
 from .sensitivity import changed
 
-AtPoint = Float[Array, "terms entries"]
+TermsAtPoint = Float[Array, "terms entries"]
 Jumps = Float[Array, "causes entries"]
 
 
-class _Group(NamedTuple):
+class _Discontinuities(NamedTuple):
     """Discontinuities of one kind, with their speeds under the typical change."""
 
     are_here: Bool[Array, " causes"]
@@ -43,7 +43,7 @@ class _Group(NamedTuple):
     gaps: Float[Array, " causes"] | float = 0.0  # from the edge to where each lag puts its source
 
     @classmethod
-    def empty(cls) -> "_Group":
+    def empty(cls) -> "_Discontinuities":
         return cls(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(0, jnp.int32))
 
     def separates_from(self, speed: Scalar) -> Flag:
@@ -73,13 +73,13 @@ class Edge(NamedTuple):
     resets: Resets
     earlier: Coincidence  # of each of those cells
 
-    def find(self, before: AtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
+    def find(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
         """From the terms just `before` the edge and at the nodes, y's sizes, and the order."""
         cell, resets, index, no = self.cell, self.resets, self.mesh.count, jnp.zeros((), bool)
-        last = self.earlier.site[jnp.maximum(index - 1, 0)]
+        last = self.earlier.singular_cell[jnp.maximum(index - 1, 0)]
         is_apart = cell.start - self.mesh.cells.start[last] > shortest_segment()
         nothing = Coincidence.blank(self.posed)._replace(
-            site=jnp.where(cell.is_mapped & is_apart, index, last),
+            singular_cell=jnp.where(cell.is_mapped & is_apart, index, last),
             speed=jnp.where(resets.leads, resets.speed, 0.0),
         )
         is_carried = self.earlier.lag[last] >= 0
@@ -102,29 +102,31 @@ class Edge(NamedTuple):
     def _bounds(self) -> tuple[Scalar, Scalar]:
         """Of what lies on this edge, and not on the break before or after it."""
         breaks, (start, _, _, segment) = self.mesh.breaks, self.cell
-        reach = coincidence_distance(self.posed.equation)
+        radius = coincidence_distance(self.posed.equation)
         before = segment - (start <= breaks[segment])
         low = jnp.where(before < 0, -jnp.inf, (breaks[before] + start) / 2)
         high = (start + breaks[segment + 1]) / 2
-        return jnp.maximum(start - reach, low), jnp.minimum(start + reach, high)
+        return jnp.maximum(start - radius, low), jnp.minimum(start + radius, high)
 
-    def _doses(self) -> _Group:
+    def _doses(self) -> _Discontinuities:
         if (doses := self.posed.equation.doses) is None:
-            return _Group.empty()
+            return _Discontinuities.empty()
         first, last = jnp.searchsorted(doses.positions, jnp.stack(self._bounds)).astype(jnp.int32)
         numbers = first + np.arange(dose_count(self.posed.equation), dtype=np.int32)
-        return _Group(numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1)
+        return _Discontinuities(
+            numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1
+        )
 
-    def _switches(self) -> _Group:
+    def _switches(self) -> _Discontinuities:
         """One for each distinct speed, in rising order. If none is positive, all are negated."""
         equation = self.posed.equation
         if not (count := switch_count(equation)):
-            return _Group.empty()
-        remaining, slopes, beside = switches_near(equation, self.cell.start, *self._bounds)
-        _, drifts = sparse_jvp(
-            lambda posed: switches_at(posed.equation, beside), self.posed, self.motion.change
+            return _Discontinuities.empty()
+        remaining, derivatives, after = switches_near(equation, self.cell.start, *self._bounds)
+        _, partials = sparse_jvp(
+            lambda posed: switches_at(posed.equation, after), self.posed, self.motion.change
         )
-        speeds = jnp.where(remaining, finite(-drifts / slopes), 0.0)
+        speeds = jnp.where(remaining, finite(-partials / derivatives), 0.0)
         sign, numbers, are_here = jnp.where(speeds.max() > 0, 1.0, -1.0), [], []
         speeds *= sign
         for _ in range(count):
@@ -132,25 +134,25 @@ class Edge(NamedTuple):
             are_here.append(remaining.any())
             remaining &= _differ(speeds, speeds[numbers[-1]])
         chosen = jnp.stack(numbers)
-        return _Group(jnp.stack(are_here), speeds[chosen], chosen, remaining.any(), sign)
+        return _Discontinuities(jnp.stack(are_here), speeds[chosen], chosen, remaining.any(), sign)
 
-    def _lags(self) -> _Group:
+    def _lags(self) -> _Discontinuities:
         """Those that look back on an earlier singular edge."""
         if self.posed.equation.lags is None:
-            return _Group.empty()
+            return _Discontinuities.empty()
         start, (low, high) = self.cell.start, self._bounds
-        of_position = functools.partial(looked_back, self.posed.equation)
-        back, slopes = jax.jvp(of_position, (start,), (jnp.ones_like(start),))
-        _, drifts = sparse_jvp(
-            lambda posed: looked_back(posed.equation, start), self.posed, self.motion.change
+        of_position = functools.partial(delayed_positions, self.posed.equation)
+        delayed, derivatives = jax.jvp(of_position, (start,), (jnp.ones_like(start),))
+        _, partials = sparse_jvp(
+            lambda posed: delayed_positions(posed.equation, start), self.posed, self.motion.change
         )
-        sources = self.earlier.site[self.mesh.locate(back + (high - start))]
-        gaps = self.mesh.cell(sources).start - back
+        sources = self.earlier.singular_cell[self.mesh.locate(delayed + (high - start))]
+        gaps = self.mesh.cell(sources).start - delayed
         are_here = (start > 0) & (gaps > low - start) & (gaps < high - start)
-        speeds = finite((self.earlier.speed[sources] - drifts) / slopes)
-        return _Group(are_here, speeds, sources, gaps=gaps)
+        speeds = finite((self.earlier.speed[sources] - partials) / derivatives)
+        return _Discontinuities(are_here, speeds, sources, gaps=gaps)
 
-    def _speed(self, lags: _Group) -> Scalar:
+    def _speed(self, lags: _Discontinuities) -> Scalar:
         """That of the edge itself."""
         resets, start, segment = self.resets, self.cell.start, self.cell.segment
         speed = jnp.where(start == self.mesh.breaks[segment], self.motion.breaks[segment], 0.0)
@@ -158,7 +160,7 @@ class Edge(NamedTuple):
             speed = jnp.where(resets.lag >= 0, lags.speeds[resets.lag], speed)
         return jnp.where(resets.leads, resets.speed, speed)
 
-    def _examine(self, before: AtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
+    def _examine(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
         inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
@@ -190,27 +192,31 @@ class Edge(NamedTuple):
             in_lags,
         ]
         ranking = jnp.argsort(jnp.concatenate(is_late), stable=True)
-        jumps, across, curvature, size = self._jumps(before, changes, ranking, switches, u[..., -1])
+        jumps, jump_in_x, curvature, size = self._jumps(
+            before, changes, ranking, switches, u[..., -1]
+        )
 
         # A jump that nothing here explains is taken to follow the user's break, or the event. If
         # the edge has another cause too, the jump's speed is unknown.
-        in_x = (self.cell.start > 0) & jnp.any(across > min_jump() * (size + sizes))
+        jumps_in_x = (self.cell.start > 0) & jnp.any(jump_in_x > min_jump() * (size + sizes))
         is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > min_jump() * nonzero(sizes)
-        is_unexplained = in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
+        is_unexplained = jumps_in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
         low, high = self._bounds
         has_inner = jnp.any((self.posed.inner > low) & (self.posed.inner < high))
         has_others = doses.are_here.any() | lags.are_here.any() | has_inner
         caveats = Caveat.MOVING_JUMP.where(is_unexplained & has_others & (is_thin | (speed != 0)))
         # At a low order y moves so far over the thin cell that the response is not linear.
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
-        is_beyond = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
-        caveats |= Caveat.COINCIDING.where(is_thin & (is_beyond | self._misreads(lags, order)))
+        is_unreliable = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
+        caveats |= Caveat.COINCIDING.where(
+            is_thin & (is_unreliable | self._is_delay_too_coarse(lags, order))
+        )
         numbers = doses.numbers, switches.numbers, lags.numbers
         found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
         followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
         return Finding(found, caveats, followed_at, steps_separate)
 
-    def _misreads(self, lags: _Group, order: PerOrder) -> Flag:
+    def _is_delay_too_coarse(self, lags: _Discontinuities, order: PerOrder) -> Flag:
         """Whether a lag reads its source with too large an error for a thin cell, of width w.
 
         The derivative of y in a discontinuity's position has an integral of about w^γ over such a
@@ -223,11 +229,11 @@ class Edge(NamedTuple):
 
     def _jumps(
         self,
-        before: AtPoint,
+        before: TermsAtPoint,
         changes: Float[Array, "causes terms entries"],
         ranking: Int[Array, " causes"],
-        switches: _Group,
-        at_end: AtPoint,
+        switches: _Discontinuities,
+        at_end: TermsAtPoint,
     ) -> tuple[Jumps, PerEntry, PerEntry, PerEntry]:
         """The A_k, for a thin cell; the jump of rhs in x alone; its second difference as y rises
         over the cell; and its size.
@@ -238,20 +244,22 @@ class Edge(NamedTuple):
         equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
         states = jnp.cumsum(jnp.concatenate([before[None], changes[ranking]]), axis=0)
         is_switch = (ranking >= events) & (ranking < events + len(switches.speeds))
-        shares, positions = take(self._between(switches), jnp.cumsum(jnp.append(False, is_switch)))
+        shares, positions = take(
+            self._sample_points(switches), jnp.cumsum(jnp.append(False, is_switch))
+        )
 
-        beside, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
+        after, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
         after_resets = before + changes[:events].sum(axis=0)
         more = jnp.stack([after_resets, after_resets, (states[-1] + at_end) / 2, at_end])
-        positions = jnp.append(positions, jnp.stack([start - beside, start + beside, end, end]))
+        positions = jnp.append(positions, jnp.stack([start - after, start + after, end, end]))
         all_states = jnp.concatenate([states, more])
         values = jax.vmap(self._rhs)(jnp.pad(shares, (0, len(more))), positions, all_states)
         values, (on_left, on_right, halfway, last) = jnp.split(values, [len(states)])
-        across, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
+        jump_in_x, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
         jumps = finite(jnp.diff(values, axis=0))[jnp.argsort(ranking)]
-        return jumps, across, curvature, largest(finite(values), axis=0)
+        return jumps, jump_in_x, curvature, largest(finite(values), axis=0)
 
-    def _between(self, switches: _Group) -> tuple[AtPoints, AtPoints]:
+    def _sample_points(self, switches: _Discontinuities) -> tuple[AtPoints, AtPoints]:
         """Where to sample rhs with no switch passed, then one, and so on.
 
         After a share s of the typical change, switch k lies at edge + s·speed_k. For each k this
@@ -266,14 +274,14 @@ class Edge(NamedTuple):
         end = start + thin_width(equation)
         return shares, jnp.append(jnp.where(switches.are_here, positions, end), end)
 
-    def _rhs(self, share: Scalar, position: Scalar, u: AtPoint) -> PerEntry:
+    def _rhs(self, share: Scalar, position: Scalar, u: TermsAtPoint) -> PerEntry:
         """After this share of the typical change."""
         equation = changed(self.posed, self.motion.change, share).equation
         return equation.rhs_at(Points(position, equation.start + equation.unit * position), u)
 
 
 def _changes(
-    before: AtPoint,
+    before: TermsAtPoint,
     steps: Float[Array, "steps entries"],
     delayed: Float[Array, "lags steps entries"],
     events: int,
@@ -287,9 +295,9 @@ def _changes(
     return jnp.concatenate([in_y[:events], unchanged, in_y[events:], in_lags])
 
 
-def terms_before(equation: Equation, cell: Cell, position: AtPoints, u: Terms) -> AtPoint:
+def terms_before(equation: Equation, cell: Cell, position: AtPoints, u: Terms) -> TermsAtPoint:
     """Just before a mapped cell with nodes at these positions, if only doses make them jump."""
     if equation.doses is None:
         return u[..., 0]
-    sides = jnp.stack([cell.start - coincidence_distance(equation), position[0]])
-    return u[..., 0].at[0].add(-jnp.diff(equation.dosed(sides))[:, 0])
+    around = jnp.stack([cell.start - coincidence_distance(equation), position[0]])
+    return u[..., 0].at[0].add(-jnp.diff(equation.dosed(around))[:, 0])

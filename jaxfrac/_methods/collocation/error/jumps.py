@@ -29,10 +29,10 @@ from .sensitivity import changed, sized_change
 MIN_SHARE = 1e-7  # of each number, by which it is changed
 # The larger change is taken to move a jump by at most this, over the size of the smaller change.
 _MAX_SPEED = 200
-_LARGER = 8  # the second change over the first
+_STEP_RATIO = 8  # the second change over the first
 # Between the two, the second difference of |x|^p grows by 8^p. For p above 0.4 the cells resolve
 # its derivative to six digits, so only less growth counts as a jump.
-_MIN_GROWTH = _LARGER**0.4
+_MIN_GROWTH = _STEP_RATIO**0.4
 
 
 def min_jump() -> float:
@@ -69,18 +69,20 @@ class JumpDetector(NamedTuple):
         is_inside = is_rough | is_narrowest(posed.equation, cell)
         is_marked = is_inside | cell.is_mapped & (cell.start > 0) & (offsets < cell.width / 2)
         # The cells place a jump to about the tolerance.
-        share = in_data = jnp.clip(100 * self.tol, MIN_SHARE, 1e-3)
+        share = data_share = jnp.clip(100 * self.tol, MIN_SHARE, 1e-3)
         if edges_move(posed, self.varied):
             low, high = posed.breaks[cell.segment + np.arange(2)]
             low = low if followed_at is None else followed_at
             distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
-            reach = _MAX_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
+            max_speed = _MAX_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
             distance = jnp.where(
                 distance < by_precision(100, 2) * thin_width(posed.equation), 0.0, distance
             )
-            in_data = jnp.minimum(share, distance / reach)
-            is_marked &= high - cell.start - offsets >= jnp.minimum(reach * in_data, cell.width / 2)
-        arguments = (cell, offsets, self.terms_of, self.sizes, share, in_data)
+            data_share = jnp.minimum(share, distance / max_speed)
+            is_marked &= high - cell.start - offsets >= jnp.minimum(
+                max_speed * data_share, cell.width / 2
+            )
+        arguments = (cell, offsets, self.terms_of, self.sizes, share, data_share)
         is_jump, is_kink = jnp.any(is_marked & jumps_at(posed, self.varied, *arguments), axis=1)
         return Caveat.MOVING_JUMP.where(is_jump) | Caveat.MOVING_KINK.where(is_kink & counts_kinks)
 
@@ -92,8 +94,8 @@ def jumps_at(
     offsets: AtPoints,
     terms_of: Callable[[Posed], Terms],
     sizes: PerEntry,
-    in_terms: Scalar | float,
-    in_data: Scalar,
+    terms_share: Scalar | float,
+    data_share: Scalar,
 ) -> Bool[Array, "2 points"]:
     """Whether relative changes of these sizes take each point across a jump; and across a kink."""
     equation = leaf_numbers(posed).equation
@@ -107,15 +109,17 @@ def jumps_at(
     change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
 
     def rhs(factor: Scalar) -> AtNodes:
-        moved = changed(posed, change, factor * in_data)
+        moved = changed(posed, change, factor * data_share)
         u = terms_of(moved)
-        u += factor * in_terms * uneven(*u.shape[:2], 1) * (jnp.abs(u) + sizes[:, None])
+        u += factor * terms_share * uneven(*u.shape[:2], 1) * (jnp.abs(u) + sizes[:, None])
         return moved.equation.rhs(cell.points(moved.equation, offsets), u)
 
-    values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_LARGER, _LARGER]))
-    near, far = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
+    values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_STEP_RATIO, _STEP_RATIO]))
+    small, large = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
     size = jnp.abs(values).max(axis=(0, 2))[:, None]
-    is_jump = (near > min_jump() * size) & (far < _MIN_GROWTH * near)
-    min_kink = jnp.maximum(min_jump() * in_terms, 1e3 * jnp.finfo(near.dtype).eps)
-    is_kink = (near > min_kink * (size + sizes[:, None])) & (far < _LARGER * _MIN_GROWTH * near)
+    is_jump = (small > min_jump() * size) & (large < _MIN_GROWTH * small)
+    min_kink = jnp.maximum(min_jump() * terms_share, 1e3 * jnp.finfo(small.dtype).eps)
+    is_kink = (small > min_kink * (size + sizes[:, None])) & (
+        large < _STEP_RATIO * _MIN_GROWTH * small
+    )
     return jnp.stack([is_jump, is_kink]).any(axis=1)

@@ -17,7 +17,7 @@ from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 
 # The response is held to a looser tolerance than y, so that it seldom costs a cell.
-LOOSENESS = 30
+_TOLERANCE_FACTOR = 30
 NOISE_MARGIN = 10  # Its forcing is a difference of terms, each with a rounding of its own.
 
 Change = dict[int, Array]
@@ -65,4 +65,4 @@ def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: A
 
 def allowed_error(tol: Scalar, sizes: PerEntry) -> PerEntry:
     """In a variation of these sizes. One that is about to overflow, as in chaos, is let go."""
-    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), LOOSENESS * tol * sizes, jnp.inf)
+    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), _TOLERANCE_FACTOR * tol * sizes, jnp.inf)
