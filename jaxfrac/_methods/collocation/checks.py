@@ -11,13 +11,7 @@ from ..._tracing.loops import map_in_blocks
 from ..._tracing.pytrees import take, zeros_like
 from ..method import by_precision
 from ..posing.breaks import max_generations, shortest_segment
-from ..posing.motion import (
-    breaks_move,
-    delayed_positions,
-    edges_move,
-    has_variable_lags,
-    leaf_numbers,
-)
+from ..posing.motion import breaks_move, edges_move, has_variable_lags, leaf_numbers, minus_lags
 from ..posing.posed import Posed
 from .error.caveats import Caveat
 from .error.coincidences import Coincidence, Motion, Resets
@@ -70,11 +64,10 @@ def _inner_point_coincides(posed: Posed, varied: tuple[int, ...]) -> Flag:
 def _loses_delays(posed: Posed) -> Flag:
     """Whether x - lag(x) turns back, or the first discontinuity that is not followed is a cusp."""
     positions = posed.end * np.linspace(0, 1, UNIFORM_PROBES if has_variable_lags(posed) else 2)
-    delayed = jax.vmap(functools.partial(delayed_positions, posed.equation))(positions)
+    delayed = jax.vmap(functools.partial(minus_lags, posed.equation))(positions)
     turns = jnp.any((jnp.diff(delayed, axis=0) < 0) & (delayed[:-1] > 0))
-    sources = (posed.equation.doses and posed.equation.doses.positions, posed.listed)
-    count = sum(len(one) for one in jax.tree.leaves(sources))
-    generations = max_generations(posed.counts.lags, count) + 1
+    doses = len(posed.equation.doses.positions) if posed.equation.doses else 0
+    generations = max_generations(posed.counts.lags, doses + len(posed.listed)) + 1
     is_reached = generations * jnp.min(positions[:, None] - delayed) < posed.end
     return turns | is_reached & (generations * jnp.min(posed.order) < 1)
 
@@ -102,9 +95,8 @@ def _has_jump_on_edge(posed: Posed, varied: tuple[int, ...], result: Result) -> 
         cell, series = cell_and_series
         position = cell.points(posed.equation, offsets).position
         y = series @ (-1.0) ** np.arange(series.shape[-1])[:, None] + posed.equation.dosed(position)
-        u = jnp.broadcast_to(
-            y, (counts.terms + counts.lags, *y.shape)
-        )  # y stands in for each term.
+        # Only y is stored, so it stands in for every term.
+        u = jnp.broadcast_to(y, (counts.terms + counts.lags, *y.shape))
         data_share = jnp.where(cell.is_mapped & edges_move(posed, varied), 0.0, share)
         return jumps_at(posed, varied, cell, offsets, lambda _: u, sizes, share, data_share)[0, 0]
 

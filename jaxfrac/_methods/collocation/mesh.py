@@ -43,11 +43,10 @@ class Cell(NamedTuple):
     def points(self, equation: Equation, offsets: AtPoints) -> Points:
         """Strictly inside the cell, so that a jump on an edge is seen from the proper side."""
         eps, end = jnp.finfo(offsets.dtype).eps, self.start + self.width
+        margin = _EDGE_ROUNDINGS * eps
         # Not nearer to 0 than where the second derivative of a power of x is finite.
-        low = self.start * (1 + _EDGE_ROUNDINGS * eps) + by_precision(1e-140, 1e-30)
-        position = jnp.maximum(
-            jnp.minimum(self.start + offsets, end * (1 - _EDGE_ROUNDINGS * eps)), low
-        )
+        low = self.start * (1 + margin) + by_precision(1e-140, 1e-30)
+        position = jnp.maximum(jnp.minimum(self.start + offsets, end * (1 - margin)), low)
         start, unit = equation.start, equation.unit
         x = start + unit * position
         if not equation.traits.has_start:
@@ -170,13 +169,9 @@ def interpolation(nodes: Nodes, t: AtPoints) -> Float[Array, "*points nodes"]:
 
 def empty_mesh(capacity: int, breaks: AtPoints, end: Scalar) -> Mesh:
     """Room for cells, none of them in use."""
-    cells = Cell(
-        jnp.zeros(capacity),
-        jnp.ones(capacity),
-        jnp.zeros(capacity, bool),
-        jnp.zeros(capacity, jnp.int32),
-    )
-    return Mesh(cells, jnp.zeros((), jnp.int32), breaks, end)
+    start, width = jnp.zeros(capacity), jnp.ones(capacity)
+    is_mapped, segment = jnp.zeros(capacity, bool), jnp.zeros(capacity, jnp.int32)
+    return Mesh(Cell(start, width, is_mapped, segment), jnp.zeros((), jnp.int32), breaks, end)
 
 
 def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:

@@ -17,7 +17,7 @@ from ..._tracing.implicit import already_computed, finite, moving_part
 from ..._tracing.sharding import vary_alike
 from ..posing.breaks import MAX_GENERATIONS, shortest_segment
 from ..posing.equation import Equation
-from ..posing.motion import delayed_positions
+from ..posing.motion import minus_lags
 from .mesh import Mesh
 
 CellFlags = Bool[Array, " cells"]
@@ -89,7 +89,7 @@ def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints
     at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
 
     def delayed(equation: Equation, positions: AtPoints) -> AtPoints:
-        all_lags = jax.vmap(functools.partial(delayed_positions, equation))(positions)
+        all_lags = jax.vmap(functools.partial(minus_lags, equation))(positions)
         return jnp.take_along_axis(all_lags, jnp.maximum(carried.lags, 0)[:, None], axis=1)[:, 0]
 
     frozen = functools.partial(delayed, lax.stop_gradient(carried.equation))

@@ -40,13 +40,11 @@ def singular_points(
     if not len(lags):
         return points
     generations = max_generations(len(lags), len(points))
-    sums = [
-        np.bincount(choice, minlength=len(lags))
-        for n in range(1, generations + 1)
-        for choice in itertools.combinations_with_replacement(range(len(lags)), n)
-    ]
+    # Each generation chooses a lag, or 0 for none. The first choice is all 0, and is left out.
+    _, *choices = itertools.combinations_with_replacement(range(len(lags) + 1), generations)
+    multiples = np.array([np.bincount(choice, minlength=len(lags) + 1)[1:] for choice in choices])
     xp = array_module(points, lags)
-    propagated = (np.array(sums) * lags).sum(axis=1)[:, None] + xp.append(0.0, points)
+    propagated = (multiples * lags).sum(axis=1)[:, None] + xp.append(0.0, points)
     return xp.append(points, propagated)
 
 

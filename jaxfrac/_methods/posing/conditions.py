@@ -15,7 +15,7 @@ from ..._types.rows import Rows, functionals
 from .harmless import finite_or_zero
 
 
-def functional_orders(problem: Problem) -> Float[Array, " readings"]:
+def functional_orders(problem: Problem) -> Float[Array, " functionals"]:
     """The order of each reading."""
     orders = [finite_or_zero(functional.order) for functional in functionals(problem)]
     return array_module(orders).asarray(orders)
@@ -36,19 +36,20 @@ def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar
 
     is_paired = is_unknown.cumsum(axis=1)[:, :, None] == binding.cumsum(axis=1)[:, None, :]
     pairing = (is_paired & is_unknown[:, :, None] & binding[:, None, :]) / scale[:, None, :]
-    left, far, values = (
-        array_module(pairing, part).einsum("bsr,br...->bs...", pairing, part)
-        for part in (left, far, values)
-    )
+
+    def reordered(part: Array) -> Array:
+        return array_module(pairing, part).einsum("bsr,br...->bs...", pairing, part)
+
+    left, far, values = map(reordered, (left, far, values))
     identity = np.eye(derivatives * width).reshape(-1, derivatives, width)
     return Rows(left + identity * ~is_unknown[:, :, None, None], far, values)
 
 
 class Conditions(NamedTuple):
-    """Σ left·y⁽ᵏ⁾(start) + Σ far·readings = values, as one square system for all components."""
+    """Σ left·y⁽ᵏ⁾(start) + Σ far·functionals = values, as one square system for all components."""
 
     left: Float[Array, "rows depth entries"]
-    far: Float[Array, "rows readings entries"]
+    far: Float[Array, "rows functionals entries"]
     values: Float[Array, " rows"]
 
     @classmethod

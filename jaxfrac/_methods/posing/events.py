@@ -56,17 +56,14 @@ def pose_events(problem: Problem, structure: Structure, rhs: Program) -> Events 
             total += amounts[-1]
         return jnp.stack(amounts)
 
-    ys, fired = (
-        np.zeros((len(events), structure.size), working_dtype()),
-        np.zeros(len(events), bool),
-    )
+    ys = np.zeros((len(events), structure.size), working_dtype())
+    fired = np.zeros(len(events), bool)
     functions = trace_in_x("when", when, problem, ys[0])
     in_rhs = {id(one): k for k, one in enumerate(rhs.constants) if is_traced(one)}
-    shared = [
-        (k, in_rhs[id(one)]) for k, one in enumerate(functions.constants) if id(one) in in_rhs
-    ]
+    in_when = map(id, functions.constants)
+    shared = tuple((k, in_rhs[key]) for k, key in enumerate(in_when) if key in in_rhs)
     options = [(one.direction, one.stop, one.max_count, one.reset is not None) for one in events]
     directions, stops, max_counts, has_resets = zip(*options, strict=True)
-    rules = EventRules(directions, stops, max_counts, has_resets, tuple(shared))
+    rules = EventRules(directions, stops, max_counts, resets=has_resets, shared=shared)
     steps = trace("reset", resets, ys[:, 0], ys, fired, beside=problem._beside)
     return Events(rules, functions, steps)

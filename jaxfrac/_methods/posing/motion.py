@@ -7,7 +7,7 @@ follows the first in that order.
 """
 
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -90,14 +90,17 @@ def just_after(equation: Equation, position: Scalar) -> Scalar:
     return lax.stop_gradient(position + equation.resolution(jnp.ones(())))
 
 
+def _with_derivative(fn: Callable[[Scalar], Array], position: Scalar) -> tuple[Array, Array]:
+    """fn and its derivative. The tangent is built from the position, so that it has its type."""
+    return jax.jvp(fn, (position,), (1 + 0 * position,))
+
+
 def switches_near(
     equation: Equation, position: Scalar, low: Scalar, high: Scalar
 ) -> tuple[Bool[Array, " switches"], PerSwitch, Scalar]:
     """Which have a root between `low` and `high`; their slopes; and where those are taken."""
     after = just_after(equation, position)
-    values, derivatives = jax.jvp(
-        functools.partial(switches_at, equation), (after,), (1 + 0 * after,)
-    )
+    values, derivatives = _with_derivative(functools.partial(switches_at, equation), after)
     rounded = (equation.start + equation.unit * after - equation.start) / equation.unit
     roots = rounded - values / derivatives
     return (roots > low) & (roots < high), derivatives, after
@@ -110,9 +113,7 @@ def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
         return switches_at(parameters[0], position)[parameters[1]]
 
     def invert(parameters: tuple[Equation, Index], position: Scalar) -> Reciprocal:
-        derivative = jax.jvp(
-            functools.partial(value, parameters), (position,), (1 + 0 * position,)
-        )[1]
+        _, derivative = _with_derivative(functools.partial(value, parameters), position)
         return Reciprocal(finite(1 / derivative))
 
     # Under `vmap` the root must vary with all that its derivative does.
@@ -120,7 +121,7 @@ def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
     return moving_part(differentiable_root(value, invert, (equation, switch), root, None, None))
 
 
-def delayed_positions(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
+def minus_lags(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
     """The position that each lag reads."""
     x = equation.start + equation.unit * position
     return position - call_at_node(equation.lags, x) / equation.unit

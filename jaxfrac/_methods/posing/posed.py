@@ -63,7 +63,7 @@ class Posed(NamedTuple):
     end: Scalar
     initial: Initial  # the given values; zeros for a two-point problem, which must find them
     conditions: Conditions  # those that are left to meet: none for an initial-value problem
-    functional_positions: Float[Array, " readings"]
+    functional_positions: Float[Array, " functionals"]
     guess: Program | None  # x -> u, in the user's units
     events: Events | None
     valid: Flag
@@ -76,9 +76,8 @@ class Posed(NamedTuple):
         """So that loops keep their types. The numbers in the user's functions keep their own."""
         leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
         arrays = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
-        arrays = vary_alike(
-            {k: lax.convert_element_type(v, v.dtype) for k, v in arrays.items()}, self, beside
-        )
+        arrays = {k: lax.convert_element_type(leaf, leaf.dtype) for k, leaf in arrays.items()}
+        arrays = vary_alike(arrays, self, beside)
         return jax.tree.unflatten(tree, [arrays.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
@@ -115,17 +114,15 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         may_be_bounded=isinstance(problem.order, Operator) and problem.order._may_be_bounded(),
         has_variable_order=isinstance(problem.order, Operator) and problem.order._is_variable(),
     )
-    lags = len(problem.delays)
-    units = unit ** _stack([*orders.lower, *np.zeros((lags, *orders.main.shape))])
-    functions = trace_lags(problem), history, trace_symbol(problem, structure)
-    equation = Equation(traits, function, start, unit, unit**orders.main, units, doses, *functions)
+    units = unit ** _stack([*orders.lower, *np.zeros((len(problem.delays), *orders.main.shape))])
+    lags, symbol, factor = trace_lags(problem), trace_symbol(problem, structure), unit**orders.main
+    equation = Equation(traits, function, start, unit, factor, units, doses, lags, history, symbol)
 
     is_two_point = as_two_point or not problem._is_initial_value()
     far = functionals(problem) if is_two_point else []
     far_positions = _stack([end if x is None else position_of(x) for x, _ in far])
     lower, functional_rows = _with_functionals(orders, far, functional_orders(problem))
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
-    max_order = depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0)
     listed = position_of(problem.breaks)
     constant = tuple(k for k, lag in enumerate(problem.delays) if not callable(lag))
     constant_lags = _stack([finite_or_zero(problem.delays[k]) / unit for k in constant])
@@ -139,25 +136,25 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         initial = _initial_values(rows, orders.main, unit)
         conditions = Conditions.none(structure.size)
     return Posed(
-        Counts(
-            structure.size,
-            depth(problem),
-            len(orders.lower),
-            lags,
-            constant,
-            functional_rows,
-            max_order,
+        counts=Counts(
+            entries=structure.size,
+            depth=depth(problem),
+            terms=len(orders.lower),
+            lags=len(problem.delays),
+            constant_lags=constant,
+            functionals=functional_rows,
+            max_order=depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0),
         ),
-        structure,
-        equation,
-        orders.main,
-        lower,
-        listed,
-        inner,
-        segment_edges(*frozen((singular, end))),
-        end,
-        initial,
-        conditions,
+        structure=structure,
+        equation=equation,
+        order=orders.main,
+        lower=lower,
+        listed=listed,
+        inner=inner,
+        breaks=segment_edges(*frozen((singular, end))),
+        end=end,
+        initial=initial,
+        conditions=conditions,
         functional_positions=frozen(far_positions),
         guess=trace_guess(problem, structure, orders) if is_two_point else None,
         events=events,
@@ -170,7 +167,7 @@ def _stack(arrays: list[ArrayLike]) -> Array:
 
 
 def _with_functionals(
-    orders: Orders, far: list[Functional], far_orders: Float[Array, " readings"]
+    orders: Orders, far: list[Functional], far_orders: Float[Array, " functionals"]
 ) -> tuple[PerTerm, tuple[int, ...]]:
     """All the orders a that D^a y is needed for, and the row of each reading among them."""
     lower: list[ArrayLike] = list(orders.lower)

@@ -31,7 +31,7 @@ _INTERVALS = 32  # of one window
 # Samples over the whole interval, at the least. It is above 512, so that any window of g that is
 # wider than length/512 holds one, and is not round, so that no round frequency is aliased.
 _MIN_SAMPLES = 523.7
-_DEVIATION_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
+_SAFETY_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
 _WINDOW_GROWTH = 8
 _MAX_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
 _BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
@@ -84,11 +84,8 @@ class Path(NamedTuple):
         return self.y @ self.step.kernel.nodes.lagrange(t)
 
     def sample(self, t: Scalar) -> Sample:
-        position, y, equation = (
-            self.step.cell.start + self.offset(t),
-            self.y_at(t),
-            self.step.equation,
-        )
+        position, y = self.step.cell.start + self.offset(t), self.y_at(t)
+        equation = self.step.equation
         values, in_x, gradients = _linearised(self.events, self.x(position), y)
         in_x, sizes = equation.unit * in_x, jnp.abs(gradients)
         margins, x_rounding = sizes @ self.tolerance, jnp.abs(in_x) * equation.resolution(position)
@@ -118,43 +115,42 @@ class Sides(NamedTuple):
         sizes = jnp.abs(in_x * equation.start) + jnp.abs(gradients) @ jnp.abs(y)
         signs = jnp.where(jnp.abs(values) > 4 * jnp.finfo(y.dtype).eps * sizes, jnp.sign(values), 0)
         zero, no = jnp.zeros_like(values), jnp.zeros(len(values), bool)
-        return cls(signs, zero - jnp.inf, zero, zero, no, no, no, zero, zero)
-
-
-class _Search(NamedTuple):
-    low: Scalar  # the window, in t
-    span: Scalar
-    sides: Sides  # at its start
-    clear_t: PerEvent  # the last t at which each function was outside its band
-    crosses: EventFlags  # once these are found, the search narrows in on the first root
-    windows: Index
-    is_finite: Flag
-    is_running: Flag
+        zeros = dict.fromkeys(("first_bands", "must_return", "sizes", "speeds"), zero)
+        flags = dict.fromkeys(("is_touching", "has_touched", "has_passed"), no)
+        return cls(signs, seen_at=zero - jnp.inf, **zeros, **flags)
 
 
 class Crossing(NamedTuple):
-    crosses: EventFlags
-    t: Scalar  # just short of the first root
-    sides: Sides  # there, or at the cell's end if there is none
-    is_finite: Flag
-    is_complete: Flag
+    """The state of the search for the first root, and in the end its result."""
+
+    t: Scalar  # the window's start; in the end it is just short of the root, if there is one
+    span: Scalar  # the window's width in t
+    sides: Sides  # at t, or at the cell's end once all of it has been searched
+    clear_t: PerEvent  # the last t at which each function was outside its band
+    crosses: EventFlags  # the functions that change sign first; the search then closes in on them
+    windows: Index  # how many have been sampled
+    is_finite: Flag  # whether g was finite at the samples that were passed
+    is_running: Flag
+
+    @property
+    def is_complete(self) -> Flag:
+        return ~self.is_running
 
 
 def find_crossing(path: Path, sides: Sides, is_active: Flag) -> Crossing:
-    """The first on this cell, given the sides at its start."""
-    zero, no = jnp.zeros_like(sides.sizes), jnp.zeros(len(sides.signs), bool)
-    start = _Search(zero[0], 1 + zero[0], sides, zero, no, jnp.int32(0), ~no[0], is_active)
-    end = while_loop(
-        lambda search: search.is_running & search.is_finite & (search.windows < _MAX_WINDOWS),
-        functools.partial(_search_window, path),
-        start,
-        path.y,
-    )
-    return Crossing(end.crosses, end.low, end.sides, end.is_finite, ~end.is_running)
+    """Search a cell for the first root of any function, given the `sides` at its start."""
+
+    def continues(search: Crossing) -> Flag:
+        return search.is_running & search.is_finite & (search.windows < _MAX_WINDOWS)
+
+    clear_t, crosses = jnp.zeros_like(sides.sizes), jnp.zeros(len(sides.signs), bool)
+    t, span, windows, is_finite = clear_t[0], 1 + clear_t[0], jnp.int32(0), ~crosses[0]
+    start = Crossing(t, span, sides, clear_t, crosses, windows, is_finite, is_running=is_active)
+    return while_loop(continues, functools.partial(_search_window, path), start, path.y)
 
 
-def _search_window(path: Path, search: _Search) -> _Search:
-    low, is_locating = search.low, search.crosses.any()
+def _search_window(path: Path, search: Crossing) -> Crossing:
+    low, is_locating = search.t, search.crosses.any()
     eps, steps = jnp.finfo(low.dtype).eps, np.linspace(0, 1, _INTERVALS + 1)
     high = jnp.minimum(low + search.span, 1)
     steepest = path.q * path.offset(high) / high
@@ -179,9 +175,7 @@ def _search_window(path: Path, search: _Search) -> _Search:
     chords = jnp.diff(values, axis=0)
     deviations = largest(spacing * jnp.stack([tangents[1:], tangents[:-1]]) - chords, axis=0)
     nearest = jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
-    may_hide = (
-        (nearest < _DEVIATION_FACTOR * deviations) & (deviations > bands[1:]) & (spacing > eps)
-    )
+    may_hide = (nearest < _SAFETY_FACTOR * deviations) & (deviations > bands[1:]) & (spacing > eps)
     may_hide = jnp.append(False, may_hide.any(axis=1))  # in the interval before each sample
     arrives = (search.crosses & (search.sides.signs * values <= samples.margins)).any(axis=1)
     stops = jnp.where(is_locating, arrives.at[-1].set(True), may_hide | crosses.any(axis=1))
@@ -196,14 +190,14 @@ def _search_window(path: Path, search: _Search) -> _Search:
     found = jnp.where(is_found, crosses[stop], search.crosses)
     last_clear = jnp.min(jnp.where(found, clear_t, 1.0))
     low = jnp.where(is_found, last_clear, t[jnp.maximum(stop - 1, 0)])
-    span = jnp.where(is_clear, _WINDOW_GROWTH * (high - search.low), t[stop] - low)
-    return _Search(
-        low,
-        span,
-        following,
-        clear_t,
-        found,
-        search.windows + 1,
+    span = jnp.where(is_clear, _WINDOW_GROWTH * (high - search.t), t[stop] - low)
+    return Crossing(
+        t=low,
+        span=span,
+        sides=following,
+        clear_t=clear_t,
+        crosses=found,
+        windows=search.windows + 1,
         is_finite=all_finite(jnp.where(is_taken, values, 0.0)),
         is_running=jnp.where(found.any(), span > eps * low + eps**2, ~is_clear | (high < 1)),
     )

@@ -29,11 +29,9 @@ def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
     """dy/dx. At order 1 that is z, which has more digits than the slope of a polynomial."""
     cell, kernel = step.cell, step.kernel
     q = jnp.where(cell.is_mapped, kernel.q, 1.0)
-    derivative = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
-    derivative = jnp.where(is_narrowest(step.equation, cell), 0.0, derivative)
-    return (
-        derivative if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], derivative)
-    )
+    rate = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
+    rate = jnp.where(is_narrowest(step.equation, cell), 0.0, rate)
+    return rate if step.equation.symbol else jnp.where(kernel.order == 1, z[:, -1], rate)
 
 
 class EventLocation(NamedTuple):
@@ -102,6 +100,7 @@ def locate_event(
     # y is put two margins past the root, unless the function is all but one of x alone.
     pushes = finite(jnp.maximum(distances + 2 * margins, 0) / end.margins)
     pushes = jnp.where(fired & ~is_sudden & (in_y + end.margins > end.x_rounding / 15), pushes, 0)
+    is_far = clearance > _FAR_OUTSIDE * earlier.bands
     return EventLocation(
         cut=jnp.where(is_sudden | fires, jnp.inf, cut),
         fired=fired,
@@ -109,9 +108,7 @@ def locate_event(
         is_sudden=is_sudden,
         start=start,
         end=end._replace(margins=margins, bands=end.bands + 4 * (margins - end.margins)),
-        sides=crossing.sides._replace(
-            speeds=jnp.where(clearance > _FAR_OUTSIDE * earlier.bands, speeds, last_speeds)
-        ),
+        sides=crossing.sides._replace(speeds=jnp.where(is_far, speeds, last_speeds)),
         rates=rates,
         y_rate=y_rate,
         pushes=-(signs * pushes)[:, None] * jnp.sign(end.gradients) * path.tolerance,

@@ -48,9 +48,8 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_activ
         # A tighter pass that fails, for whatever reason, gives way to the one before.
         goes_back = ~report.is_solved & (state.solved_tol > 0) & (~is_full | tolerances.may_loosen)
         loosens = is_full & tolerances.may_loosen & (state.tol < _MAX_TOL)
-        looser = jnp.where(
-            goes_back, state.solved_tol, jnp.minimum(_LOOSENING * state.tol, _MAX_TOL)
-        )
+        looser = jnp.minimum(_LOOSENING * state.tol, _MAX_TOL)
+        looser = jnp.where(goes_back, state.solved_tol, looser)
         return _Passes(
             result,
             tol=jnp.where(tightens, jnp.maximum(tighter, min_tol), looser),
@@ -61,6 +60,7 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_activ
         )
 
     tol = jnp.maximum(_FIRST_SHARE * target, min_tol)
-    first = _Passes(blank, tol, 0 * tol, jnp.zeros((), bool), jnp.int32(0), is_active)
+    solved_tol, lacks_capacity, passes = 0 * tol, jnp.zeros((), bool), jnp.int32(0)
+    first = _Passes(blank, tol, solved_tol, lacks_capacity, passes, is_running=is_active)
     end = while_loop(lambda state: state.is_running, run, first)
     return end.result._replace(report=end.result.report._replace(lacks_capacity=end.lacks_capacity))

@@ -28,10 +28,9 @@ _MIN_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than 
 _MAX_EXTENSION = 1.05  # to reach a break, rather than leave a sliver before it
 _JUMP_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
 
-_ATTEMPTS_PER_CELL, _SPARE_CELLS = (
-    40,
-    20,
-)  # Bisecting a cliff down to rounding takes about 60 tries.
+# A march may take _ATTEMPTS_PER_CELL·(cells + _SPARE_CELLS) attempts. That leaves enough to bisect
+# discontinuities down to rounding, which takes about 60 each.
+_ATTEMPTS_PER_CELL, _SPARE_CELLS = 40, 20
 _MAX_NARROWEST = 40  # in a row; crossing a jump takes a few
 _PACE_CELLS = 128  # more than it takes to cross any one jump
 _MAX_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
@@ -52,7 +51,7 @@ class WidthSearch(NamedTuple):
     singular_at: Scalar  # the start of the last mapped cell, if edges move
 
 
-class MarchProgress(NamedTuple):
+class Progress(NamedTuple):
     """What tells that a march will not end."""
 
     attempts: Index
@@ -61,7 +60,7 @@ class MarchProgress(NamedTuple):
     checked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
 
 
-State = tuple[WidthSearch, MarchProgress]
+State = tuple[WidthSearch, Progress]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +76,19 @@ class Predictive:
 
     def begin(self, mesh: Mesh) -> State:
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
-        search = WidthSearch(zero, none, yes, one, zero, jnp.inf * one, yes, zero, one, zero)
-        return search, MarchProgress(none, none, none, zero)
+        search = WidthSearch(
+            start=zero,
+            segment=none,
+            is_mapped=yes,
+            width=one,
+            passed=zero,
+            failed=jnp.inf * one,
+            was_troubled=yes,
+            last_ideal=zero,
+            mapped_width=one,
+            singular_at=zero,
+        )
+        return search, Progress(attempts=none, narrowest=none, rough=none, checked_at=zero)
 
     def propose(self, state: State, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
@@ -88,10 +98,8 @@ class Predictive:
     ) -> tuple[Decision, State]:
         accepts, search = _next_search(state[0], context, proposal, test)
         failure, progress = _next_progress(state[1], context, proposal, test, accepts)
-        return Decision(accepts, proposal.end == context.mesh.breaks[-1], failure), (
-            search,
-            progress,
-        )
+        is_last = proposal.end == context.mesh.breaks[-1]
+        return Decision(accepts, is_last, failure), (search, progress)
 
     def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
         return store(cells, slot, cell)
@@ -129,9 +137,8 @@ def _next_search(
     accepts = passes & ~bisects
 
     # The error goes as a power of the width: about nodes·2/3 in t, and q times less in x.
-    ideal = (_TARGET_RATIO / jnp.maximum(test.ratio, EASY / 10)) ** (
-        1.5 / context.kernel.nodes.count
-    )
+    exponent = 1.5 / context.kernel.nodes.count
+    ideal = (_TARGET_RATIO / jnp.maximum(test.ratio, EASY / 10)) ** exponent
     factor = jnp.clip(ideal, 1 / _MAX_GROWTH, _MAX_GROWTH)
     power = jnp.where(cell.is_mapped, 0.8 * context.kernel.q, 1.0)
     base = jnp.where(test.is_solved, factor, _UNSOLVED_SHRINKING)
@@ -149,7 +156,7 @@ def _next_search(
     mapped = jnp.minimum(resized, _MAX_MAPPED_GROWTH * width)
     mapped = jnp.where(at_break & (factor >= 1), jnp.maximum(mapped, search.mapped_width), mapped)
     mapped = jnp.where(cell.is_mapped & (cell.start > 0), mapped, search.mapped_width)
-    advancing = WidthSearch(
+    advancing = search._replace(
         start=end,
         segment=search.segment + at_break,
         is_mapped=restarts,
@@ -159,7 +166,6 @@ def _next_search(
         was_troubled=restarts | (failed < jnp.inf),
         last_ideal=jnp.where(cell.is_mapped | restarts, 0.0, width * ideal),
         mapped_width=mapped,
-        singular_at=search.singular_at,
     )
     search_after = where(accepts, graded_after(advancing, context), retrying)
     if test.must_be_thin is None:
@@ -193,12 +199,8 @@ def graded_after(search: WidthSearch, context: MarchContext) -> WidthSearch:
 
 
 def _next_progress(
-    progress: MarchProgress,
-    context: MarchContext,
-    proposal: Proposal,
-    test: ErrorTest,
-    accepts: Flag,
-) -> tuple[Index, MarchProgress]:
+    progress: Progress, context: MarchContext, proposal: Proposal, test: ErrorTest, accepts: Flag
+) -> tuple[Index, Progress]:
     """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
     mesh, (cell, end) = context.mesh, proposal
     is_narrow = is_narrowest(context.equation, cell)
@@ -209,16 +211,12 @@ def _next_progress(
     checks_pace = accepts & ((mesh.count + 1) % _PACE_CELLS == 0)
     rough = progress.rough + (accepts & test.is_rough)
     covered = end - progress.checked_at
-    is_too_slow = (
-        covered * max(_MAX_ROUGH_CELLS, mesh.capacity) < (mesh.breaks[-1] - end) * _PACE_CELLS
-    )
-    chatters = checks_pace & is_too_slow & (3 * rough > _PACE_CELLS)
+    is_slow = covered * max(_MAX_ROUGH_CELLS, mesh.capacity) < (mesh.breaks[-1] - end) * _PACE_CELLS
+    chatters = checks_pace & is_slow & (3 * rough > _PACE_CELLS)
     failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, test.failure, Cause.NONE))
-    rough, checked_at = (
-        jnp.where(checks_pace, 0, rough),
-        jnp.where(checks_pace, end, progress.checked_at),
-    )
-    return failure, MarchProgress(progress.attempts + 1, narrowest, rough, checked_at)
+    rough = jnp.where(checks_pace, 0, rough)
+    checked_at = jnp.where(checks_pace, end, progress.checked_at)
+    return failure, Progress(progress.attempts + 1, narrowest, rough, checked_at)
 
 
 class Revising(NamedTuple):

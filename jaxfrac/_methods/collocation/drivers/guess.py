@@ -26,11 +26,8 @@ def guess_at(posed: Posed, points: Points) -> Terms:
 def polynomial_values(posed: Posed) -> Initial:
     """The y⁽ᵏ⁾(0) that meet the conditions with z = 0, or zeros if none do."""
     left, far, values = posed.conditions
-    rows = np.array(posed.counts.functionals, int)
-    log_positions = jnp.log(
-        jnp.where(posed.functional_positions > 0, posed.functional_positions, 1.0)
-    )
-    log_x = log_positions[:, None, None, None]
+    rows, positions = np.array(posed.counts.functionals, int), posed.functional_positions
+    log_x = jnp.log(jnp.where(positions > 0, positions, 1.0))[:, None, None, None]
     basis = taylor_basis(log_x, posed.order, posed.lower[rows], posed.counts.depth)
     matrix = left + jnp.sum(far[..., None] * basis[..., 0], axis=1).mT
     return solve_square(matrix.reshape(len(values), -1), values).reshape(left.shape[1:])

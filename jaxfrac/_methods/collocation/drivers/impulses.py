@@ -15,15 +15,15 @@ from ...._kernels.shapes import Index, Scalar
 from ...._tracing.implicit import differentiable_if, finite, moving_part
 from ...._tracing.pytrees import take
 from ...posing.equation import Equation
-from ...posing.motion import delayed_positions, just_after, switch_shift
+from ...posing.motion import just_after, minus_lags, switch_shift
 from ..cell.delays import Earlier
 from ..cell.step import LookUp, Step
 from ..error.coincidences import Coincidence
 from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh
 
-TimeShifts = tuple[Float[Array, " events"], Float[Array, "lags nodes events"] | None]
-"""The displacements of the events on an edge, and on those that its lags read."""
+DelayedShifts = Float[Array, "lags nodes events"]
+"""The displacements of the events at the start of the cell that each delayed value lies in."""
 
 
 def with_impulse(
@@ -32,7 +32,7 @@ def with_impulse(
     index: Index,
     mesh: Mesh,
     look_up: LookUp | None,
-    time_shifts: TimeShifts | None = None,
+    time_shifts: tuple[Float[Array, " events"], DelayedShifts | None] | None = None,
 ) -> Step:
     """`step.with_lags`, and with the impulse if the cell is thin."""
     if coincidences is None:
@@ -42,7 +42,7 @@ def with_impulse(
     displacements = [events, _of_switches(equation, here.switches, start)]
     displacements.append(_of_doses(equation, here.doses, start))
     if equation.lags and look_up:
-        displacements.append(_of_lags(step, coincidences, here.sources, look_up, earlier_events))
+        displacements.append(_of_lags(step, coincidences, here, look_up, earlier_events))
     heights = jnp.where(here.is_thin, here.jumps / lax.stop_gradient(step.cell.width), 0.0)
     impulse = -(jnp.concatenate(displacements) @ heights)[:, None] * _profile(step.kernel)
 
@@ -81,25 +81,19 @@ def _of_doses(equation: Equation, numbers: Int[Array, "*lags doses"], edge: Arra
 
 
 def _of_lags(
-    step: Step,
-    coincidences: Coincidence,
-    sources: Int[Array, " lags"],
-    look_up: LookUp,
-    events: Float[Array, "lags nodes events"] | None,
+    step: Step, found: Coincidence, here: Coincidence, look_up: LookUp, events: DelayedShifts | None
 ) -> Float[Array, " causes"]:
-    """For each lag: of the resets and the doses at its source, and then of that edge itself."""
+    """Δ of what the lags propagate to this edge."""
     equation, cell = step.equation, step.cell
     # This node looks back on the source's cell, however the two edges were rounded.
     node = jnp.argmax(step.kernel.offsets(cell) > cell.width / 4)
-    cells, _ = look_up(jnp.tile(sources[:, None], step.kernel.nodes.count))
-    steps = _of_doses(equation, coincidences.doses[sources], cells.start[:, node, None])
+    cells, _ = look_up(jnp.tile(here.sources[:, None], step.kernel.nodes.count))
+    steps = _of_doses(equation, found.doses[here.sources], cells.start[:, node, None])
     if events is not None:
         steps = jnp.concatenate([events[:, node], steps], axis=1)
-    edges = moving_part(cells.start[:, node] - delayed_positions(equation, cell.start))
+    edges = moving_part(cells.start[:, node] - minus_lags(equation, cell.start))
     frozen, start = lax.stop_gradient((equation, cell.start))
-    _, derivatives = jax.jvp(
-        functools.partial(delayed_positions, frozen), (start,), (jnp.ones_like(start),)
-    )
-    return (
-        (jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]) * finite(1 / derivatives)[:, None]
-    ).ravel()
+    delayed = functools.partial(minus_lags, frozen)
+    _, derivatives = jax.jvp(delayed, (start,), (jnp.ones_like(start),))
+    at_sources = jnp.pad(steps, ((0, 0), (0, 1))) + edges[:, None]
+    return (at_sources * finite(1 / derivatives)[:, None]).ravel()

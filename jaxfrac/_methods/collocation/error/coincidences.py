@@ -44,9 +44,8 @@ def switch_count(equation: Equation) -> int:
 def may_separate(posed: Posed, varied: tuple[int, ...]) -> bool:
     """Whether an edge can hold a discontinuity that does not move with it."""
     equation, events = posed.equation, len(posed.events.rules.stops) if posed.events else 0
-    return edges_move(posed, varied) and bool(
-        events > 1 or equation.doses or equation.lags or switch_count(equation)
-    )
+    has_others = events > 1 or equation.doses or equation.lags
+    return edges_move(posed, varied) and bool(has_others or switch_count(equation))
 
 
 class Motion(NamedTuple):
@@ -63,8 +62,7 @@ class Motion(NamedTuple):
         numbered = leaf_numbers(posed)
         equation, when = numbered.equation, numbered.events and numbered.events.when
         causes = (equation.function, equation.start, equation.doses, equation.lags, when)
-        leaves = jax.tree.leaves((causes, numbered.listed, numbered.inner))
-        change = sized_change(posed, set(leaves) & set(varied))
+        change = sized_change(posed, varied, causes, numbered.listed, numbered.inner)
         # A number changes alike wherever it stands, so an event stays on the switch that it marks.
         in_when, in_rhs = jax.tree.leaves(when), jax.tree.leaves(equation.function)
         for place, same in posed.events.rules.shared if posed.events else ():
@@ -91,8 +89,8 @@ class Resets(NamedTuple):
     @classmethod
     def none(cls, events: int, entries: int) -> "Resets":
         speeds, no = jnp.zeros(events), jnp.zeros((), bool)
-        amounts = jnp.zeros((events, entries))
-        return cls(jnp.zeros(events, bool), amounts, speeds, no, jnp.zeros(()), jnp.int32(-1))
+        amounts, fired = jnp.zeros((events, entries)), jnp.zeros(events, bool)
+        return cls(fired, amounts, speeds, leads=no, speed=jnp.zeros(()), lag=jnp.int32(-1))
 
 
 class Coincidence(NamedTuple):

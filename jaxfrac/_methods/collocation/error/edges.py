@@ -4,6 +4,7 @@
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from ...._tracing.pytrees import take
 from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.equation import Equation, Points
-from ...posing.motion import coincidence_distance, delayed_positions, switches_at, switches_near
+from ...posing.motion import coincidence_distance, minus_lags, switches_at, switches_near
 from ...posing.posed import Posed
 from ..mesh import Cell, Mesh, thin_width
 from .caveats import Caveat
@@ -29,7 +30,9 @@ from .jumps import min_jump
 from .sensitivity import changed
 
 TermsAtPoint = Float[Array, "terms entries"]
-Jumps = Float[Array, "causes entries"]
+Steps = Float[Array, "*lags steps entries"]
+Changes = Float[Array, "causes terms entries"]
+"""The change in the terms as each discontinuity takes effect."""
 
 
 class _Discontinuities(NamedTuple):
@@ -75,18 +78,16 @@ class Edge(NamedTuple):
 
     def find(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
         """From the terms just `before` the edge and at the nodes, y's sizes, and the order."""
-        cell, resets, index, no = self.cell, self.resets, self.mesh.count, jnp.zeros((), bool)
-        last = self.earlier.singular_cell[jnp.maximum(index - 1, 0)]
-        is_apart = cell.start - self.mesh.cells.start[last] > shortest_segment()
+        cell, resets, mesh, no = self.cell, self.resets, self.mesh, jnp.zeros((), bool)
+        last = self.earlier.singular_cell[jnp.maximum(mesh.count - 1, 0)]
+        is_apart = cell.start - mesh.cells.start[last] > shortest_segment()
         nothing = Coincidence.blank(self.posed)._replace(
-            singular_cell=jnp.where(cell.is_mapped & is_apart, index, last),
+            singular_cell=jnp.where(cell.is_mapped & is_apart, mesh.count, last),
             speed=jnp.where(resets.leads, resets.speed, 0.0),
         )
         is_carried = self.earlier.lag[last] >= 0
-        followed_at = jnp.where(
-            is_carried, self.mesh.cells.start[last], self.mesh.breaks[cell.segment]
-        )
-        is_listed = cell.start == self.mesh.breaks[cell.segment]
+        followed_at = jnp.where(is_carried, mesh.cells.start[last], mesh.breaks[cell.segment])
+        is_listed = cell.start == mesh.breaks[cell.segment]
         return cond(
             cell.is_mapped & (is_listed | resets.fired.any() | (resets.lag >= 0)),
             lambda: self._examine(before, u, jnp.maximum(sizes, largest(u[0], axis=-1)), order),
@@ -108,14 +109,17 @@ class Edge(NamedTuple):
         high = (start + breaks[segment + 1]) / 2
         return jnp.maximum(start - radius, low), jnp.minimum(start + radius, high)
 
+    def _partials(self, fn: Callable[[Equation, Scalar], Array], at: Scalar) -> Array:
+        """∂fn/∂s at a fixed position, where the problem changes by s times the typical change."""
+        return sparse_jvp(lambda posed: fn(posed.equation, at), self.posed, self.motion.change)[1]
+
     def _doses(self) -> _Discontinuities:
         if (doses := self.posed.equation.doses) is None:
             return _Discontinuities.empty()
         first, last = jnp.searchsorted(doses.positions, jnp.stack(self._bounds)).astype(jnp.int32)
         numbers = first + np.arange(dose_count(self.posed.equation), dtype=np.int32)
-        return _Discontinuities(
-            numbers < last, self.motion.doses[numbers], numbers, last > numbers[-1] + 1
-        )
+        are_here, speeds = numbers < last, self.motion.doses[numbers]
+        return _Discontinuities(are_here, speeds, numbers, has_more=last > numbers[-1] + 1)
 
     def _switches(self) -> _Discontinuities:
         """One for each distinct speed, in rising order. If none is positive, all are negated."""
@@ -123,9 +127,7 @@ class Edge(NamedTuple):
         if not (count := switch_count(equation)):
             return _Discontinuities.empty()
         remaining, derivatives, after = switches_near(equation, self.cell.start, *self._bounds)
-        _, partials = sparse_jvp(
-            lambda posed: switches_at(posed.equation, after), self.posed, self.motion.change
-        )
+        partials = self._partials(switches_at, after)
         speeds = jnp.where(remaining, finite(-partials / derivatives), 0.0)
         sign, numbers, are_here = jnp.where(speeds.max() > 0, 1.0, -1.0), [], []
         speeds *= sign
@@ -141,11 +143,9 @@ class Edge(NamedTuple):
         if self.posed.equation.lags is None:
             return _Discontinuities.empty()
         start, (low, high) = self.cell.start, self._bounds
-        of_position = functools.partial(delayed_positions, self.posed.equation)
+        of_position = functools.partial(minus_lags, self.posed.equation)
         delayed, derivatives = jax.jvp(of_position, (start,), (jnp.ones_like(start),))
-        _, partials = sparse_jvp(
-            lambda posed: delayed_positions(posed.equation, start), self.posed, self.motion.change
-        )
+        partials = self._partials(minus_lags, start)
         sources = self.earlier.singular_cell[self.mesh.locate(delayed + (high - start))]
         gaps = self.mesh.cell(sources).start - delayed
         are_here = (start > 0) & (gaps > low - start) & (gaps < high - start)
@@ -164,15 +164,10 @@ class Edge(NamedTuple):
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
         inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
-        steps_separate = doses.separates_from(speed) | jnp.any(
-            resets.fired & _differ(resets.speeds, speed)
-        )
-        is_thin = (
-            steps_separate
-            | switches.separates_from(speed)
-            | lags.separates_from(speed)
-            | inherits.any()
-        )
+        steps_separate = doses.separates_from(speed)
+        steps_separate |= jnp.any(resets.fired & _differ(resets.speeds, speed))
+        separates = steps_separate | switches.separates_from(speed) | lags.separates_from(speed)
+        is_thin = separates | inherits.any()
 
         steps = resets.amounts
         if listed := self.posed.equation.doses:
@@ -184,21 +179,16 @@ class Edge(NamedTuple):
         delayed = jnp.concatenate([delayed, (rest - delayed.sum(axis=1))[:, None]], axis=1)
         changes = _changes(before, steps, delayed, len(resets.fired), len(switches.speeds))
         # What stays goes first, so a lone point that moves gets its derivative from the right.
-        in_lags = jnp.repeat(lags.speeds != 0, delayed.shape[1])
-        is_late = [
-            jnp.zeros_like(resets.fired),  # Resets always come first.
-            (switches.speeds > 0) | ~switches.are_here,
-            doses.speeds != 0,
-            in_lags,
-        ]
+        late_lags = jnp.repeat(lags.speeds != 0, delayed.shape[1])
+        late_resets = jnp.zeros_like(resets.fired)
+        late_switches = (switches.speeds > 0) | ~switches.are_here
+        is_late = [late_resets, late_switches, doses.speeds != 0, late_lags]
         ranking = jnp.argsort(jnp.concatenate(is_late), stable=True)
-        jumps, jump_in_x, curvature, size = self._jumps(
-            before, changes, ranking, switches, u[..., -1]
-        )
+        jumps, across, curvature, size = self._jumps(before, changes, ranking, switches, u[..., -1])
 
         # A jump that nothing here explains is taken to follow the user's break, or the event. If
         # the edge has another cause too, the jump's speed is unknown.
-        jumps_in_x = (self.cell.start > 0) & jnp.any(jump_in_x > min_jump() * (size + sizes))
+        jumps_in_x = (self.cell.start > 0) & jnp.any(across > min_jump() * (size + sizes))
         is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > min_jump() * nonzero(sizes)
         is_unexplained = jumps_in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
         low, high = self._bounds
@@ -208,11 +198,10 @@ class Edge(NamedTuple):
         # At a low order y moves so far over the thin cell that the response is not linear.
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
         is_unreliable = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
-        caveats |= Caveat.COINCIDING.where(
-            is_thin & (is_unreliable | self._is_delay_too_coarse(lags, order))
-        )
-        numbers = doses.numbers, switches.numbers, lags.numbers
-        found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, *numbers, resets.lag)
+        is_unreliable |= self._is_delay_too_coarse(lags, order)
+        caveats |= Caveat.COINCIDING.where(is_thin & is_unreliable)
+        causes = {"doses": doses.numbers, "switches": switches.numbers, "sources": lags.numbers}
+        found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, lag=resets.lag, **causes)
         followed_at = jnp.where(is_unexplained & (speed == 0), -jnp.inf, self.cell.start)
         return Finding(found, caveats, followed_at, steps_separate)
 
@@ -230,11 +219,11 @@ class Edge(NamedTuple):
     def _jumps(
         self,
         before: TermsAtPoint,
-        changes: Float[Array, "causes terms entries"],
+        changes: Changes,
         ranking: Int[Array, " causes"],
         switches: _Discontinuities,
         at_end: TermsAtPoint,
-    ) -> tuple[Jumps, PerEntry, PerEntry, PerEntry]:
+    ) -> tuple[Float[Array, "causes entries"], PerEntry, PerEntry, PerEntry]:
         """The A_k, for a thin cell; the jump of rhs in x alone; its second difference as y rises
         over the cell; and its size.
 
@@ -244,20 +233,19 @@ class Edge(NamedTuple):
         equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
         states = jnp.cumsum(jnp.concatenate([before[None], changes[ranking]]), axis=0)
         is_switch = (ranking >= events) & (ranking < events + len(switches.speeds))
-        shares, positions = take(
-            self._sample_points(switches), jnp.cumsum(jnp.append(False, is_switch))
-        )
+        samples = self._sample_points(switches)
+        shares, positions = take(samples, jnp.cumsum(jnp.append(False, is_switch)))
 
-        after, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
+        offset, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
         after_resets = before + changes[:events].sum(axis=0)
         more = jnp.stack([after_resets, after_resets, (states[-1] + at_end) / 2, at_end])
-        positions = jnp.append(positions, jnp.stack([start - after, start + after, end, end]))
+        positions = jnp.append(positions, jnp.stack([start - offset, start + offset, end, end]))
         all_states = jnp.concatenate([states, more])
         values = jax.vmap(self._rhs)(jnp.pad(shares, (0, len(more))), positions, all_states)
         values, (on_left, on_right, halfway, last) = jnp.split(values, [len(states)])
-        jump_in_x, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
+        across, curvature = jnp.abs(on_right - on_left), jnp.abs(values[-1] - 2 * halfway + last)
         jumps = finite(jnp.diff(values, axis=0))[jnp.argsort(ranking)]
-        return jumps, jump_in_x, curvature, largest(finite(values), axis=0)
+        return jumps, across, curvature, largest(finite(values), axis=0)
 
     def _sample_points(self, switches: _Discontinuities) -> tuple[AtPoints, AtPoints]:
         """Where to sample rhs with no switch passed, then one, and so on.
@@ -281,13 +269,12 @@ class Edge(NamedTuple):
 
 
 def _changes(
-    before: TermsAtPoint,
-    steps: Float[Array, "steps entries"],
-    delayed: Float[Array, "lags steps entries"],
-    events: int,
-    switches: int,
-) -> Float[Array, "causes terms entries"]:
-    """In the terms, at each reset, switch, dose and step of a past value."""
+    before: TermsAtPoint, steps: Steps, delayed: Steps, events: int, switches: int
+) -> Changes:
+    """Place the `steps` of y, and those of each `delayed` value, in their terms.
+
+    The result is in the order of the A_k: resets, switches, doses and lags. A switch changes no term.
+    """
     rows = jnp.eye(len(before))
     in_y = rows[0, :, None] * steps[:, None]
     in_lags = rows[len(rows) - len(delayed) :, None, :, None] * delayed[:, :, None]

@@ -75,13 +75,10 @@ class JumpDetector(NamedTuple):
             low = low if followed_at is None else followed_at
             distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
             max_speed = _MAX_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
-            distance = jnp.where(
-                distance < by_precision(100, 2) * thin_width(posed.equation), 0.0, distance
-            )
-            data_share = jnp.minimum(share, distance / max_speed)
-            is_marked &= high - cell.start - offsets >= jnp.minimum(
-                max_speed * data_share, cell.width / 2
-            )
+            is_on_edge = distance < by_precision(100, 2) * thin_width(posed.equation)
+            data_share = jnp.minimum(share, jnp.where(is_on_edge, 0.0, distance) / max_speed)
+            to_next_break = high - cell.start - offsets
+            is_marked &= to_next_break >= jnp.minimum(max_speed * data_share, cell.width / 2)
         arguments = (cell, offsets, self.terms_of, self.sizes, share, data_share)
         is_jump, is_kink = jnp.any(is_marked & jumps_at(posed, self.varied, *arguments), axis=1)
         return Caveat.MOVING_JUMP.where(is_jump) | Caveat.MOVING_KINK.where(is_kink & counts_kinks)
@@ -99,14 +96,8 @@ def jumps_at(
 ) -> Bool[Array, "2 points"]:
     """Whether relative changes of these sizes take each point across a jump; and across a kink."""
     equation = leaf_numbers(posed).equation
-    data = (
-        equation.function,
-        equation.start,
-        equation.doses,
-        equation.lags,
-        equation.initial_function,
-    )
-    change = sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
+    functions = equation.function, equation.lags, equation.initial_function
+    change = sized_change(posed, varied, functions, equation.start, equation.doses)
 
     def rhs(factor: Scalar) -> AtNodes:
         moved = changed(posed, change, factor * data_share)
@@ -119,7 +110,6 @@ def jumps_at(
     size = jnp.abs(values).max(axis=(0, 2))[:, None]
     is_jump = (small > min_jump() * size) & (large < _MIN_GROWTH * small)
     min_kink = jnp.maximum(min_jump() * terms_share, 1e3 * jnp.finfo(small.dtype).eps)
-    is_kink = (small > min_kink * (size + sizes[:, None])) & (
-        large < _STEP_RATIO * _MIN_GROWTH * small
-    )
+    is_significant = small > min_kink * (size + sizes[:, None])
+    is_kink = is_significant & (large < _STEP_RATIO * _MIN_GROWTH * small)
     return jnp.stack([is_jump, is_kink]).any(axis=1)

@@ -28,17 +28,13 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     """In each varied leaf that feeds the equation or the conditions."""
     numbered = leaf_numbers(posed)
     equation = numbered.equation
-    data: list[object] = [
-        equation.function,
-        equation.start if equation.traits.reads_x else None,
-        equation.initial_function and (equation.initial_function, equation.lags),
-        equation.doses and equation.doses.amounts,
-    ]
-    data += [numbered.initial, numbered.conditions.values]
-    return sized_change(posed, set(jax.tree.leaves(data)) & set(varied))
+    start = equation.start if equation.traits.reads_x else None
+    history = equation.initial_function and (equation.initial_function, equation.lags)
+    in_equation = (equation.function, start, history, equation.doses and equation.doses.amounts)
+    return sized_change(posed, varied, in_equation, numbered.initial, numbered.conditions.values)
 
 
-def sized_change(posed: Posed, chosen: set[int]) -> Change:
+def sized_change(posed: Posed, varied: tuple[int, ...], *parts: object) -> Change:
     """For each of these leaves, a change of its own size."""
     leaves = jax.tree.leaves(posed)
     signs = uneven(len(leaves))
@@ -48,7 +44,7 @@ def sized_change(posed: Posed, chosen: set[int]) -> Change:
         typical = jnp.where(sizes > 0, sizes, nonzero(largest(sizes)))
         return (signs[k] * uneven(*sizes.shape) * typical).astype(leaves[k].dtype)
 
-    return {k: change(k) for k in sorted(chosen)}
+    return {k: change(k) for k in sorted(set(jax.tree.leaves(parts)) & set(varied))}
 
 
 def changed(posed: Posed, change: Change, share: Scalar) -> Posed:
