@@ -1,7 +1,14 @@
-"""A typical change in the numbers that are being differentiated.
+"""The sensitivity of y to a typical change in the parameters θ that are being differentiated.
 
 A mesh that resolves y need not resolve its derivatives: at an equilibrium, y is constant and they
-are not. So under differentiation the march also resolves the response to this one change.
+are not. So under differentiation the error test also covers one sensitivity s = (∂y/∂θ)·δθ, which
+solves the linearised equation
+
+    D^γ s = (∂rhs/∂u)·(the terms of s) + (∂rhs/∂θ)·δθ,    s⁽ᵏ⁾(0) = (∂y⁽ᵏ⁾(0)/∂θ)·δθ.
+
+The typical change δθ moves each parameter by about its own size, with fixed pseudo-random signs and
+factors, so that no symmetry cancels it. `drivers/attempt.py` and `drivers/sweep.py` solve for s. It
+only guides the choice of cells, and the derivatives that the user gets come from the replay.
 """
 
 from collections.abc import Callable
@@ -16,16 +23,18 @@ from ...._tracing.implicit import sparse_jvp, with_leaves
 from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 
-# The response is held to a looser tolerance than y, so that it seldom costs a cell.
-_TOLERANCE_FACTOR = 30
-NOISE_MARGIN = 10  # Its forcing is a difference of terms, each with a rounding of its own.
+# The sensitivity has a tolerance this many times y's, so that it seldom costs a cell.
+LOOSENESS = 30
+# The sensitivity's forcing is a difference of terms that are each rounded, so the error test allows
+# it this many times its estimated rounding error.
+NOISE_MARGIN = 10
 
 Change = dict[int, Array]
-"""By the number of a leaf of the posed problem. It is empty unless that is differentiated."""
+"""δθ, by the index of each leaf of the posed problem that changes. It may be empty."""
 
 
 def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
-    """In each varied leaf that feeds the equation or the conditions."""
+    """δθ in each `varied` leaf that enters the equation, the initial values or the conditions."""
     numbered = leaf_numbers(posed)
     equation = numbered.equation
     start = equation.start if equation.traits.reads_x else None
@@ -35,7 +44,11 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
 
 
 def sized_change(posed: Posed, varied: tuple[int, ...], *parts: object) -> Change:
-    """For each of these leaves, a change of its own size."""
+    """A change of about its own size in each `varied` leaf of the `parts`.
+
+    The `parts` are taken from `leaf_numbers(posed)`. An element that is 0 takes the size of the
+    largest in its leaf, or else 1.
+    """
     leaves = jax.tree.leaves(posed)
     signs = uneven(len(leaves))
 
@@ -48,17 +61,23 @@ def sized_change(posed: Posed, varied: tuple[int, ...], *parts: object) -> Chang
 
 
 def changed(posed: Posed, change: Change, share: Scalar) -> Posed:
-    """The problem after this share of the change."""
+    """The problem at θ + share·δθ."""
     leaves = jax.tree.leaves(posed)
     moved = {k: leaves[k] + (share * one).astype(one.dtype) for k, one in change.items()}
     return with_leaves(posed, moved)
 
 
 def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: Array) -> Array:
-    """The change in `fn`, along a first axis that is empty if nothing changes."""
+    """(∂fn/∂θ)·δθ, along a new first axis of length 1.
+
+    If nothing changes, that axis is empty, and the other axes are those of `like`.
+    """
     return sparse_jvp(fn, posed, change)[1][None] if change else like[None][:0]
 
 
 def allowed_error(tol: Scalar, sizes: PerEntry) -> PerEntry:
-    """In a variation of these sizes. One that is about to overflow, as in chaos, is let go."""
-    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), _TOLERANCE_FACTOR * tol * sizes, jnp.inf)
+    """The error allowed in a sensitivity of these `sizes`.
+
+    There is no bound on one that is about to overflow, as in chaos, since no mesh would meet it.
+    """
+    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), LOOSENESS * tol * sizes, jnp.inf)
