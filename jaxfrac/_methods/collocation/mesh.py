@@ -1,6 +1,14 @@
-"""Where the cells lie. Positions are offsets from the start, in a unit that makes the end ≤ 1.
+"""The mesh: the cells on which z is a polynomial.
 
-Breaks cut the interval into segments. The first cell of each is mapped, since y is singular there.
+Breaks cut the interval [0, end] into segments, and each segment is cut into cells. On a cell, z is
+a polynomial in t from 0 to 1, where
+
+    position = start + width·t^q    on a mapped cell,
+    position = start + width·t      on any other.
+
+Just after a singular point y holds powers such as (position - start)^γ, which the map makes smooth
+in t. So the first cell of each segment is mapped, as is one after an event or a detected
+discontinuity. `memory/powers.py` and `memory/symbols.py` choose q.
 """
 
 from typing import NamedTuple
@@ -23,12 +31,16 @@ from ..posing.breaks import shortest_segment
 from ..posing.equation import Equation, Points
 from ..posing.motion import coincidence_distance
 
-LAYER_RATIO = 4  # A polynomial of n nodes follows a power over such a layer to 3⁻ⁿ.
-_EDGE_ROUNDINGS = 8  # roundings from an edge: enough to survive the change to the user's units
+# The ratio of the widths of successive layers in a graded mesh. On [h, 4h], interpolation of a
+# power of x at n nodes has an error of about 3⁻ⁿ.
+LAYER_RATIO = 4
+# rhs is called at least this many roundings inside a cell, which is enough to stay inside after the
+# change to the user's units.
+_EDGE_ROUNDINGS = 8
 
 
 class Cell(NamedTuple):
-    """One cell, or an array of them. On a mapped one the offset is width·t^q, else width·t."""
+    """One cell, or an array of them."""
 
     start: Float[Array, "*cells"]
     width: Float[Array, "*cells"]
@@ -37,20 +49,25 @@ class Cell(NamedTuple):
 
     @property
     def spacing(self) -> Scalar:
-        """Of the positions that rhs can tell apart here."""
+        """The distance between two positions that rhs can tell apart on this cell."""
         return _EDGE_ROUNDINGS * jnp.finfo(self.start.dtype).eps * self.start
 
     def points(self, equation: Equation, offsets: AtPoints) -> Points:
-        """Strictly inside the cell, so that a jump on an edge is seen from the proper side."""
+        """The points at these `offsets` from the cell's start, at which to call rhs.
+
+        They are moved strictly inside, so that a jump on an edge is seen from the cell's own side.
+        """
         eps, end = jnp.finfo(offsets.dtype).eps, self.start + self.width
         margin = _EDGE_ROUNDINGS * eps
-        # Not nearer to 0 than where the second derivative of a power of x is finite.
+        # The last term keeps away from 0, where the second derivative of a power of x overflows.
         low = self.start * (1 + margin) + by_precision(1e-140, 1e-30)
         position = jnp.maximum(jnp.minimum(self.start + offsets, end * (1 - margin)), low)
         start, unit = equation.start, equation.unit
         x = start + unit * position
         if not equation.traits.has_start:
             return Points(position, x)
+        # With a start far from 0, x is rounded more coarsely than the position. So x is moved
+        # inside too, and rhs is interpolated to the exact point from x and a neighbouring float.
         step = lax.stop_gradient(eps * jnp.abs(start))
         x = jnp.maximum(jnp.minimum(x, start + unit * end - step), start + unit * self.start + step)
         # On a cell with no float to spare, a neighbour could lie on a pole at its edge.
@@ -62,7 +79,7 @@ class Cell(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """The first `count` cells are in use."""
+    """A fixed capacity of cells, of which the first `count` are in use."""
 
     cells: Cell
     count: Index  # type: ignore[assignment]  # hides tuple.count
@@ -74,24 +91,25 @@ class Mesh(NamedTuple):
         return len(self.cells.start)
 
     def cell(self, index: Int[Array, "*cells"]) -> Cell:
-        """The end moves the last edge alone, so that a change of length leaves the others."""
+        """The cell at `index`. A derivative in the end moves the last edge, and no other."""
         start, width, is_mapped, segment = take(self.cells, index if self.capacity > 1 else 0)
         width += jnp.where(index == self.count - 1, moving_part(self.end), 0.0)
         return Cell(start, width, is_mapped, segment)
 
     def all_cells(self) -> Cell:
+        """`cell` at every index, in use or not."""
         return jax.vmap(self.cell)(jnp.arange(self.capacity, dtype=jnp.int32))
 
     def start_after(self, index: Index) -> Scalar:
-        """Where the next cell starts, frozen. Past the last cell it means nothing."""
+        """The frozen start of the next cell. After the last cell its value means nothing."""
         return lax.stop_gradient(self.cells.start.at[index + 1].get(mode="clip"))
 
     def segments_ending_at(self, positions: AtPoints) -> Int[Array, "*points"]:
-        """For breaks, or for the end."""
+        """The index of the segment that ends at each position, which is a break or the end."""
         return jnp.sum(self.breaks[1:] < positions[:, None] - shortest_segment(), axis=1)
 
     def padded(self, capacity: int) -> "Mesh":
-        """The same, with room for more cells."""
+        """The same mesh with a larger capacity."""
         spare = empty_mesh(capacity - self.capacity, self.breaks, self.end).cells
         return self._replace(cells=Cell(*map(jnp.append, self.cells, spare)))
 
@@ -119,36 +137,40 @@ class Mesh(NamedTuple):
 
 
 def deepest_width() -> float:
-    """On a narrower first cell, the second derivative of a power of x would overflow."""
+    """The least width of the first cell. On less, a power's second derivative overflows."""
     return by_precision(1e-120, 1e-22)
 
 
 def min_width(equation: Equation, start: Scalar) -> Scalar:
-    """That of the narrowest cell that both x and the memory can resolve.
+    """The width of the narrowest cell at `start` that both x and the memory can resolve.
 
-    The memory needs its fastest rate to have decayed by the first node, at 1/400 of the width.
-    Nearer to the start its rates slide up.
+    The memory's fastest exponential must have decayed by the first node, at about 1/400 of the
+    width. Very near to 0 its rates scale up, so that a width of start/60 is always resolved.
     """
     for_memory = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
     return jnp.maximum(jnp.maximum(equation.resolution(start), for_memory), deepest_width())
 
 
 def thin_width(equation: Equation) -> Scalar:
-    """That of the cell that holds all the discontinuities which coincide on its first edge."""
+    """The width of a thin cell: one that just covers the discontinuities on its first edge.
+
+    `error/coincidences.py` explains why a derivative needs such a cell.
+    """
     return 8 * coincidence_distance(equation)
 
 
 def is_narrowest(equation: Equation, cell: Cell) -> Flag:
+    """Whether the cell is too narrow to be halved."""
     return cell.width <= 2 * min_width(equation, cell.start)
 
 
 def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
-    """Whether the cell is about as narrow as a pole of rhs would make it."""
+    """Whether the cell is about as narrow as the error test would make it at a pole of rhs."""
     return cell.width < 1e5 * min_width(equation, cell.start)
 
 
 def hidden_share(equation: Equation, cell: Cell) -> Scalar:
-    """Of a cell that may hold a pole, the part that neither x nor a narrower cell can resolve."""
+    """If the cell may hold a pole, the fraction that neither x nor a narrower cell can resolve."""
     narrowest = min_width(equation, cell.start)
     hidden = jnp.where(is_narrowest(equation, cell), narrowest, equation.resolution(cell.start))
     return jnp.where(may_hold_pole(equation, cell), jnp.minimum(hidden / cell.width, 1), 0.0)
@@ -157,28 +179,36 @@ def hidden_share(equation: Equation, cell: Cell) -> Scalar:
 def local_t(cell: Cell, position: AtPoints, q: Scalar) -> AtPoints:
     """The t at which the cell reaches a position, held within [0, 1]."""
     share = (position - cell.start) / cell.width
+    # The clipping is frozen, so that a position on an edge keeps its derivative.
     share = lax.stop_gradient(jnp.clip(share, 0, 1)) + moving_part(share)
     root = jnp.exp(jnp.log(jnp.where(share > 0, share, 1.0)) / q)
     return jnp.where(cell.is_mapped, jnp.where(share > 0, root, 0.0), share)
 
 
 def interpolation(nodes: Nodes, t: AtPoints) -> Float[Array, "*points nodes"]:
-    """The Lagrange polynomials at t, along a new last axis, with derivatives that hold at nodes."""
+    """The Lagrange polynomials at t, along a new last axis.
+
+    They are summed as Chebyshev series, since the barycentric formula loses its derivative at a
+    node.
+    """
     return jnp.tensordot(chebyshev_basis(t, nodes.count), nodes.to_chebyshev(), (0, 1))
 
 
 def empty_mesh(capacity: int, breaks: AtPoints, end: Scalar) -> Mesh:
-    """Room for cells, none of them in use."""
+    """A mesh with no cell in use. The spare cells have width 1, which is safe to divide by."""
     start, width = jnp.zeros(capacity), jnp.ones(capacity)
     is_mapped, segment = jnp.zeros(capacity, bool), jnp.zeros(capacity, jnp.int32)
     return Mesh(Cell(start, width, is_mapped, segment), jnp.zeros((), jnp.int32), breaks, end)
 
 
 def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
-    """Each segment gets `cells` equal cells, of which the first is split `layers` times by 4."""
+    """Cut each segment into `cells` equal cells, and refine the first one geometrically.
+
+    With h the equal width, the edges after a break are at h·4^-layers, ..., h/4, h, 2h, ...
+    """
     frozen, segments = lax.stop_gradient(breaks), len(breaks) - 1
     low, width = frozen[:-1, None], jnp.diff(frozen)[:, None] / cells
-    # After a break the layers stop where x can no longer tell them apart.
+    # Where x could not resolve the finest layer, the ratio is moved nearer to 1.
     finest = _EDGE_ROUNDINGS * np.finfo(breaks.dtype).eps * low / width
     ratio = jnp.clip(finest ** (1 / max(layers, 1)), 1 / LAYER_RATIO, 0.9)
     equal = np.ones((segments, 1)) + np.arange(cells)
@@ -192,7 +222,10 @@ def graded_mesh(layers: int, cells: int, breaks: AtPoints, end: Scalar) -> Mesh:
 
 
 def park_spare_breaks(breaks: AtPoints) -> AtPoints:
-    """A fixed mesh has no empty segments, so the spare breaks at the end split the widest one."""
+    """Move the spare breaks, which repeat the end, to even places in the widest segment.
+
+    A fixed mesh gives cells to every segment, so none may be empty.
+    """
     if len(breaks) == 2:
         return breaks
     gaps, inner = jnp.diff(breaks), breaks[1:-1]

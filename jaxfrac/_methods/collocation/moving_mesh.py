@@ -1,7 +1,12 @@
-"""The derivatives of a mesh's edges, in the positions of its singular points.
+"""The derivatives of a mesh's edges, from those of its singular points.
 
-An edge moves with its break, or with the earlier edge that a lag carries there. One at a jump that
-is not listed stays where it is. The cells between two such edges stretch evenly.
+An edge on a break moves with that break. An edge x to which a lag propagates an earlier edge p
+moves so that x - lag(x) = p still holds. An edge at a detected discontinuity stays. The cells
+between two such singular edges a and b dilate evenly, so an edge x between them moves by
+
+    δx = δa + (δb - δa)·(x - a)/(b - a).
+
+Each shift δ is 0 in value, and only carries derivatives.
 """
 
 import functools
@@ -23,24 +28,26 @@ from .mesh import Mesh
 CellFlags = Bool[Array, " cells"]
 CellNumbers = Int[Array, " cells"]
 
-# A cell that is this narrow, over its distance from the singular edges on both sides, resolves a
-# feature of its own. It may hold a jump, which must not be dragged along with those edges.
+# A cell that is narrower than this, relative to its distance from the singular edges on both sides,
+# resolves some feature of the data. That may be a jump, which must not be dragged along with those
+# edges. So the cell's start counts as singular too.
 _ISOLATED_RATIO = 1e-3
 
 
 class Carried(NamedTuple):
-    """For each cell: the lag that carries an earlier edge to its start, or -1; and that edge."""
+    """The edges that are propagated discontinuities, by the cell that starts on each."""
 
     equation: Equation
-    lags: CellNumbers
-    sources: CellNumbers
+    lags: CellNumbers  # the lag that propagates an earlier edge to this cell's start, or -1
+    sources: CellNumbers  # the cell that starts on that earlier edge
 
 
 def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, CellNumbers]:
-    """For each cell, the numbers of the singular edges on its left and on its right.
+    """For each cell, the indices of the singular edges a and b on its left and on its right.
 
-    `mesh.capacity` stands for the end. The end of a thin cell is not singular, nor is a jump that all
-    but lies on the edge before it: they move with that edge.
+    An edge has the index of the cell that starts on it, and `mesh.capacity` stands for the end. The
+    end of a thin cell does not count as singular, nor does a detected discontinuity that all but
+    lies on the singular edge before it. Both move with that earlier edge.
     """
     (start, width, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.capacity)
     is_used, end = numbers < mesh.count, (start + width)[mesh.count - 1]
@@ -59,7 +66,7 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
 def following(
     mesh: Mesh, breaks: AtPoints, is_thin: CellFlags | None = None, carried: Carried | None = None
 ) -> Mesh:
-    """The same mesh, with edges that carry the derivatives of `breaks`.
+    """The same mesh, with edges that have the derivatives of `breaks` and of the `carried` edges.
 
     It compiles to nothing unless it is differentiated.
     """
@@ -72,6 +79,7 @@ def following(
 def _moved_cells(
     arguments: tuple[Mesh, AtPoints, CellFlags | None, Carried | None],
 ) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
+    """The starts and the widths of the cells, with δx added to each edge."""
     mesh, breaks, is_thin, carried = arguments
     start, width, _, segment = mesh.cells
     shifts = jnp.where(start == mesh.breaks[segment], moving_part(breaks[segment]), 0.0)
@@ -84,8 +92,12 @@ def _moved_cells(
 
 
 def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints:
-    """Steps of Newton's method on x - lag(x) = source. Each settles one more link of a chain."""
+    """Add the shifts of the propagated edges, by Newton's method on x - lag(x) = p.
+
+    The source p may be a propagated edge itself. Each step settles one more generation.
+    """
     is_carried = (carried.lags >= 0) & (jnp.arange(mesh.capacity) < mesh.count)
+    # The other cells' results are discarded, so they call the lags at a harmless position.
     at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
 
     def delayed(equation: Equation, positions: AtPoints) -> AtPoints:

@@ -1,1 +1,4 @@
-"""A problem as every method takes it: one real vector, with x in a unit near its length."""
+"""Posing: a user's problem as every method takes it, for one real vector and a scaled x.
+
+`posed.py` has the scaled equations, and calls on the other modules for their parts.
+"""

@@ -1,4 +1,13 @@
-"""The points where y is singular: listed breaks, doses, inner points, and their echoes."""
+"""Breaks: the points at which y is known in advance to be singular.
+
+Their sources are the start, the doses, the breaks that the user lists, and the inner points of
+conditions. Constant lags τ_j propagate the discontinuity at a source p to
+
+    p + Σ_j n_j·τ_j,    n_j = 0, 1, 2, ...
+
+The generation of such a point is Σ_j n_j. Each generation passes through one more integral I^γ, so
+y is smoother there by the order γ.
+"""
 
 import itertools
 import math
@@ -12,20 +21,24 @@ from ..._tracing.values import array_module
 from ..method import by_precision
 from .equation import Doses
 
-# Each bounce smooths a kink by one order, and each echo costs a cell. Past these, the controller
-# finds what is left more cheaply.
+# Each propagated discontinuity costs a cell. Beyond these limits on the generations, on the points
+# from one source, and on all the points, the controller finds the rest more cheaply.
 MAX_GENERATIONS = 12
 _MAX_PROPAGATED_PER_SOURCE = 64
 _MAX_PROPAGATED = 4096
 
 
 def shortest_segment() -> float:
-    """Breaks closer together than this count as one: a cell between them would have no width."""
+    """The distance below which two breaks count as one, since no cell would fit between them."""
     return by_precision(1e-13, 2e-6)
 
 
 def max_generations(lags: int, points: int) -> int:
-    """How many times the echoes of the start, and of so many more points, are followed."""
+    """How many generations are followed from the start and from so many further `points`.
+
+    One source has C(lags + n, n) - 1 discontinuities in its first n generations. The first
+    generation is followed whatever it costs.
+    """
     budget = min(_MAX_PROPAGATED_PER_SOURCE, _MAX_PROPAGATED // (points + 1))
     generations = range(2, MAX_GENERATIONS + 1)
     return max([1, *(n for n in generations if math.comb(lags + n, n) - 1 <= budget)])
@@ -34,7 +47,10 @@ def max_generations(lags: int, points: int) -> int:
 def singular_points(
     doses: Doses | None, listed: AtPoints, inner: AtPoints, lags: Float[Array, " lags"]
 ) -> AtPoints:
-    """These points, and then each of them and the start plus any sum of the constant lags."""
+    """The doses, `listed` breaks and `inner` points; then what the constant `lags` propagate.
+
+    The points are not sorted, and may repeat or lie beyond the end.
+    """
     sources = [doses.positions if doses else np.zeros(0), listed, inner]
     points = array_module(sources).concatenate(sources)
     if not len(lags):
@@ -49,7 +65,11 @@ def singular_points(
 
 
 def segment_edges(points: AtPoints, end: Scalar) -> AtPoints:
-    """0, the distinct points inside in order, then the end, as often as it takes."""
+    """0, the distinct interior points in order, and the end.
+
+    The shape cannot depend on traced values, so each point that is dropped becomes a spare copy of
+    the end.
+    """
     xp = array_module(points, end)
     if len(points):
         points = xp.sort(points, stable=True)

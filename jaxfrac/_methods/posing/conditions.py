@@ -1,4 +1,11 @@
-"""A problem's conditions as a square system, in a unit near its length."""
+"""A problem's conditions as a square linear system, with one row for each initial value:
+
+    Σ_k left_k·y⁽ᵏ⁾(0) + Σ_j far_j·ℓ_j(y) = values.
+
+The boundary functional ℓ_j(y) = D^(a_j) y(x_j) is taken at the end or at an inner point. A negative
+a_j is an integral. In the scaled x, a derivative of order a is unit^a times the user's, so its
+weight is divided by that.
+"""
 
 from typing import NamedTuple
 
@@ -16,15 +23,16 @@ from .harmless import finite_or_zero
 
 
 def functional_orders(problem: Problem) -> Float[Array, " functionals"]:
-    """The order of each reading."""
+    """The order a_j of each boundary functional."""
     orders = [finite_or_zero(functional.order) for functional in functionals(problem)]
     return array_module(orders).asarray(orders)
 
 
 def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar) -> Rows:
-    """One row for each y⁽ᵏ⁾(start) of a block, in units of `unit`, with a largest weight of 1.
+    """Scale the conditions, and give each block one row for each y⁽ᵏ⁾(0).
 
-    The binding rows go to the unknown values, in order. Any other value is held at 0.
+    The value y⁽ᵏ⁾(0) is unknown if k < γ. The n-th unknown gets the n-th binding row, divided by
+    its largest weight. Each other value gets the row y⁽ᵏ⁾(0) = 0.
     """
     blocks, _, derivatives, width = rows.left.shape
     is_unknown = rows.unknowns(order).reshape(blocks, -1)
@@ -34,6 +42,8 @@ def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar
     far = far / (unit**far_orders)[:, None]
     scale = nonzero(largest(array_module(left, far).concatenate([left, far], axis=2), axis=(2, 3)))
 
+    # pairing[b, s, r] takes row r to the place s, in block b. A product, unlike indexing by a mask,
+    # has a fixed shape when the order is traced.
     is_paired = is_unknown.cumsum(axis=1)[:, :, None] == binding.cumsum(axis=1)[:, None, :]
     pairing = (is_paired & is_unknown[:, :, None] & binding[:, None, :]) / scale[:, None, :]
 
@@ -46,7 +56,7 @@ def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar
 
 
 class Conditions(NamedTuple):
-    """Σ left·y⁽ᵏ⁾(start) + Σ far·functionals = values, as one square system for all components."""
+    """The system above, for all the entries of y together."""
 
     left: Float[Array, "rows depth entries"]
     far: Float[Array, "rows functionals entries"]
@@ -54,12 +64,13 @@ class Conditions(NamedTuple):
 
     @classmethod
     def none(cls, entries: int) -> "Conditions":
+        """The empty system of an initial-value problem."""
         empty = array_module().zeros((0, 0, entries))
         return cls(empty, empty, empty.reshape(0))
 
     @classmethod
     def of(cls, rows: Rows) -> "Conditions":
-        """From `square_rows`."""
+        """Join the blocks that `square_rows` gives into one block-diagonal system."""
         blocks, count, _, width = rows.left.shape
 
         def joined(part: Array) -> Array:
@@ -69,6 +80,6 @@ class Conditions(NamedTuple):
         return cls(joined(rows.left), joined(rows.far), rows.values.reshape(-1))
 
     def weigh(self, initial: Initial, functionals: Array) -> Float[Array, "*columns rows"]:
-        """The left-hand sides, along a last axis. Both arguments may have more axes in front."""
+        """Σ left·initial + Σ far·functionals. Both arguments may have more axes in front."""
         near = (self.left * initial[..., None, :, :]).sum(axis=(-2, -1))
         return near + (self.far * functionals[..., None, :, :]).sum(axis=(-2, -1))

@@ -1,4 +1,8 @@
-"""A problem's events, as two functions of the real vector."""
+"""A problem's events, as two functions of the real vector.
+
+Event k fires where g_k(x, y) crosses 0, and then adds the step reset_k(x, y) - y to y. Events that
+fire together act in the order of the user's list.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,25 +25,31 @@ from .functions import trace_in_x
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class EventRules:
+    """The static options of the events, with one item for each event."""
+
     directions: tuple[int, ...]
     stops: tuple[bool, ...]
     max_counts: tuple[int, ...]
-    resets: tuple[bool, ...]
-    # A traced number that `when` and rhs both close over: its place among the constants of each.
+    resets: tuple[bool, ...]  # whether the event has a reset
+    # For each traced number that both `when` and rhs close over: its index among the constants of
+    # `when`, and among those of rhs.
     shared: tuple[tuple[int, int], ...]
 
 
 class Events(NamedTuple):
+    """The traced functions of all the events."""
+
     rules: EventRules
-    when: Program  # (x, y) -> one number for each
-    resets: Program  # (each one's x, each one's y, which have fired) -> each one's step in y
+    when: Program  # (x, y) -> g, with one number for each event
+    resets: Program  # (x, y, whether it fired), with a row for each event -> their steps in y
 
     def amounts(self, x: Scalar, y: PerEntry, fired: Array) -> Float[Array, "events entries"]:
-        """The steps of events that fire together."""
+        """The step in y of each event, when those that have `fired` do so at the same x and y."""
         return self.resets(jnp.full(len(fired), x), jnp.tile(y, (len(fired), 1)), fired)
 
 
 def pose_events(problem: Problem, structure: Structure, rhs: Program) -> Events | None:
+    """Trace the problem's events, if it has any."""
     if not (events := problem.events):
         return None
 
@@ -47,7 +57,7 @@ def pose_events(problem: Problem, structure: Structure, rhs: Program) -> Events 
         return jnp.array([one._when_at(x, structure.unflatten(y)) for one in events], y.dtype)
 
     def resets(x: Array, y: Array, fired: Array) -> Array:
-        """Each acts on the y that those before it have left."""
+        """The steps in y. Each reset acts on the y that the earlier ones have left."""
         amounts, total = [], jnp.zeros_like(y[0])
         for k, event in enumerate(events):
             before = y[k] + total

@@ -1,4 +1,7 @@
-"""Tracing the user's functions, as functions of the real vector."""
+"""Tracing the user's functions, as functions of the real vector.
+
+They keep the user's units. `equation.py` scales their arguments and their results.
+"""
 
 import dataclasses
 import functools
@@ -24,11 +27,16 @@ from .harmless import Orders, finite_or_zero
 
 
 def trace_in_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyTree) -> Program:
+    """Trace fn(x, *more), for a scalar x. Error messages call the function `name`."""
     return trace(name, fn, np.zeros((), working_dtype()), *more, beside=problem._beside)
 
 
 def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None]:
-    """y's structure, rhs and history. y is complex if any of its data or functions are."""
+    """The structure of y, the traced rhs(x, u), and the traced initial function if there is one.
+
+    y is complex if its conditions or doses are, or if either function returns a complex value. That
+    last case shows only in a trace, so both are then traced again with a complex y.
+    """
     constants = [problem.jumps, *(one.value for one in problem.conditions)]
     is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(constants)))
     structure = dataclasses.replace(problem._structure(), is_complex=is_complex)
@@ -53,6 +61,7 @@ def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None
 
 
 def trace_symbol(problem: Problem, structure: Structure) -> Program | None:
+    """The operator's symbol as a function of one complex s, or None for Caputo's derivative."""
     if not isinstance(operator := problem.order, Operator):
         return None
 
@@ -70,13 +79,18 @@ def trace_symbol(problem: Problem, structure: Structure) -> Program | None:
 
 
 def check_forward_mode(function: Program) -> None:
-    """Newton's method needs ∂rhs/∂y, which JAX would refuse only deep inside the solver."""
+    """Raise unless rhs has a forward derivative in y, which Newton's method needs.
+
+    Otherwise JAX would refuse only from deep inside the solver.
+    """
     if not function.uses("custom_vjp_call", "pure_callback"):
         return
     u = jnp.zeros_like(function.code.jaxpr.invars[-1].aval)
     try:
         of_u = functools.partial(function, np.zeros((), u.dtype))
         jvp = jax.make_jaxpr(lambda u: jax.jvp(of_u, (u,), (u,)))(u)
+        # JAX 0.10 and 0.12 trace the JVP of a `custom_vjp` function to `custom_lin`, and raise only
+        # when that is run.
         is_possible = not Program(jvp, None).uses("custom_lin")
     except (TypeError, ValueError):
         is_possible = False
@@ -89,6 +103,8 @@ def check_forward_mode(function: Program) -> None:
 
 
 def trace_lags(problem: Problem) -> Program | None:
+    """All the lags as one function of x, or None if there are no delays."""
+
     def lags(x: Scalar) -> Array:
         named = problem._functions_of_x().items()
         return jnp.stack([as_real(name, coefficient_at(name, lag, x)) for name, lag in named])
@@ -97,6 +113,7 @@ def trace_lags(problem: Problem) -> Program | None:
 
 
 def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Program | None:
+    """The user's guess as a function x -> u: y, and its derivatives of the lower orders."""
     if not isinstance(problem, NonlinearProblem) or problem.guess is None:
         return None
     start, lower_orders = frozen((problem.start, orders.lower[1:]))
@@ -109,7 +126,7 @@ def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Progr
             whole_orders = range(depth(problem) + 1)
             return fractional_derivative(y, order, x - start, jnp.zeros(1), whole_orders)[0]
 
-        # Each entry takes the derivative of its own order.
+        # Each entry takes the derivative of its own order. If all share one order, len(a) is 1.
         entries = np.arange(structure.size)
         lower = [jax.vmap(derivative)(a)[entries % len(a), entries] for a in lower_orders]
         return jnp.stack([y(x - start), *map(finite_or_zero, lower)])

@@ -1,7 +1,8 @@
-"""A problem's numbers, with each invalid one swapped for a harmless one before any arithmetic.
+"""A problem's numbers, with each invalid one replaced by a harmless one before any arithmetic.
 
-Masking a NaN afterwards would not mask its gradient. Each is replaced on its own fault alone, so
-what a batch shares is still computed once.
+A traced number cannot raise an error, and masking a NaN afterwards would not mask its gradient. A
+number is replaced only if it is invalid itself, and not whenever the problem is. So under `vmap`, a
+number that the batch shares stays unbatched, and what follows from it is computed once.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ..._types.structure import Structure
 
 
 def or_else(is_usable: ArrayLike, value: ArrayLike, harmless: ArrayLike) -> Array:
-    """`where`, in NumPy if all are known."""
+    """`value` where it is usable, and `harmless` elsewhere. Concrete arguments stay in NumPy."""
     return array_module(is_usable, value, harmless).where(is_usable, value, harmless)
 
 
@@ -27,17 +28,19 @@ def finite_or_zero(value: ArrayLike) -> Array:
 
 
 def safe_length(problem: Problem) -> Scalar:
+    """The length of the interval, or 1 unless that is positive and finite."""
     return or_else((problem.length > 0) & (problem.length < np.inf), problem.length, 1.0)
 
 
 class Orders(NamedTuple):
-    """The last axis runs over the entries of y, and has length 1 if they all share their orders."""
+    """The orders of the equation. The last axis has length 1 if all entries of y share them."""
 
     main: PerOrder  # γ
     lower: PerTerm  # 0 for y itself, then the equation's lower orders
 
     @classmethod
     def of(cls, problem: Problem, structure: Structure) -> "Orders":
+        """A γ outside (0, depth] becomes 1/2, and a lower order outside [0, γ) becomes 0."""
         main, *lower = map(structure.per_entry, [problem._order, *problem._lower_orders()])
         shape = np.broadcast_shapes(main.shape, *(one.shape for one in lower))
         main = or_else((main > 0) & (main <= depth(problem)), main, 0.5) + np.zeros(shape)

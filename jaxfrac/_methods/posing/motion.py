@@ -1,9 +1,16 @@
-"""How the breaks move with a problem's numbers.
+"""The derivatives of the breaks in a problem's parameters θ.
 
 y is singular at a break, so its derivative in the break's position is smooth only on cells that
-move along. A break follows its cause: a dose; an entry of `breaks`, or the switch of rhs on which
-that lies; an inner point; or one of these carried forward by the lags. If several coincide, it
-follows the first in that order.
+move with the break. A break moves with its cause: a dose; an entry of the user's `breaks`; an inner
+point; or one of these, propagated by the lags. If several coincide, it follows the first in that
+order.
+
+A switching function s(x, θ) is 0 where rhs is not smooth in x, as x - t is for `x > t`
+(`_tracing/switches.py`). An entry of `breaks` that lies on a root of s moves as that root does:
+
+    dx/dθ = -(∂s/∂θ) / (∂s/∂x).
+
+Throughout, `varied` holds the indices of the leaves of the posed problem that are differentiated.
 """
 
 import functools
@@ -38,15 +45,16 @@ from .posed import Posed
 
 PerSwitch = Float[Array, " switches"]
 
-_BLOCK = 256  # breaks at a time, since each may be compared with a long table
+_BLOCK = 256  # breaks at a time, to bound memory: rhs may compare each with a long table
 
 
 def leaf_numbers(posed: Posed) -> Posed:
-    """With each leaf's number in its place."""
+    """The problem with each leaf replaced by its index, to tell which leaves a part of it holds."""
     return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
 
 
 def has_variable_lags(posed: Posed) -> bool:
+    """Whether any lag is a function of x."""
     return len(posed.counts.constant_lags) < posed.counts.lags
 
 
@@ -56,58 +64,63 @@ def propagates_unlisted(posed: Posed) -> bool:
 
 
 def has_smooth_data(posed: Posed) -> bool:
-    """Whether every operation of rhs and of the history is known to be smooth."""
+    """Whether every operation of rhs and of the initial function is known to be smooth."""
     return is_smooth(posed.equation.function, posed.equation.initial_function)
 
 
 def breaks_move(posed: Posed, varied: Collection[int]) -> bool:
-    """Whether these leaves hold a dose's time, a break, an inner point or a lag."""
+    """Whether the `varied` leaves hold a dose's time, a break, an inner point or a lag."""
     numbered, leaves = leaf_numbers(posed), jax.tree.leaves(posed)
     doses, lags = numbered.equation.doses, numbered.equation.lags
+    # A lag that varies is a function of the user's x, so it changes with the start.
     start = numbered.equation.start if has_variable_lags(posed) else None
     causes = (doses and doses.positions, numbered.listed, numbered.inner, lags, start)
     return any(k in varied and leaves[k].size for k in jax.tree.leaves(causes))
 
 
 def edges_move(posed: Posed, varied: Collection[int]) -> bool:
-    """Whether any edge of the mesh moves when these leaves do."""
+    """Whether any edge of the mesh may move with the `varied` leaves, as one at an event does."""
     return bool(varied) and (bool(posed.events) or breaks_move(posed, varied))
 
 
 def coincidence_distance(equation: Equation) -> Scalar:
-    """Points that are nearer to each other than this coincide."""
+    """The distance below which two discontinuities count as lying on one point."""
     return jnp.maximum(shortest_segment(), 2 * equation.resolution(jnp.ones(())))
 
 
 def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
-    """The switching functions of rhs. Those that are not finite here count as 0."""
+    """The switching functions of rhs at a position. One that is not finite counts as 0."""
     x = equation.start + equation.unit * position
     return finite(call_with_finite_jvp(Partial(switching_functions), equation.function, x))
 
 
 def just_after(equation: Equation, position: Scalar) -> Scalar:
-    """Just past it, and frozen. On a root itself a switching function may have no slope."""
+    """A frozen position just after this one: on its root, s may have no derivative."""
     return lax.stop_gradient(position + equation.resolution(jnp.ones(())))
 
 
 def _with_derivative(fn: Callable[[Scalar], Array], position: Scalar) -> tuple[Array, Array]:
-    """fn and its derivative. The tangent is built from the position, so that it has its type."""
+    """The value and the derivative of fn at a position."""
     return jax.jvp(fn, (position,), (1 + 0 * position,))
 
 
 def switches_near(
     equation: Equation, position: Scalar, low: Scalar, high: Scalar
 ) -> tuple[Bool[Array, " switches"], PerSwitch, Scalar]:
-    """Which have a root between `low` and `high`; their slopes; and where those are taken."""
+    """Find the switching functions that have a root between `low` and `high`, by one Newton step.
+
+    The results are a flag for each function, each ∂s/∂x, and the position at which that was taken.
+    """
     after = just_after(equation, position)
     values, derivatives = _with_derivative(functools.partial(switches_at, equation), after)
+    # The step starts from the position that the functions saw, after x was rounded.
     rounded = (equation.start + equation.unit * after - equation.start) / equation.unit
     roots = rounded - values / derivatives
     return (roots > low) & (roots < high), derivatives, after
 
 
 def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
-    """0, with the derivatives of the root of this switching function."""
+    """0, with the derivatives of the root of one switching function. `after` is just after it."""
 
     def value(parameters: tuple[Equation, Index], position: Scalar) -> Scalar:
         return switches_at(parameters[0], position)[parameters[1]]
@@ -116,19 +129,20 @@ def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
         _, derivative = _with_derivative(functools.partial(value, parameters), position)
         return Reciprocal(finite(1 / derivative))
 
-    # Under `vmap` the root must vary with all that its derivative does.
+    # Under `vmap`, JAX 0.10 and 0.12 fail if the value of a `custom_jvp` function is unbatched and
+    # its derivative is batched. So the root is made to depend on the same inputs.
     root = after + 0 * lax.stop_gradient(value((equation, switch), after))
     return moving_part(differentiable_root(value, invert, (equation, switch), root, None, None))
 
 
 def minus_lags(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
-    """The position that each lag reads."""
+    """position - lag(x) for each lag: the positions at which the delayed values are taken."""
     x = equation.start + equation.unit * position
     return position - call_at_node(equation.lags, x) / equation.unit
 
 
 def _listed_breaks(equation: Equation, listed: AtPoints) -> AtPoints:
-    """The user's breaks. One that lies on a switch of rhs moves as that switch does."""
+    """The user's breaks. One that lies on the root of a switching function moves with that root."""
     if not len(listed) or not len(jax.eval_shape(switches_at, equation, equation.start)):
         return listed
     frozen, radius = lax.stop_gradient((equation, coincidence_distance(equation)))
@@ -149,6 +163,8 @@ def breaks_from_causes(posed: Posed) -> AtPoints:
         lags = call_with_finite_jvp(equation.lags, equation.start)[np.array(constant)]
     listed = _listed_breaks(equation, posed.listed)
     points = singular_points(equation.doses, listed, posed.inner, lags / equation.unit)
+    # Each point falls on one break, whose cause is the first such point. A break with none gets the
+    # index len(points), which picks a constant 0.
     segments = jnp.searchsorted(breaks, lax.stop_gradient(points) + shortest_segment() / 2) - 1
     none = jnp.full(len(breaks), len(points))
     causes = none.at[segments].min(jnp.arange(len(points)))
@@ -158,7 +174,10 @@ def breaks_from_causes(posed: Posed) -> AtPoints:
 
 @jax.custom_jvp
 def moving_breaks(posed: Posed) -> AtPoints:
-    """The same, for one member of a batch. It compiles to nothing unless `breaks_move`."""
+    """`posed.breaks`, with the derivatives of `breaks_from_causes`, for one member of a batch.
+
+    It compiles to nothing unless `breaks_move`.
+    """
     return posed.breaks
 
 

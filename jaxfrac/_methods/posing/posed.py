@@ -1,7 +1,12 @@
 """From a user's problem to what a method solves: one real vector, on an interval within [0, 1].
 
-Pytrees and complex numbers are flattened here. The times of doses, the inner points of conditions
-and the echoes of lags all become breaks.
+The position p = (x - start)/unit replaces x, where the unit is the least power of 2 that is not
+below the length. A derivative of order a in p is unit^a times that in x, so the equation becomes
+
+    D^γ y = unit^γ·rhs(start + unit·p, y, D^a y/unit^a, ..., delayed values),    0 ≤ p ≤ end ≤ 1.
+
+Pytrees and complex numbers are flattened into y's entries. The unknown is y less the steps of its
+doses. `conditions.py` scales the conditions, and `breaks.py` lists the singular points.
 """
 
 import dataclasses
@@ -40,40 +45,44 @@ from .harmless import Orders, finite_or_zero, or_else, safe_length
 class Counts:
     """The sizes that a problem fixes."""
 
-    entries: int  # of the real vector
-    depth: int  # of y, y′, ... at the start
+    entries: int  # the length of the real vector
+    depth: int  # how many of y, y′, ... at the start may be given or unknown
     terms: int  # y and its lower derivatives
     lags: int
-    constant_lags: tuple[int, ...]  # which of them are constant
-    functionals: tuple[int, ...]  # for each, its row among the `lower` orders
-    max_order: int  # of any integral
+    constant_lags: tuple[int, ...]  # the indices of the lags that do not depend on x
+    functionals: tuple[int, ...]  # for each boundary functional, its row in `Posed.lower`
+    max_order: int  # a bound on the order of any integral of z that is needed
 
 
 class Posed(NamedTuple):
-    """A problem for a method."""
+    """A problem as a method takes it. Its points are positions, and not the user's x."""
 
     counts: Counts
     structure: Structure
     equation: Equation
     order: PerOrder
-    lower: PerTerm  # the orders of the terms, then of the other readings
+    lower: PerTerm  # the orders of the terms, then any more that boundary functionals need
     listed: AtPoints  # the user's breaks
-    inner: AtPoints  # the conditions' inner points, which are the last of their readings
-    breaks: AtPoints  # all singular points: sorted, from 0 to the end, which spare ones repeat
+    inner: AtPoints  # the inner points of conditions, whose boundary functionals come last
+    breaks: AtPoints  # all singular points, sorted from 0 to the end; spare ones repeat the end
     end: Scalar
     initial: Initial  # the given values; zeros for a two-point problem, which must find them
-    conditions: Conditions  # those that are left to meet: none for an initial-value problem
+    conditions: Conditions  # of a two-point problem; an initial-value problem has none left
     functional_positions: Float[Array, " functionals"]
     guess: Program | None  # x -> u, in the user's units
     events: Events | None
-    valid: Flag
+    valid: Flag  # whether the problem passed its checks
 
     @property
     def is_two_point(self) -> bool:
         return len(self.conditions.values) > 0
 
     def strongly_typed(self, *beside: PyTree) -> "Posed":
-        """So that loops keep their types. The numbers in the user's functions keep their own."""
+        """The problem with no weak types, so that the state of a loop keeps its type.
+
+        Under `shard_map` every array also varies across devices if any here or `beside` does. The
+        constants of the user's functions are left as they were traced.
+        """
         leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
         arrays = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
         arrays = {k: lax.convert_element_type(leaf, leaf.dtype) for k, leaf in arrays.items()}
@@ -82,7 +91,10 @@ class Posed(NamedTuple):
 
 
 def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
-    """Trace the functions, and rescale the numbers. Known numbers are handled by NumPy."""
+    """Trace the functions, and scale the numbers. Concrete numbers are handled by NumPy.
+
+    With `as_two_point`, initial values stay as conditions, as `assemble` needs them.
+    """
     structure, function, history = trace_equation(problem)
     orders, length = Orders.of(problem, structure), safe_length(problem)
     start = finite_or_zero(problem.start)
@@ -92,7 +104,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
 
     def position_of(x: AtPoints) -> AtPoints:
         position = finite_or_zero((x - start) / unit)
-        # A point on either end keeps its own derivative.
+        # The clipping is frozen, so that a point on either end keeps its derivative.
         return position + frozen(array_module(position, end).clip(position, 0, end) - position)
 
     doses = None
@@ -110,10 +122,12 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         reads_x=reads_x,
         may_have_pole=reads_x and not is_smooth(function, history),
         has_start=rounds_x and (is_traced(start) or bool(start)),
+        # Real and imaginary parts alternate, so a complex y turns a bandwidth b into 2b + 1.
         bandwidth=problem.bandwidth and (1 + structure.is_complex) * (problem.bandwidth + 1) - 1,
         may_be_bounded=isinstance(problem.order, Operator) and problem.order._may_be_bounded(),
         has_variable_order=isinstance(problem.order, Operator) and problem.order._is_variable(),
     )
+    # A delayed value is a term of order 0.
     units = unit ** _stack([*orders.lower, *np.zeros((len(problem.delays), *orders.main.shape))])
     lags, symbol, factor = trace_lags(problem), trace_symbol(problem, structure), unit**orders.main
     equation = Equation(traits, function, start, unit, factor, units, doses, lags, history, symbol)
@@ -163,20 +177,21 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
 
 
 def _stack(arrays: list[ArrayLike]) -> Array:
+    """`stack`, in NumPy if all are concrete. An empty list gives an empty vector."""
     return array_module(arrays).stack(arrays) if arrays else array_module().zeros(0)
 
 
 def _with_functionals(
     orders: Orders, far: list[Functional], far_orders: Float[Array, " functionals"]
 ) -> tuple[PerTerm, tuple[int, ...]]:
-    """All the orders a that D^a y is needed for, and the row of each reading among them."""
+    """All the orders a for which D^a y is needed, and each boundary functional's row among them."""
     lower: list[ArrayLike] = list(orders.lower)
     rows = []
     for k, (x, order) in enumerate(far):
         if x is None and order == 0:
             rows.append(0)
             continue
-        # A derivative that no valid condition can weigh is replaced by y, to stay finite.
+        # A derivative that no valid condition can hold is replaced by y, to stay finite.
         a = far_orders[k]
         is_known = (a >= -MAX_INNER_INTEGRAL) & ((a <= orders.main) | (a == 1))
         rows.append(len(lower))
@@ -185,9 +200,10 @@ def _with_functionals(
 
 
 def _initial_values(rows: Rows, order: PerOrder, unit: Scalar) -> Initial:
-    """y⁽ᵏ⁾(start). Those at or above the order do not count."""
+    """Solve the conditions of an initial-value problem for the y⁽ᵏ⁾(0). Only k < γ matters."""
     blocks, count, derivatives, width = rows.left.shape
     is_square = (count, width) == (derivatives, 1) and not is_traced(rows.left)
+    # Conditions as `initial` makes them need no solve.
     if is_square and np.all(rows.left[..., 0] == np.eye(derivatives)):
         return (finite_or_zero(rows.values) * unit ** np.arange(derivatives)).T
     left, _, values = square_rows(rows._replace(far=rows.far[:, :, :0]), order, np.zeros(0), unit)
@@ -198,15 +214,17 @@ def _initial_values(rows: Rows, order: PerOrder, unit: Scalar) -> Initial:
 def _two_point_conditions(
     problem: Problem, rows: Rows, order: PerOrder, equation: Equation, positions: AtPoints
 ) -> Conditions:
-    """On y less its doses. An inner point at the start weighs the initial values instead."""
+    """The conditions on y less its doses, for boundary functionals at these `positions`."""
     far_orders = functional_orders(problem)
     left, far, values = Conditions.of(square_rows(rows, order, far_orders, equation.unit))
+    # The steps of the doses count in y and its integrals, and move to the right-hand side.
     if equation.doses is not None and len(positions):
         _, doses, amounts = equation.doses
         integrate = jax.vmap(functools.partial(integrated_doses, doses, amounts))
         integrals = integrate(positions, jnp.maximum(-far_orders, 0))
         steps = jnp.where(far_orders[:, None] <= 0, integrals, 0)
         values = values - jnp.sum(far * steps, axis=(1, 2))
+    # An inner point on the start is an initial value, so its weight moves from `far` to `left`.
     if any(one.inner for one in problem.conditions):
         at_start = positions <= shortest_segment()
         is_initial = at_start[:, None] & (far_orders[:, None] == np.arange(left.shape[1]))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 
 def decay(order, rate, x):
-    """Checked against mpmath, with its derivatives, in tests/kernels."""
+    """E(-rate·x^order). tests/kernels checks it and its derivatives against mpmath."""
     return jf.mittag_leffler(-rate * x**order, order)
 
 
@@ -156,7 +156,7 @@ def drawn(index):
 
 
 def test_a_stiff_wave_that_hardly_depends_on_its_rate_has_finite_derivatives():
-    """The iteration for a tangent runs out of steps on these."""
+    """On these draws the iterative solve for a tangent runs out of steps."""
     assert_derivatives(manufactured.banded, map(drawn, (244, 849, 1311)), jnp.linspace(0, 1, 11))
 
 

@@ -13,7 +13,7 @@ from tests import oracles
 
 
 def dose_derivative(order, since):
-    """-d/dx E(-x^order): what a dose that comes later adds."""
+    """-d/dx E(-x^order) at x = since: the derivative of y in the time of a unit dose."""
     return float(since ** (order - 1) * oracles.mittag_leffler(-(since**order), order, order))
 
 
@@ -23,7 +23,7 @@ def step_derivative(order, since):
 
 @jax.jit
 def infusion(order, times, listed):
-    """The slopes of y(3) in two doses and two steps of the forcing."""
+    """The gradient of y(3) in the times of two doses and of two steps of the forcing."""
 
     def end(times):
         def g(x):
@@ -78,7 +78,7 @@ def test_a_fixed_step_that_is_not_listed_stays_where_it_is_as_a_dose_moves():
 @pytest.mark.slow
 def test_a_jump_moves_as_rhs_says_and_not_as_its_break_does():
     def pulse(t):
-        """Its end moves too, and is found by a search in a table."""
+        """The pulse's end moves with t too, though its break is fixed. rhs finds it in a table."""
         times = jnp.array([0.0, t, t + 0.3])
         return relaxed(lambda x: 1.0 * (jnp.searchsorted(times, x) == 2), breaks=[t, 0.7])
 

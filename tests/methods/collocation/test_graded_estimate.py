@@ -1,3 +1,5 @@
+"""The error estimate on a fixed mesh, and the warnings that it gives."""
+
 import jax
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Linear problems on fixed and chosen cells, against closed forms."""
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp

@@ -1,3 +1,5 @@
+"""Nonlinear problems on fixed and chosen cells, against closed forms and other solvers."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -19,7 +19,7 @@ TERMINAL = [(0.6, 15, 0.99), (0.9, 100, 0.98)]
 
 @functools.cache
 def exact(order, rate, x):
-    """In the order, and in the logarithm of the rate."""
+    """The first and second derivatives of y(x), in the order and the logarithm of the rate."""
     return oracles.exact_derivatives(
         lambda order, log_rate: oracles.boundary_layer(order, mp.exp(log_rate), x),
         (order, np.log(rate)),

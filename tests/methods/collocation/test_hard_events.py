@@ -159,7 +159,7 @@ def test_random_hard_events_have_their_times_values_and_derivatives(kind):
 
 @pytest.mark.slow
 def test_a_switch_that_feeds_back_on_y_at_any_order_and_rate():
-    """It turns on at x = 0.5·order, and y then relaxes from 0.5 to 1.2."""
+    """The switch turns on at x = 0.5·order, and y then relaxes from 0.5 to 1.2."""
 
     def error(order, rate):
         def when(x, y):

@@ -1,9 +1,16 @@
-"""The first root of the events' functions g(x, y) on a solved cell's own polynomial.
+"""Finding the first root of the events' functions g(x, y(x)) on a solved cell's polynomial.
 
-The search samples g on a window of the cell. Between two samples g can stray from its chord by
-about as much as its tangents there do. Where that could take it across 0, the window zooms in, so
-neither a kink nor a pair of close roots is passed over. Within its own error of 0, g is on neither
-side.
+The search samples g on a window of the cell, at a spacing Δ in t. Between two samples g may deviate
+from its chord by about as much as its tangents at those samples do:
+
+    deviation = max |Δ·dg/dt - (g_(i+1) - g_i)|,    over both ends.
+
+Where a few times that could take g across 0, the window shrinks to that interval. So neither a kink
+nor a pair of close roots is missed. Once a sign change is found, the same windows close in on it.
+
+g is known only to within the errors of y and x. Its band is the range around 0 in which its sign is
+therefore unknown, and a crossing counts only once g has left the band on the other side. The
+event's surface is the set g = 0. `cell/event_location.py` then ends the cell on the root.
 """
 
 import functools
@@ -27,30 +34,32 @@ from .step import Step
 PerEvent = Float[Array, "*points events"]
 EventFlags = Bool[Array, "*points events"]
 
-_INTERVALS = 32  # of one window
-# Samples over the whole interval, at the least. It is above 512, so that any window of g that is
-# wider than length/512 holds one, and is not round, so that no round frequency is aliased.
+_INTERVALS = 32  # between the samples of one window
+# The fewest samples over the whole interval. It is above 512, so that any excursion of g that is
+# longer than length/512 holds a sample. It is not a round number, so that no round frequency is
+# aliased.
 _MIN_SAMPLES = 523.7
-_SAFETY_FACTOR = 4  # times the tangents' distance from the chord; a kink needs 1, a cusp more
-_WINDOW_GROWTH = 8
-_MAX_WINDOWS = 2000  # on one cell; past that, a narrower cell is tried
-_BAND_MARGINS = 4  # A cell ends up to 2 margins short of a root, and y is then put 2 past it.
+_SAFETY_FACTOR = 4  # on the deviation; a kink needs 1, and a cusp more
+_WINDOW_GROWTH = 8  # after a window with no root
+_MAX_WINDOWS = 2000  # on one cell; beyond that the attempt fails, and the cell is narrowed
+# The margins in a band: a cell ends up to 2 short of a root, and y is then put 2 beyond it.
+_BAND_MARGINS = 4
 
 
 class Sample(NamedTuple):
     """The events' functions at some points."""
 
     values: PerEvent
-    gradients: Float[Array, "*points events entries"]
+    gradients: Float[Array, "*points events entries"]  # ∇g, in y
     in_x: PerEvent  # the partial derivative in the position
     margins: PerEvent  # |∇g|·tolerance: how far from 0 each may be at a root
     x_rounding: PerEvent  # |∂g/∂x| times the resolution of x
-    bands: PerEvent  # nearer to 0 than this, a function is on neither side
+    bands: PerEvent  # the half-widths of the bands
     is_homogeneous: EventFlags  # g = ∇g·y, as for a g that is linear in y with no constant
 
 
 def _linearised(events: Events, x: Scalar, y: PerEntry) -> tuple[PerEvent, PerEvent, Array]:
-    """The functions, and their derivatives in x and in y."""
+    """g, ∂g/∂x and ∇g. A derivative that is not finite counts as 0."""
     when = functools.partial(call_with_finite_jvp, events.when)
     in_x, gradients = jax.jacrev(when, (0, 1))(x, y)
     return events.when(x, y), finite(in_x), finite(gradients)
@@ -62,28 +71,33 @@ class Path(NamedTuple):
     events: Events
     step: Step
     y: AtNodes
-    tolerance: PerEntry  # how far y may be off a root
-    error: PerEntry  # of y
+    tolerance: PerEntry  # how far y may be from a root when its event fires
+    error: PerEntry
     length: Scalar  # of the whole interval
 
     @property
     def q(self) -> Scalar:
+        """The exponent of this cell's map, which is 1 unless it is mapped."""
         return jnp.where(self.step.cell.is_mapped, self.step.kernel.q, 1.0)
 
     @property
     def directions(self) -> np.ndarray:
+        """For each event: 1 if only a rising g fires it, -1 if only a falling one, or else 0."""
         return np.array(self.events.rules.directions)
 
     def offset(self, t: AtPoints) -> AtPoints:
+        """The distance from the cell's start at t."""
         return self.step.cell.width * t**self.q
 
     def x(self, position: Scalar) -> Scalar:
+        """The user's x at a position."""
         return self.step.equation.start + self.step.equation.unit * position
 
     def y_at(self, t: Scalar | float) -> PerEntry:
         return self.y @ self.step.kernel.nodes.lagrange(t)
 
     def sample(self, t: Scalar) -> Sample:
+        """The functions, their derivatives and their bands at t."""
         position, y = self.step.cell.start + self.offset(t), self.y_at(t)
         equation = self.step.equation
         values, in_x, gradients = _linearised(self.events, self.x(position), y)
@@ -96,21 +110,21 @@ class Path(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """What is known of each function so far."""
+    """The side of 0 that each function is on, and its record since its event last fired."""
 
     signs: PerEvent  # of its last value outside the band; 0 if it has not yet left its surface
     seen_at: PerEvent  # the position of that value, or -infinity if there was none
-    first_bands: PerEvent  # the band in which its own firing left it
-    must_return: PerEvent  # the side that it came from, if a reset halted it on the surface; or 0
-    is_touching: EventFlags  # it has entered the band from a side that counts, and is still there
-    has_touched: EventFlags  # it did so and went back, so whether it crossed is unknown
+    first_bands: PerEvent  # a widening of its band after it fires, until it first leaves that
+    must_return: PerEvent  # the sign that it came from, if a reset halted it on its surface; or 0
+    is_touching: EventFlags  # it is in its band, and came from a side on which it can fire
+    has_touched: EventFlags  # it was touching and went back, so whether it crossed is unknown
     has_passed: EventFlags  # it was halted, and yet went on to the other side
-    sizes: PerEvent  # the largest value since it last fired
-    speeds: PerEvent  # towards 0, at the end of the last cell that left it far outside its band
+    sizes: PerEvent  # the largest |g| since it last fired
+    speeds: PerEvent  # its speed towards 0, when a cell last ended far outside its band
 
     @classmethod
     def at_start(cls, events: Events, equation: Equation, y: PerEntry) -> "Sides":
-        """A function that is 0 but for rounding starts on its surface."""
+        """The sides at the start. A function that is 0 but for rounding is on its surface."""
         values, in_x, gradients = _linearised(events, equation.start, y)
         sizes = jnp.abs(in_x * equation.start) + jnp.abs(gradients) @ jnp.abs(y)
         signs = jnp.where(jnp.abs(values) > 4 * jnp.finfo(y.dtype).eps * sizes, jnp.sign(values), 0)
@@ -150,9 +164,12 @@ def find_crossing(path: Path, sides: Sides, is_active: Flag) -> Crossing:
 
 
 def _search_window(path: Path, search: Crossing) -> Crossing:
+    """Sample one window, move on over the samples that are clear, and choose the next window."""
     low, is_locating = search.t, search.crosses.any()
     eps, steps = jnp.finfo(low.dtype).eps, np.linspace(0, 1, _INTERVALS + 1)
     high = jnp.minimum(low + search.span, 1)
+    # Until a root is found, the samples must be no further apart than length/_MIN_SAMPLES in x.
+    # They are furthest apart at the window's end.
     steepest = path.q * path.offset(high) / high
     widest = low + _INTERVALS * path.length / (_MIN_SAMPLES * steepest)
     high = jnp.where(is_locating, high, jnp.minimum(high, widest))
@@ -160,6 +177,8 @@ def _search_window(path: Path, search: Crossing) -> Crossing:
     samples, spacing = jax.vmap(path.sample)(t), (high - low) / _INTERVALS
     values = samples.values
 
+    # Inside its band a function keeps the side that it was last seen on. It crosses where that side
+    # changes, in a direction that its event accepts.
     bands = jnp.where(search.sides.seen_at == -jnp.inf, search.sides.first_bands, 0) + samples.bands
     signs = jnp.where(jnp.abs(values) > bands, jnp.sign(values), 0)
     latest = lax.cummax(jnp.where(signs != 0, np.arange(len(t))[:, None], -1))
@@ -167,7 +186,8 @@ def _search_window(path: Path, search: Crossing) -> Crossing:
     before = jnp.concatenate([search.sides.signs[None], sides[:-1]])
     crosses = (sides * before < 0) & (path.directions * sides >= 0)
 
-    # Each tangent, over one interval, against the chord of that interval.
+    # Compare dg/dt = ∇g·dy/dt + (∂g/∂x)·dx/dt with the chords. An interval may hide a root if g is
+    # near enough to 0, unless the deviation is within the band or t cannot be divided further.
     nodes, cell = path.step.kernel.nodes, path.step.cell
     dy_dt = nodes.lagrange(t) @ ((path.y - path.y[:, -1:]) @ nodes.euler().T / nodes.t).T
     tangents = jnp.einsum("pen,pn->pe", samples.gradients, dy_dt)
@@ -176,7 +196,9 @@ def _search_window(path: Path, search: Crossing) -> Crossing:
     deviations = largest(spacing * jnp.stack([tangents[1:], tangents[:-1]]) - chords, axis=0)
     nearest = jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
     may_hide = (nearest < _SAFETY_FACTOR * deviations) & (deviations > bands[1:]) & (spacing > eps)
-    may_hide = jnp.append(False, may_hide.any(axis=1))  # in the interval before each sample
+    may_hide = jnp.append(False, may_hide.any(axis=1))  # for the interval before each sample
+    # The scan stops at the first sample after a crossing or a possible one. When closing in, it
+    # stops at the first sample at which a crossing function is within its margin of 0, or beyond.
     arrives = (search.crosses & (search.sides.signs * values <= samples.margins)).any(axis=1)
     stops = jnp.where(is_locating, arrives.at[-1].set(True), may_hide | crosses.any(axis=1))
     stop = jnp.argmax(jnp.append(stops, True))
@@ -185,6 +207,8 @@ def _search_window(path: Path, search: Crossing) -> Crossing:
     positions = path.step.cell.start + path.offset(t)
     following = _sides_after(path, search.sides, samples, is_taken, signs, before, positions)
     clear_t = jnp.max(jnp.where(is_taken & (signs != 0), t[:, None], search.clear_t), axis=0)
+    # The next window follows this one if that was clear. If a root was just found, it runs from the
+    # last sample outside the band to the stop. Otherwise it is the interval before the stop.
     is_clear = stop == len(t)
     is_found = ~is_locating & ~is_clear & ~may_hide[stop]
     found = jnp.where(is_found, crosses[stop], search.crosses)
@@ -212,10 +236,14 @@ def _sides_after(
     before: PerEvent,
     positions: AtPoints,
 ) -> Sides:
-    """Past the samples that are taken. `before` holds the side that each of them comes from."""
+    """The sides after the samples that `is_taken` marks.
+
+    `signs` is each sample's sign, or 0 inside the band, and `before` is the side that it comes
+    from.
+    """
     is_clear = is_taken & (signs != 0)
     seen_at = lax.cummax(jnp.where(is_clear, positions[:, None], sides.seen_at))
-    # A y that decays towards a surface through 0 is taken to stay on its side, with no warning.
+    # A y that decays to 0, on a surface through 0, is taken to stay on its side, with no warning.
     touches = is_taken & (signs == 0) & (seen_at > -jnp.inf) & ~samples.is_homogeneous
     touches &= path.directions * before <= 0
     was_touching = jnp.concatenate([sides.is_touching[None], touches[:-1]])

@@ -1,7 +1,13 @@
-"""Past values of y, as further terms that are linear in z.
+"""Delayed values of y, as further terms that are linear in z.
 
-y(x - lag) lies in the history, in an earlier cell, or in the cell being solved. In that last case
-it is an interpolation of the unknown y, so a lag may be far shorter than a cell.
+The point x - lag lies before the start, in an earlier cell, or in the cell being solved. Before the
+start, y is the initial function. On a cell, y is interpolated from its nodes:
+
+    y(x - lag) = Σ_m ℓ_m(t)·y_m + the doses up to x - lag,
+
+where t is the point's coordinate on that cell, and the ℓ_m are the Lagrange polynomials. On an
+earlier cell the y_m are known. On the cell being solved they are history + local·z, so the delayed
+value gets a local matrix too. A lag may therefore be far shorter than a cell.
 """
 
 from typing import NamedTuple
@@ -20,19 +26,20 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh, interpolation, local_t
 
 Earlier = Float[Array, "lags nodes *columns entries nodes"]
-"""y on the cell that each past value lies in."""
+"""y at the nodes of the cell that each delayed value lies in."""
 
 
 def _sample(function: Program | None, x: AtPoints) -> Float[Array, "values points"]:
+    """A user's function of x, at each point along a last axis."""
     return jax.vmap(call_at_node, (None, 0), 1)(function, x)
 
 
 class Lookback(NamedTuple):
-    """Where each past value lies."""
+    """Where the delayed values lie, for each lag and each node of a cell."""
 
     position: Float[Array, "lags nodes"]
-    cell_index: Int[Array, "lags nodes"]  # of the earlier cell, if it is in one
-    is_negative: Flag
+    cell_index: Int[Array, "lags nodes"]  # of the earlier cell that holds it, if one does
+    is_negative: Flag  # whether any lag is negative or NaN
 
     @classmethod
     def of(cls, equation: Equation, mesh: Mesh, points: Points) -> "Lookback":
@@ -41,7 +48,10 @@ class Lookback(NamedTuple):
         return cls(position, mesh.locate(position), jnp.any(~(lags >= 0)))
 
     def known(self, equation: Equation, initial: Initial) -> Terms:
-        """The history before the start, and the doses after it."""
+        """The part that does not depend on z: the initial function, or after the start the doses.
+
+        With no initial function, y before the start is its initial value.
+        """
         is_history, history = self.position <= 0, initial[0][:, None]
         if equation.initial_function is not None:
             x = equation.start + equation.unit * jnp.where(is_history, self.position, 0.0)
@@ -57,12 +67,16 @@ class Lookback(NamedTuple):
         cells: Cell,
         earlier: Earlier,
     ) -> tuple[CellMatrix, Terms]:
-        """`local` and `history`, with a term added for each lag."""
+        """The local matrix and the history term, each with one more term for each lag.
+
+        `cells` are the cells at `cell_index`, and `earlier` is y on them.
+        """
         is_local = self.position > cell.start
         holder = where(is_local, cell, cells)
         weights = interpolation(kernel.nodes, local_t(holder, self.position, kernel.q))
         in_cell = jnp.where(is_local[..., None], weights, 0.0)
         before = jnp.where((~is_local & (self.position > 0))[..., None], weights, 0.0)
+        # The axes are l for lags, c for entries, and n, m and k for nodes.
         delayed = jnp.einsum("lnm,...cm->...lcn", in_cell, history[..., 0, :, :])
         delayed += jnp.einsum("lnm,ln...cm->...lcn", before, earlier)
         delayed_local = jnp.einsum("lnm,cmk->lcnk", in_cell, local[0])

@@ -1,8 +1,17 @@
-"""Choosing the width of the next cell.
+"""Step size control: choosing the width of the next cell.
 
-On smooth stretches this is Gustafsson's predictive controller (ACM Trans. Math. Softw. 20, 1994).
-A jump or a kink shows as a cliff: a cell that fails, while a slightly shorter one passes with ease.
-Bisection then finds the edge of the cliff, and a mapped cell starts there, as after a listed break.
+Where y is smooth, this is Gustafsson's predictive controller (ACM Trans. Math. Softw. 20, 1994). A
+cell of width h_n has the error ratio r_n, its local error over the allowed one. If r grows like
+h^k, the width that would have met the target ratio is H_n, and the next width extrapolates its
+trend:
+
+    H_n = h_n·(target/r_n)^(1/k),    h_(n+1) = H_n·(H_n/H_(n-1)).
+
+Here k is taken to be 2/3 of the number of nodes, and every factor is clipped.
+
+A jump or a kink that is not listed is detected when one width fails the error test, and a slightly
+smaller one passes by far. Bisection between the two then locates the discontinuity, and a mapped
+cell starts there, as it does after a break.
 """
 
 import dataclasses
@@ -20,20 +29,24 @@ from ..mesh import Cell, Mesh, is_narrowest, min_width, thin_width
 from .controller import EASY, Decision, ErrorTest, Following, MarchContext, Proposal
 from .passes import meet_tolerance
 
-_TARGET_RATIO = 0.25  # of the error that is allowed: nearer to 1, too many tries fail
-_MAX_GROWTH = 4.0  # the ratio of the layers that resolve a singular point
-_MAX_MAPPED_GROWTH = 16.0
-_UNSOLVED_SHRINKING = 0.3  # with no error to go by
-_MIN_TREND = 0.6  # A trend is taken from two cells, so it may cut no more than this.
-_MAX_EXTENSION = 1.05  # to reach a break, rather than leave a sliver before it
-_JUMP_GAP = 1e-3  # A smooth error cannot go from passing to failing within this share of a width.
+_TARGET_RATIO = 0.25  # With a target nearer to 1, too many attempts are rejected.
+_MAX_GROWTH = 4.0  # from one cell to the next; it is the ratio of a graded mesh's layers
+_MAX_MAPPED_GROWTH = 16.0  # from one mapped cell to the next
+_UNSOLVED_SHRINKING = 0.3  # the factor on the width when Newton's method fails
+_MIN_TREND = 0.6  # The least H_n/H_(n-1) that is used, since a trend from two cells is unreliable.
+_MAX_EXTENSION = 1.05  # A cell may be this much wider to reach a break, and leave no sliver.
+# If two widths this close, relatively, pass and fail the error test, a discontinuity lies between
+# their ends. A smooth error does not change so fast.
+_JUMP_GAP = 1e-3
 
 # A march may take _ATTEMPTS_PER_CELL·(cells + _SPARE_CELLS) attempts. That leaves enough to bisect
 # discontinuities down to rounding, which takes about 60 each.
 _ATTEMPTS_PER_CELL, _SPARE_CELLS = 40, 20
-_MAX_NARROWEST = 40  # in a row; crossing a jump takes a few
-_PACE_CELLS = 128  # more than it takes to cross any one jump
-_MAX_ROUGH_CELLS = 20_000  # half a minute, as each takes many tries
+_MAX_NARROWEST = 40  # narrowest cells in a row before the march gives up; a jump takes a few
+_PACE_CELLS = 128  # cells between two checks for chattering; more than any one jump takes
+# A march that chatters gives up if it would need more cells than this. They take about half a
+# minute, since each needs many attempts.
+_MAX_ROUGH_CELLS = 20_000
 
 
 class WidthSearch(NamedTuple):
@@ -42,22 +55,23 @@ class WidthSearch(NamedTuple):
     start: Scalar
     segment: Index
     is_mapped: Flag
-    width: Scalar
-    passed: Scalar  # the widest that passed from this start, or 0
-    failed: Scalar  # the narrowest that was too inaccurate from it, or infinity
-    was_troubled: Flag  # the cell before had such a failure too
-    last_ideal: Scalar  # the width that would have met the target there, or 0 if that is no guide
-    mapped_width: Scalar  # to try after the next break
-    singular_at: Scalar  # the start of the last mapped cell, if edges move
+    width: Scalar  # to attempt next
+    passed: Scalar  # the widest that passed the error test from this start, or 0
+    failed: Scalar  # the narrowest that failed the error test from this start, or infinity
+    was_troubled: Flag  # whether the cell before had such a failure, or ended on a singular point
+    last_ideal: Scalar  # H of the cell before, or 0 if that is no guide
+    mapped_width: Scalar  # the width to attempt after the next break
+    singular_at: Scalar  # the start of the last mapped cell; it is updated only if edges move
 
 
 class Progress(NamedTuple):
-    """What tells that a march will not end."""
+    """The counts that show when a march will not reach the end."""
 
     attempts: Index
-    narrowest: Index  # cells in a row
-    rough: Index  # cells since the last look at the pace
-    checked_at: Scalar  # where that was. Reading it off the mesh would copy the mesh at each cell.
+    narrowest: Index  # narrowest cells in a row
+    rough: Index  # cells with a jump in z, since the last check for chattering
+    # The position of that check. Reading it off the mesh would copy the mesh at each cell.
+    checked_at: Scalar
 
 
 State = tuple[WidthSearch, Progress]
@@ -65,7 +79,7 @@ State = tuple[WidthSearch, Progress]
 
 @dataclasses.dataclass(frozen=True)
 class Predictive:
-    """A `Controller` that chooses its cells."""
+    """A `Controller` that chooses each cell from the error test of the attempt before."""
 
     min_probe_blocks: ClassVar[int] = 0
     resolves_sensitivities: ClassVar[bool] = True
@@ -75,6 +89,7 @@ class Predictive:
         return breaks
 
     def begin(self, mesh: Mesh) -> State:
+        """The first attempt is one mapped cell over the whole first segment."""
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
         search = WidthSearch(
             start=zero,
@@ -106,14 +121,17 @@ class Predictive:
 
 
 def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Proposal:
-    """It leaves no sliver before the `limit`."""
+    """The next cell to attempt. It ends at the `limit`, or leaves more than a sliver before it."""
     start = search.start
     narrowest_width = min_width(equation, start)
-    # Near the start, the memory's rates hold only a little way ahead.
+    # Very near to 0, the memory's rates are scaled to the position, and hold only a little way
+    # ahead.
     is_early = (start > 0) & (start < lumping_error())
     width = jnp.where(is_early, jnp.minimum(search.width, _MAX_GROWTH * start), search.width)
     width = jnp.maximum(width, narrowest_width)
     remaining = limit - start
+    # Until a width has failed, the cell either extends to the limit or takes at most half of the
+    # way there. After a failure the width is left alone, so that bisection converges.
     is_fresh = search.failed == jnp.inf
     reaches = jnp.where(is_fresh, _MAX_EXTENSION * width, width) + narrowest_width > remaining
     width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
@@ -124,19 +142,25 @@ def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Pro
 def _next_search(
     search: WidthSearch, context: MarchContext, proposal: Proposal, test: ErrorTest
 ) -> tuple[Flag, WidthSearch]:
-    """Whether to keep the cell, and what to try next."""
+    """Decide whether to accept the cell, and choose the next attempt."""
     (cell, end), equation, width = proposal, context.equation, proposal.cell.width
     narrowest_width = jnp.maximum(min_width(equation, cell.start), equation.resolution(end))
     passes = test.is_solved & ((test.ratio <= 1) | is_narrowest(equation, cell))
+    # Update the bracket (passed, failed). A failure of Newton's method is no sign of a
+    # discontinuity, unless a narrower cell has passed.
     is_inaccurate = ~passes & (test.is_solved | (search.passed > 0))
     failed = jnp.where(is_inaccurate, width, jnp.where(passes, search.failed, jnp.inf))
-    # From another guess, a width that has passed by a hair may fail.
+    # A width that barely passed may fail when it is solved again from another guess.
     passed = jnp.where(passes, width, jnp.where(search.passed < width, search.passed, 0.0))
     has_gap = (failed < jnp.inf) & (failed - passed > 2 * narrowest_width)
+    # Bisection goes on after a failure if some width has passed. After a pass it goes on only if
+    # the error was far below the tolerance, and the cell before also had a failure or a singular
+    # end.
     bisects = has_gap & jnp.where(passes, test.is_easy & search.was_troubled, passed > 0)
     accepts = passes & ~bisects
 
-    # The error goes as a power of the width: about nodes·2/3 in t, and q times less in x.
+    # Choose the width for another attempt from the same start. `ideal` is H/h. On a mapped cell
+    # that factor applies to t, so the width changes by about its q-th power.
     exponent = 1.5 / context.kernel.nodes.count
     ideal = (_TARGET_RATIO / jnp.maximum(test.ratio, EASY / 10)) ** exponent
     factor = jnp.clip(ideal, 1 / _MAX_GROWTH, _MAX_GROWTH)
@@ -147,12 +171,15 @@ def _next_search(
     retry = jnp.where(bisects, between, jnp.where(passed > 0, passed, resized))
     retrying = search._replace(width=retry, passed=passed, failed=failed)
 
+    # Choose the next cell, in case this one is accepted. After a mapped cell the width doubles.
     trend = jnp.where(search.last_ideal > 0, width * ideal / search.last_ideal, 1.0)
     growth = factor * jnp.clip(trend, _MIN_TREND, _MAX_GROWTH)
     growth = jnp.where(cell.is_mapped, 2.0, jnp.clip(growth, _UNSOLVED_SHRINKING, _MAX_GROWTH))
     at_break = end == context.mesh.breaks[search.segment + 1]
     at_jump = failed - width < jnp.maximum(_JUMP_GAP * width, 2.5 * narrowest_width)
     restarts = at_break | at_jump
+    # A mapped cell after the start predicts the width of the one after the next break. If a break
+    # cut it short and it met the target, it does not lower that prediction.
     mapped = jnp.minimum(resized, _MAX_MAPPED_GROWTH * width)
     mapped = jnp.where(at_break & (factor >= 1), jnp.maximum(mapped, search.mapped_width), mapped)
     mapped = jnp.where(cell.is_mapped & (cell.start > 0), mapped, search.mapped_width)
@@ -170,23 +197,25 @@ def _next_search(
     search_after = where(accepts, graded_after(advancing, context), retrying)
     if test.must_be_thin is None:
         return accepts, search_after
-    # A width that has failed is a cliff, so a mapped cell follows the thin one.
+    # With the thin width marked as failed, the thin cell's end counts as a detected discontinuity,
+    # so a mapped cell follows it.
     thin, needs_thin = thin_width(equation), needs_thin_cell(search, context, test)
     thin_search = search._replace(width=thin, passed=0 * thin, failed=thin)
     return accepts & ~needs_thin, where(needs_thin, thin_search, search_after)
 
 
 def needs_thin_cell(search: WidthSearch, context: MarchContext, test: ErrorTest) -> Flag:
-    """Whether the cell that was tried must be thin, and was not."""
+    """Whether the attempted cell must be thin (`error/coincidences.py`), and was not."""
     if test.must_be_thin is None:
         return jnp.zeros((), bool)
     return test.must_be_thin & (search.failed != thin_width(context.equation))
 
 
 def graded_after(search: WidthSearch, context: MarchContext) -> WidthSearch:
-    """A mapped cell stays within a few times its distance from the singular point before it.
+    """If edges move, limit a mapped cell to a few times its distance from the last singular point.
 
-    When two near points part, y's derivative is singular even where y is too smooth to show it.
+    When two nearby singular points move apart, the sensitivity is singular on the scale of their
+    distance, even where y is too smooth to show it.
     """
     if not context.edges_move:
         return search
@@ -201,7 +230,12 @@ def graded_after(search: WidthSearch, context: MarchContext) -> WidthSearch:
 def _next_progress(
     progress: Progress, context: MarchContext, proposal: Proposal, test: ErrorTest, accepts: Flag
 ) -> tuple[Index, Progress]:
-    """The cause to stop for, if any. Where y slides along a switch, z jumps in most cells."""
+    """The cause for which the march must stop, or `Cause.NONE`; and the updated counts.
+
+    It is stuck if a narrowest cell cannot be solved, or if there are too many such cells or
+    attempts. It chatters, as when y slides along a switch, if z jumps in over a third of the recent
+    cells and the rest would take too many cells at that pace.
+    """
     mesh, (cell, end) = context.mesh, proposal
     is_narrow = is_narrowest(context.equation, cell)
     narrowest = jnp.where(accepts, is_narrow * (progress.narrowest + 1), progress.narrowest)
@@ -220,7 +254,11 @@ def _next_progress(
 
 
 class Revising(NamedTuple):
-    """A `StepSizeControl` that chooses new cells if it `refines`, and otherwise follows the old ones."""
+    """A `StepSizeControl` for the Newton steps of a two-point problem.
+
+    It chooses new cells if it `refines`, and otherwise follows the old ones. That flag may be
+    traced, so both controllers run, and one result is selected.
+    """
 
     refines: Flag | bool
 

@@ -1,4 +1,9 @@
-"""Where Newton's method starts on a whole interval."""
+"""The first iterate of Newton's method for a two-point problem.
+
+Unless the user gives a guess, it is the solution of D^γ y = 0 under the problem's conditions:
+
+    y = Σ_k c_k·x^k/k! + the steps of the doses,    k < γ.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +18,7 @@ from ..memory.taylor import combine_taylor, taylor_basis
 
 
 def guess_at(posed: Posed, points: Points) -> Terms:
-    """u of the user's guess, or else of the polynomial that meets the conditions."""
+    """The terms u of the first iterate at these points."""
     equation, counts = posed.equation, posed.counts
     if posed.guess is not None:
         return jax.vmap(posed.guess, out_axes=2)(points.x) * equation.units[..., None]
@@ -24,10 +29,11 @@ def guess_at(posed: Posed, points: Points) -> Terms:
 
 
 def polynomial_values(posed: Posed) -> Initial:
-    """The y⁽ᵏ⁾(0) that meet the conditions with z = 0, or zeros if none do."""
+    """The c_k = y⁽ᵏ⁾(0) that meet the conditions with z = 0, or zeros if none do."""
     left, far, values = posed.conditions
     rows, positions = np.array(posed.counts.functionals, int), posed.functional_positions
     log_x = jnp.log(jnp.where(positions > 0, positions, 1.0))[:, None, None, None]
     basis = taylor_basis(log_x, posed.order, posed.lower[rows], posed.counts.depth)
+    # Each boundary functional is then linear in the c_k, with the Taylor basis as its weights.
     matrix = left + jnp.sum(far[..., None] * basis[..., 0], axis=1).mT
     return solve_square(matrix.reshape(len(values), -1), values).reshape(left.shape[1:])

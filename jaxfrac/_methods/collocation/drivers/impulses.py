@@ -1,7 +1,11 @@
-"""The impulse -Σ A_k·Δ_k that coinciding discontinuities add to z as they move apart.
+"""The impulse that coinciding discontinuities add to z as they move apart.
 
-`error/coincidences.py` has the derivation. The jumps A_k are frozen, and each displacement Δ_k is
-0, with the derivatives of that discontinuity's position less those of the edge.
+`error/coincidences.py` derives it. On a thin cell of width w, the replay adds the forcing
+
+    -Σ_k A_k·Δ_k·p(t)/w
+
+to rhs, where p/w stands for δ(x - edge). The jumps A_k are frozen. Each displacement Δ_k is 0 in
+value, and has the derivatives of that discontinuity's position less those of the edge's.
 """
 
 import functools
@@ -34,11 +38,15 @@ def with_impulse(
     look_up: LookUp | None,
     time_shifts: tuple[Float[Array, " events"], DelayedShifts | None] | None = None,
 ) -> Step:
-    """`step.with_lags`, and with the impulse if the cell is thin."""
+    """`step.with_lags` for the cell at `index`, with the impulse added if that cell is thin.
+
+    `time_shifts` holds the Δ of the events on this edge, and those at the sources of its lags.
+    """
     if coincidences is None:
         return step.with_lags(mesh, look_up) if look_up else step
     here, equation, start = take(coincidences, index), step.equation, step.cell.start
     events, earlier_events = time_shifts or (jnp.zeros(0), None)
+    # The order is that of the A_k: resets, switches, doses and lags.
     displacements = [events, _of_switches(equation, here.switches, start)]
     displacements.append(_of_doses(equation, here.doses, start))
     if equation.lags and look_up:
@@ -46,7 +54,8 @@ def with_impulse(
     heights = jnp.where(here.is_thin, here.jumps / lax.stop_gradient(step.cell.width), 0.0)
     impulse = -(jnp.concatenate(displacements) @ heights)[:, None] * _profile(step.kernel)
 
-    # The impulse stands for all that the data do on a thin cell, where they may be singular.
+    # The impulse stands for the whole effect of the data on a thin cell, where their own
+    # derivatives may be singular. So the equation and the cell's position are frozen there.
     hold = functools.partial(differentiable_if, ~here.is_thin)
     held = step._replace(equation=hold(equation), points=hold(step.points), cell=hold(step.cell))
 
@@ -59,15 +68,17 @@ def with_impulse(
 
 
 def _profile(kernel: Kernel) -> Float[Array, " nodes"]:
-    """The line in t whose mean over a mapped cell is 1, and whose first moment about its edge is 0.
+    """p(t) = (q + 1)·(2 - (2 + 1/q)·t), at the nodes.
 
-    So the impulse acts from the edge, and its error is of second order in the cell's width.
+    Over a mapped cell its mean is 1, and its first moment about the edge is 0. So the impulse acts
+    from the edge, with an error of second order in the cell's width.
     """
     q = lax.stop_gradient(kernel.q)
     return (q + 1) * (2 - (2 + 1 / q) * kernel.nodes.t)
 
 
 def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Scalar) -> Array:
+    """The Δ of the roots of the switching functions with these `numbers`."""
     if not len(numbers):
         return jnp.zeros(0)
     shift = functools.partial(switch_shift, equation, after=just_after(equation, edge))
@@ -75,6 +86,7 @@ def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Sca
 
 
 def _of_doses(equation: Equation, numbers: Int[Array, "*lags doses"], edge: Array) -> Array:
+    """The Δ of the doses with these `numbers`. A number beyond the last dose has no jump A_k."""
     if equation.doses is None:
         return jnp.zeros(numbers.shape)
     return moving_part(equation.doses.positions.at[numbers].get(mode="clip") - edge)
@@ -83,9 +95,13 @@ def _of_doses(equation: Equation, numbers: Int[Array, "*lags doses"], edge: Arra
 def _of_lags(
     step: Step, found: Coincidence, here: Coincidence, look_up: LookUp, events: DelayedShifts | None
 ) -> Float[Array, " causes"]:
-    """Δ of what the lags propagate to this edge."""
+    """The Δ of the discontinuities that the lags propagate to this edge.
+
+    For each lag they are the resets at its source, the doses there, and the source's edge itself. A
+    displacement d at the source arrives as d/(1 - lag′(x)). `found` has a row for every cell.
+    """
     equation, cell = step.equation, step.cell
-    # This node looks back on the source's cell, however the two edges were rounded.
+    # The delayed value at this node lies in the source's cell, however the two edges were rounded.
     node = jnp.argmax(step.kernel.offsets(cell) > cell.width / 4)
     cells, _ = look_up(jnp.tile(here.sources[:, None], step.kernel.nodes.count))
     steps = _of_doses(equation, found.doses[here.sources], cells.start[:, node, None])

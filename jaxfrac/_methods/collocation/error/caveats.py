@@ -1,4 +1,4 @@
-"""The causes for a warning that the error estimate does not show."""
+"""Caveats: the reasons for a warning that the error estimate does not show."""
 
 import enum
 
@@ -10,7 +10,10 @@ from ...._types.status import Cause
 
 
 class Caveat(enum.IntFlag):
-    """They gather as the bits of one integer. Each is named as its `Cause`, the gravest last."""
+    """A solve collects its caveats as the bits of one integer.
+
+    Each has the name of the `Cause` that reports it. They are in rising order of seriousness.
+    """
 
     COINCIDING = enum.auto()
     MOVING_KINK = enum.auto()
@@ -20,14 +23,16 @@ class Caveat(enum.IntFlag):
     MOVING_JUMP = enum.auto()
 
     def where(self, is_present: ArrayLike) -> Index:
+        """This caveat's bit if it is present, and 0 if not."""
         return jnp.where(is_present, jnp.int32(self), jnp.int32(0))
 
     def is_in(self, caveats: ArrayLike) -> Flag:
+        """Whether this caveat's bit is set in `caveats`."""
         return jnp.bitwise_and(caveats, int(self)) > 0
 
 
 def most_serious(caveats: ArrayLike, otherwise: Index) -> Index:
-    """The cause to report."""
+    """The `Cause` of the most serious of these caveats, or `otherwise` if there are none."""
     for name, caveat in Caveat.__members__.items():
         otherwise = jnp.where(caveat.is_in(caveats), Cause[name], otherwise)
     return otherwise

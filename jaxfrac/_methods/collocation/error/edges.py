@@ -1,6 +1,15 @@
-"""Which discontinuities lie on one edge of the mesh, and by how much each makes rhs jump.
+"""Finding the discontinuities on one edge of the mesh, their speeds, and the jumps A_k of rhs.
 
-`coincidences.py` says what these jumps A_k are for.
+`error/coincidences.py` says what these are for. Let the parameters change by s times the typical
+change. A dose's speed is the derivative of its position in s. The other speeds are
+
+    -(∂g/∂s) / (∂g/∂x)               at a root of the switching function g,
+    (dp/ds + ∂lag/∂s) / (1 - lag′)   where x - lag(x) is an earlier singular edge p.
+
+The discontinuities are then applied one at a time, to the terms u just before the edge. With u_k
+and x_k the terms and a position after the first k of them,
+
+    A_k = rhs(x_k, u_k) - rhs(x_(k-1), u_(k-1)).
 """
 
 import functools
@@ -36,48 +45,57 @@ Changes = Float[Array, "causes terms entries"]
 
 
 class _Discontinuities(NamedTuple):
-    """Discontinuities of one kind, with their speeds under the typical change."""
+    """The discontinuities of one kind: doses, switches, or those that the lags propagate."""
 
-    are_here: Bool[Array, " causes"]
+    are_here: Bool[Array, " causes"]  # which of these candidates lie on the edge
     speeds: Float[Array, " causes"]
-    numbers: Int[Array, " causes"]  # of the doses, the switching functions, or the lags' sources
-    has_more: Flag | bool = False  # than are listed here
-    sign: Scalar | float = 1.0  # of the typical change, for which these are the speeds
-    gaps: Float[Array, " causes"] | float = 0.0  # from the edge to where each lag puts its source
+    numbers: Int[Array, " causes"]  # indices of doses, switching functions or source cells
+    has_more: Flag | bool = False  # whether more lie on the edge than these arrays hold
+    sign: Scalar | float = 1.0  # -1 if the speeds are those of the opposite change
+    gaps: Float[Array, " causes"] | float = 0.0  # each lag's source less (edge - lag)
 
     @classmethod
     def empty(cls) -> "_Discontinuities":
         return cls(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(0, jnp.int32))
 
     def separates_from(self, speed: Scalar) -> Flag:
+        """Whether any that lies on the edge moves at another speed than this."""
         return jnp.any(self.are_here & _differ(self.sign * self.speeds, speed))
 
 
 def _differ(speeds: Array, speed: Array) -> Array:
-    """By more than rounding."""
+    """Whether the speeds differ by more than their rounding errors could explain."""
     eps = jnp.finfo(speed.dtype).eps
     return jnp.abs(speeds - speed) > eps**0.6 * (jnp.abs(speeds) + jnp.abs(speed)) + 100 * eps
 
 
 class Finding(NamedTuple):
+    """The result of examining one edge."""
+
     coincidence: Coincidence
     caveats: Index
-    followed_at: Scalar  # the last edge whose jumps in x the derivatives follow, or -infinity
-    steps_separate: Flag  # a dose or a reset does not move with the edge
+    # The position of the last edge whose jumps in x the derivatives follow, or -infinity.
+    # `error/jumps.py` must not report those jumps.
+    followed_at: Scalar
+    steps_separate: Flag  # whether a dose or a reset does not move with the edge
 
 
 class Edge(NamedTuple):
-    """The first edge of a cell."""
+    """The first edge of a cell, with all that is needed to examine it."""
 
     posed: Posed
     motion: Motion
-    mesh: Mesh  # of the cells before it
+    mesh: Mesh  # the cells that were accepted before this one
     cell: Cell
     resets: Resets
-    earlier: Coincidence  # of each of those cells
+    earlier: Coincidence  # with a row for each of those cells
 
     def find(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
-        """From the terms just `before` the edge and at the nodes, y's sizes, and the order."""
+        """Examine the edge, if it is a break, an event or a propagated discontinuity.
+
+        `before` holds the terms just before the edge, `u` those at the cell's nodes, and `sizes`
+        the largest |y| so far.
+        """
         cell, resets, mesh, no = self.cell, self.resets, self.mesh, jnp.zeros((), bool)
         last = self.earlier.singular_cell[jnp.maximum(mesh.count - 1, 0)]
         is_apart = cell.start - mesh.cells.start[last] > shortest_segment()
@@ -95,13 +113,13 @@ class Edge(NamedTuple):
         )
 
     def separates(self) -> Flag:
-        """Whether any dose, switch or lag here does not move with the edge."""
+        """Whether any dose, switch or propagated discontinuity here does not move with the edge."""
         groups = self._doses(), self._switches(), self._lags()
         return jnp.stack([one.separates_from(self._speed(groups[-1])) for one in groups]).any()
 
     @property
     def _bounds(self) -> tuple[Scalar, Scalar]:
-        """Of what lies on this edge, and not on the break before or after it."""
+        """The range of positions that lie on this edge. It ends halfway to any other break."""
         breaks, (start, _, _, segment) = self.mesh.breaks, self.cell
         radius = coincidence_distance(self.posed.equation)
         before = segment - (start <= breaks[segment])
@@ -114,6 +132,7 @@ class Edge(NamedTuple):
         return sparse_jvp(lambda posed: fn(posed.equation, at), self.posed, self.motion.change)[1]
 
     def _doses(self) -> _Discontinuities:
+        """The doses on this edge. They are consecutive, since doses are sorted by time."""
         if (doses := self.posed.equation.doses) is None:
             return _Discontinuities.empty()
         first, last = jnp.searchsorted(doses.positions, jnp.stack(self._bounds)).astype(jnp.int32)
@@ -122,7 +141,10 @@ class Edge(NamedTuple):
         return _Discontinuities(are_here, speeds, numbers, has_more=last > numbers[-1] + 1)
 
     def _switches(self) -> _Discontinuities:
-        """One for each distinct speed, in rising order. If none is positive, all are negated."""
+        """The switches on this edge: one for each distinct speed, in rising order.
+
+        If no speed is positive, all are negated, so that a switch which moves always moves right.
+        """
         equation = self.posed.equation
         if not (count := switch_count(equation)):
             return _Discontinuities.empty()
@@ -139,7 +161,7 @@ class Edge(NamedTuple):
         return _Discontinuities(jnp.stack(are_here), speeds[chosen], chosen, remaining.any(), sign)
 
     def _lags(self) -> _Discontinuities:
-        """Those that look back on an earlier singular edge."""
+        """For each lag, the earlier singular edge that it may propagate to this one."""
         if self.posed.equation.lags is None:
             return _Discontinuities.empty()
         start, (low, high) = self.cell.start, self._bounds
@@ -153,7 +175,7 @@ class Edge(NamedTuple):
         return _Discontinuities(are_here, speeds, sources, gaps=gaps)
 
     def _speed(self, lags: _Discontinuities) -> Scalar:
-        """That of the edge itself."""
+        """The edge's own speed. It follows an event, or else a lag's source, or else a break."""
         resets, start, segment = self.resets, self.cell.start, self.cell.segment
         speed = jnp.where(start == self.mesh.breaks[segment], self.motion.breaks[segment], 0.0)
         if len(lags.speeds):
@@ -161,8 +183,10 @@ class Edge(NamedTuple):
         return jnp.where(resets.leads, resets.speed, speed)
 
     def _examine(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
+        """Find whether the discontinuities separate, their A_k, and any caveats."""
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
+        # Discontinuities that separate at a lag's source separate here too.
         inherits = lags.are_here & self.earlier.is_thin[lags.numbers]
         steps_separate = doses.separates_from(speed)
         steps_separate |= jnp.any(resets.fired & _differ(resets.speeds, speed))
@@ -173,12 +197,14 @@ class Edge(NamedTuple):
         if listed := self.posed.equation.doses:
             amounts = jnp.where(doses.are_here[:, None], listed.amounts[doses.numbers], 0.0)
             steps = jnp.concatenate([steps, amounts])
-        # A past value takes the steps that separate at its source one by one, and then the rest.
+        # A delayed value takes the steps that separate at its source one by one, and then the rest
+        # of its jump.
         delayed = jnp.where(inherits[:, None, None], self.earlier.steps[lags.numbers], 0.0)
         rest = jnp.where(lags.are_here[:, None], u[terms:, :, -1] - before[terms:], 0.0)
         delayed = jnp.concatenate([delayed, (rest - delayed.sum(axis=1))[:, None]], axis=1)
         changes = _changes(before, steps, delayed, len(resets.fired), len(switches.speeds))
-        # What stays goes first, so a lone point that moves gets its derivative from the right.
+        # Resets and whatever stays act first, so a lone point that moves gets its derivative from
+        # the right.
         late_lags = jnp.repeat(lags.speeds != 0, delayed.shape[1])
         late_resets = jnp.zeros_like(resets.fired)
         late_switches = (switches.speeds > 0) | ~switches.are_here
@@ -186,8 +212,9 @@ class Edge(NamedTuple):
         ranking = jnp.argsort(jnp.concatenate(is_late), stable=True)
         jumps, across, curvature, size = self._jumps(before, changes, ranking, switches, u[..., -1])
 
-        # A jump that nothing here explains is taken to follow the user's break, or the event. If
-        # the edge has another cause too, the jump's speed is unknown.
+        # A jump of rhs in x with no switch, or of a delayed value with no source, is taken to move
+        # with the user's break or the event. If the edge has another cause too, that jump's speed
+        # is unknown.
         jumps_in_x = (self.cell.start > 0) & jnp.any(across > min_jump() * (size + sizes))
         is_step = jnp.abs(u[terms:, :, 0] - before[terms:]) > min_jump() * nonzero(sizes)
         is_unexplained = jumps_in_x & ~switches.are_here.any() | jnp.any(is_step.T & ~lags.are_here)
@@ -195,7 +222,8 @@ class Edge(NamedTuple):
         has_inner = jnp.any((self.posed.inner > low) & (self.posed.inner < high))
         has_others = doses.are_here.any() | lags.are_here.any() | has_inner
         caveats = Caveat.MOVING_JUMP.where(is_unexplained & has_others & (is_thin | (speed != 0)))
-        # At a low order y moves so far over the thin cell that the response is not linear.
+        # At a low order, y moves so far over the thin cell that rhs is not linear in that move. The
+        # impulse is then wrong.
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
         is_unreliable = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
         is_unreliable |= self._is_delay_too_coarse(lags, order)
@@ -206,10 +234,10 @@ class Edge(NamedTuple):
         return Finding(found, caveats, followed_at, steps_separate)
 
     def _is_delay_too_coarse(self, lags: _Discontinuities, order: PerOrder) -> Flag:
-        """Whether a lag reads its source with too large an error for a thin cell, of width w.
+        """Whether a lag finds its source with too large an error for a thin cell, of width w.
 
         The derivative of y in a discontinuity's position has an integral of about w^γ over such a
-        width. If the lag reads it with a shift d, a share d/w of that is lost or counted twice.
+        width. If the lag is off by d, a share d/w of that is lost or counted twice.
         """
         equation = self.posed.equation
         shifts = jnp.maximum(jnp.abs(lags.gaps), equation.resolution(self.cell.start))
@@ -224,11 +252,13 @@ class Edge(NamedTuple):
         switches: _Discontinuities,
         at_end: TermsAtPoint,
     ) -> tuple[Float[Array, "causes entries"], PerEntry, PerEntry, PerEntry]:
-        """The A_k, for a thin cell; the jump of rhs in x alone; its second difference as y rises
-        over the cell; and its size.
+        """Apply the `changes` in the order of `ranking`, and take the differences of rhs.
 
-        The last value is taken at the thin cell's end, so a term such as (x - edge)^p counts as a
-        jump of the size that it has there.
+        The results are the A_k, in their stored order; the jump of rhs across the edge in x alone;
+        the second difference of rhs as the terms go on to `at_end`; and the size of rhs.
+
+        After the last switch, rhs is taken at the thin cell's end. So a term such as (x - edge)^p
+        counts as a jump of the size that it has there.
         """
         equation, start, events = self.posed.equation, self.cell.start, len(self.resets.fired)
         states = jnp.cumsum(jnp.concatenate([before[None], changes[ranking]]), axis=0)
@@ -236,6 +266,7 @@ class Edge(NamedTuple):
         samples = self._sample_points(switches)
         shares, positions = take(samples, jnp.cumsum(jnp.append(False, is_switch)))
 
+        # Four more samples: one on each side of the edge, and two on the way to `at_end`.
         offset, end = equation.resolution(jnp.ones(())), start + thin_width(equation)
         after_resets = before + changes[:events].sum(axis=0)
         more = jnp.stack([after_resets, after_resets, (states[-1] + at_end) / 2, at_end])
@@ -248,10 +279,10 @@ class Edge(NamedTuple):
         return jumps, across, curvature, largest(finite(values), axis=0)
 
     def _sample_points(self, switches: _Discontinuities) -> tuple[AtPoints, AtPoints]:
-        """Where to sample rhs with no switch passed, then one, and so on.
+        """The shares s and the positions at which to sample rhs with 0, 1, 2, ... switches passed.
 
         After a share s of the typical change, switch k lies at edge + s·speed_k. For each k this
-        gives an s that pulls it clear of switch k - 1, and the position halfway between them.
+        gives an s that separates it from switch k - 1, and the position halfway between the two.
         """
         equation, start, speeds = self.posed.equation, self.cell.start, switches.speeds
         # The first sample stays inside the interval if it can, since rhs may be NaN outside.
@@ -263,7 +294,7 @@ class Edge(NamedTuple):
         return shares, jnp.append(jnp.where(switches.are_here, positions, end), end)
 
     def _rhs(self, share: Scalar, position: Scalar, u: TermsAtPoint) -> PerEntry:
-        """After this share of the typical change."""
+        """rhs at one point, after this share of the typical change."""
         equation = changed(self.posed, self.motion.change, share).equation
         return equation.rhs_at(Points(position, equation.start + equation.unit * position), u)
 
@@ -273,7 +304,7 @@ def _changes(
 ) -> Changes:
     """Place the `steps` of y, and those of each `delayed` value, in their terms.
 
-    The result is in the order of the A_k: resets, switches, doses and lags. A switch changes no term.
+    The rows are in the stored order of the A_k. A switch changes no term, so its row is 0.
     """
     rows = jnp.eye(len(before))
     in_y = rows[0, :, None] * steps[:, None]
@@ -283,7 +314,11 @@ def _changes(
 
 
 def terms_before(equation: Equation, cell: Cell, position: AtPoints, u: Terms) -> TermsAtPoint:
-    """Just before a mapped cell with nodes at these positions, if only doses make them jump."""
+    """The terms just before a mapped cell, on the assumption that only doses make them jump.
+
+    They are the terms `u` at the first node, less the doses on the edge. `position` holds the
+    nodes.
+    """
     if equation.doses is None:
         return u[..., 0]
     around = jnp.stack([cell.start - coincidence_distance(equation), position[0]])

@@ -1,9 +1,14 @@
-"""Finding a jump of rhs that moves with what is being differentiated, and that no edge follows.
+"""Detecting a jump of rhs that moves with the parameters, and that no edge follows.
 
-The derivative of the discrete equations would leave its movement out. A cell's edge lies at the
-jump, so a small change takes the nearest nodes across it. The second difference of rhs in that
-change is then the size of the jump, however large the change. At a kink it grows with the change,
-and a second derivative leaves that movement out. Elsewhere it grows with the change's square.
+The derivative of the discrete equations would leave its movement out. The controller has put an
+edge or a very narrow cell at the jump, so a small change ε in the parameters and the terms takes
+the nearest nodes across it. The second difference
+
+    D(ε) = |rhs(ε) - 2·rhs(0) + rhs(-ε)|
+
+tells what lies there. At a jump, D is the size of the jump, whatever ε is. At a kink D grows like
+ε, and only a second derivative is wrong. Where rhs is smooth, D grows like ε². So the test compares
+D(8ε) with D(ε).
 """
 
 from collections.abc import Callable
@@ -26,54 +31,58 @@ from ..mesh import Cell, is_narrowest, thin_width
 from .caveats import Caveat
 from .sensitivity import changed, sized_change
 
-MIN_SHARE = 1e-7  # of each number, by which it is changed
-# The larger change is taken to move a jump by at most this, over the size of the smaller change.
+MIN_SHARE = 1e-7  # the least ε, relative to each number that is changed
+# The change 8ε is assumed to move a jump by at most this many times ε.
 _MAX_SPEED = 200
-_STEP_RATIO = 8  # the second change over the first
-# Between the two, the second difference of |x|^p grows by 8^p. For p above 0.4 the cells resolve
-# its derivative to six digits, so only less growth counts as a jump.
+_STEP_RATIO = 8  # the larger change over the smaller
+# At the singular point of |x|^p, D grows by 8^p. For p above 0.4 the cells resolve the derivative
+# to six digits, so only less growth counts as a jump.
 _MIN_GROWTH = _STEP_RATIO**0.4
 
 
 def min_jump() -> float:
-    """Relative to rhs. A smaller one leaves the derivative six digits."""
+    """The least jump that counts, relative to rhs. Less leaves the derivative six digits."""
     return max(1e-6, 1e4 * float(np.finfo(working_dtype()).eps))
 
 
 def may_jump(posed: Posed, varied: tuple[int, ...]) -> bool:
-    """Under differentiation, any operation that is not known to be smooth is a suspect.
+    """Whether the test is needed: under differentiation, unless rhs is known to be smooth.
 
-    So is a lag that varies, since it carries a jump to an x that is not listed.
+    A lag that varies needs the test too, since it propagates a jump to an x that is not listed.
     """
     return bool(varied) and (has_variable_lags(posed) or not has_smooth_data(posed))
 
 
 class JumpDetector(NamedTuple):
-    """A cell, whose terms are `terms_of(posed)`, where y has these `sizes`."""
+    """The test on one solved cell."""
 
     posed: Posed
     varied: tuple[int, ...]
     step: Step
-    terms_of: Callable[[Posed], Terms]
-    sizes: PerEntry
+    terms_of: Callable[[Posed], Terms]  # u at the nodes for a changed problem, with z held fixed
+    sizes: PerEntry  # of y
     tol: Scalar
 
     def caveats(self, is_rough: Flag, followed_at: Scalar | None, counts_kinks: bool) -> Index:
-        """Whether a jump of rhs on this cell moves, or a kink does if that counts.
+        """The caveats for a moving jump on this cell, and for a moving kink if `counts_kinks`.
 
-        The controller has marked any jump: a mapped cell starts there, or it is inside the cell.
-        If the breaks move, they follow the jumps in x that lie on them, as does the edge that was
-        `followed_at`. So the change in the data must not bring one of those to a node.
+        Only the nodes near a jump are tested: all of them if the cell `is_rough` or cannot be
+        narrowed, and otherwise the first half of a mapped cell.
+
+        Breaks that move follow the jumps in x that lie on them, and so does the edge at
+        `followed_at`. Those jumps are no fault, so the change in the parameters is kept too small
+        to bring them to a node that is tested.
         """
         posed, cell, offsets = self.posed, self.step.cell, self.step.kernel.offsets(self.step.cell)
         is_inside = is_rough | is_narrowest(posed.equation, cell)
         is_marked = is_inside | cell.is_mapped & (cell.start > 0) & (offsets < cell.width / 2)
-        # The cells place a jump to about the tolerance.
+        # The cells locate a jump to about the tolerance, and ε must reach well across that.
         share = data_share = jnp.clip(100 * self.tol, MIN_SHARE, 1e-3)
         if edges_move(posed, self.varied):
             low, high = posed.breaks[cell.segment + np.arange(2)]
             low = low if followed_at is None else followed_at
             distance = jnp.minimum(cell.start - low, high - cell.start - cell.width / 2)
+            # A relative change in a start far from 0 moves a jump further.
             max_speed = _MAX_SPEED * (1 + jnp.abs(posed.equation.start) / posed.equation.unit)
             is_on_edge = distance < by_precision(100, 2) * thin_width(posed.equation)
             data_share = jnp.minimum(share, jnp.where(is_on_edge, 0.0, distance) / max_speed)
@@ -94,7 +103,11 @@ def jumps_at(
     terms_share: Scalar | float,
     data_share: Scalar,
 ) -> Bool[Array, "2 points"]:
-    """Whether relative changes of these sizes take each point across a jump; and across a kink."""
+    """Whether a jump (row 0) or a kink (row 1) lies within a small change of each point.
+
+    The relative size ε of that change is `terms_share` in the terms, and `data_share` in the
+    parameters. Row 1 is set at a jump too, if the jump is large enough to count as a kink.
+    """
     equation = leaf_numbers(posed).equation
     functions = equation.function, equation.lags, equation.initial_function
     change = sized_change(posed, varied, functions, equation.start, equation.doses)
@@ -106,6 +119,7 @@ def jumps_at(
         return moved.equation.rhs(cell.points(moved.equation, offsets), u)
 
     values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_STEP_RATIO, _STEP_RATIO]))
+    # These are D(ε) and D(8ε).
     small, large = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
     size = jnp.abs(values).max(axis=(0, 2))[:, None]
     is_jump = (small > min_jump() * size) & (large < _MIN_GROWTH * small)
