@@ -24,7 +24,7 @@ from ...posing.equation import Equation
 from ..mesh import Mesh, is_narrowest, min_width, thin_width
 from .controller import Decision, ErrorTest, EventTest, MarchContext, Proposal
 from .passes import meet_tolerance
-from .predictive import Predictive, Search, State, graded_after, needs_thin_cell, next_proposal
+from .predictive import Predictive, WidthSearch, State, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # These solve x - lag(x) = ξ for a lag that varies.
 # A cell that is cut to an event may have this error ratio, since the controller would take its
@@ -178,7 +178,7 @@ class Eventful:
         return Decision(accepts, is_last, failure), following
 
 
-def _restarted(search: Search, context: MarchContext, width: Scalar) -> Search:
+def _restarted(search: WidthSearch, context: MarchContext, width: Scalar) -> WidthSearch:
     """The search for a mapped cell of about this width, after a discontinuity at its start."""
     yes = jnp.ones((), bool)
     search = search._replace(
