@@ -20,7 +20,7 @@ jax.config.update("jax_enable_x64", True)
 
 # The workers and the targets share their programs. Only with a size does JAX lock the files.
 jax.config.update(
-    "jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".cache/jax")
+    "jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".jax_cache")
 )
 jax.config.update("jax_compilation_cache_max_size", 2**31)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -59,7 +59,7 @@ class Adaptive(Method):
     Args:
         tol: The tolerance, above which a solution is `INACCURATE`. By default the tolerance is
             1e-10 and the solver warns only above 1e-6; in float32 these are 1e-5 and 1e-3. A plain
-            number of 1e-5 or more also makes each cell cheaper, most of all with hundreds of breaks.
+            number of 1e-5 or more also makes each cell cheaper, above all with many breaks.
         max_cells: The capacity for cells. By default it is about 450, plus what the breaks, jumps
             and lags need, and outside `jit` it grows as needed. When the capacity runs out, the
             solver loosens its tolerance before it gives up.
@@ -98,7 +98,7 @@ class Adaptive(Method):
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
     def _is_loose(self, posed: Posed) -> bool:
-        """Whether fewer nodes will do. They take more cells, which a given capacity may not hold."""
+        """Whether fewer nodes will do. They take more cells than a given capacity may hold."""
         ample = _LOOSE_CAPACITY * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
         has_capacity = self.max_cells is None or self.max_cells >= ample
         return isinstance(self.tol, float) and self.tol >= _LOOSE and has_capacity
@@ -168,8 +168,8 @@ class Adaptive(Method):
             capacity = solution._curve.capacity
             return (
                 f"It ran out of cells at max_cells={capacity}. Solve with "
-                f"jaxfrac.Adaptive(max_cells={min(_GROWTH * capacity, MAX_CELLS)}), or on a shorter "
-                "length. If the data jump or have kinks, list those points in breaks."
+                f"jaxfrac.Adaptive(max_cells={min(_GROWTH * capacity, MAX_CELLS)}), or on a "
+                "shorter length. If the data jump or have kinks, list those points in breaks."
             )
         if solution.status != Status.INACCURATE:
             return ""
@@ -228,7 +228,7 @@ def _as_number(tol: Real) -> Real:
 
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
-    """Outside `jit`, compile again with more capacity for as long as that is likely to be enough."""
+    """Outside `jit`, compile again with more capacity for as long as that is likely to help."""
     storable = MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
     most = min(plan.capacity + _MAX_GROWN, storable)
     stopped_before = np.inf

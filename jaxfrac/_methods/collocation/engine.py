@@ -64,23 +64,17 @@ def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Sol
 def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Array]:
     posed = posed.strongly_typed()
     posed = posed._replace(breaks=driver.edges.place_breaks(posed.breaks))
-    has_breaks = len(posed.breaks) > 2
-    return driver.assemble(
-        posed._replace(breaks=breaks_from_causes(posed)) if has_breaks else posed
-    )
+    if len(posed.breaks) > 2:
+        posed = posed._replace(breaks=breaks_from_causes(posed))
+    return driver.assemble(posed)
 
 
 def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     posed = _prepared(plan, posed)
     fault = plan.kernel.fault(posed)
     posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
-    return wrap(
-        plan,
-        posed,
-        _solve(plan, posed, tolerances),
-        jnp.asarray(tolerances.warning_threshold),
-        fault,
-    )
+    result = _solve(plan, posed, tolerances)
+    return wrap(plan, posed, result, jnp.asarray(tolerances.warning_threshold), fault)
 
 
 def _prepared(plan: Plan, posed: Posed) -> Posed:
@@ -92,6 +86,8 @@ def _prepared(plan: Plan, posed: Posed) -> Posed:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
+    """The driver's solve. A batch first attempts the plan's shortcut, on all members at once."""
+
     @library_settings()
     def general(arguments: tuple[Posed, Tolerances], _: Scan) -> Result:
         return plan.driver.solve(plan, *arguments)
@@ -106,6 +102,7 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
 
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     result = per_member(work, (posed, tolerances))
+    # Under `shard_map`, the caveats must vary by device here, as they do in the derivative rule.
     return _with_caveats(result, vary_alike(result.report.caveats, posed))
 
 
@@ -122,6 +119,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     if moving:
         caveats = later_caveats(plan, *lax.stop_gradient((posed, result)), tuple(moving))
         result = _with_caveats(result, caveats)
+    # The replay needs the coincidences, but the result must have the form that `plan` gives it.
     coincidences = lax.stop_gradient(result.coincidences)
     result = result if may_separate(posed, plan.varied) else result._replace(coincidences=None)
     change = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
@@ -161,9 +159,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
 
 
 def _carried(posed: Posed, found: FrozenSolve) -> Carried | None:
-    """The edges at propagated discontinuities that are not listed. With events, the replay moves
-    those.
-    """
+    """The edges at unlisted propagated discontinuities. With events, the replay moves those."""
     if found.coincidences is None or posed.events or not propagates_unlisted(posed):
         return None
     lags, sources = found.coincidences.lag, found.coincidences.sources

@@ -53,6 +53,7 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
 
 
 def _outcome(posed: Posed, result: Result, threshold: Scalar, fault: Index | int) -> Outcome:
+    """The status, and its cause. Of several remarks on a solved problem, the last one here wins."""
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
     is_accurate = (report.error <= threshold) & (report.caveats == 0)
     status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)

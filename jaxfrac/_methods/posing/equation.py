@@ -122,10 +122,10 @@ class Equation(NamedTuple):
         return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
 
     def sizes(self, largest_y: PerEntry, atol_share: float | None = None) -> PerEntry:
-        """The scale of each entry's error: its largest value, but in a field no less than a minimum.
+        """The scale of each entry's error: its largest value, but in a field at least a minimum.
 
         That minimum acts as an absolute tolerance, and is `atol_share` of the largest entry. By
-        default the share is the warning threshold, below which no digit is promised anyway.
+        default the share is the warning threshold, below which no digit is guaranteed anyway.
         """
         sizes = self.pooled(largest_y)
         if self.membership is None:

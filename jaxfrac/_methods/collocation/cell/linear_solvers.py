@@ -1,8 +1,9 @@
 """Solving (M - J·A)·z = b on one cell: by LU factors, or by a Krylov iteration.
 
-The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in Weiser's
-deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so the preconditioner takes
-one solve of the system's own size at each node, in place of one with nodes × entries rows.
+The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in
+Weiser's deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so the
+preconditioner takes one solve of the system's own size at each node, in place of one with nodes ×
+entries rows.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
 from .jacobians import Dense, Jacobian, newton_product
 
-# By default the iteration stops at a residual of eps to this power. Rounding prevents a much lower one.
+# The default residual is eps to this power, since rounding prevents a much lower one.
 _FULL_ACCURACY = 0.75
 
 J = TypeVar("J", bound=Jacobian)

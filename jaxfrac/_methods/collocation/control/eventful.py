@@ -24,7 +24,7 @@ from ...posing.equation import Equation
 from ..mesh import Mesh, is_narrowest, min_width, thin_width
 from .controller import Decision, ErrorTest, EventTest, MarchContext, Proposal
 from .passes import meet_tolerance
-from .predictive import Predictive, WidthSearch, State, graded_after, needs_thin_cell, next_proposal
+from .predictive import Predictive, State, WidthSearch, graded_after, needs_thin_cell, next_proposal
 
 _NEWTON_STEPS = 8  # These solve x - lag(x) = ξ for a lag that varies.
 # A cell that is cut to an event may have this error ratio, since the controller would take its
@@ -121,10 +121,8 @@ class Eventful:
 
     def propose(self, state: EventSearch, context: MarchContext) -> Proposal:
         limit, propagated = self._limit(state, context)
-        usual, is_cut = (
-            next_proposal(state.predictive[0], context.equation, limit),
-            state.cut < jnp.inf,
-        )
+        usual = next_proposal(state.predictive[0], context.equation, limit)
+        is_cut = state.cut < jnp.inf
         # The width is not rounded with the end, since a steep y moves far between two floats.
         cell = usual.cell._replace(width=jnp.where(is_cut, state.cut, usual.cell.width))
         end = jnp.where(is_cut, cell.start + cell.width, usual.end)

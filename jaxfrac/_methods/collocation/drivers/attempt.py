@@ -118,10 +118,8 @@ def solve_cell(
         step = step._replace(kernel=setup.kernel.with_stiff(is_stiff))
     before, earlier = Maxima(*state.maxima.accepted), run.records.coincidence
     finding = setup.examine_edge(step, u, before.y, run.mesh, earlier, resets, state.last_terms)
-    estimator, sensitivities = (
-        setup.estimator(step, finding),
-        _sensitivities(setup, step, root, run),
-    )
+    estimator = setup.estimator(step, finding)
+    sensitivities = _sensitivities(setup, step, root, run)
     errors = find_errors(setup, estimator, step, root, state.last_y, before, sensitivities)
 
     state = state._replace(maxima=state.maxima.if_accepted(cell.width, errors.maxima))

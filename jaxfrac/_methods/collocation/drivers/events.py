@@ -107,10 +107,8 @@ class MarchWithEvents:
     def solve(self, plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
         assert posed.events
         blank, kernel = plan.blank_result(posed), plan.kernel(posed)
-        cells, fired = (
-            blank.mesh.cells,
-            jnp.zeros((plan.capacity, len(posed.events.rules.stops)), bool),
-        )
+        cells = blank.mesh.cells
+        fired = jnp.zeros((plan.capacity, len(posed.events.rules.stops)), bool)
         moved = EventUnknowns(
             cells.start, cells.width, blank.unknowns.z[..., 0], jnp.zeros(fired.shape)
         )
@@ -262,7 +260,7 @@ def _test(
     is_cut: Flag | bool,
 ) -> ErrorTest:
     """The cell's error test, which also fails if the cell is too wide to tell the sign of g."""
-    # A y that grows far on the cell widens the error bands of g there, which a narrower cell may not.
+    # If y grows far on the cell, so do the error bands of g, which a narrower cell may avoid.
     has_grown = jnp.any(
         Maxima(*solved.errors.maxima).y > 4 * Maxima(*state.plain.maxima.accepted).y
     )
@@ -324,10 +322,8 @@ def _failure(solved: SolvedCell, state: _EventState, location: EventLocation) ->
     events, tol, fired = solved.setup.posed.events, solved.setup.tol, location.fired
     assert events
     share = jnp.maximum(_ROOT_SHARE * tol, 10 * _ROOT_ROUNDINGS * jnp.finfo(tol.dtype).eps)
-    band = (
-        4 * jnp.abs(location.end.gradients) @ (share * solved.scales.y)
-        + 2 * location.end.x_rounding
-    )
+    end, tolerance = location.end, share * solved.scales.y
+    band = 4 * jnp.abs(end.gradients) @ tolerance + 2 * end.x_rounding
     # Zeno behaviour: once g hardly leaves its band between two events, the next could be missed.
     is_zeno = fired & (state.counts > 0) & (location.sides.sizes < by_precision(1e3, 1) * band)
     is_full = fired & (state.counts == np.array(events.rules.max_counts))

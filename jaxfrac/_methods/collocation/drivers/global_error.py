@@ -68,7 +68,11 @@ class RunningMaxima(NamedTuple):
         return self._replace(attempted=attempted)
 
     def bounded(self, here: Array) -> tuple[Stacked, Stacked]:
-        """The first two. After a pole of y any error would look small, so they are then local."""
+        """The accepted and the attempted maxima, but after a pole of y no more than a multiple of
+        `here`.
+
+        Beside an unbounded y, any error would look small.
+        """
         if self.integrals is None:
             return self.accepted, self.attempted
         so_far, bound = Maxima(*self.accepted), _POLE_MARGIN * jnp.maximum(here, self.integrals)
@@ -76,7 +80,7 @@ class RunningMaxima(NamedTuple):
         return jnp.minimum(self.accepted, bound), jnp.minimum(self.attempted, bound)
 
     def scales(self, equation: Equation, here: Stacked, final_sizes: PerEntry) -> Maxima:
-        """What errors are measured against: the size so far, or a share of what is known to come."""
+        """What errors are measured against: the size so far, or a share of that yet to come."""
         accepted, attempted = self.bounded(here)
         coming = Maxima(*equation.sizes(attempted, atol_share=1.0))
         coming = coming._replace(y=jnp.minimum(coming.y, final_sizes))
@@ -98,10 +102,8 @@ class RunningMaxima(NamedTuple):
             extent = last.start + last.width
             means = Maxima(*self.integrals / extent)
             means = means._replace(unresolved=means.unresolved * extent**setup.kernel.order)
-        errors, has_pole = (
-            Errors(means.truncation, means.rounding),
-            peaks_unresolved(worst.peak, worst.y),
-        )
+        errors = Errors(means.truncation, means.rounding)
+        has_pole = peaks_unresolved(worst.peak, worst.y)
         return report.near_poles(posed, errors, means.unresolved, means.y, has_pole, ignored)
 
 
@@ -126,7 +128,7 @@ def find_errors(
     so_far: Maxima,
     sensitivities: AtNodes,
 ) -> CellErrors:
-    """`y_before` holds each column at the end of the last cell, and `sensitivities` their z here."""
+    """`y_before` is each column's y at the last cell's end, and `sensitivities` are their z."""
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
     probes = estimator.probes(setup.plan.controller.min_probe_blocks)

@@ -45,7 +45,7 @@ def march(
     context: MarchContext,
     is_active: Flag,
 ) -> March[State, Record]:
-    """Attempt the controller's cells until the end is reached. `attempt_cell` gets the march so far.
+    """Attempt the controller's cells until the end. `attempt_cell` gets the march so far.
 
     A further step changes nothing in a finished march, so the other members of a batch can go on.
     """

@@ -35,7 +35,7 @@ class MeshSystem(NamedTuple):
     """All cells as one, whose local matrix is A; and B."""
 
     cells: CellSystem
-    functional_basis: Float[Array, "readings orders 1 unknowns"]
+    functional_basis: Float[Array, "functionals orders 1 unknowns"]
     conditions: Conditions
 
     @classmethod
@@ -80,7 +80,7 @@ class MeshSystem(NamedTuple):
         shape = (len(at_nodes), len(on_conditions) // len(at_nodes))
         return jnp.concatenate([at_nodes, on_conditions.reshape(shape)], axis=1)
 
-    def functionals(self, w: Unknown) -> Float[Array, "readings entries"]:
+    def functionals(self, w: Unknown) -> Float[Array, "functionals entries"]:
         return integrate(self.functional_basis, w)[..., 0]
 
     def condition_residual(self, w: Unknown) -> Float[Array, " rows"]:
@@ -101,7 +101,7 @@ class MeshSystem(NamedTuple):
         return jnp.concatenate([jacobian.newton_matrix(self.cells.local), conditions], axis=1)
 
 
-def functional_cells(posed: Posed, mesh: Mesh) -> Int[Array, " readings"]:
+def functional_cells(posed: Posed, mesh: Mesh) -> Int[Array, " functionals"]:
     """For each boundary functional, the cell at whose end it is taken."""
     cells_per_segment = mesh.capacity // (len(mesh.breaks) - 1)
     return (mesh.segments_ending_at(posed.functional_positions) + 1) * cells_per_segment - 1

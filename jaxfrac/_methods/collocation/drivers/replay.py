@@ -32,8 +32,9 @@ from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
 
 
 def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
-    """z on one cell, with the derivatives that its equations imply. With no `root`, they are
-    linear.
+    """z on one cell, with the derivatives that its equations imply.
+
+    If no `root` was saved, the equations are linear, and it is found again.
     """
 
     def invert(system: CellSystem, z: AtNodes) -> CellInverse:
@@ -77,10 +78,8 @@ def replay_initial_value(
         return step.advance(z, mesh.start_after(index)), (y, z, series)
 
     tape = jax.ShapeDtypeStruct((posed.counts.entries, plan.nodes.count), posed.end.dtype)
-    items, lookup = (
-        mesh.cells.segment if roots is None else roots,
-        lag_lookup(posed, kernel, mesh, tape),
-    )
+    items = mesh.cells.segment if roots is None else roots
+    lookup = lag_lookup(posed, kernel, mesh, tape)
     _, (_, z, series) = scan(replay, kernel.begin(posed.initial), mesh.count, items, lookup=lookup)
     return Unknowns(z, series, posed.initial)
 
@@ -93,12 +92,10 @@ def replay_two_point(
     Any changes of basis give the same solution. But frozen ones would let the derivatives of the
     columns grow as in plain shooting, so these move with the problem.
     """
-    kernel, mesh, solved, sizes = (
-        plan.kernel(posed),
-        found.mesh,
-        found.saved,
-        as_weights(found.sizes),
-    )
+    kernel = plan.kernel(posed)
+    mesh = found.mesh
+    solved = found.saved
+    sizes = as_weights(found.sizes)
 
     def replay(
         shots: Shots, index: Index, about: Terms, _: None

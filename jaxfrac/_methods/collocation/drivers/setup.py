@@ -1,4 +1,4 @@
-"""What stays the same over one march, and the checks that every march makes under differentiation."""
+"""What stays the same over one march, and the checks that it makes under differentiation."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -40,7 +40,7 @@ class Shots(NamedTuple):
     """All columns, at the end of the last cell."""
 
     memory: Memory
-    functionals: Float[Array, "columns readings entries"]
+    functionals: Float[Array, "columns functionals entries"]
     last_y: PerEntry
 
     @classmethod
@@ -64,7 +64,7 @@ class Shots(NamedTuple):
     def advanced(
         self, step: Step, posed: Posed, mesh: Mesh, z: AtNodes, u: Terms, next_start: Scalar
     ) -> "Shots":
-        """The columns after this step. A functional takes the last value that its segment gives it."""
+        """The columns after this step. A functional takes its value from its own segment."""
         at_end, rows = u[..., -1], np.array(posed.counts.functionals, int)
         read = at_end[:, rows]
         if len(posed.inner):
@@ -89,7 +89,7 @@ class Shots(NamedTuple):
 
 def functional_shifts(
     posed: Posed, kernel: Kernel, cells: Cell
-) -> Float[Array, "readings orders nodes"]:
+) -> Float[Array, "functionals orders nodes"]:
     """Weights on the nodes of the cell at whose end a boundary functional is taken.
 
     Their value is 0. Their derivatives are those that an inner point adds by moving off that end.
@@ -115,7 +115,7 @@ def functional_shifts(
 
 
 class Parts(NamedTuple):
-    """What is stored of each column on each cell. The parts are stacked, to be carried back as one."""
+    """What is stored of each column on each cell. It is stacked, to be carried back at once."""
 
     z: AtNodes
     defect: AtNodes
@@ -166,11 +166,9 @@ class LinearCell(NamedTuple):
         jacobian, count = solver.linearise(step.equation, step.points, jacobian_at), len(about)
         offset = step.equation.rhs(step.points, about) - jacobian.times(about)
         offset = offset if step.impulse is None else offset + step.impulse
-        local, history, known = (
-            step.local[:count],
-            step.history.terms[:, :count],
-            step.known[:count],
-        )
+        local = step.local[:count]
+        history = step.history.terms[:, :count]
+        known = step.known[:count]
         return cls(jacobian, offset, local, history, known)
 
     def times(self, z: AtNodes) -> AtNodes:

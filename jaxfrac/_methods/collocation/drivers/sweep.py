@@ -128,7 +128,7 @@ class Sweep(NamedTuple):
         )
 
     def _condition_values(self) -> Float[Array, "particular rows"]:
-        """What each particular column must meet. If y is 0, the rounding is that of a y of size 1."""
+        """What each particular column must meet. A y of 0 gets the rounding of a y of 1."""
         conditions, sizes = self.setup.posed.conditions, self.linearisation.sizes
         absolute, count = jax.tree.map(jnp.abs, conditions), len(conditions.values)
         magnitude = absolute.weigh(jnp.abs(self.trial.extra.initial), sizes[None]) + absolute.values

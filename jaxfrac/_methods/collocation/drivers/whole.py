@@ -58,7 +58,7 @@ class _Discretisation(NamedTuple):
         return self.by_cell(self.system.split(w)[0])
 
     def y(self, w: Unknown) -> OnCells:
-        """y less what is known beforehand: the doses, and the Taylor terms of given initial values."""
+        """y less the doses, and less the Taylor terms of any initial values that are given."""
         return self.by_cell(integrate_y(self.system.cells.local, w))
 
     def at_end_before(self, by_cell: OnCells) -> PerCell:
@@ -97,7 +97,7 @@ class OneMatrix:
         return _Discretisation(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 
     def assemble(self, posed: Posed) -> tuple[Array, Array]:
-        """The matrix and the right-hand side of a linear problem, with the unknowns node by node."""
+        """The matrix and right-hand side of a linear problem, with the unknowns node by node."""
         system = self._discretise(posed).system
         equation, points, local, *_ = system.cells
         zero = jnp.zeros((posed.counts.entries, local.shape[-1]))
@@ -121,7 +121,7 @@ class OneMatrix:
     def replay(
         self, plan: Plan, posed: Posed, found: FrozenSolve[tuple[Unknown, LU] | None], scan: Scan
     ) -> Unknowns:
-        """As the shortcut of another driver it finds nothing saved, and solves its one cell again."""
+        """As another driver's shortcut, it finds nothing saved and solves its cell again."""
         whole, ok = self._discretise(posed).with_stiff(found.is_stiff), found.is_solved
         if found.saved is None:
             root = _find_root(*lax.stop_gradient((posed, whole.system)))

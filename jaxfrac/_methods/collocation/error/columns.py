@@ -7,9 +7,7 @@ from jax import Array
 
 
 class Columns(NamedTuple):
-    """One quantity, such as z or y, for each column. The last two have a first axis that may be
-    empty.
-    """
+    """One quantity, such as z or y, of each column. The last two are stacks that may be empty."""
 
     solution: Array
     truncation: Array  # the global error that the truncation defects cause

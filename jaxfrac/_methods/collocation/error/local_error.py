@@ -31,7 +31,7 @@ from ..cell.system import Linearisation
 from ..memory.kernel import HistoryTerm, Kernel, integrate_y
 from ..mesh import Cell, is_narrowest, may_hold_pole
 
-# The interval has this many probes. A narrower pulse may be missed, but more would slow every solve.
+# The interval gets this many probes. More would find narrower pulses, but slow every solve.
 UNIFORM_PROBES = 512
 # A block has about as many probes as a cell has nodes, so that a narrow cell pays little.
 _PROBE_BLOCK = 32
@@ -41,7 +41,7 @@ MIN_PROBES = 8
 _MEAN_SHARE = 1 / 30
 # A jump leaves more than this share of the terms of z in its top modes, and a kink leaves less.
 _ROUGH_SHARE = 1e-3
-# The error test passes 10 times the rounding of x, so all that passes for that reason is below this.
+# An error below this many times `x_rounding` is put down to it. The error test allows 10.
 _X_ROUNDING_MARGIN = 20
 # An estimate needs only one digit, so an iterative solve stops at this residual.
 _ESTIMATE_RESIDUAL = 0.05
@@ -190,7 +190,7 @@ class LocalError(NamedTuple):
         """The error that the rounding of x causes: how far y moves from one float x to the next.
 
         Just after a singular point that is far more than y's own rounding, and f is as uncertain.
-        After a pole as strong as the order, y is level while z falls. So given z, its change counts.
+        After a pole as strong as the order, y is level while z falls. So a given z counts too.
         """
         equation, cell = self.posed.equation, self.cell
         if not (equation.traits.reads_x or equation.lags):

@@ -178,6 +178,6 @@ def with_margin(rounding: AtNodes, noise: AtNodes) -> AtNodes:
 
 
 def relative(error: PerEntry, sizes: PerEntry) -> Float[Array, "*columns"]:
-    """The largest error over size of any entry. Any error in an entry of size 0 counts as infinite."""
+    """The largest relative error of any entry. An error in an entry of size 0 is infinite."""
     ratio = jnp.where((sizes == 0) & (error > 0), jnp.inf, error / nonzero(sizes))
     return jnp.max(jnp.where(jnp.isnan(ratio), jnp.inf, ratio), axis=-1)

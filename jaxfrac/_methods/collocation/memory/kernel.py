@@ -68,7 +68,7 @@ class Kernel(Protocol):
 
     @property
     def error(self) -> Scalar | float:
-        """The relative error of the sum of exponentials. If it exceeds eps, it stands in for eps."""
+        """The relative error of the sum of exponentials, which counts as rounding above eps."""
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         """The distances of the nodes from the cell's start."""
@@ -102,7 +102,7 @@ class Kernel(Protocol):
 
 
 def stepped(memory: Memory, amount: PerEntry) -> Memory:
-    """The memory with y raised by this amount from here on. All kernels keep y's level in `slow`."""
+    """The memory with y raised by this amount. Every kernel holds y's level in `slow`."""
     return memory._replace(slow=memory.slow.at[..., 0, :, 0].add(amount))
 
 

@@ -106,7 +106,7 @@ class Powers:
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
 
     def exponent(self, posed: Posed) -> Scalar:
-        """The q of the mapped cells. It makes x^γ a power t⁴, and smooths x^(γ-a) up to a q of 8."""
+        """The q of the mapped cells. It turns x^γ into t⁴, and x^(γ-a) too if q ≤ 8 allows."""
         gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
         return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
 
@@ -114,7 +114,7 @@ class Powers:
         return Cause.NONE
 
     def __call__(self, posed: Posed) -> "PowerKernel":
-        """The kernel of the equation's terms and the boundary functionals, whose α may be negative."""
+        """The kernel of the terms and of the boundary functionals, whose α may be negative."""
         has_functionals = len(posed.lower) > posed.counts.terms
         return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
@@ -232,11 +232,9 @@ class PowerKernel(NamedTuple):
     def recall(self, memory: Memory, cell: Cell) -> HistoryTerm:
         """H(start + δ) = Σ_j w_j·exp(-r_j·δ)·modes_j + Σ_k slow_k·δ^k/k! + Taylor terms."""
         assert self.history
-        sums, first, offsets = (
-            self.history.sums,
-            self.history.first_rate(cell.start),
-            self.offsets(cell),
-        )
+        sums = self.history.sums
+        first = self.history.first_rate(cell.start)
+        offsets = self.offsets(cell)
         rates, weights = sums.rate_grid.rates(first), sums.weights(first)
         decay = jnp.exp(-rates[:, None] * offsets)
         fast = weights * memory.modes[..., None, :, :]

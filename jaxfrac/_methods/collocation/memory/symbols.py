@@ -48,7 +48,7 @@ _MEMORY_DENSITY = 24  # A complex exponential oscillates as it decays, and needs
 def _inverse_symbol(
     equation: Equation, s: Complex[Array, " points"]
 ) -> Complex[Array, "points orders"]:
-    """K in the posed units. Far beyond the memory's rates a symbol may overflow, and K is then 0."""
+    """K in the posed units. Where a symbol overflows, far beyond the memory's rates, K is 0."""
 
     values = call_with_finite_jvp(
         jax.tree_util.Partial(_reciprocal), equation.symbol, equation.unit, s
@@ -68,7 +68,7 @@ def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
 
 
 def _all_rates() -> tuple[np.ndarray, np.ndarray]:
-    """The contour's nodes and weights, as far out as the memory's rates can slide near the start."""
+    """The contour's nodes and weights, as far out as the rates can slide near the start."""
     return memory_rule(fastest_rate() * lumping_error() / deepest_width())
 
 
