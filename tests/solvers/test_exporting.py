@@ -1,4 +1,4 @@
-"""A serialised export is stored data: what format 1 wrote must keep opening."""
+"""A serialised export is stored data: what formats 1 and 2 wrote must keep opening."""
 
 import pathlib
 import zlib
@@ -13,6 +13,11 @@ from jaxfrac._solvers import exporting
 
 def decay(rate, method):
     return jf.solve(jf.LinearProblem(1.0, rate, 0, jf.initial(1)), method)
+
+
+def open_export(name):
+    stored = zlib.decompress((pathlib.Path(__file__).parent / name).read_bytes())
+    return jax.export.deserialize(bytearray(stored))
 
 
 @pytest.mark.parametrize(
@@ -46,12 +51,33 @@ def test_format_1_keeps_its_layout():
 
 def test_an_export_stored_in_format_1_opens_whole():
     """Release 0.2.0 wrote it, from u′ = -rate·u and v″ = -v, with a dose of 1 in u at 0.5."""
-    stored = zlib.decompress((pathlib.Path(__file__).parent / "format_1.zlib").read_bytes())
-    solution = jax.export.deserialize(bytearray(stored)).call(2.0)
+    solution = open_export("format_1.zlib").call(2.0)
     assert (solution.ok, solution.reliable_until) == (True, 1)
     assert solution(1.0) == pytest.approx({"u": np.exp(-2) + np.exp(-1), "v": np.cos(1)})
     assert (solution.event_times, solution.end) == ((), 1)
     assert solution.integral(1.0)["v"] == pytest.approx(np.sin(1))
+
+
+def test_an_export_stored_in_format_2_opens_whole():
+    """Release 0.2.0 wrote it, from a function of g and a method that returns two solutions.
+
+    The first is a constant of the program, which keeps the file small. Its operator has the symbol
+    s + 1, with f = 3 and y(0) = 1, so y = 1/4 + 3/4·exp(-4x) until an event stops it at y = 1/2.
+    The second solves D^½ y = g from y(0) = 1 by the method, so y = 1 + 2g·√(x/π) at each step.
+    """
+    stopped, stepped = open_export("format_2.zlib").call(3.0, jf.FixedSteps(4))
+    end = np.log(3) / 4
+    assert (stopped.ok, stopped.end) == (True, pytest.approx(end))
+    np.testing.assert_allclose(stopped.event_times, [[end, np.nan]])
+    x = np.array([0.0, 0.1, 0.25])
+    np.testing.assert_allclose(stopped(x), 1 / 4 + 3 / 4 * np.exp(-4 * x))
+    assert stopped.integral(0.25) == pytest.approx(1 / 16 + 3 / 16 * (1 - np.exp(-1)))
+
+    x = np.linspace(0, 1, 5)
+    exact = 1 + 6 * np.sqrt(x / np.pi)
+    assert (stepped.ok, stepped.cells, stepped.event_times) == (True, 4, ())
+    np.testing.assert_allclose(stepped(x), exact)
+    assert stepped.integral(1.0) == pytest.approx(np.trapezoid(exact, x))
 
 
 def test_format_2_adds_the_times_of_events_and_an_operators_curve():
