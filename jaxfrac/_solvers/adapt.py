@@ -18,8 +18,8 @@ from .._types.status import SolveError, Status
 from .reporting import describe
 from .solve import check
 
-_ROUNDS = 8
-_FAR_MISS = 300  # A forecast that is out by more has missed what makes the error.
+_MAX_SOLVES = 8
+_MAX_MISPREDICTION = 300  # A forecast that is out by more has missed what makes the error.
 
 
 @library_settings()
@@ -56,7 +56,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     target, min_nodes, best = min(bound, 0.01) / 3, 0.0, math.inf
     tried: set[Sizes] = set()
     while (
-        len(tried) < _ROUNDS
+        len(tried) < _MAX_SOLVES
         and target > 0
         and (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost))
     ):
@@ -68,7 +68,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
         error = max(_error(_solve(one, method)) for one in problems)
         if error <= 0.8 * bound:  # The margin covers the rounding of another compilation.
             return method
-        if sizes.nodes < MOST_NODES and (error > _FAR_MISS * bound or error > best / 2):
+        if sizes.nodes < MOST_NODES and (error > _MAX_MISPREDICTION * bound or error > best / 2):
             # Layers have a fixed ratio, so only nodes resolve them. Each adds so many digits.
             digits = math.log(bound) / math.log(error) if error < 1e-2 else 1.5
             min_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)

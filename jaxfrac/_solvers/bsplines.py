@@ -119,8 +119,8 @@ def schoenberg(
     inside = np.clip(nodes, 0, cells)
     neighbour = inside - np.sign(nodes - inside)
     points = jnp.asarray(np.concatenate([inside, neighbour]) / cells * length)
-    values, beside = jnp.split(sample("fn", as_function("fn", fn), points), 2)
-    coefficients = values + np.abs(nodes - inside) * (values - beside)
+    values, at_neighbour = jnp.split(sample("fn", as_function("fn", fn), points), 2)
+    coefficients = values + np.abs(nodes - inside) * (values - at_neighbour)
     return jax.tree_util.Partial(_quasi_interpolant(degree), coefficients, length)
 
 

@@ -71,8 +71,8 @@ def _mittag_leffler(z: Array, alpha: Array, beta: Array) -> Array:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Operator:
-    wholes: range  # the values that max(⌈order⌉, 0) may take
+class _DerivativeKind:
+    whole_orders: range  # the values that max(⌈order⌉, 0) may take
     is_caputo: bool
 
 
@@ -119,11 +119,11 @@ def caputo(
     points = as_real("x", x)
     origin = as_scalar("start", start)
     edges = as_real("breaks", breaks).reshape(-1)
-    wholes = range(as_count("max_order", max_order, 1, MAX_ORDER) + 1)
+    whole_orders = range(as_count("max_order", max_order, 1, MAX_ORDER) + 1)
     if not is_traced(gamma):
         if not abs(gamma) <= MAX_ORDER:
             raise ValueError(f"order={show(gamma)} must be from -{MAX_ORDER} to {MAX_ORDER}.")
-        wholes = range(whole := max(math.ceil(gamma), 0), whole + 1)
+        whole_orders = range(whole := max(math.ceil(gamma), 0), whole + 1)
     for name, value in (("start", origin), ("breaks", edges)):
         if not is_traced(value) and not np.isfinite(value).all():
             raise ValueError(f"{name}={show(value)} must be finite.")
@@ -138,8 +138,8 @@ def caputo(
 
     numbers = (gamma, points, origin, edges)
     program = trace("fn", value_at, np.zeros((), working_dtype()), beside=numbers)
-    values, errors = _caputo(program, *numbers, _Operator(wholes, as_kind(kind)))
-    is_rough, worst = errors > by_precision(1e-6, 1e-3), known_values(errors)
+    values, errors = _caputo(program, *numbers, _DerivativeKind(whole_orders, as_kind(kind)))
+    is_inaccurate, worst = errors > by_precision(1e-6, 1e-3), known_values(errors)
     if worst is not None and np.any(np.isinf(worst)):
         warn(
             "Caputo's derivative diverges, and is returned as NaN: at start, fn or one of its "
@@ -153,26 +153,26 @@ def caputo(
             "breaks; for samples, use jaxfrac.differintegral. If fn grows like 1/x or faster at "
             "start or a break, the integral diverges."
         )
-    return jnp.where(is_rough, jnp.nan, values) if is_traced(values) else values
+    return jnp.where(is_inaccurate, jnp.nan, values) if is_traced(values) else values
 
 
 @compiled
 def _caputo(
-    fn: Program, order: Array, x: Array, start: Array, breaks: Array, operator: _Operator
+    fn: Program, order: Array, x: Array, start: Array, breaks: Array, kind: _DerivativeKind
 ) -> tuple[Array, Array]:
     """The values, and their estimated errors."""
     order, points, edges = vary_alike(
         (order, x.reshape(-1), jnp.append(start, jnp.sort(breaks))), fn
     )
-    fits = (order >= -MAX_ORDER) & (order <= operator.wholes[-1]) & jnp.isfinite(edges).all()
-    order = jnp.where(fits, order, operator.wholes[-1])
+    fits = (order >= -MAX_ORDER) & (order <= kind.whole_orders[-1]) & jnp.isfinite(edges).all()
+    order = jnp.where(fits, order, kind.whole_orders[-1])
     edges = jnp.where(fits, edges, 0.0)
 
     def at(point: Array) -> tuple[Array, Array]:
         is_usable = fits & (point >= edges[0]) & (point < jnp.inf)
         point = jnp.where(is_usable, point, edges[0])
         value, error = fractional_derivative(
-            fn, order, point, edges, operator.wholes, operator.is_caputo
+            fn, order, point, edges, kind.whole_orders, kind.is_caputo
         )
         return jnp.where(is_usable, value, jnp.nan), jnp.where(is_usable, error, 0.0)
 

@@ -25,7 +25,7 @@ from .._types.samples import check_size, faults_in_samples, in_rows, read_sample
 from .._types.status import Status
 from .reporting import warn
 
-_DEEPEST_INTEGRAL = 4
+_MAX_INTEGRAL_ORDER = 4
 
 
 @library_settings()
@@ -225,9 +225,9 @@ def differintegral(
     highest = min(degree + 1, 3)
     faults = [
         Fault(
-            ~((order >= -_DEEPEST_INTEGRAL) & (order <= highest)),
+            ~((order >= -_MAX_INTEGRAL_ORDER) & (order <= highest)),
             lambda: (
-                f"order={show(order)} must be from -{_DEEPEST_INTEGRAL} to {highest} "
+                f"order={show(order)} must be from -{_MAX_INTEGRAL_ORDER} to {highest} "
                 f"with degree={degree}."
             ),
         ),

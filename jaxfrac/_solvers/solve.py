@@ -120,14 +120,14 @@ def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
     if not isinstance(problem, LinearProblem):
         raise TypeError("problem must be a LinearProblem: a nonlinear one has no fixed matrix.")
     problem = problem._replace(_beside=problem)
-    matrix, side = method._assemble(problem, is_valid(faults))
-    usable = is_valid(faults) & all_finite((matrix, side))
+    matrix, b = method._assemble(problem, is_valid(faults))
+    usable = is_valid(faults) & all_finite((matrix, b))
     if is_traced(usable):
-        return jnp.where(usable, matrix, jnp.nan), jnp.where(usable, side, jnp.nan)
+        return jnp.where(usable, matrix, jnp.nan), jnp.where(usable, b, jnp.nan)
     raise_first(faults)
     if not usable:
         raise ValueError(describe_bad_function(problem, 0.0))
-    return matrix, side
+    return matrix, b
 
 
 def check(problem: Any, method: Any) -> list[Fault]:

@@ -60,10 +60,10 @@ def _check_number_of_conditions(problem: Problem) -> None:
         if is_traced([one._weights() for one in problem.conditions]):
             return
         # A traced value may yet be the zero that makes its condition a surplus one.
-        hopeful = jax.tree.map(
+        traced_as_zero = jax.tree.map(
             lambda leaf: np.zeros(leaf.shape) if is_traced(leaf) else leaf, problem.conditions
         )
-        rows = Rows.of(problem._replace(conditions=hopeful), structure)
+        rows = Rows.of(problem._replace(conditions=traced_as_zero), structure)
         given = max(needed, rows.binding(order).sum())
     if given == needed:
         return
@@ -147,10 +147,12 @@ def _faults_in_interval(problem: Problem) -> Iterator[Fault]:
         "the x of jumps": () if problem.jumps is None else problem.jumps.times,
         "the x of inner": array_module(inner).asarray(inner),
     }
-    slack = 8 * eps * (length + abs(start))
+    rounding = 8 * eps * (length + abs(start))
     for name, x in points.items():
         if len(x):
-            yield _outside(name, x, (x >= start - slack) & (x <= start + length + slack), problem)
+            yield _outside(
+                name, x, (x >= start - rounding) & (x <= start + length + rounding), problem
+            )
 
 
 PRECISION_ADVICE = (

@@ -53,8 +53,8 @@ class Condition(Node):
         return [*self.left, *self.right, *(weight for _, _, weight in self.inner)]
 
     def __repr__(self) -> str:
-        sides = {"left": self.left, "right": self.right, "inner": self.inner}
-        weights = "".join(f", {side}={show(row)}" for side, row in sides.items() if row)
+        groups = {"left": self.left, "right": self.right, "inner": self.inner}
+        weights = "".join(f", {name}={show(row)}" for name, row in groups.items() if row)
         return f"Condition({show(self.value)}{weights})"
 
 

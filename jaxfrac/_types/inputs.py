@@ -15,7 +15,7 @@ from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
 
 
-class Column(Protocol):
+class ArrayConvertible(Protocol):
     """Anything that NumPy can read, such as a pandas column."""
 
     def __array__(self) -> np.ndarray: ...
@@ -24,7 +24,7 @@ class Column(Protocol):
 Real: TypeAlias = float | Array | np.ndarray | np.number
 """One real number, which may be traced."""
 
-Numbers: TypeAlias = ArrayLike | Column | Sequence["Numbers"]
+Numbers: TypeAlias = ArrayLike | ArrayConvertible | Sequence["Numbers"]
 """A number, or an array, list or column of them."""
 
 
@@ -56,7 +56,7 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
     except ValueError:
         raise ValueError(f"{name} has rows of unequal lengths. Pass a regular array.") from None
     if array.dtype.kind == "O" and value is not None:
-        items = [np.nan if _is_gap(item) else item for item in array.flat]
+        items = [np.nan if _is_missing(item) else item for item in array.flat]
         if all(isinstance(item, numbers.Number) for item in items):
             is_complex = any(isinstance(item, complex) for item in items)
             return np.array(items, complex if is_complex else float).reshape(array.shape)
@@ -89,7 +89,7 @@ def _describe_text(name: str, value: Any) -> str:
     )
 
 
-def _is_gap(item: Any) -> bool:
+def _is_missing(item: Any) -> bool:
     return item is None or type(item).__name__ == "NAType"
 
 

@@ -139,12 +139,12 @@ class Operator(Node):
     def _faults(self) -> list[Fault]:
         form, arguments = self._form()
         if form is _distributed:
-            shares = _shares(arguments["weight"])[1]
-            is_rough = (
-                jnp.abs(shares[::2].sum() - shares[1::2].sum())
-                > _WEIGHT_CHECK * jnp.abs(shares).sum()
+            weights = _order_quadrature(arguments["weight"])[1]
+            is_unresolved = (
+                jnp.abs(weights[::2].sum() - weights[1::2].sum())
+                > _WEIGHT_CHECK * jnp.abs(weights).sum()
             )
-            return [Fault(is_rough, lambda: _ROUGH_WEIGHT)]
+            return [Fault(is_unresolved, lambda: _UNRESOLVED_WEIGHT)]
         highest = 1 if form in (_atangana_baleanu, _caputo_fabrizio) else jnp.inf
 
         def fault(name: str, value: Array) -> Fault:
@@ -158,7 +158,7 @@ class Operator(Node):
         return [fault(*pair) for pair in arguments.items()] if form else []
 
 
-_ROUGH_WEIGHT = (
+_UNRESOLVED_WEIGHT = (
     "weight has a jump, a kink or a narrow peak, which the rule over the orders cannot follow. Sum "
     "each smooth piece by your own rule, as in Operator(lambda s: weights @ s**orders)."
 )
@@ -168,7 +168,7 @@ def _tempered(s: Array, order: Array, rate: Array) -> Array:
     return s * (s + rate) ** (order - 1)
 
 
-def _shares(weight: Callable[[Array], Numbers]) -> tuple[Array, Array]:
+def _order_quadrature(weight: Callable[[Array], Numbers]) -> tuple[Array, Array]:
     """The orders of a quadrature rule, and the weight that each gets."""
     rule = tanh_sinh(_WEIGHT_DENSITY, 1e-30)
     orders = jnp.asarray(np.exp(rule.log_nodes).clip(0, 1 - np.finfo(working_dtype()).epsneg))
@@ -176,10 +176,10 @@ def _shares(weight: Callable[[Array], Numbers]) -> tuple[Array, Array]:
 
 
 def _distributed(s: Array, weight: Callable[[Array], Numbers]) -> Array:
-    orders, shares = _shares(weight)
+    orders, weights = _order_quadrature(weight)
     logs = jnp.log(s)
     return jnp.sum(
-        shares
+        weights
         * jnp.exp(orders * logs.real)
         * jax.lax.complex(*damped_exp(0 * orders, orders * logs.imag))
     )

@@ -84,7 +84,7 @@ class Problem(Node):
         structure = Structure.shared_by(states)
         if structure is not None and (structure.is_vector or structure.shapes == ((),)):
             # For a vector y, a weight with two axes is a matrix.
-            weights = [row for weight in weights for row in _matrix_sides(weight)]
+            weights = [row for weight in weights for row in _as_vectors(weight)]
         if structure is None or (structure := Structure.shared_by(states + weights)) is None:
             forms = sorted({describe(state) for state in states + weights} - {"shape ()"})
             raise ValueError(
@@ -108,7 +108,7 @@ class Problem(Node):
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
 
-def _matrix_sides(weight: Any) -> list[Any]:
+def _as_vectors(weight: Any) -> list[Any]:
     if getattr(weight, "ndim", 0) != 2:
         return [weight]
     return [np.zeros(length) for length in weight.shape]
@@ -284,10 +284,10 @@ class NonlinearProblem(Problem):
         self._set(rhs=as_function("rhs", rhs), lower_orders=as_states("lower_orders", lower_orders))
         structure = self._structure()
         self._set(
-            guess=_as_path("guess", guess, structure),
+            guess=_as_given_y("guess", guess, structure),
             jumps=_as_jumps(jumps, structure),
             delays=_as_delays(delays),
-            history=_as_path("history", history, structure),
+            history=_as_given_y("history", history, structure),
             bandwidth=None if bandwidth is None else as_count("bandwidth", bandwidth, 0),
             noise=noise,
         )
@@ -326,17 +326,17 @@ class NonlinearProblem(Problem):
 
     def _path_at(self, name: str, x: Array) -> Any:
         """The value of `guess` or `history`."""
-        path = getattr(self, name)
-        if not callable(path):
-            return path
-        return _check_fits(f"{name}(x)", as_state(name, call(name, path, x)), self._structure())
+        given = getattr(self, name)
+        if not callable(given):
+            return given
+        return _check_fits(f"{name}(x)", as_state(name, call(name, given, x)), self._structure())
 
 
-def _as_path(name: str, path: Any, structure: Structure) -> Any:
+def _as_given_y(name: str, given: Any, structure: Structure) -> Any:
     """None, a value of y, or a function of x."""
-    if path is None or callable(path):
-        return None if path is None else as_function(name, path)
-    return _check_fits(name, as_state(name, path), structure)
+    if given is None or callable(given):
+        return None if given is None else as_function(name, given)
+    return _check_fits(name, as_state(name, given), structure)
 
 
 def _as_delays(delays: Any) -> tuple[Any, ...]:

@@ -29,8 +29,8 @@ def functionals(problem: Problem) -> list[Functional]:
 
 def depth(problem: Problem) -> int:
     """How many of y, y′, ... at the start may be unknown or weighed."""
-    sides = (len(side) for one in problem.conditions for side in (one.left, one.right))
-    return max(len(problem.conditions), *sides)
+    lengths = (len(weights) for one in problem.conditions for weights in (one.left, one.right))
+    return max(len(problem.conditions), *lengths)
 
 
 class Rows(NamedTuple):
@@ -55,7 +55,7 @@ class Rows(NamedTuple):
             diagonal = xp.broadcast_to(structure.per_entry(weight), (size,))
             return diagonal.reshape(blocks, width, 1) * np.eye(width)
 
-        def side(weights: list[dict[int, Any]], columns: int) -> Any:
+        def weight_table(weights: list[dict[int, Any]], columns: int) -> Any:
             """Each condition gives its weights by their column."""
             if not columns:
                 return np.zeros((blocks, len(weights) * width, 0, width))
@@ -68,9 +68,11 @@ class Rows(NamedTuple):
             inner = enumerate((weight for _, _, weight in one.inner), column)
             far.append(dict(enumerate(one.right)) | dict(inner))
             column += len(one.inner)
-        left = side([dict(enumerate(one.left)) for one in conditions], depth(problem))
+        left = weight_table([dict(enumerate(one.left)) for one in conditions], depth(problem))
         values = [structure.flatten(one.value).reshape(blocks, width) for one in conditions]
-        return cls(left, side(far, column), array_module(values).concatenate(values, axis=1))
+        return cls(
+            left, weight_table(far, column), array_module(values).concatenate(values, axis=1)
+        )
 
     def in_blocks(self, per_entry: Any) -> Any:
         """A property of the components, such as the order, as (blocks, 1, components)."""

@@ -136,7 +136,7 @@ class Solution(Node):
                     "order, or at most 1 for FixedSteps, or 0 for an Operator. For a negative "
                     "order, use integral."
                 )
-        return _derivative(self, as_real("x", x), orders, _Deepest(0))
+        return _derivative(self, as_real("x", x), orders, _MaxIntegralOrder(0))
 
     def integral(self, x: Numbers, order: Real = 1) -> Any:
         r"""The Riemann–Liouville integral of y, from the start to x.
@@ -158,8 +158,10 @@ class Solution(Node):
                 f"order={show(alpha)} must be from 0 to {MAX_INTEGRAL}. "
                 "For a negative order, use derivative."
             )
-        deepest = MAX_TRACED_INTEGRAL if is_traced(alpha) else max(1, math.ceil(alpha))
-        return _derivative(self, as_real("x", x), -alpha.reshape(1), _Deepest(deepest))
+        max_integral = MAX_TRACED_INTEGRAL if is_traced(alpha) else max(1, math.ceil(alpha))
+        return _derivative(
+            self, as_real("x", x), -alpha.reshape(1), _MaxIntegralOrder(max_integral)
+        )
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw y against x, with a legend for a system. It runs outside `jit`.
@@ -236,7 +238,7 @@ def require_one(action: str, kind: str, result: Any) -> None:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Deepest:
+class _MaxIntegralOrder:
     """The highest order of an integral; 0 for a derivative."""
 
     order: int
@@ -257,8 +259,8 @@ def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array]
     length, start = solution._curve.length, solution._start
     points = x.reshape(-1).astype(length.dtype)
     offset = points - start
-    slack = jnp.finfo(length.dtype).eps * (8 * length + jnp.abs(start))
-    usable = (offset >= -slack) & (offset <= length + slack) & solution._has_values
+    rounding = jnp.finfo(length.dtype).eps * (8 * length + jnp.abs(start))
+    usable = (offset >= -rounding) & (offset <= length + rounding) & solution._has_values
     offset = jnp.where(usable, offset, length)
     # Move a rounded end point inside without losing its derivative in x.
     offset += jax.lax.stop_gradient(jnp.clip(offset, 0, length) - offset)
@@ -283,19 +285,19 @@ def _values(batch: Solution, x: Array) -> Any:
 
 
 @compiled
-def _derivative(batch: Solution, x: Array, order: Array, deepest: _Deepest) -> Any:
+def _derivative(batch: Solution, x: Array, order: Array, max_integral: _MaxIntegralOrder) -> Any:
     def of_one(solution: Solution) -> Any:
         curve = solution._curve
         times = solution._dose_times
         amounts = solution._dose_amounts
-        is_integral = (order <= 0) & (order >= -deepest.order)
+        is_integral = (order <= 0) & (order >= -max_integral.order)
         is_derivative = _has_derivative(order, curve.highest_derivative())
-        available = is_integral if deepest.order else is_derivative
+        available = is_integral if max_integral.order else is_derivative
         safe = jnp.where(available, order, 0.0)
 
         def evaluate(points: Array, offset: Array) -> Array:
-            values = curve.derivative(offset, safe, deepest.order)
-            if times is not None and amounts is not None and deepest.order:
+            values = curve.derivative(offset, safe, max_integral.order)
+            if times is not None and amounts is not None and max_integral.order:
                 steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
                 values += map_in_blocks(jax.vmap(steps), points, 256)
             elif times is not None and amounts is not None:

@@ -17,7 +17,7 @@ def size(method):
 
 
 @pytest.mark.parametrize(
-    ("order", "rate", "length", "exact", "most"),
+    ("order", "rate", "length", "exact", "max_size"),
     [
         (0.02, 1, 1, (0.5316160559059075, 0.5005801534557617, 0.4971138797066253), 32),
         (0.8, 10, 5, (0.858706504905152, 0.01113384596618209, 0.006224922986745357), 120),
@@ -25,7 +25,7 @@ def size(method):
         (1.9, 400, 1, (0.9995632815517084, 0.2484670483712404, -0.03439141031171024), 120),
     ],
 )
-def test_hard_relaxation_gets_a_small_method_that_serves(order, rate, length, exact, most):
+def test_hard_relaxation_gets_a_small_method_that_serves(order, rate, length, exact, max_size):
     problem = cases.relaxation(order, rate, length).problem
     method = jf.adapt(problem)
     solution = jf.solve(problem, method)
@@ -33,7 +33,7 @@ def test_hard_relaxation_gets_a_small_method_that_serves(order, rate, length, ex
         solution(length * np.array([1e-3, 0.5, 1])), exact, atol=1e-10, rtol=0
     )
     assert solution.error_estimate <= method.tol == 1e-10
-    assert size(method) <= most
+    assert size(method) <= max_size
 
 
 def test_a_list_of_problems_gets_one_method_for_all():
@@ -100,8 +100,8 @@ def test_robertsons_reactions_need_more_nodes_inside_a_layer():
 
     problem = jf.NonlinearProblem(1, rhs, jf.initial([1, 0, 0]), length=40)
     x = np.geomspace(1e-5, 40, 30)
-    theirs = solve_ivp(rhs, (0, 40), [1, 0, 0], "Radau", x, rtol=1e-12, atol=1e-18).y.T
-    assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), theirs) < 1e-9
+    reference = solve_ivp(rhs, (0, 40), [1, 0, 0], "Radau", x, rtol=1e-12, atol=1e-18).y.T
+    assert oracles.error(jf.solve(problem, jf.adapt(problem))(x), reference) < 1e-9
 
 
 def test_a_smooth_solution_whose_fractional_derivative_is_not():
@@ -115,7 +115,7 @@ def test_a_smooth_solution_whose_fractional_derivative_is_not():
 
 
 @pytest.mark.long
-def test_and_one_of_a_nonlinear_two_point_problem():
+def test_a_nonlinear_two_point_problem_with_a_smooth_solution():
     def rhs(x, y):
         return oracles.power_derivative(2, 1.5, x) + x**4 - y**2
 

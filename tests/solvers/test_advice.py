@@ -64,9 +64,9 @@ def test_a_dead_time_inside_a_loop():
         loop = (7.9733 + 0.2238 * s**0.9693) * 0.99217 / (s * (0.2486 * s + 1)) * jnp.exp(-0.05 * s)
         return loop / (1 + loop)
 
-    def rhs(x, y, past):
+    def rhs(x, y, delayed):
         """y, and the two integrals of the error that the controller and the motor leave."""
-        error = (x > 0.05) - past[0]
+        error = (x > 0.05) - delayed[0]
         driven = 0.99217 * (7.9733 * y[1] + 0.2238 * y[2])
         return jnp.stack([(driven - y[0]) / 0.2486, error, error])
 

@@ -64,16 +64,18 @@ def two_point(p):
 )
 @pytest.mark.slow
 def test_linear_solves_to_second_order(fn):
-    value_and_slope = jax.jit(lambda p, v: jax.jvp(jax.value_and_grad(fn), (p,), (v,)))
-    (_, reverse), _ = value_and_slope(POINT, POINT)
+    value_and_derivatives = jax.jit(lambda p, v: jax.jvp(jax.value_and_grad(fn), (p,), (v,)))
+    (_, reverse), _ = value_and_derivatives(POINT, POINT)
     forward, hessian = map(
-        np.array, zip(*(value_and_slope(POINT, v)[1] for v in np.eye(6)), strict=True)
+        np.array, zip(*(value_and_derivatives(POINT, v)[1] for v in np.eye(6)), strict=True)
     )
-    slopes = oracles.differences(lambda p: value_and_slope(p, p)[0][0], POINT)
-    assert oracles.error(reverse, slopes) < 1e-6
-    assert oracles.error(forward, slopes) < 1e-6
+    differences = oracles.differences(lambda p: value_and_derivatives(p, p)[0][0], POINT)
+    assert oracles.error(reverse, differences) < 1e-6
+    assert oracles.error(forward, differences) < 1e-6
     assert (
-        oracles.error(hessian, oracles.differences(lambda p: value_and_slope(p, p)[0][1], POINT))
+        oracles.error(
+            hessian, oracles.differences(lambda p: value_and_derivatives(p, p)[0][1], POINT)
+        )
         < 1e-6
     )
 
@@ -82,14 +84,14 @@ def test_linear_solves_to_second_order(fn):
 @pytest.mark.slow
 def test_nonlinear_solves_forward_and_reverse(fn):
     @jax.jit
-    def value_and_slopes(p):
+    def value_and_gradients(p):
         value, tangent = jax.linearize(fn, p)
         return value, jax.vmap(tangent)(np.eye(6)), jax.linear_transpose(tangent, p)(1.0)[0]
 
-    _, forward, reverse = value_and_slopes(POINT)
-    slopes = oracles.differences(lambda p: value_and_slopes(p)[0], POINT)
-    assert oracles.error(forward, slopes) < 1e-6
-    assert oracles.error(reverse, slopes) < 1e-6
+    _, forward, reverse = value_and_gradients(POINT)
+    differences = oracles.differences(lambda p: value_and_gradients(p)[0], POINT)
+    assert oracles.error(forward, differences) < 1e-6
+    assert oracles.error(reverse, differences) < 1e-6
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Users' functions: each common slip gets its real cause."""
+"""Users' functions: each common mistake gets its real cause."""
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def solve(rhs):
         (lambda x, y: jax.new_ref(y)[...], TypeError, "makes a jax.Ref"),
     ],
 )
-def test_a_slip_is_named(rhs, error, words):
+def test_a_mistake_in_rhs_is_named(rhs, error, words):
     with pytest.raises(error, match=words):
         solve(rhs)
 
@@ -76,10 +76,10 @@ def test_a_script_gets_its_own_error_back():
 
 
 def test_rhs_may_read_a_ref_and_the_gradient_passes_through_it():
-    def end(slope):
-        ref = jax.new_ref(slope)
+    def end(forcing):
+        ref = jax.new_ref(forcing)
         problem = jf.NonlinearProblem(0.5, lambda x, y: ref[...], jf.initial(0.0))
         return jf.solve(problem, jf.FixedSteps(2))(1.0)
 
-    per_slope = 2 / np.sqrt(np.pi)  # y = slope·√x/Γ(3/2)
-    assert jax.jit(jax.value_and_grad(end))(3.0) == pytest.approx((3 * per_slope, per_slope))
+    per_forcing = 2 / np.sqrt(np.pi)  # y = forcing·√x/Γ(3/2)
+    assert jax.jit(jax.value_and_grad(end))(3.0) == pytest.approx((3 * per_forcing, per_forcing))

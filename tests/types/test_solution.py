@@ -63,9 +63,9 @@ def test_integrals(cubic, order):
 def test_derivatives_on_many_cells_satisfy_the_equation():
     solution = jf.solve(jf.LinearProblem(1.9, 400, 0, jf.initial(1, 0), length=3))
     x = np.linspace(0.01, 3, 7)
-    slope = [-400 * t**0.9 * float(oracles.mittag_leffler(-400 * t**1.9, 1.9, 1.9)) for t in x]
+    derivative = [-400 * t**0.9 * float(oracles.mittag_leffler(-400 * t**1.9, 1.9, 1.9)) for t in x]
     assert solution.cells > 3
-    assert oracles.error(solution.derivative(x), slope) < 1e-8
+    assert oracles.error(solution.derivative(x), derivative) < 1e-8
     assert oracles.error(solution.derivative(x, 1.9), -400 * oracles.relaxation(x, 1.9, 400)) < 1e-8
 
 
@@ -81,9 +81,9 @@ def test_the_plot_of_a_system_names_its_components():
     np.testing.assert_allclose(y, np.exp(-x))
 
 
-def test_many_points_are_evaluated_in_blocks_with_their_slopes():
+def test_many_points_are_evaluated_in_blocks_with_their_derivatives():
     x = np.linspace(0.01, 1, 10_001)
     solution = jf.solve(jf.LinearProblem(1.0, 50.0, 0.0, jf.initial(1.0)))
     np.testing.assert_allclose(solution(x), np.exp(-50 * x), atol=1e-10)
-    slopes = jax.grad(lambda x: solution(x).sum())(x)
-    np.testing.assert_allclose(slopes, -50 * np.exp(-50 * x), atol=1e-6)
+    derivatives = jax.grad(lambda x: solution(x).sum())(x)
+    np.testing.assert_allclose(derivatives, -50 * np.exp(-50 * x), atol=1e-6)
