@@ -1,6 +1,7 @@
 """The promises that the package makes as a whole."""
 
 import ast
+import collections
 import importlib.util
 import inspect
 import re
@@ -161,3 +162,21 @@ def test_every_public_argument_has_a_type_and_an_explanation():
                 assert parameter.annotation is not Any or parameter.name == "options", name
                 assert f"{parameter.name}: " in item.__doc__, (name, parameter)
         assert ">>>" in item.__doc__, name
+
+
+def test_every_public_function_and_method_says_what_it_returns():
+    items = {name: eval(name, vars(jf)) for name in [*SIGNATURES, "Solution.__call__"]}
+    functions = {name: item for name, item in items.items() if not inspect.isclass(item)}
+    assert {"solve", "Operator.tempered", "Fit.summary"} <= set(functions)
+    assert [name for name, item in functions.items() if "Returns:" not in item.__doc__] == []
+
+
+def test_no_two_classes_share_a_name():
+    """A leading underscore does not make a name another one."""
+    paths = collections.defaultdict(list)
+    for path in (processes.ROOT / "jaxfrac").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                paths[node.name.lstrip("_")].append(str(path.relative_to(processes.ROOT)))
+    assert paths["Solution"]
+    assert {name: found for name, found in paths.items() if len(found) > 1} == {}

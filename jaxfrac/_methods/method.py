@@ -1,16 +1,18 @@
 """What `solve` asks of a method."""
 
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from .._kernels.shapes import Flag
+from .._kernels.shapes import Flag, Scalar
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
 from .._types.faults import Fault
-from .._types.inputs import as_scalar, show
+from .._types.inputs import Real, as_scalar, show
 from .._types.options import Option
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
@@ -19,30 +21,33 @@ from .._types.solution import Solution
 class Method(Node):
     """A discretisation. Methods compare by value, so they also serve as static arguments."""
 
-    tol: Any
-    _takes: ClassVar[frozenset[Option]]
+    tol: float | Scalar | None
+    _takes: ClassVar[frozenset[Option]]  # `solve` refuses a problem that has any other option.
 
     def _faults(self, problem: Problem) -> list[Fault]:
         """What makes a valid problem invalid for this method. A wrong size raises at once."""
         return []
 
-    def _pose(self, problem: Problem, valid: Flag) -> Any:
-        """The problem as the method's compiled code takes it: a pytree with no user's function."""
+    def _pose(self, problem: Problem, valid: Flag) -> PyTree:
+        """The problem as the method's compiled code takes it: a pytree with no user's function.
+
+        `valid` says whether the problem is free of faults. If not, the status must be `INVALID`.
+        """
         raise NotImplementedError
 
-    def _solve(self, posed: Any) -> Solution:
+    def _solve(self, posed: PyTree) -> Solution:
         """Solve without raising on values: a failure goes in the status."""
         raise NotImplementedError
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
-        """The linear system that `_solve` solves."""
+        """The matrix and the right-hand side of the linear system that `_solve` solves."""
         raise NotImplementedError
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         """What to change in this method, after a solve that was inaccurate or did not converge."""
         raise NotImplementedError
 
-    def _warning_threshold(self) -> Any:
+    def _warning_threshold(self) -> float | Scalar:
         """The estimated error above which a solution is `INACCURATE`."""
         return by_precision(1e-6, 1e-3) if self.tol is None else self.tol
 
@@ -54,7 +59,7 @@ class Method(Node):
         arguments = (f"{name}={show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(arguments)})"
 
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         leaves, structure = jax.tree.flatten(self)
         return structure, tuple(tuple(np.ravel(leaf).tolist()) for leaf in leaves)
 
@@ -66,12 +71,12 @@ class Method(Node):
 
 
 def by_precision(in_float64: float, in_float32: float) -> float:
-    """The one that suits the working precision."""
+    """Whichever of the two values is meant for the working precision."""
     return in_float64 if working_dtype() == np.float64 else in_float32
 
 
-def as_tolerance(tol: Any) -> Any:
-    """None, or a positive number."""
+def as_tolerance(tol: Real | None) -> float | Scalar | None:
+    """The argument `tol`, checked to be None or positive. A traced one cannot be checked."""
     if tol is None:
         return None
     tol = as_scalar("tol", tol)
@@ -81,7 +86,7 @@ def as_tolerance(tol: Any) -> Any:
 
 
 def as_policy(on_inaccurate: str) -> str:
-    """'keep' or 'nan'."""
+    """The argument `on_inaccurate`, checked to be 'keep' or 'nan'."""
     if on_inaccurate not in ("keep", "nan"):
         raise ValueError(f"on_inaccurate={on_inaccurate!r} must be 'keep' or 'nan'.")
     return on_inaccurate

@@ -1,8 +1,14 @@
-"""`adapt`."""
+"""`adapt`: choosing the sizes of a `Graded` mesh.
+
+An adaptive solve of each problem gives a forecast of the error on any fixed mesh. The cheapest mesh
+that is forecast to meet the tolerance is then solved, and each failure tightens the next choice.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+
+from jax import Array
+from jaxtyping import PyTree
 
 from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.forecast import MOST_NODES, Forecast, Sizes, smallest_sizes
@@ -19,7 +25,8 @@ from .reporting import describe
 from .solve import check
 
 _MAX_SOLVES = 8
-_MAX_MISPREDICTION = 300  # A forecast that is out by more has missed what makes the error.
+# An error this many times the tolerance has a source that the forecast does not model.
+_MAX_MISPREDICTION = 300
 
 
 @library_settings()
@@ -33,7 +40,10 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     Args:
         problem: A problem, or a list of them, such as the corners of a parameter study.
         tol: The bound on max |error| / max |y|: by default 1e-10, or 1e-4 in float32. The method
-            carries it, so a harder problem later rings the alarm.
+            keeps it as its warning threshold, so a harder problem later is `INACCURATE`.
+
+    Returns:
+        A `Graded` method whose estimated error is within `tol` on every problem given.
 
     Raises:
         SolveError: No mesh within the limits serves. The message gives the best error reached.
@@ -46,47 +56,49 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
     problems = list(problem) if isinstance(problem, Sequence) else [problem]
     if not problems:
         raise ValueError("problem is an empty list. Give one problem at least.")
-    bound = by_precision(1e-10, 1e-4) if tol is None else as_tolerance(tol)
+    tol = as_tolerance(tol)
+    bound = by_precision(1e-10, 1e-4) if tol is None else tol
     for one in problems:
         check(one, Graded())
     forecasts = [_forecast(one, bound) for one in problems]
-    max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
+    return _search_meshes(problems, forecasts, float(bound))
 
-    # The forecast is rough, so each choice is checked, and the next is corrected by its miss.
-    target, min_nodes, best = min(bound, 0.01) / 3, 0.0, math.inf
+
+def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: float) -> Graded:
+    """Solve on the cheapest mesh that the forecasts allow, and tighten them until one passes."""
+    max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
+    target, min_nodes, best = min(tol, 0.01) / 3, 0.0, math.inf
     tried: set[Sizes] = set()
-    while (
-        len(tried) < _MAX_SOLVES
-        and target > 0
-        and (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost))
-    ):
+    while len(tried) < _MAX_SOLVES and target > 0:
+        if not (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost)):
+            break
         if sizes in tried:
             target /= 3
             continue
         tried.add(sizes)
-        method = Graded(**sizes._asdict(), tol=bound)
+        method = Graded(**sizes._asdict(), tol=tol)
         error = max(_error(_solve(one, method)) for one in problems)
-        if error <= 0.8 * bound:  # The margin covers the rounding of another compilation.
+        if error <= 0.8 * tol:  # The margin covers the rounding of another compilation.
             return method
-        if sizes.nodes < MOST_NODES and (error > _MAX_MISPREDICTION * bound or error > best / 2):
-            # Layers have a fixed ratio, so only nodes resolve them. Each adds so many digits.
-            digits = math.log(bound) / math.log(error) if error < 1e-2 else 1.5
+        if sizes.nodes < MOST_NODES and (error > _MAX_MISPREDICTION * tol or error > best / 2):
+            # The layers' widths have a fixed ratio, so only more nodes reduce an error inside one.
+            # The number of correct digits is about proportional to the number of nodes.
+            digits = math.log(tol) / math.log(error) if error < 1e-2 else 1.5
             min_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)
         else:
-            target *= max(0.3 * bound / error, 1e-3)
+            target *= max(0.3 * tol / error, 1e-3)
         best = min(best, error)
-    reached = (
-        f"The best estimated error was {best:.1e}"
-        if best < math.inf
-        else "No fixed mesh within the limits serves"
-    )
+    reached = "No fixed mesh within the limits serves"
+    if best < math.inf:
+        reached = f"The best estimated error was {best:.1e}"
     raise SolveError(
-        f"adapt cannot reach tol={bound:g}. {reached}. If the data jump or have a kink, list those "
+        f"adapt cannot reach tol={tol:g}. {reached}. If the data jump or have a kink, list those "
         "points in breaks. Otherwise raise tol, or use the default method."
     )
 
 
-def _pose(problem: Problem, method: Method) -> Any:
+def _pose(problem: Problem, method: Method) -> PyTree:
+    """Check and pose a problem, whose values must all be known."""
     faults = check(problem, method)
     posed = method._pose(problem, is_valid(faults))
     if not runs_at_once((posed, method)):
@@ -99,6 +111,7 @@ def _pose(problem: Problem, method: Method) -> Any:
 
 
 def _solve(problem: Problem, method: Method) -> Solution:
+    """Solve without reporting, so that a failure only sets the status."""
     return method._solve(_pose(problem, method))
 
 
@@ -106,7 +119,8 @@ def _error(solution: Solution) -> float:
     return math.inf if solution.error_estimate is None else float(solution.error_estimate)
 
 
-def _forecast(problem: Problem, tol: Any) -> Forecast:
+def _forecast(problem: Problem, tol: float | Array) -> Forecast:
+    """The forecast from an adaptive solve well within `tol`. It raises if that solve fails."""
     method = Adaptive(tol / 30)
     solution = _solve(problem, method)
     if solution.status == Status.INVALID:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +32,9 @@ def bspline(x: Numbers, degree: int, derivative: int = 0) -> Array:
         degree: n, from 0 to 20.
         derivative: How many times to differentiate, up to n. A jump takes its right-hand value.
 
+    Returns:
+        The values, in x's shape. They are 0 outside the support.
+
     Examples:
         >>> print(jf.splines.bspline([0.5, 1.5, 4.0], degree=2))
         [0.125 0.75  0.   ]
@@ -43,6 +45,7 @@ def bspline(x: Numbers, degree: int, derivative: int = 0) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _bspline(x: Array, degree: int, derivative: int) -> Array:
+    """Sum the Taylor series of the polynomial piece on which each x lies."""
     outside = (x < 0) | (x >= degree + 1)
     x = jnp.where(outside, 0.0, x)
     piece = jnp.floor(x)
@@ -61,6 +64,9 @@ def caputo_bspline(x: Numbers, degree: int, order: Real, shift: Numbers = 0) -> 
         order: γ, with 0 ≤ γ < n. Out of range it is an error, or NaN when traced.
         shift: ℓ, a whole number. It broadcasts against x.
 
+    Returns:
+        The derivative, in the shape to which `x` and `shift` broadcast.
+
     Examples:
         >>> print(f"{jf.splines.caputo_bspline(1.0, degree=1, order=0.5):.10f}")  # 2 / sqrt(pi)
         1.1283791671
@@ -76,6 +82,7 @@ def caputo_bspline(x: Numbers, degree: int, order: Real, shift: Numbers = 0) -> 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _caputo_bspline(x: Array, degree: int, order: Array, shift: Array) -> Array:
+    """D^γ B = I^β B⁽ᵐ⁾, with m = ⌈γ⌉ and β = m - γ, summed over the pieces of B right of 0."""
     order_fits = (order >= 0) & (order < degree)
     valid = order_fits & (x >= 0) & (shift == jnp.round(shift))
     whole, beta = split_order(jnp.where(order_fits, order, 0.0))
@@ -126,12 +133,13 @@ def schoenberg(
 
 @functools.cache
 def _quasi_interpolant(degree: int) -> Callable[..., Array]:
+    """One function for each degree, so that splines of one degree share a pytree structure."""
+
     @library_settings()
-    def quasi_interpolant(coefficients: Array, length: Array, x: Any) -> Array:
+    def quasi_interpolant(coefficients: Array, length: Array, x: Numbers) -> Array:
         cells, fraction = len(coefficients) - degree, as_real("x", x) / length
-        inside = (jnp.abs(fraction - 0.5) <= 0.5 + 8 * jnp.finfo(coefficients.dtype).eps) & (
-            length > 0
-        )
+        rounding = 8 * jnp.finfo(coefficients.dtype).eps
+        inside = (jnp.abs(fraction - 0.5) <= 0.5 + rounding) & (length > 0)
         s = jnp.where(inside, fraction, 0.0) * cells
         values = spline_values(pieces(degree, degree)[:, ::-1], coefficients, cells, s)
         return jnp.where(inside, values, jnp.nan)

@@ -21,12 +21,12 @@ from .._tracing.programs import Program
 from .._tracing.sharding import vary_alike
 from .._tracing.values import is_traced, known_values, library_settings, working_dtype
 from .._types.functions import as_function, call, trace
-from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
+from .._types.inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, is_caputo, show
 from .reporting import warn
 
 MAX_ORDER = 12
 MAX_PIECES = 100_000_000
-_BLOCK_NUMBERS = 2**17
+_BLOCK_NUMBERS = 2**17  # `caputo` takes x in blocks whose largest array has about this size.
 
 
 @library_settings()
@@ -42,6 +42,9 @@ def mittag_leffler(z: Numbers, alpha: Numbers, beta: Numbers = 1.0) -> Array:
         z: Any real or complex array.
         alpha: 0 < α ≤ 2.
         beta: 0 < β ≤ 5. Outside these ranges it raises `ValueError`, or gives NaN when traced.
+
+    Returns:
+        The values, in the shape to which the arguments broadcast. They are complex if z is.
 
     Examples:
         >>> print(f"{jf.mittag_leffler(-30.0, 0.5):.13f}")
@@ -98,7 +101,7 @@ def caputo(
         x: Any array; NaN before `start`. At `start` a fractional Caputo derivative is 0.
         max_order: The bound on a traced order, above which the result is NaN.
         start: Where the memory begins.
-        breaks: The points where fn jumps or has a kink. Each counts in full.
+        breaks: The points where fn jumps or has a kink. A jump contributes to the derivative.
         kind: `"caputo"`, or `"riemann-liouville"`, which also counts fn's jump from 0 at `start`.
 
     Returns:
@@ -138,32 +141,31 @@ def caputo(
 
     numbers = (gamma, points, origin, edges)
     program = trace("fn", value_at, np.zeros((), working_dtype()), beside=numbers)
-    values, errors = _caputo(program, *numbers, _DerivativeKind(whole_orders, as_kind(kind)))
-    is_inaccurate, worst = errors > by_precision(1e-6, 1e-3), known_values(errors)
-    if worst is not None and np.any(np.isinf(worst)):
+    values, errors = _caputo(program, *numbers, _DerivativeKind(whole_orders, is_caputo(kind)))
+    threshold, known_errors = by_precision(1e-6, 1e-3), known_values(errors)
+    if known_errors is not None and np.any(np.isinf(known_errors)):
         warn(
             "Caputo's derivative diverges, and is returned as NaN: at start, fn or one of its "
             'derivatives below the order is infinite. Pass kind="riemann-liouville", which needs '
             "only that fn can be integrated."
         )
-    elif worst is not None and np.any(np.asarray(worst) > by_precision(1e-6, 1e-3)):
+    elif known_errors is not None and np.any(np.asarray(known_errors) > threshold):
         warn(
-            f"caputo's estimated error is {np.max(worst):.1e}. fn must be smooth between its "
-            "breaks, with at most about 25 oscillations in each piece. List each jump or kink in "
-            "breaks; for samples, use jaxfrac.differintegral. If fn grows like 1/x or faster at "
+            f"caputo's estimated error is {np.max(known_errors):.1e}. fn must be smooth between "
+            "its breaks, with at most about 25 oscillations in each piece. List each jump or kink "
+            "in breaks; for samples, use jaxfrac.differintegral. If fn grows like 1/x or faster at "
             "start or a break, the integral diverges."
         )
-    return jnp.where(is_inaccurate, jnp.nan, values) if is_traced(values) else values
+    return jnp.where(errors > threshold, jnp.nan, values) if is_traced(values) else values
 
 
 @compiled
 def _caputo(
     fn: Program, order: Array, x: Array, start: Array, breaks: Array, kind: _DerivativeKind
 ) -> tuple[Array, Array]:
-    """The values, and their estimated errors."""
-    order, points, edges = vary_alike(
-        (order, x.reshape(-1), jnp.append(start, jnp.sort(breaks))), fn
-    )
+    """The values and their estimated errors. Invalid input gives NaN, and error 0."""
+    edges = jnp.append(start, jnp.sort(breaks))
+    order, points, edges = vary_alike((order, x.reshape(-1), edges), fn)
     fits = (order >= -MAX_ORDER) & (order <= kind.whole_orders[-1]) & jnp.isfinite(edges).all()
     order = jnp.where(fits, order, kind.whole_orders[-1])
     edges = jnp.where(fits, edges, 0.0)

@@ -1,11 +1,11 @@
 """Letting `jax.export` serialise a function that takes or returns these pytrees.
 
-Each stores the names of its leaves, and its static parts, as JSON. That is stored data: a change
-in any class's attributes needs a new `FORMAT`, and a migration.
+Each class stores the names of its leaves, and its static parts, as JSON. That is stored data: a
+change in any class's attributes needs a new `FORMAT`, and a migration.
 
 Format 2 adds the times of events to `Solution`, and the classes of operators and of fixed steps.
-What format 1 stored lacks those attributes, and takes their defaults from its class. So it keeps
-its tree structure, which an export that takes it as an argument insists on.
+An object stored in format 1 lacks the new attributes, and takes their defaults from its class. Its
+tree structure thus stays the same, as an export requires of its arguments.
 """
 
 import json
@@ -32,18 +32,10 @@ FORMAT = 2
 
 
 def register_for_export() -> None:
-    """Once, on import."""
-    problems = (LinearProblem, Condition, Adaptive, Graded, CardinalSplines, FixedSteps)
-    for cls in (
-        Solution,
-        Response,
-        CellCurve,
-        OperatorCurve,
-        SplineCurve,
-        StepCurve,
-        Grid,
-        *problems,
-    ):
+    """Register every class that an export may hold. JAX allows this once, so it runs on import."""
+    curves = (CellCurve, OperatorCurve, SplineCurve, StepCurve, Grid)
+    methods = (Adaptive, Graded, CardinalSplines, FixedSteps)
+    for cls in (LinearProblem, Condition, Solution, Response, *curves, *methods):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxfrac.{cls.__name__}",
@@ -56,11 +48,11 @@ def register_for_export() -> None:
         )
 
 
-def _write(static: Any) -> bytes:
+def _write(static: object) -> bytes:
     return json.dumps({"format": FORMAT, "static": _encode(static)}).encode()
 
 
-def _read(data: bytes) -> Any:
+def _read(data: bytes) -> object:
     stored = json.loads(data)
     if stored["format"] > FORMAT:
         raise ValueError(
@@ -70,16 +62,16 @@ def _read(data: bytes) -> Any:
     return _decode(stored["static"])
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
+    """A node's static data in JSON's types: a tuple becomes a list, and a `Structure` a dict."""
     if isinstance(value, Structure):
-        shapes = value.tree.unflatten(
-            [jax.ShapeDtypeStruct(shape, float) for shape in value.shapes]
-        )
+        shapes = value.tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in value.shapes)
         return {"y": _encode_tree(shapes), "is_complex": value.is_complex}
     return [_encode(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _encode_tree(node: Any) -> Any:
+def _encode_tree(node: Any) -> dict[str, object]:
+    """A pytree of shapes, as {"shape": ...} for a leaf and {kind: [[key, child], ...]} above."""
     if isinstance(node, jax.ShapeDtypeStruct):
         return {"shape": node.shape}
     if type(node) not in (dict, list, tuple):
@@ -91,14 +83,16 @@ def _encode_tree(node: Any) -> Any:
     return {type(node).__name__: [[key, _encode_tree(child)] for key, child in items]}
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> object:
+    """The inverse of `_encode`."""
     if isinstance(value, dict):
         leaves, tree = jax.tree.flatten(_decode_tree(value["y"]))
         return Structure(tree, tuple(leaf.shape for leaf in leaves), value["is_complex"])
     return tuple(map(_decode, value)) if isinstance(value, list) else value
 
 
-def _decode_tree(node: dict[str, Any]) -> Any:
+def _decode_tree(node: dict[str, Any]) -> object:
+    """The inverse of `_encode_tree`."""
     ((kind, items),) = node.items()
     if kind == "shape":
         return jax.ShapeDtypeStruct(tuple(items), float)

@@ -18,6 +18,7 @@ _NAN_ADVICE = (
     "Remove the NaN or the infinity: look for a division by zero, or a root or logarithm out of "
     "range."
 )
+# These causes have the same message under every method. {x} is where the solve stopped.
 _BY_CAUSE = {
     Cause.BAD_SYMBOL: f"symbol is 0, or is not finite, for some s > 0. {_NAN_ADVICE}",
     Cause.NOT_REAL: (
@@ -25,17 +26,18 @@ _BY_CAUSE = {
         "root or a power of a negative number, as in (s - 1)**0.5."
     ),
     Cause.NOT_ENCLOSED: (
-        "symbol has a zero or a branch cut that the contour misses, or is not analytic. Those must "
+        "symbol has a zero or a branch cut that the contour misses, or is not analytic. Both must "
         "lie near the negative axis, or within about 1/length of 0. Use a shorter length, or move "
-        "the terms that make y ring or grow from the symbol into rhs."
+        "the terms that make y oscillate or grow from the symbol into rhs."
     ),
     Cause.TOO_MANY_EVENTS: (
         "The solve stopped at x = {x:.6g}, where an event happened once more than its max_count. "
-        "Raise max_count, unless the events pile up there."
+        "Raise max_count, unless the events accumulate there (Zeno behaviour)."
     ),
     Cause.ZENO: (
-        "The solve stopped at x = {x:.6g}, where events pile up, as the bounces of a ball do. No "
-        "max_count would be enough. End the solve before that, by length or by an event with stop."
+        "The solve stopped at x = {x:.6g}, where events accumulate, as the bounces of a ball do "
+        "(Zeno behaviour). No max_count would be enough. End the solve before that, by length or "
+        "by an event with stop."
     ),
     Cause.MOVING_JUMP: (
         "rhs has a jump that moves with what is being differentiated. The values are right, but "
@@ -78,9 +80,8 @@ def report(problem: Problem, method: Method, solution: Solution) -> None:
     if status == Status.INACCURATE:
         warn(describe(problem, method, solution))
     elif status != Status.OK:
-        raise (ValueError if status == Status.INVALID else SolveError)(
-            describe(problem, method, solution)
-        )
+        error = ValueError if status == Status.INVALID else SolveError
+        raise error(describe(problem, method, solution))
 
 
 def describe(problem: Problem, method: Method, solution: Solution) -> str:
@@ -95,29 +96,26 @@ def describe(problem: Problem, method: Method, solution: Solution) -> str:
             "a nonzero y still meets the equation and the conditions. Change the conditions or "
             "the coefficients."
         )
-    opening = (
-        _describe_error(method, solution)
-        if solution.status == Status.INACCURATE
-        else _describe_stop(solution)
-    )
+    is_inaccurate = solution.status == Status.INACCURATE
+    opening = _describe_error(method, solution) if is_inaccurate else _describe_stop(solution)
     return f"{opening} {method._advice(problem, solution)}".strip()
 
 
 def _describe_error(method: Method, solution: Solution) -> str:
-    error = solution.error_estimate
-    if error is None or not error > method._warning_threshold():
+    """The estimated error beside the warning threshold; empty if it does not exceed that."""
+    error, threshold = solution.error_estimate, method._warning_threshold()
+    if error is None or not error > threshold:
         return ""
-    size = (
-        f"The estimated error is {error:.1e}"
-        if error < 1
-        else "No digit is left in parts of the run"
-    )
+    size = f"The estimated error is {error:.1e}"
+    if error >= 1:
+        size = "No digit is left in parts of the run"
     until = float(solution.reliable_until)
     where = f" It is within that up to x = {until:.6g}." if until > solution._start else ""
-    return f"{size}, above the tolerance of {show(method._warning_threshold())}.{where}"
+    return f"{size}, above the warning threshold of {show(threshold)}.{where}"
 
 
 def _describe_stop(solution: Solution) -> str:
+    """Where a solve that did not converge stopped, and the likely reason."""
     offset = float(solution._stopped_at)
     if offset < 0:
         return (
@@ -140,9 +138,8 @@ def _describe_stop(solution: Solution) -> str:
             "the switch: write tanh(s / 0.01) for sign(s). If rhs jumps in x instead, list those "
             "points in breaks."
         )
-    before, last = np.abs(np.asarray(solution._curve.values(offset * np.array([0.9, 1.0])))).max(
-        axis=1
-    )
+    values = np.asarray(solution._curve.values(offset * np.array([0.9, 1.0])))
+    before, last = np.abs(values).max(axis=1)
     if last > 3 * before:
         return f"{opening}, where y blows up: it has reached {last:.1e}. Shorten length."
     if solution._cause == Cause.NOT_FINITE:
@@ -158,7 +155,7 @@ def _describe_stop(solution: Solution) -> str:
 
 
 def describe_bad_function(problem: Problem, near: float) -> str:
-    """Find the function of x that is at fault, by sampling each: finely past the offset `near`."""
+    """Name the function of x that is at fault. Each is sampled, most finely after offset `near`."""
     length = float(problem.length)
     offsets = np.union1d(np.linspace(0, 1, 4097)[1:], near / length + np.geomspace(1e-15, 1e-3, 50))
     x = float(problem.start) + length * offsets[offsets <= 1]
@@ -174,16 +171,14 @@ def describe_bad_function(problem: Problem, near: float) -> str:
             )
     names = ["rhs", *(name for name in ("guess", "history") if getattr(problem, name) is not None)]
     culprit = "g, f or a term" if isinstance(problem, LinearProblem) else " or ".join(names)
-    return (
-        f"{culprit} is not finite just after x = {float(problem.start) + near:.6g}. {_NAN_ADVICE}"
-    )
+    at = float(problem.start) + near
+    return f"{culprit} is not finite just after x = {at:.6g}. {_NAN_ADVICE}"
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn at the line of the user's own code."""
-    libraries = tuple(
-        os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), jax.__file__)
-    )
+    """Warn at the user's own line: the innermost frame outside jaxfrac, JAX and `contextlib`."""
+    packages = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(jax.__file__))
+    libraries = tuple(path + os.sep for path in packages)
     frame, level = sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(libraries)

@@ -2,30 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._kernels.contours import Trial
 from .._kernels.interpolants import differintegrate, shortest_step
 from .._methods.signals import Sampling, Signal, invert_transform, is_evenly_spaced, respond_to
 from .._tracing.cache import compiled
-from .._tracing.programs import Program
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, library_settings, runs_at_once, working_dtype
-from .._types.faults import Fault, first_message, is_valid, raise_first
-from .._types.functions import as_function, call, trace
-from .._types.inputs import Numbers, Real, as_count, as_kind, as_numbers, as_real, as_scalar, show
+from .._types.faults import Fault, fault_if, fault_in_rows, first_message, is_valid, raise_first
+from .._types.functions import as_function, coefficient_at, trace
+from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, is_caputo
 from .._types.response import Response
-from .._types.samples import check_size, faults_in_samples, in_rows, read_samples
+from .._types.samples import check_size, faults_in_samples, read_samples
 from .._types.status import Status
 from .reporting import warn
 
 _MAX_INTEGRAL_ORDER = 4
+
+_Inversion = Callable[..., tuple[Response, Trial]]
+"""The compiled part of `respond` or `inverse_laplace`, which also says how its contour did."""
 
 
 @library_settings()
@@ -49,6 +52,9 @@ def respond(
         hold: Whether each sample is held until the next. By default they are joined by lines.
         delay: A dead time, at least 0. Give it here, and not as a factor inside `transfer`.
 
+    Returns:
+        A `Response` whose `values` are the output at each x, in u's shape.
+
     Warns:
         AccuracyWarning: No contour encloses the poles, as for a system that is very unstable.
 
@@ -60,14 +66,13 @@ def respond(
     """
     x, u = read_samples(x, "u", u)
     delay = as_scalar("delay", delay)
+    is_lag = (delay >= 0) & (delay < np.inf)
     faults = [
-        *faults_in_samples(x, "u", u, shortest=0),
-        Fault(
-            ~((delay >= 0) & (delay < np.inf)),
-            lambda: f"delay={show(delay)} must be finite, and at least 0.",
-        ),
+        *faults_in_samples(x, "u", u, min_step=0),
+        fault_if(~is_lag, "delay={delay} must be finite, and at least 0.", delay=delay),
     ]
-    signal = Signal(x, x - x[0], u, delay if is_traced(delay) or delay else None, is_valid(faults))
+    dead_time = delay if is_traced(delay) or delay else None
+    signal = Signal(x=x, offsets=x - x[0], u=u, delay=dead_time, valid=is_valid(faults))
     sampling = Sampling(bool(hold), None if is_traced(x) else bool(is_evenly_spaced(x)))
     return _run("transfer", transfer, faults, respond_to, signal, sampling)
 
@@ -81,6 +86,9 @@ def inverse_laplace(transform: Callable[[Array], ArrayLike], x: Numbers) -> Resp
     Args:
         transform: A JAX function of one complex s that is real for real s.
         x: Positive times, in an array of any shape. They may span many decades.
+
+    Returns:
+        A `Response` whose `values` are f(x), in x's shape.
 
     Warns:
         AccuracyWarning: No contour encloses the poles, or f has decayed into rounding.
@@ -98,15 +106,19 @@ def inverse_laplace(transform: Callable[[Array], ArrayLike], x: Numbers) -> Resp
     message = (
         "x must be positive and finite, but row {row} is {value}. Drop it, or use a tiny x for 0."
     )
-    faults = [in_rows(~((times > 0) & (times < np.inf)), message, times)]
+    faults = [fault_in_rows(~((times > 0) & (times < np.inf)), message, times)]
     return _run("transform", transform, faults, invert_transform, x, is_valid(faults))
 
 
-def _run(
-    name: str, fn: Any, faults: list[Fault], work: Callable[..., tuple[Response, Trial]], *data: Any
-) -> Response:
-    """Trace the user's function of s, do the work, and report on it."""
-    program = _trace_in_s(name, fn, data)
+def _run(name: str, fn: object, faults: list[Fault], work: _Inversion, *data: PyTree) -> Response:
+    """Trace the user's function of s, call `work(program, *data)`, and report a known failure."""
+    function = as_function(name, fn)
+    dtype = np.result_type(working_dtype(), np.complex64)
+
+    def value_at(s: Array) -> Array:
+        return jnp.asarray(coefficient_at(name, function, s, variable="s"), dtype)
+
+    program = trace(name, value_at, np.zeros((), dtype), beside=data)
     is_plain = runs_at_once((program, data))
     if is_plain:
         raise_first(faults)
@@ -117,46 +129,30 @@ def _run(
         return response
     status, error, trial = known
     if status == Status.INACCURATE:
-        warn(_describe_error(name, error, trial))
-        return response
-    if not trial.is_defined:
-        message = (
-            f"{name} returns NaN or infinity for real s > 0. Look for a parameter that is NaN, "
-            "a division by zero, or a root or logarithm of a negative number."
-        )
-    elif not trial.is_real:
-        message = (
-            f"{name} is not real for real s, so no real signal has it. Write it in s, not in iω; "
-            "and look for a negative number raised to a fractional power."
-        )
+        warn(_describe_inaccurate(name, error, trial))
+    elif is_plain:
+        raise ValueError(_describe_invalid(name, faults, trial))
     else:
-        message = (
-            first_message(fault for fault in faults if not is_traced(fault.is_present))
-            or "The input is invalid."
-        )
-    if is_plain:
-        raise ValueError(message)
-    warn(f"{message} The values are returned as NaN, and their derivatives as 0.")
+        message = _describe_invalid(name, faults, trial)
+        warn(f"{message} The values are returned as NaN, and their derivatives as 0.")
     return response
 
 
-def _trace_in_s(name: str, fn: Any, beside: Any) -> Program:
-    fn = as_function(name, fn)
-    dtype = np.result_type(working_dtype(), np.complex64)
-
-    def value_at(s: Array) -> Array:
-        value = as_numbers(f"{name}(s)", call(name, fn, s))
-        if value.shape:
-            raise ValueError(
-                f"{name}(s) has shape {value.shape}, but must be one number. It is called with one "
-                "complex s; for several systems, use jax.vmap."
-            )
-        return jnp.asarray(value, dtype)
-
-    return trace(name, value_at, np.zeros((), dtype), beside=beside)
+def _describe_invalid(name: str, faults: list[Fault], trial: Trial) -> str:
+    if not trial.is_defined:
+        return (
+            f"{name} returns NaN or infinity for real s > 0. Look for a parameter that is NaN, "
+            "a division by zero, or a root or logarithm of a negative number."
+        )
+    if not trial.is_real:
+        return (
+            f"{name} is not real for real s, so no real signal has it. Write it in s, not in iω; "
+            "and look for a negative number raised to a fractional power."
+        )
+    return first_message(faults) or "The input is invalid."
 
 
-def _describe_error(name: str, error: Array, trial: Trial) -> str:
+def _describe_inaccurate(name: str, error: Array, trial: Trial) -> str:
     if error < np.inf:
         return (
             f"The estimated error is {error:.1e} of the largest value: the result is small beside "
@@ -167,7 +163,7 @@ def _describe_error(name: str, error: Array, trial: Trial) -> str:
             f"The values cannot be checked, since {name} overflows at large s. Write it so that no "
             "part grows: tanh(r) for sinh(r) / cosh(r), or each of them in terms of exp(-r)."
         )
-    opening = f"The values cannot be trusted: no contour encloses all that {name} has."
+    opening = f"The values cannot be trusted: no contour encloses the singularities of {name}."
     if trial.overflows_left:
         outside = "pass delay=lag to respond" if name == "transfer" else "subtract lag from x"
         return (
@@ -176,7 +172,7 @@ def _describe_error(name: str, error: Array, trial: Trial) -> str:
             "loop as a differential equation, and use jaxfrac.solve with delays=[lag]."
         )
     return (
-        f"{opening} It may be unstable, or ring for hundreds of periods: use a shorter x, or "
+        f"{opening} It may be unstable, or oscillate for hundreds of periods: use a shorter x, or "
         "jaxfrac.solve. A root of a polynomial in s has a branch cut that crosses every contour: "
         "take the root of each factor, as in sqrt(s + 1j) * sqrt(s - 1j) for sqrt(s**2 + 1). If "
         "it uses abs, real or where on s, it is not analytic."
@@ -206,8 +202,8 @@ def differintegral(
     Args:
         x: The times, increasing. They may be uneven.
         y: The values at those times. Any further axes are separate signals.
-        order: That of the derivative, up to 3, or up to 2 with lines. A negative order, down to
-            -4, is an integral. A traced order out of range gives NaN.
+        order: The order of the derivative, up to 3, or up to 2 with lines. A negative order, down
+            to -4, is an integral. A traced order out of range gives NaN.
         kind: `"caputo"`, or `"riemann-liouville"`, which is infinite at `x[0]` unless y is 0 there.
         degree: 3 for the not-a-knot cubic spline, or 1 for lines between the samples.
 
@@ -223,18 +219,14 @@ def differintegral(
     if as_count("degree", degree, 1) not in (1, 3):
         raise ValueError(f"degree={degree} must be 3, for a cubic spline, or 1, for lines.")
     highest = min(degree + 1, 3)
+    is_in_range = (order >= -_MAX_INTEGRAL_ORDER) & (order <= highest)
+    rule = f"order={{order}} must be from -{_MAX_INTEGRAL_ORDER} to {highest} with degree={degree}."
     faults = [
-        Fault(
-            ~((order >= -_MAX_INTEGRAL_ORDER) & (order <= highest)),
-            lambda: (
-                f"order={show(order)} must be from -{_MAX_INTEGRAL_ORDER} to {highest} "
-                f"with degree={degree}."
-            ),
-        ),
+        fault_if(~is_in_range, rule, order=order),
         *faults_in_samples(x, "y", y, shortest_step(working_dtype())),
     ]
-    raise_first(fault for fault in faults if not is_traced(fault.is_present))
-    interpolation = _Interpolation(int(degree), as_kind(kind))
+    raise_first(faults)
+    interpolation = _Interpolation(int(degree), is_caputo(kind))
     return _differintegral(x - x[0], x[1:] - x[:-1], y, order, is_valid(faults), interpolation)
 
 
@@ -242,6 +234,7 @@ def differintegral(
 def _differintegral(
     offsets: Array, steps: Array, y: Array, order: Array, valid: Array, how: _Interpolation
 ) -> Array:
+    """Differentiate on [0, 1], and scale back by span^-order. Invalid input is replaced first."""
     offsets = jnp.where(valid, offsets, np.arange(len(y)))
     steps = jnp.where(valid, steps, 1.0)
     span = jax.lax.stop_gradient(offsets[-1])
@@ -250,8 +243,7 @@ def _differintegral(
     values = differintegrate(
         offsets / span, steps / span, columns, order, how.degree, how.is_caputo
     )
-    # An infinite first value must not meet the scale, whose derivative it would spoil.
-    scaled = jnp.where(
-        jnp.isinf(values), values, jnp.where(jnp.isinf(values), 0.0, values) / span**order
-    )
+    # An infinite first value is kept out of the division, whose derivative it would make NaN.
+    is_infinite = jnp.isinf(values)
+    scaled = jnp.where(is_infinite, values, jnp.where(is_infinite, 0.0, values) / span**order)
     return jnp.where(valid, scaled, jnp.nan).reshape(y.shape)

@@ -1,11 +1,9 @@
 """`solve` and `assemble`. A problem goes one way: checked, posed, solved, reported."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.graded import Graded
@@ -38,12 +36,15 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
         problem: A `LinearProblem` or a `NonlinearProblem`.
         method: `Adaptive`, `Graded`, `FixedSteps` or `CardinalSplines`; `Adaptive()` by default.
 
+    Returns:
+        The `Solution`, which gives y at any x, and has the status and the error estimate.
+
     Raises:
         ValueError: The input is invalid.
         SolveError: There is no unique solution, or the solve could not reach the end.
 
     Warns:
-        AccuracyWarning: The error estimate is above the method's `tol`.
+        AccuracyWarning: The error estimate is above the method's warning threshold.
 
     Examples:
         >>> def end_value(order):
@@ -54,17 +55,21 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
     """
     method = Adaptive() if method is None else method
     faults = check(problem, method)
-    posed = method._pose(problem, is_valid(faults))
-    if is_sharded():  # A function must be traced for a y that varies as any of the others does.
+    valid = is_valid(faults)
+    posed = method._pose(problem, valid)
+    if is_sharded():
+        # y varies over every device that any input does, and only posing reveals what the user's
+        # functions close over. So they are traced a second time, for such a y.
         problem = problem._replace(_beside=posed)
-        posed = method._pose(problem, is_valid(faults))
+        posed = method._pose(problem, valid)
     is_plain = runs_at_once((posed, method))
     if is_plain:
         raise_first(faults)
     with waiting_for("solving"):
         solution = method._solve(posed)
+        # The splines' estimate comes from the default method, and no method imports another.
         if isinstance(method, CardinalSplines):
-            solution = _estimate_splines(problem, method, solution, is_valid(faults))
+            solution = with_estimate(solution, problem, valid, method.tol)
         if is_plain:
             jax.block_until_ready(solution.status)
     if is_plain and not is_traced(solution):
@@ -75,33 +80,21 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
     return solution
 
 
-def _estimate_splines(problem: Problem, method: Method, solution: Solution, valid: Any) -> Solution:
-    if method.tol is None:
-        return solution._replace(error_estimate=None)
-    default = Adaptive()
-    reference = default._solve(lax.stop_gradient(default._pose(problem, valid)))
-    return with_estimate(solution, reference, method.tol)
-
-
 def _warn_if_known(problem: Problem, method: Method, solution: Solution) -> None:
     """Under `grad` a failure cannot raise, but its zero derivatives must not pass in silence."""
     status = known_values(solution.status)
-    if (
-        status is None
-        or status == Status.OK
-        or (known := known_values((problem, method, solution))) is None
-    ):
+    if status is None or status == Status.OK:
+        return
+    if (known := known_values((problem, method, solution))) is None:
         return
     problem, method, solution = known
     message = first_message(check(problem, method)) or describe(problem, method, solution)
-    warn(
-        message if status == Status.INACCURATE else f"{message} Its derivatives are returned as 0."
-    )
+    warn(message + ("" if status == Status.INACCURATE else " Its derivatives are returned as 0."))
 
 
 @library_settings()
 def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
-    """The `(matrix, rhs)` that a method with a fixed mesh makes of a linear problem.
+    """The linear system that a method with a fixed mesh makes of a linear problem.
 
     The rows are the collocation equations, then the conditions, with x rescaled to about [0, 1].
     An invalid problem raises `ValueError`, or gives NaN when traced.
@@ -109,6 +102,9 @@ def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
     Args:
         problem: A `LinearProblem`.
         method: `CardinalSplines` or `Graded`.
+
+    Returns:
+        The matrix and the right-hand side, as a pair.
 
     Examples:
         >>> problem = jf.LinearProblem(1.5, 1.0, 0.0, jf.dirichlet(1.0, 0.4))
@@ -130,7 +126,7 @@ def assemble(problem: LinearProblem, method: Method) -> tuple[Array, Array]:
     return matrix, b
 
 
-def check(problem: Any, method: Any) -> list[Fault]:
+def check(problem: object, method: object) -> list[Fault]:
     """Raise for wrong types and counts, and list what else may be wrong."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -152,6 +148,7 @@ def check(problem: Any, method: Any) -> list[Fault]:
 
 
 def _check_options(options: list[Option], method: Method) -> None:
+    """Raise for the first option that the method lacks, and name any method that takes all."""
     names: dict[type[Method], str] = {
         Adaptive: "the default method, Adaptive",
         Graded: "Graded",

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+from .._kernels.shapes import Scalar
 from .._tracing.pytrees import Node
-from .inputs import Real, as_real, as_scalar, show
-from .structure import State, as_state
+from .inputs import Real, as_scalar, as_tuples, show
+from .structure import State, as_real_state, as_state
 
 
 class Condition(Node):
@@ -33,7 +34,7 @@ class Condition(Node):
     value: Any
     left: tuple[Any, ...]
     right: tuple[Any, ...]
-    inner: tuple[tuple[Any, Any, Any], ...]
+    inner: tuple[tuple[Scalar, Scalar, Any], ...]
 
     def __init__(
         self,
@@ -42,11 +43,12 @@ class Condition(Node):
         right: Sequence[State] | State = (),
         inner: Sequence[tuple[Real, Real, State]] = (),
     ) -> None:
+        readers = {"x": as_scalar, "order": as_scalar, "weight": as_real_state}
         self._set(
             value=as_state("value", value),
             left=as_states("left", left),
             right=as_states("right", right),
-            inner=_as_inner(inner),
+            inner=as_tuples("inner", inner, "inner=[(0.4, 0, 1.0)] for y(0.4)", **readers),
         )
 
     def _weights(self) -> list[Any]:
@@ -62,38 +64,23 @@ Conditions: TypeAlias = Condition | Sequence["Conditions"]
 
 
 def as_states(name: str, values: Any) -> tuple[Any, ...]:
-    """A tuple of real states, from a sequence, from the rows of an array, or from one alone."""
+    """A tuple of real states, from a sequence, from the rows of an array, or from one state."""
     if type(values) not in (list, tuple):
-        one = as_state(name, values, as_real)
+        one = as_real_state(name, values)
         values = list(one) if getattr(one, "ndim", 0) else [one]
-    return tuple(as_state(f"{name}[{k}]", value, as_real) for k, value in enumerate(values))
-
-
-def _as_inner(inner: Any) -> tuple[tuple[Any, Any, Any], ...]:
-    try:
-        triples = [(x, order, weight) for x, order, weight in inner]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"inner={show(inner)} must be a list of (x, order, weight) triples, such as "
-            "inner=[(0.4, 0, 1.0)] for y(0.4)."
-        ) from None
-    return tuple(
-        (
-            as_scalar(f"the x of inner[{j}]", x),
-            as_scalar(f"the order of inner[{j}]", order),
-            as_state(f"the weight of inner[{j}]", weight, as_real),
-        )
-        for j, (x, order, weight) in enumerate(triples)
-    )
+    return tuple(as_real_state(f"{name}[{k}]", value) for k, value in enumerate(values))
 
 
 def initial(y0: State, *derivatives: State) -> tuple[Condition, ...]:
     """The conditions y = `y0`, y′ = `derivatives[0]`, and so on, at the start.
 
     Args:
-        y0: The first value of y. It gives y its form: a number, an array or a pytree.
-        *derivatives: One more for each whole number below the order. A zero that the order does
-            not need has no effect, so `initial(1.0, 0.0)` serves every order in (0, 2].
+        y0: The initial value of y. It gives y its form: a number, an array or a pytree.
+        *derivatives: y′, y″, ... at the start, for each whole order below the problem's. A zero
+            that is not needed has no effect, so `initial(1.0, 0.0)` serves every order in (0, 2].
+
+    Returns:
+        One `Condition` for each value, to pass as a problem's `conditions`.
 
     Examples:
         >>> jf.initial(1.0, 0.0)
@@ -110,6 +97,9 @@ def dirichlet(left: State, right: State) -> tuple[Condition, ...]:
         left: y at the start.
         right: y at the end.
 
+    Returns:
+        The two conditions, to pass as a problem's `conditions`.
+
     Examples:
         >>> jf.dirichlet(1.0, 0.4)
         (Condition(1, left=(1,)), Condition(0.4, right=(1,)))
@@ -117,7 +107,7 @@ def dirichlet(left: State, right: State) -> tuple[Condition, ...]:
     return Condition(left, left=(1,)), Condition(right, right=(1,))
 
 
-def as_conditions(conditions: Any) -> tuple[Condition, ...]:
+def as_conditions(conditions: Conditions) -> tuple[Condition, ...]:
     """A flat tuple from one condition, or from lists and tuples of them."""
     if isinstance(conditions, Condition):
         return (conditions,)

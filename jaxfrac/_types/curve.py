@@ -1,33 +1,37 @@
-"""What a method hands to `Solution`: its form of y, and how the solve ended."""
+"""What a method hands to `Solution`: its representation of y, and how the solve ended."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from .._kernels.shapes import AtPoints, Index, PerOrder, Scalar, Values
 from .._tracing.pytrees import Node
 from .status import Cause
 
 
 class Curve(Node):
-    """A method's form of y less its doses, as a real vector, against the offset from the start.
+    """y less its doses, as a real vector and a function of the offset x - start.
 
     Its leaves are finite even if the solve failed.
     """
 
-    order: Array
-    length: Array
+    order: PerOrder
+    length: Scalar
 
-    def values(self, offset: Array) -> Array:
-        """y at a vector of points inside the interval, of shape (points, entries)."""
+    def values(self, offset: AtPoints) -> Values:
+        """y at a vector of offsets inside the interval."""
         raise NotImplementedError
 
-    def derivative(self, offset: Array, order: Array, deepest: int) -> Array:
-        """D^order y, likewise: for the order 1, and for any from -`deepest` to the problem's."""
+    def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
+        """D^order y at a vector of offsets. A negative order is an integral.
+
+        The order is 1, or lies between -`deepest` and `highest_derivative()`.
+        """
         raise NotImplementedError
 
-    def highest_derivative(self) -> Array:
-        """The order up to which `derivative` has a meaning, beside 1. It raises if none has."""
+    def highest_derivative(self) -> PerOrder:
+        """The highest order that `derivative` takes, apart from 1. It raises if it takes none."""
         return self.order
 
     def unknowns(self) -> Array:
@@ -40,21 +44,21 @@ class Curve(Node):
 
     @property
     def capacity(self) -> int:
-        """For how many cells it keeps arrays, if that may be more than it uses; else 0."""
+        """How many cells its arrays can hold, or 0 if they are never padded."""
         return 0
 
     def resized(self, cells: int) -> "Curve":
-        """The same curve, or batch of them, in NumPy's arrays with room for this many cells."""
+        """The same curve, or batch of curves, in NumPy arrays with a capacity of `cells`."""
         return self
 
 
 class Outcome(NamedTuple):
-    """How a solve ended. Positions are offsets from the start."""
+    """How a solve ended. `Solution` explains most fields. Positions are offsets from the start."""
 
-    status: Any
-    residual: Any
-    error: Any
-    cells: Any
-    reliable_until: Any
-    stopped_at: Any = -1.0
-    cause: Any = Cause.NONE
+    status: Index
+    residual: Scalar
+    error: Scalar | None  # None if the method makes no estimate
+    cells: Index | int
+    reliable_until: Scalar
+    stopped_at: Scalar | float = -1.0  # negative unless the solve failed at a known point
+    cause: Index | Cause = Cause.NONE

@@ -2,9 +2,12 @@
 
 import importlib
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_IN_LEGEND = 12
 
@@ -20,31 +23,31 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def new_axes(*grid: int, **options: Any) -> Any:
-    """The axes of a new figure."""
+def new_axes(*grid: int, **options: object) -> Any:
+    """The axes of a new figure: one `Axes`, or an array of them, as `pyplot.subplots` returns."""
     return require("matplotlib.pyplot", "plots").subplots(*grid, layout="constrained", **options)[1]
 
 
 def spans_decades(values: np.ndarray) -> bool:
-    """Whether a log axis suits them: positive, over two decades, and mostly far below the top."""
+    """Whether values are positive, span two decades and are mostly small, as suits a log axis."""
     values = values[np.isfinite(values)]
     if not values.size or values.min() <= 0:
         return False
     return bool(values.max() >= 100 * values.min() and np.median(values) < values.max() / 5)
 
 
-def draw_lines(axes: Any, x: np.ndarray, columns: np.ndarray, labels: list[str]) -> Any:
-    """One line for each column, or two if it is complex. Many lines get shades, and no legend."""
+def draw_lines(axes: "Axes | None", x: np.ndarray, ys: np.ndarray, labels: list[str]) -> "Axes":
+    """Draw each column of `ys`, in two parts if complex. Many lines get shades and no legend."""
     axes = new_axes() if axes is None else axes
-    if np.iscomplexobj(columns):
-        columns = np.concatenate([columns.real, columns.imag], axis=1)
+    if np.iscomplexobj(ys):
+        ys = np.concatenate([ys.real, ys.imag], axis=1)
         labels = [f"{part} {label}" for part in ("Re", "Im") for label in labels]
     if len(labels) > _MAX_IN_LEGEND:
         shades = require("matplotlib", "plots").colormaps["viridis"]
         for k in np.unique(np.linspace(0, len(labels) - 1, 200).astype(int)):
-            axes.plot(x, columns[:, k], color=shades(k / (len(labels) - 1)), lw=0.8)
+            axes.plot(x, ys[:, k], color=shades(k / (len(labels) - 1)), lw=0.8)
     else:
-        for column, label in zip(columns.T, labels, strict=True):
+        for column, label in zip(ys.T, labels, strict=True):
             axes.plot(x, column, label=label)
         if len(labels) > 1:
             axes.legend()

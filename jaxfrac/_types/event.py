@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._kernels.shapes import PerEntry, Scalar
 from .._tracing.pytrees import Node
 from .functions import as_function, call
-from .inputs import as_count, as_real, show
-from .structure import State, Structure, as_state, describe
+from .inputs import as_count, as_real, one_number, show
+from .structure import State, Structure, as_state
 
 MAX_COUNT = 100_000
 
@@ -27,7 +28,7 @@ class Event(Node):
             dose. With neither this nor `stop`, the event marks a switch in `rhs`.
         direction: 1 for upward crossings alone, -1 for downward ones, and 0 for both.
         stop: Whether the solve ends there, at `Solution.end`.
-        max_count: The room kept for its times. One event more is a failure.
+        max_count: The capacity for its times. If it happens more often, the solve fails.
 
     Examples:
         >>> half = jf.Event(lambda x, y: y - 0.5, stop=True)
@@ -69,28 +70,22 @@ class Event(Node):
     def __repr__(self) -> str:
         return f"Event({', '.join(f'{name}={show(value)}' for name, value in vars(self).items())})"
 
-    def _when_at(self, x: Array, y: State) -> Array:
+    def _when_at(self, x: Scalar, y: State) -> Scalar:
+        """The value of `when`, checked to be one real number."""
         value = call("when(x, y)", self.when, x, y)
         if jnp.asarray(value).dtype == bool:
             raise TypeError(
                 "when(x, y) is true or false, but must be a number that crosses 0. Write y - 1 for "
                 "y > 1, with direction=1."
             )
-        if np.shape(value):
-            raise ValueError(
-                f"when(x, y) has shape {np.shape(value)}, but must be one number. Give each "
-                "component an Event of its own."
-            )
-        return as_real("when(x, y)", value)
+        cure = "Give each component an Event of its own."
+        return one_number("when(x, y)", as_real("when(x, y)", value), cure)
 
-    def _reset_at(self, x: Array, y: State, structure: Structure) -> Array:
-        """As the real vector."""
+    def _reset_at(self, x: Scalar, y: State, structure: Structure) -> PerEntry:
+        """y just after the event, as the real vector."""
         if self.reset is not None:
             y = as_state("the value of reset", call("reset(x, y)", self.reset, x, y))
-        if not structure.fits(y):
-            raise ValueError(
-                f"reset returns {describe(y)}, but y has {structure}. Return the new y."
-            )
+        structure.check_fits("reset returns", y, "Return the new y.")
         if jnp.iscomplexobj(flat := structure.flatten(y)):
             raise TypeError("reset is complex, but y is real. Give y a complex initial value.")
         return flat

@@ -1,29 +1,34 @@
-"""Taking users' functions in, and tracing them with errors in their terms."""
+"""Calling and tracing users' functions, with errors that name the function and the usual cure."""
 
-import contextlib
 import inspect
 import traceback
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._tracing.functions import as_pytree
 from .._tracing.hoisting import is_ref
 from .._tracing.indices import find_bad_index
 from .._tracing.programs import Program
-from .inputs import as_numbers
+from .inputs import Numbers, as_numbers, one_number
+
+NumberOrFunction: TypeAlias = Array | Callable[[Array], Numbers]
+"""A coefficient or a lag, once it has been checked."""
 
 
-def as_function(name: str, fn: Any) -> Callable[..., Any]:
-    """`fn` as a pytree."""
+def as_function(name: str, fn: object) -> Callable[..., Any]:
+    """A user's function as a pytree, so that a problem which holds it can pass through `jit`."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but got {fn!r}.")
     return as_pytree(fn)
 
 
-def as_coefficient(name: str, value: Any) -> Any:
+def as_coefficient(name: str, value: object) -> NumberOrFunction:
     """A number, or a function of x."""
     if callable(value):
         return as_function(name, value)
@@ -31,34 +36,47 @@ def as_coefficient(name: str, value: Any) -> Any:
     if number.ndim:
         raise ValueError(
             f"{name} must be a number or a function of x, but has shape {number.shape}. For "
-            f"samples, pass {name}=lambda x: jax.numpy.interp(x, times, samples) with "
+            "samples, pass the function lambda x: jax.numpy.interp(x, times, samples) with "
             "breaks=times; if all coefficients are constant, jaxfrac.respond is faster. For a "
             "batch, use jax.vmap; for a system, use NonlinearProblem."
         )
     return number
 
 
-def call(name: str, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """`fn(*args)` on traced arguments. If that fails, say why in terms of the function `name`."""
-    with _advice(name, fn):
+def call(name: str, fn: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+    """Call a user's function on traced arguments. If that fails, say why in terms of `name`."""
+    try:
         return fn(*args, **kwargs)
+    except (TypeError, ValueError, IndexError) as error:
+        if advice := _find_advice(name, fn, error):
+            raise TypeError(advice) from error
+        error.add_note(f"This was raised while JAX traced {name}.")
+        raise
 
 
-def coefficient_at(name: str, coefficient: Any, x: Any) -> Any:
-    """The value at one x of what `as_coefficient` returned."""
+def coefficient_at(
+    name: str, coefficient: NumberOrFunction, x: Array, variable: str = "x"
+) -> Array:
+    """A coefficient at one point, checked to be one number. Messages call the point `variable`."""
     if not callable(coefficient):
         return coefficient
-    value = as_numbers(f"{name}(x)", call(name, coefficient, x))
-    if value.shape:
-        raise ValueError(
-            f"{name}(x) has shape {value.shape}, but must be one number. "
-            "It is called with one scalar x."
-        )
-    return value
+    value = as_numbers(f"{name}({variable})", call(name, coefficient, x))
+    cure = f"It is called with one scalar {variable}; for a batch, use jax.vmap."
+    return one_number(f"{name}({variable})", value, cure)
 
 
-def trace(name: str, fn: Callable[..., Any], *example: Any, beside: Any = None) -> Program:
-    """The program of `fn`, which calls the user's function `name`."""
+def sample(name: str, coefficient: NumberOrFunction, x: ArrayLike) -> Array:
+    """A coefficient at each point of the vector `x`. A number stays one number."""
+    if not callable(coefficient):
+        return coefficient
+    return jax.vmap(lambda point: jnp.asarray(coefficient_at(name, coefficient, point)))(x)
+
+
+def trace(name: str, fn: Callable[..., object], *example: PyTree, beside: PyTree = None) -> Program:
+    """Trace `fn`, which calls the user's function `name`, and refuse what a solver cannot run.
+
+    `example` and `beside` are as for `Program.trace_beside`.
+    """
     program = Program.trace_beside(beside, fn, *example)
     if any(map(is_ref, program.constants)):
         raise TypeError(
@@ -80,27 +98,14 @@ def trace(name: str, fn: Callable[..., Any], *example: Any, beside: Any = None) 
     return program
 
 
-@contextlib.contextmanager
-def _advice(name: str, fn: Callable[..., Any]) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError, IndexError) as error:
-        if advice := _find_advice(name, fn, error):
-            raise TypeError(advice) from error
-        error.add_note(f"This was raised while JAX traced {name}.")
-        raise
-
-
-def _find_advice(name: str, fn: Callable[..., Any], error: Exception) -> str | None:
-    """The cause of a common failure, and the form that works. Any other speaks for itself."""
+def _find_advice(name: str, fn: Callable[..., object], error: Exception) -> str | None:
+    """The cause of a common mistake, and the form that works; None for any other error."""
     reason = str(error).partition("\n")[0]
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     modules = [str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames]
-    is_raised_here = modules[-1] == "jaxfrac"
-    if " argument" in reason and ("positional" in reason or "keyword" in reason) and is_raised_here:
-        return f"{name} was called with arguments that do not fit: {reason}"
-    if is_raised_here:
-        return None
+    if modules[-1] == "jaxfrac":  # The call itself failed, or one of this package's own checks did.
+        is_misfit = " argument" in reason and ("positional" in reason or "keyword" in reason)
+        return f"{name} was called with arguments that do not fit: {reason}" if is_misfit else None
     if name.startswith("rhs") and (advice := _advice_on_rhs(name, fn, reason)):
         return advice
     if "pandas" in modules or "pandas" in str(error):
@@ -134,7 +139,8 @@ def _assigns_item(error: Exception) -> bool:
     return isinstance(error, jax.errors.JAXTypeError) and any(t.endswith("]") for t in targets)
 
 
-def _advice_on_rhs(name: str, fn: Callable[..., Any], reason: str) -> str | None:
+def _advice_on_rhs(name: str, fn: Callable[..., object], reason: str) -> str | None:
+    """Advice for an rhs that calls y, or that takes its arguments in the wrong order."""
     if "not callable" in reason and "Tracer" in reason:
         return (
             f"{name} calls y, but y is the value at x, and not a function. For y(x - lag), pass "
@@ -144,22 +150,15 @@ def _advice_on_rhs(name: str, fn: Callable[..., Any], reason: str) -> str | None
     if treats_scalar_as_array or "Too many indices" in reason:
         return (
             f"{name} indexes or unpacks a scalar. Its arguments are x first and then y, unlike "
-            f"odeint's; here they are named {argument_names(fn)[:2]}. y has the shape of the "
+            f"odeint's; here they are named {_argument_names(fn)[:2]}. y has the shape of the "
             "values in conditions, so a system needs jaxfrac.initial([first, second])."
         )
     return None
 
 
-def argument_names(fn: Callable[..., Any]) -> list[str]:
-    """As far as they can be found."""
+def _argument_names(fn: Callable[..., object]) -> list[str]:
+    """The names of a function's parameters, or none if Python cannot inspect it."""
     try:
         return list(inspect.signature(getattr(fn, "__wrapped__", fn)).parameters)
     except (TypeError, ValueError):
         return []
-
-
-def sample(name: str, coefficient: Any, x: Any) -> Any:
-    """A coefficient at each point of the vector `x`. A number stays one number."""
-    if not callable(coefficient):
-        return coefficient
-    return jax.vmap(lambda point: jnp.asarray(coefficient_at(name, coefficient, point)))(x)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.pytrees import Node, take
+from .._kernels.shapes import Scalar
+from .._tracing.pytrees import Node, structure_of, take
 from .._tracing.values import array_module
 from .functions import as_function, call
-from .inputs import Real, as_count, as_real, as_scalar, show
-from .structure import State, Structure, as_state, describe
+from .inputs import Real, as_count, as_scalar, show
+from .structure import State, Structure, as_real_state, as_state, describe
 
 MAX_CHANNELS = 1_000_000
 
@@ -30,13 +31,13 @@ class Noise(Node):
             has its own real W.
         key: A JAX random key, of any kind.
         increments: In place of a key, the changes in W over each step: y's form, or `channels`
-            numbers, with the steps along a first axis. Lines join them, and `hurst` then serves
-            only to check the problem.
+            numbers, with the steps along a first axis. W is then linear on each step, and `hurst`
+            serves only to check the problem.
         hurst: W is fractional Brownian motion of this index, between 0 and 1. A noisy component
-            needs order + hurst > 1. Unless it is 1/2, one that `scale` depends on needs
-            order + 2·hurst > 2.
-        channels: If given, all components share this many W, and each leaf of `scale` has them
-            along a last axis.
+            needs order + hurst > 1. Unless `hurst` is 1/2, a noisy component that `scale` depends
+            on needs order + 2·hurst > 2.
+        channels: If given, all components share this many independent W, and each leaf of `scale`
+            has their weights along a last axis.
 
     Examples:
         >>> noise = jf.Noise(0.5, increments=[1.0, -3.0])
@@ -48,7 +49,7 @@ class Noise(Node):
     scale: State
     key: Array | None
     increments: State
-    _hurst: Array | None  # None for white noise, which is then known under any transformation
+    _hurst: Scalar | None  # None marks white noise, since a leaf of 1/2 would be traced by `jit`.
     channels: int | None
 
     def __init__(
@@ -68,7 +69,7 @@ class Noise(Node):
         self._set(
             scale=as_function("scale", scale) if callable(scale) else as_state("scale", scale),
             key=None if key is None else _as_key(key),
-            increments=None if increments is None else as_state("increments", increments, as_real),
+            increments=None if increments is None else as_real_state("increments", increments),
             _hurst=None if isinstance(hurst, float) and hurst == 0.5 else as_scalar("hurst", hurst),
             channels=None if channels is None else as_count("channels", channels, 1, MAX_CHANNELS),
         )
@@ -78,6 +79,7 @@ class Noise(Node):
 
     @property
     def hurst(self) -> Real:
+        """The Hurst index, which is 1/2 for white noise."""
         return np.float64(0.5) if self._hurst is None else self._hurst
 
     def __repr__(self) -> str:
@@ -85,8 +87,8 @@ class Noise(Node):
         options = f"hurst={show(self.hurst)}, channels={self.channels}"
         return f"Noise({show(self.scale)}, {source}, {options})"
 
-    def _scale_at(self, x: Array, y: State, structure: Structure) -> Array:
-        """For each entry of the real vector: one number, or one for each channel."""
+    def _scale_at(self, x: Scalar, y: State, structure: Structure) -> Array:
+        """The scale, of shape (entries,), or (entries, channels) if there are channels."""
         scale = self.scale
         if callable(scale):
             scale = as_state("the value of scale", call("scale(x, y)", scale, x, y))
@@ -99,31 +101,25 @@ class Noise(Node):
         )
         if has_channels and structure.fits(take(scale, (..., 0))):
             return jax.vmap(structure.flatten, -1, -1)(scale)
-        wanted = (
-            "one number, or y's form"
-            if self.channels is None
-            else f"y's form with a last axis of channels={self.channels}"
-        )
+        with_channels = f"y's form with a last axis of channels={self.channels}"
+        wanted = with_channels if self.channels else "one number, or y's form"
         raise ValueError(f"scale has {describe(scale)}, but y has {structure}. Give {wanted}.")
 
     def _flat_increments(self, steps: int, structure: Structure) -> Array:
-        """(steps, channels or components)."""
-        leaves, tree = jax.tree.flatten(self.increments)
-        form = (
-            structure if self.channels is None else Structure.shared_by([np.zeros(self.channels)])
-        )
-        assert form is not None
-        shapes = [(steps, *shape) for shape in form.shapes]
-        if tree != form.tree or list(map(np.shape, leaves)) != shapes:
-            wanted = form.tree.unflatten([np.broadcast_to(0, shape) for shape in shapes])
+        """The given increments as one array, of shape (steps, channels) or (steps, components)."""
+        form = Structure(structure_of(0), ((self.channels,),)) if self.channels else structure
+        wanted = Structure(form.tree, tuple((steps, *shape) for shape in form.shapes))
+        if not wanted.matches(self.increments):
             raise ValueError(
-                f"increments has {describe(self.increments)}, but must have {describe(wanted)}: "
+                f"increments has {describe(self.increments)}, but must have {wanted}: "
                 f"the {steps} steps first, and then {'the channels' if self.channels else 'y'}."
             )
-        return array_module(leaves).concatenate([leaf.reshape(steps, -1) for leaf in leaves], 1)
+        columns = [leaf.reshape(steps, -1) for leaf in jax.tree.leaves(self.increments)]
+        return array_module(columns).concatenate(columns, axis=1)
 
 
 def _as_key(key: Array) -> Array:
+    """Check for one key: a typed scalar, or the vector of uint32 that `PRNGKey` returns."""
     dtype = getattr(key, "dtype", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not is_typed and (dtype != np.uint32 or not np.ndim(key)):

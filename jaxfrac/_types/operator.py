@@ -1,6 +1,6 @@
 """Derivatives other than Caputo's, each given by its symbol in the Laplace domain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,17 @@ from jaxtyping import PyTree
 
 from .._kernels.powers import damped_exp
 from .._kernels.quadrature import tanh_sinh
-from .._tracing.pytrees import Node
-from .._tracing.values import array_module, working_dtype
-from .faults import Fault
+from .._tracing.pytrees import Node, all_finite
+from .._tracing.values import working_dtype
+from .faults import Fault, fault_if
 from .functions import as_function, coefficient_at
 from .inputs import Numbers, as_real, show
 from .structure import State
 
-_WEIGHT_DENSITY = 32  # of the tanh-sinh rule over the orders; it resolves a peak 0.02 wide
-_WEIGHT_CHECK = 1e-5  # on half of its nodes; on all, the error is about the square of that
+# The density of the tanh-sinh rule over the orders. It resolves a peak 0.02 wide in the weight.
+_WEIGHT_DENSITY = 32
+# The relative error allowed to the rule on every other node. The full rule's is about its square.
+_WEIGHT_TOL = 1e-5
 
 
 class Operator(Node):
@@ -29,8 +31,9 @@ class Operator(Node):
 
     $$\mathrm{symbol}(s)\,\bigl(Y(s) - y(0)/s\bigr) = \text{the transform of the right-hand side},$$
 
-    so Caputo's derivative up to order 1 is `s**order`. It takes one initial value, and the default
-    method. In the named forms, each number may also be an array in y's shape.
+    so Caputo's derivative up to order 1 is `s**order`. A problem with an operator takes one
+    initial value, and needs the default method. In the named forms, such as `tempered`, each number
+    may also be an array in y's shape.
 
     Args:
         symbol: A JAX function of one complex s, real for s > 0. It returns one number, or y's form.
@@ -52,8 +55,11 @@ class Operator(Node):
         """Caputo's derivative, with its kernel times exp(-rate·x): s·(s + rate)^(order - 1).
 
         Args:
-            order: Above 0.
-            rate: At least 0.
+            order: The order of the derivative, above 0.
+            rate: The rate at which the kernel decays, at least 0.
+
+        Returns:
+            The operator with that symbol, to pass as a problem's `order`.
 
         Examples:
             >>> jf.Operator.tempered(0.6, 0.5)
@@ -68,6 +74,9 @@ class Operator(Node):
         Args:
             weight: A JAX function of one order a, smooth between 0 and 1.
 
+        Returns:
+            The operator with that symbol, to pass as a problem's `order`.
+
         Examples:
             >>> jf.Operator.distributed(jnp.ones_like)
             Operator.distributed(weight=<function ones_like>)
@@ -80,8 +89,11 @@ class Operator(Node):
 
         Args:
             first: The order at the start, above 0.
-            last: The order that it moves to, as exp(-rate·x).
-            rate: At least 0.
+            last: The order as x → ∞, above 0.
+            rate: The order moves from `first` to `last` as exp(-rate·x). It is at least 0.
+
+        Returns:
+            The operator with that symbol, to pass as a problem's `order`.
 
         Examples:
             >>> jf.Operator.variable(0.6, 0.8, 2.0)
@@ -91,10 +103,15 @@ class Operator(Node):
 
     @classmethod
     def atangana_baleanu(cls, order: Numbers) -> "Operator":
-        """s^order / ((1 - order)·s^order + order). y jumps at the start, unless rhs is 0 there.
+        """Atangana and Baleanu's derivative: s^order / ((1 - order)·s^order + order).
+
+        y jumps at the start, unless rhs is 0 there.
 
         Args:
-            order: Above 0, and at most 1.
+            order: The order of the derivative, above 0 and at most 1.
+
+        Returns:
+            The operator with that symbol, to pass as a problem's `order`.
 
         Examples:
             >>> jf.Operator.atangana_baleanu(0.7)
@@ -104,10 +121,15 @@ class Operator(Node):
 
     @classmethod
     def caputo_fabrizio(cls, order: Numbers) -> "Operator":
-        """s / ((1 - order)·s + order). y jumps at the start, unless rhs is 0 there.
+        """Caputo and Fabrizio's derivative: s / ((1 - order)·s + order).
+
+        y jumps at the start, unless rhs is 0 there.
 
         Args:
-            order: Above 0, and at most 1.
+            order: The order of the derivative, above 0 and at most 1.
+
+        Returns:
+            The operator with that symbol, to pass as a problem's `order`.
 
         Examples:
             >>> jf.Operator.caputo_fabrizio(0.6)
@@ -120,12 +142,13 @@ class Operator(Node):
         return cls(Partial(form, **{name: as_real(name, one) for name, one in numbers.items()}))
 
     def _form(self) -> tuple[Callable[..., Array] | None, dict[str, PyTree]]:
-        """The named form that it is, if any, and its arguments."""
+        """The function behind a named form, or None for a user's symbol; and the arguments."""
         if isinstance(self.symbol, Partial) and self.symbol.func in _FORMS:
             return self.symbol.func, self.symbol.keywords
         return None, {"symbol": self.symbol}
 
     def _may_be_bounded(self) -> bool:
+        """Whether the symbol may stay bounded as s → ∞, in which case y jumps at the start."""
         return self._form()[0] not in (_tempered, _distributed, _variable)
 
     def _is_variable(self) -> bool:
@@ -136,26 +159,23 @@ class Operator(Node):
         texts = ", ".join(f"{name}={show(value)}" for name, value in arguments.items())
         return f"Operator{'.' + form.__name__[1:] if form else ''}({texts})"
 
-    def _faults(self) -> list[Fault]:
+    def _faults(self) -> Iterator[Fault]:
+        """The faults in a named form's arguments. The method checks the symbol itself."""
         form, arguments = self._form()
         if form is _distributed:
             weights = _order_quadrature(arguments["weight"])[1]
-            is_unresolved = (
-                jnp.abs(weights[::2].sum() - weights[1::2].sum())
-                > _WEIGHT_CHECK * jnp.abs(weights).sum()
-            )
-            return [Fault(is_unresolved, lambda: _UNRESOLVED_WEIGHT)]
-        highest = 1 if form in (_atangana_baleanu, _caputo_fabrizio) else jnp.inf
-
-        def fault(name: str, value: Array) -> Fault:
-            is_valid = (value >= 0) if name == "rate" else (value > 0) & (value <= highest)
-            wanted = (
-                "at least 0" if name == "rate" else "above 0" + " and at most 1" * (highest == 1)
-            )
-            is_valid &= array_module(value).isfinite(value)
-            return Fault(~is_valid.all(), lambda: f"In {self}, {name} must be finite and {wanted}.")
-
-        return [fault(*pair) for pair in arguments.items()] if form else []
+            error = jnp.abs(weights[::2].sum() - weights[1::2].sum())
+            yield fault_if(error > _WEIGHT_TOL * jnp.abs(weights).sum(), _UNRESOLVED_WEIGHT)
+        elif form:
+            for name, value in arguments.items():
+                if name == "rate":
+                    in_range, wanted = value >= 0, "at least 0"
+                elif self._may_be_bounded():
+                    in_range, wanted = (value > 0) & (value <= 1), "above 0 and at most 1"
+                else:
+                    in_range, wanted = value > 0, "above 0"
+                template = f"In {{operator}}, {name} must be finite and {wanted}."
+                yield fault_if(~(in_range.all() & all_finite(value)), template, operator=self)
 
 
 _UNRESOLVED_WEIGHT = (
@@ -169,20 +189,18 @@ def _tempered(s: Array, order: Array, rate: Array) -> Array:
 
 
 def _order_quadrature(weight: Callable[[Array], Numbers]) -> tuple[Array, Array]:
-    """The orders of a quadrature rule, and the weight that each gets."""
+    """The nodes aⱼ and weights wⱼ for which ∫₀¹ weight(a)·f(a) da ≈ Σ wⱼ·f(aⱼ)."""
     rule = tanh_sinh(_WEIGHT_DENSITY, 1e-30)
     orders = jnp.asarray(np.exp(rule.log_nodes).clip(0, 1 - np.finfo(working_dtype()).epsneg))
     return orders, rule.weights * jax.vmap(lambda a: coefficient_at("weight", weight, a))(orders)
 
 
 def _distributed(s: Array, weight: Callable[[Array], Numbers]) -> Array:
+    """Σ wⱼ·s^aⱼ, with each power as its modulus times its phase."""
     orders, weights = _order_quadrature(weight)
     logs = jnp.log(s)
-    return jnp.sum(
-        weights
-        * jnp.exp(orders * logs.real)
-        * jax.lax.complex(*damped_exp(0 * orders, orders * logs.imag))
-    )
+    phases = jax.lax.complex(*damped_exp(0 * orders, orders * logs.imag))
+    return jnp.sum(weights * jnp.exp(orders * logs.real) * phases)
 
 
 def _variable(s: Array, first: Array, last: Array, rate: Array) -> Array:

@@ -7,6 +7,8 @@ from .problems import LinearProblem, Problem
 
 
 class Option(enum.StrEnum):
+    """A feature of a problem that not every method takes. Its value is its name in messages."""
+
     NOISE = "noise"
     OPERATOR = "an Operator"
     EVENTS = "events"
@@ -19,14 +21,22 @@ class Option(enum.StrEnum):
     DELAYS = "delays"
 
 
-# No method takes both of any of these pairs.
+_USE_INITIAL = "Give initial values, by jaxfrac.initial."
+_USE_HISTORY = "The delays need jaxfrac.initial(y0), with y before the start given as history."
+_USE_SYMBOL = "Put a constant term in the symbol, as in Operator(lambda s: s + c * s**a)."
+# No method takes both options of any of these pairs. Each has its cure.
 _CONFLICTS = {
-    Option.OPERATOR: (Option.INNER, Option.TWO_POINT, Option.LOWER_TERMS),
-    Option.EVENTS: (Option.INNER, Option.TWO_POINT),
+    (Option.DELAYS, Option.TWO_POINT): _USE_HISTORY,
+    (Option.OPERATOR, Option.INNER): _USE_INITIAL,
+    (Option.OPERATOR, Option.TWO_POINT): _USE_INITIAL,
+    (Option.OPERATOR, Option.LOWER_TERMS): _USE_SYMBOL,
+    (Option.EVENTS, Option.INNER): _USE_INITIAL,
+    (Option.EVENTS, Option.TWO_POINT): _USE_INITIAL,
 }
 
 
 def options_of(problem: Problem) -> list[Option]:
+    """The options that a problem uses. It raises if two of them conflict."""
     uses = {
         Option.NOISE: problem.noise,
         Option.OPERATOR: isinstance(problem.order, Operator),
@@ -39,11 +49,7 @@ def options_of(problem: Problem) -> list[Option]:
         Option.JUMPS: problem.jumps,
         Option.DELAYS: problem.delays,
     }
-    options = [option for option, use in uses.items() if use]
-    for option in options:
-        for other in (one for one in _CONFLICTS.get(option, ()) if one in options):
-            cure = "Give initial values, by jaxfrac.initial."
-            if other == Option.LOWER_TERMS:
-                cure = "Put a constant term in the symbol, as in Operator(lambda s: s + c * s**a)."
+    for (option, other), cure in _CONFLICTS.items():
+        if uses[option] and uses[other]:
             raise ValueError(f"A problem cannot have {option} together with {other}. {cure}")
-    return options
+    return [option for option, use in uses.items() if use]

@@ -1,56 +1,63 @@
 """What to solve. Constructors check types and shapes; `checks.py` checks values."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, PyTree
 
+from .._kernels.shapes import Scalar
 from .._tracing.pytrees import Node
 from .._tracing.values import array_module, is_traced
 from .conditions import Condition, Conditions, as_conditions, as_states
 from .event import Event, as_events
-from .functions import as_coefficient, as_function, call, coefficient_at
-from .inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, show
+from .functions import NumberOrFunction, as_coefficient, as_function, call, coefficient_at
+from .inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, as_tuples, show
 from .noise import Noise
 from .operator import Operator
-from .structure import State, Structure, as_state, describe
+from .structure import State, Structure, as_real_state, as_state, describe
 
 Coefficient: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 """A number, or a JAX function of one scalar x."""
 
 
 class Jumps(NamedTuple):
-    """Doses, stacked."""
+    """A problem's doses: y steps by each amount at its time."""
 
-    times: Any  # (jumps,)
-    amounts: Any  # (jumps, components)
+    times: Float[Array, " doses"]
+    amounts: Inexact[Array, "doses components"]
 
 
 class Problem(Node):
-    """What all problems share: D^γ y = rhs(x, y, lower derivatives, past values)."""
+    """What all problems share: D^γ y = rhs(x, y, lower derivatives, delayed values).
 
-    order: Any
+    An attribute that a problem does not set takes its default from here, and is not in the pytree.
+    """
+
+    order: Any  # a state, or an `Operator`
     conditions: tuple[Condition, ...]
-    length: Any
-    breaks: Any
-    start: Any
+    length: Scalar
+    breaks: Float[Array, " breaks"]
+    start: Scalar
     jumps: Jumps | None
-    delays: tuple[Any, ...] = ()
-    history: Any = None
-    guess: Any = None
+    delays: tuple[NumberOrFunction, ...] = ()
+    history: Any = None  # the delay equation's initial function: a state, or a function of x
+    guess: Any = None  # a state, or a function of x
     bandwidth: int | None = None
     noise: Noise | None = None
     events: tuple[Event, ...] = ()
-    _beside: Any = None  # inside `shard_map`, all that y will derive from
+    # Inside `shard_map`, the user's functions are traced for a y that varies over the same devices
+    # as these arrays do.
+    _beside: PyTree = None
 
     def _set_common(
-        self, order: Any, conditions: Any, length: Any, breaks: Any, start: Any
+        self, conditions: Conditions, length: Real, breaks: Numbers, start: Real
     ) -> None:
         self._set(
-            order=order,
             conditions=as_conditions(conditions),
             length=as_scalar("length", length),
             breaks=as_real("breaks", breaks).reshape(-1),
@@ -58,27 +65,29 @@ class Problem(Node):
         )
 
     def _set_events(self, events: Sequence[Event]) -> None:
-        if listed := as_events(events):  # With none, a problem has the layout of format 1.
+        # Without events the attribute stays unset, so the pytree matches exports of format 1.
+        if listed := as_events(events):
             self._set(events=listed)
 
     @property
     def _order(self) -> State:
-        """As far as the conditions go, an operator is of order 1."""
+        """The order that sets how many conditions are needed. For an operator it is 1."""
         return np.ones(()) if isinstance(self.order, Operator) else self.order
 
-    def _lower_orders(self) -> tuple[Any, ...]:
+    def _lower_orders(self) -> tuple[State, ...]:
+        """The orders of the lower derivatives that `_rhs` takes."""
         raise NotImplementedError
 
-    def _rhs(self, x: Array, *arguments: Any) -> Any:
-        """D^γ y at one x, given y, its lower derivatives and its past values."""
+    def _rhs(self, x: Scalar, *arguments: Any) -> State:
+        """D^γ y at one x, given y, its lower derivatives and its delayed values."""
         raise NotImplementedError
 
-    def _functions_of_x(self) -> dict[str, Any]:
+    def _functions_of_x(self) -> dict[str, NumberOrFunction]:
         """The data that are a number or a function of x alone, by the names that messages use."""
-        raise NotImplementedError
+        return {f"delays[{j}]": lag for j, lag in enumerate(self.delays)}
 
     def _structure(self) -> Structure:
-        """The form of y, as if it were real. Only its functions can tell whether it is."""
+        """The form of y, taken as real. Whether y is complex is found by tracing the functions."""
         states = [self._order, *self._lower_orders(), *(one.value for one in self.conditions)]
         weights = [weight for one in self.conditions for weight in one._weights()]
         structure = Structure.shared_by(states)
@@ -108,40 +117,30 @@ class Problem(Node):
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
 
-def _as_vectors(weight: Any) -> list[Any]:
+def _as_vectors(weight: Any) -> list[State]:
+    """For a matrix, a vector as long as each axis, since y must fit both. Else the weight."""
     if getattr(weight, "ndim", 0) != 2:
         return [weight]
     return [np.zeros(length) for length in weight.shape]
 
 
-def _check_fits(name: str, state: Any, structure: Structure) -> Any:
-    if not structure.fits(state):
-        raise ValueError(
-            f"{name} has {describe(state)}, but y has {structure}, as its conditions say. "
-            "Give one value for each component of y."
-        )
+def _as_value_of_y(name: str, value: State, structure: Structure) -> State:
+    state = as_state(name, value)
+    structure.check_fits(f"{name} has", state, "Give one value for each component of y.")
     return state
 
 
 def _as_jumps(jumps: Any, structure: Structure) -> Jumps | None:
+    """The doses, from (x, amount) pairs or, for a scalar y, from an array with two columns."""
     if getattr(jumps, "ndim", 0) == 2 and jumps.shape[1] == 2 and structure.components == 1:
         table = as_numbers("jumps", jumps)
         return Jumps(table[:, 0].real, table[:, 1:]) if len(table) else None
-    try:
-        pairs = [(x, amount) for x, amount in jumps]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"jumps={show(jumps)} must be a list of (x, amount) pairs, such as jumps=[(2.0, 1.0)]."
-        ) from None
-    times, amounts = [], []
-    for j, (x, amount) in enumerate(pairs):
-        name = f"the amount of jumps[{j}]"
-        times.append(as_scalar(f"the x of jumps[{j}]", x))
-        amounts.append(structure.spread(_check_fits(name, as_state(name, amount), structure)))
+    read = functools.partial(_as_value_of_y, structure=structure)
+    pairs = as_tuples("jumps", jumps, "jumps=[(2.0, 1.0)]", x=as_scalar, amount=read)
     # A dose that may move goes after any fixed one at its x, so its derivative is from the right.
-    ranking = sorted(range(len(pairs)), key=lambda j: is_traced(times[j]))
-    columns = ([rows[j] for j in ranking] for rows in (times, amounts))
-    return Jumps(*(array_module(rows).stack(rows) for rows in columns)) if pairs else None
+    doses = sorted(pairs, key=lambda pair: is_traced(pair[0]))
+    columns = [x for x, _ in doses], [structure.spread(amount) for _, amount in doses]
+    return Jumps(*(array_module(rows).stack(rows) for rows in columns)) if doses else None
 
 
 class LinearProblem(Problem):
@@ -167,9 +166,9 @@ class LinearProblem(Problem):
         0.4275835762
     """
 
-    f: Any
-    g: Any
-    terms: tuple[tuple[Any, Any], ...]
+    f: NumberOrFunction
+    g: NumberOrFunction
+    terms: tuple[tuple[Scalar, NumberOrFunction], ...]
 
     def __init__(
         self,
@@ -185,9 +184,11 @@ class LinearProblem(Problem):
         jumps: Sequence[tuple[Real, ArrayLike]] = (),
         events: Sequence[Event] = (),
     ) -> None:
-        order = order if isinstance(order, Operator) else as_scalar("order", order)
-        self._set_common(order, conditions, length, breaks, start)
-        self._set(f=as_coefficient("f", f), g=as_coefficient("g", g), terms=_as_terms(terms))
+        self._set(order=order if isinstance(order, Operator) else as_scalar("order", order))
+        self._set_common(conditions, length, breaks, start)
+        self._set(f=as_coefficient("f", f), g=as_coefficient("g", g))
+        readers = {"order": as_scalar, "coefficient": as_coefficient}
+        self._set(terms=as_tuples("terms", terms, "terms=[(0.5, 2.0)]", **readers))
         structure = self._structure()
         if not structure.matches(0.0):
             raise ValueError(
@@ -197,32 +198,18 @@ class LinearProblem(Problem):
         self._set(jumps=_as_jumps(jumps, structure))
         self._set_events(events)
 
-    def _lower_orders(self) -> tuple[Any, ...]:
+    def _lower_orders(self) -> tuple[Scalar, ...]:
         return tuple(order for order, _ in self.terms)
 
-    def _functions_of_x(self) -> dict[str, Any]:
+    def _functions_of_x(self) -> dict[str, NumberOrFunction]:
         lower = {f"terms[{j}]": coefficient for j, (_, coefficient) in enumerate(self.terms)}
         return {"g": self.g, "f": self.f, **lower}
 
-    def _rhs(self, x: Array, *arguments: Any) -> Any:
+    def _rhs(self, x: Scalar, *arguments: Array) -> Array:
         g, *coefficients = (coefficient_at(*named, x) for named in self._functions_of_x().items())
         for coefficient, derivative in zip(coefficients, arguments, strict=True):
             g = g - coefficient * derivative
         return g
-
-
-def _as_terms(terms: Any) -> tuple[tuple[Any, Any], ...]:
-    try:
-        pairs = [(order, coefficient) for order, coefficient in terms]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"terms={show(terms)} must be a list of (order, coefficient) pairs, "
-            "such as terms=[(0.5, 2.0)]."
-        ) from None
-    return tuple(
-        (as_scalar(f"the order of terms[{j}]", order), as_coefficient(f"terms[{j}]", coefficient))
-        for j, (order, coefficient) in enumerate(pairs)
-    )
 
 
 class NonlinearProblem(Problem):
@@ -234,7 +221,7 @@ class NonlinearProblem(Problem):
 
     Args:
         order: γ > 0: one number, or one for each component, in y's structure. Or an `Operator`.
-        rhs: A JAX function of one scalar x, y, each lower derivative and each past value. It
+        rhs: A JAX function of one scalar x, y, each lower derivative and each delayed value. It
             returns y's structure.
         conditions: ⌈γ⌉ independent conditions on each component. Their values give y its form.
         length: The length of the interval, which is [`start`, `start` + `length`].
@@ -245,7 +232,8 @@ class NonlinearProblem(Problem):
         start: Where the interval and the memory begin.
         jumps: Doses, as pairs `(x, amount)`: y steps by `amount` at x, and its memory runs on.
         delays: The lags τ ≥ 0, each a number or a function of x. They need initial conditions.
-        history: y before the start, as a value or a function of x; by default the initial value.
+        history: The initial function of a delay equation: y before the start, as a value or a
+            function of x. By default it is the initial value.
         bandwidth: For a large system: component i of the flattened y depends only on those within
             this many places of i. A wrong claim slows the solve, and does not change the answer.
         noise: A random forcing, added to `rhs`. It needs the method `FixedSteps`.
@@ -257,8 +245,8 @@ class NonlinearProblem(Problem):
         0.7310585786
     """
 
-    rhs: Callable[..., Any]
-    lower_orders: tuple[Any, ...]
+    rhs: Callable[..., State]
+    lower_orders: tuple[State, ...]
 
     def __init__(
         self,
@@ -278,8 +266,8 @@ class NonlinearProblem(Problem):
         noise: Noise | None = None,
         events: Sequence[Event] = (),
     ) -> None:
-        order = order if isinstance(order, Operator) else as_state("order", order, as_real)
-        self._set_common(order, conditions, length, breaks, start)
+        self._set(order=order if isinstance(order, Operator) else as_real_state("order", order))
+        self._set_common(conditions, length, breaks, start)
         self._set_events(events)
         self._set(rhs=as_function("rhs", rhs), lower_orders=as_states("lower_orders", lower_orders))
         structure = self._structure()
@@ -304,13 +292,10 @@ class NonlinearProblem(Problem):
     def _static(self) -> tuple[str, ...]:
         return ("bandwidth",)
 
-    def _lower_orders(self) -> tuple[Any, ...]:
+    def _lower_orders(self) -> tuple[State, ...]:
         return self.lower_orders
 
-    def _functions_of_x(self) -> dict[str, Any]:
-        return {f"delays[{j}]": lag for j, lag in enumerate(self.delays)}
-
-    def _rhs(self, x: Array, *arguments: Any) -> Any:
+    def _rhs(self, x: Scalar, *arguments: Any) -> State:
         extras = ", lower derivative" * len(self.lower_orders) + ", y_past" * len(self.delays)
         value = call(f"rhs(x, y{extras})", self.rhs, x, *arguments)
         structure = self._structure()
@@ -324,23 +309,23 @@ class NonlinearProblem(Problem):
             )
         return value
 
-    def _path_at(self, name: str, x: Array) -> Any:
-        """The value of `guess` or `history`."""
+    def _path_at(self, name: Literal["guess", "history"], x: Scalar) -> State:
+        """The y that `guess` or `history` gives at x."""
         given = getattr(self, name)
         if not callable(given):
             return given
-        return _check_fits(f"{name}(x)", as_state(name, call(name, given, x)), self._structure())
+        return _as_value_of_y(f"{name}(x)", call(name, given, x), self._structure())
 
 
-def _as_given_y(name: str, given: Any, structure: Structure) -> Any:
-    """None, a value of y, or a function of x."""
-    if given is None or callable(given):
-        return None if given is None else as_function(name, given)
-    return _check_fits(name, as_state(name, given), structure)
+def _as_given_y(name: str, given: object, structure: Structure) -> State | None:
+    """`guess` or `history`, checked: None, a value of y, or a function of x."""
+    if given is None:
+        return None
+    return as_function(name, given) if callable(given) else _as_value_of_y(name, given, structure)
 
 
-def _as_delays(delays: Any) -> tuple[Any, ...]:
-    if type(delays) not in (list, tuple):
+def _as_delays(delays: object) -> tuple[NumberOrFunction, ...]:
+    if not isinstance(delays, list | tuple):
         delays = [delays] if callable(delays) else list(as_real("delays", delays).reshape(-1))
     return tuple(
         as_function("delays", lag) if callable(lag) else as_scalar(f"delays[{j}]", lag)

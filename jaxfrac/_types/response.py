@@ -6,10 +6,9 @@ import numpy as np
 from jax import Array
 
 from .._tracing.pytrees import Node
-from .._tracing.values import is_traced
 from .drawing import draw_lines, spans_decades
-from .solution import require_one
-from .status import Status, count_statuses
+from .solution import describe_unless_single, require_one
+from .status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 class Response(Node):
     """The output of a linear system, or an inverse Laplace transform, at the x that were given.
 
-    A batch of them puts its batch axes in front.
+    A batch of responses puts its batch axes in front.
 
     Attributes:
         values: In the shape of the input u, or of x. NaN if the status is `INVALID`.
@@ -47,6 +46,9 @@ class Response(Node):
         Args:
             axes: The matplotlib axes to draw on; by default those of a new figure.
 
+        Returns:
+            The axes that were drawn on.
+
         Examples:
             >>> len(jf.inverse_laplace(lambda s: 1 / (s + 1), [1.0, 2.0]).plot().lines)
             1
@@ -61,11 +63,7 @@ class Response(Node):
         return axes
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, np.ndarray | np.generic | Array) or is_traced(self):
-            return "Response(<traced>)"
-        if np.ndim(self.status):
-            return f"Response(batch={np.shape(self.status)}, {count_statuses(self.status)})"
-        return (
+        return describe_unless_single(self) or (
             f"Response(status={Status(int(self.status)).name}, shape={np.shape(self.values)}, "
             f"error_estimate={self.error_estimate:.1e})"
         )

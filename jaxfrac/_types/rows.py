@@ -7,21 +7,24 @@ its own, so that a field of 10,000 points never needs a matrix of 10,000 rows.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
+from .._kernels.shapes import PerOrder, Scalar
 from .._tracing.values import array_module
 from .problems import Problem
-from .structure import Structure
+from .structure import State, Structure
 
 
 class Functional(NamedTuple):
-    """D^order y at a point past the start, which a condition weighs."""
+    """A boundary functional that a condition weighs: D^order y at the end or at an inner point."""
 
-    x: Any  # None for the end
-    order: Any
+    x: Scalar | None  # None for the end
+    order: Scalar | np.float64
 
 
 def functionals(problem: Problem) -> list[Functional]:
-    """y, y′, ... at the end, then the inner points of each condition."""
+    """All boundary functionals: y, y′, ... at the end, then the inner points of each condition."""
     at_end = max(len(one.right) for one in problem.conditions)
     inner = [Functional(x, order) for one in problem.conditions for x, order, _ in one.inner]
     return [Functional(None, np.float64(k)) for k in range(at_end)] + inner
@@ -34,11 +37,14 @@ def depth(problem: Problem) -> int:
 
 
 class Rows(NamedTuple):
-    """Σ left·y⁽ᵏ⁾(start) + Σ far·readings = values, in each block."""
+    """The equations Σ left·y⁽ᵏ⁾(start) + Σ far·functionals = values, in each block.
 
-    left: Any  # (blocks, rows, derivatives, components of the block)
-    far: Any  # (blocks, rows, readings, components of the block)
-    values: Any  # (blocks, rows)
+    `width` is the number of entries of y in a block: 1, or all of them if a weight is a matrix.
+    """
+
+    left: Float[Array, "blocks rows depth width"]
+    far: Float[Array, "blocks rows functionals width"]
+    values: Float[Array, "blocks rows"]
 
     @classmethod
     def of(cls, problem: Problem, structure: Structure) -> "Rows":
@@ -48,17 +54,17 @@ class Rows(NamedTuple):
         )
         blocks, width = (1, size) if is_coupled else (size, 1)
 
-        def as_blocks(weight: Any) -> Any:
+        def as_blocks(weight: Any) -> Float[Array, "blocks width width"]:
             xp = array_module(weight)
             if is_coupled and np.ndim(weight) == 2:
                 return xp.kron(weight, np.eye(1 + structure.is_complex))[None]
             diagonal = xp.broadcast_to(structure.per_entry(weight), (size,))
             return diagonal.reshape(blocks, width, 1) * np.eye(width)
 
-        def weight_table(weights: list[dict[int, Any]], columns: int) -> Any:
-            """Each condition gives its weights by their column."""
+        def weight_table(weights: list[dict[int, State]], columns: int) -> Array:
+            """`left` or `far`, from a dict for each condition of its weights by their column."""
             if not columns:
-                return np.zeros((blocks, len(weights) * width, 0, width))
+                return array_module().zeros((blocks, len(weights) * width, 0, width))
             xp, zero = array_module(weights), np.zeros(())
             table = [[as_blocks(row.get(k, zero)) for k in range(columns)] for row in weights]
             return xp.concatenate([xp.stack(row, axis=2) for row in table], axis=1)
@@ -74,18 +80,22 @@ class Rows(NamedTuple):
             left, weight_table(far, column), array_module(values).concatenate(values, axis=1)
         )
 
-    def in_blocks(self, per_entry: Any) -> Any:
-        """A property of the components, such as the order, as (blocks, 1, components)."""
+    def in_blocks(self, per_entry: PerOrder) -> Float[Array, "blocks 1 width"]:
+        """A property of y's entries, such as the order, arranged by block."""
         blocks, _, _, width = self.left.shape
         entries = array_module(per_entry).broadcast_to(per_entry, (blocks * width,))
         return entries.reshape(blocks, 1, width)
 
-    def unknowns(self, order: Any) -> Any:
-        """(blocks, derivatives, components): whether y⁽ᵏ⁾(start) is unknown: k < order."""
-        return np.arange(self.left.shape[2])[:, None] < self.in_blocks(order)
+    def unknowns(self, order: PerOrder) -> Bool[Array, "blocks depth width"]:
+        """Whether y⁽ᵏ⁾(start) is an unknown of the problem, which it is for k < order."""
+        return self.in_blocks(order) > np.arange(self.left.shape[2])[:, None]
 
-    def binding(self, order: Any) -> Any:
-        """(blocks, rows): all but those that set an unneeded derivative to 0, or that say 0 = 0."""
+    def binding(self, order: PerOrder) -> Bool[Array, "blocks rows"]:
+        """Whether each row constrains y.
+
+        A row that sets an unneeded derivative to 0 does not. In a system, nor does 0 = 0, which is
+        what a condition says of the components that it leaves out.
+        """
         weighted = self.left != 0
         count, is_system = weighted.sum(axis=(2, 3)), weighted[:, 0, 0].size > 1
         is_single = count <= 1 if is_system else count == 1

@@ -4,14 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._kernels.doses import doses_until, integrated_doses
+from .._kernels.shapes import AtPoints, Flag, Index, PerOrder, Scalar, Values
 from .._tracing.cache import compiled
 from .._tracing.loops import map_in_blocks
 from .._tracing.pytrees import Node
@@ -20,14 +22,15 @@ from .curve import Curve, Outcome
 from .drawing import draw_lines
 from .inputs import Numbers, Real, as_real, as_scalar, show
 from .status import Status, count_statuses
-from .structure import State, Structure, as_state, describe
+from .structure import State, Structure, as_real_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_INTEGRAL = 12
 MAX_TRACED_INTEGRAL = 4
-_BLOCK_POINTS = 8192  # so that what is computed for them stays in the cache
+# y is evaluated on this many points at a time, so that the work arrays fit the processor's cache.
+_BLOCK_POINTS = 8192
 
 
 class Solution(Node):
@@ -41,8 +44,8 @@ class Solution(Node):
         error_estimate: The estimated max |error| / max |y| of the worst component; infinite if
             the solve failed. `None` for `CardinalSplines` and `FixedSteps` with no `tol`.
         cells: How many cells or steps the mesh has.
-        reliable_until: The x up to which the estimate stays under the alarm. It is the end of the
-            interval, unless the run is chaotic or fails.
+        reliable_until: The x up to which the estimate stays under the warning threshold. It is the
+            end of the interval, unless the run is chaotic or fails.
 
     Examples:
         >>> sol = jf.solve(jf.LinearProblem(2.0, f=1.0, g=0.0, conditions=jf.initial(0.0, 1.0)))
@@ -56,14 +59,15 @@ class Solution(Node):
     cells: Array
     reliable_until: Array
     _curve: Curve
-    _start: Array
-    _dose_times: Array | None  # sorted
-    _dose_amounts: Array | None  # (doses, entries)
-    _has_values: Array
-    _stopped_at: Array
-    _cause: Array
+    _start: Scalar
+    _dose_times: Float[Array, " doses"] | None  # in increasing order
+    _dose_amounts: Float[Array, "doses entries"] | None
+    _has_values: Flag  # If it is false, y is NaN everywhere.
+    _stopped_at: Scalar  # as in `Outcome`
+    _cause: Index  # a `Cause`
     _structure: Structure
-    _event_times: tuple[Array, ...] = ()  # padded with infinity; set only if there are events
+    # Padded with infinity. Without events it stays unset, so the pytree matches format 1.
+    _event_times: tuple[Array, ...] = ()
 
     @classmethod
     def _build(
@@ -71,11 +75,14 @@ class Solution(Node):
         curve: Curve,
         outcome: Outcome,
         structure: Structure,
-        start: Array,
+        start: Scalar,
         doses: tuple[Array, Array] | None = None,
         blank_inaccurate: bool = False,
     ) -> "Solution":
-        # No leaf is NaN, so that a valid problem passes under jax_debug_nans.
+        """The solution of a method's curve. With `blank_inaccurate`, an inaccurate y is NaN.
+
+        No leaf is NaN, so that a valid problem passes under `jax_debug_nans`.
+        """
         status, dtype = outcome.status, curve.length.dtype
         solved = status <= Status.INACCURATE
         return cls._of(
@@ -98,10 +105,18 @@ class Solution(Node):
         return ("_structure",)
 
     def __call__(self, x: Numbers) -> Any:
-        """y(x), with x's shape in front of y's. NaN outside the interval, or if the solve failed.
+        """The value y(x).
 
         Args:
             x: A point, or an array of them.
+
+        Returns:
+            y, with x's shape in front of each leaf's. NaN outside the interval or after a failure.
+
+        Examples:
+            >>> sine = jf.solve(jf.LinearProblem(2.0, 1.0, 0.0, jf.initial(0.0, 1.0)))
+            >>> sine([0.25, 0.5, 1.0]).shape
+            (3,)
         """
         return _values(self, as_real("x", x))
 
@@ -113,23 +128,22 @@ class Solution(Node):
             order: 1, or any from 0 to the problem's order; for a system, one number or one for
                 each component. A traced order out of range gives NaN.
 
+        Returns:
+            D^order y, shaped like y(x), with NaN outside the interval or after a failure.
+
         Examples:
             >>> sine = jf.solve(jf.LinearProblem(2.0, 1.0, 0.0, jf.initial(0.0, 1.0)))
             >>> print(f"{sine.derivative(1.0):.10f}")
             0.5403023059
         """
-        given = as_state("order", order, as_real)
-        if not self._structure.fits(given):
-            raise ValueError(
-                f"order has {describe(given)}, but must be one number, or have {self._structure} "
-                "as y does. For several orders, use jax.vmap."
-            )
+        given = as_real_state("order", order)
+        cure = "Give one number, or one for each component. For several orders, use jax.vmap."
+        self._structure.check_fits("order has", given, cure)
         orders = self._structure.per_entry(given)
         if not is_traced((orders, self._curve.order, self.status)) and np.ndim(self.status) == 0:
             highest = np.asarray(self._curve.highest_derivative())
-            if self._has_values and not np.all(
-                _has_derivative(orders.astype(highest.dtype), highest)
-            ):
+            is_in_range = _has_derivative(orders.astype(highest.dtype), highest)
+            if self._has_values and not np.all(is_in_range):
                 raise ValueError(
                     f"order={show(given)} is out of range: a solution has the derivative of order "
                     f"1, and those from 0 to {show(highest.squeeze())}. That is its problem's "
@@ -146,6 +160,9 @@ class Solution(Node):
         Args:
             x: A point, or an array of them.
             order: a, from 0 to 12. A traced one may be up to 4, and gives NaN beyond.
+
+        Returns:
+            I^order y, shaped like y(x), with NaN outside the interval or after a failure.
 
         Examples:
             >>> sine = jf.solve(jf.LinearProblem(2.0, 1.0, 0.0, jf.initial(0.0, 1.0)))
@@ -168,6 +185,9 @@ class Solution(Node):
 
         Args:
             axes: The matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
 
         Examples:
             >>> sine = jf.solve(jf.LinearProblem(2.0, 1.0, 0.0, jf.initial(0.0, 1.0)))
@@ -209,26 +229,40 @@ class Solution(Node):
 
     @property
     def coefficients(self) -> Array:
-        """The B-spline coefficients Y for `CardinalSplines`. For others the layout may change."""
+        """The B-spline coefficients Y for `CardinalSplines`. Other methods' layouts may change."""
         return _coefficients(self)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, np.ndarray | np.generic | Array) or is_traced(self):
-            return "Solution(<traced>)"
-        if np.ndim(self.status):
-            return f"Solution(batch={np.shape(self.status)}, {count_statuses(self.status)})"
+        if text := describe_unless_single(self):
+            return text
         estimate, shapes = self.error_estimate, self._structure.shapes
+        error = "" if estimate is None else f", error_estimate={estimate:.1e}"
         return (
             f"Solution(status={Status(int(self.status)).name}, length={show(self._curve.length)}, "
             f"shape={self._structure.tree.unflatten(shapes)}, cells={self.cells}, "
-            f"residual={self.residual:.1e}"
-            + ("" if estimate is None else f", error_estimate={estimate:.1e}")
-            + ")"
+            f"residual={self.residual:.1e}{error})"
         )
 
 
-def require_one(action: str, kind: str, result: Any) -> None:
-    """Raise unless `result` is a single one, with known values."""
+class HasStatus(Protocol):
+    """A solution, a response or a fit. A batch of them has a status for each member."""
+
+    @property
+    def status(self) -> Array: ...
+
+
+def describe_unless_single(result: HasStatus) -> str | None:
+    """The `repr` of a traced result or of a batch; None for a single result with known values."""
+    # JAX also rebuilds pytrees with leaves that are not arrays, such as shapes.
+    if not isinstance(result.status, np.ndarray | np.generic | Array) or is_traced(result):
+        return f"{type(result).__name__}(<traced>)"
+    if batch := np.shape(result.status):
+        return f"{type(result).__name__}(batch={batch}, {count_statuses(result.status)})"
+    return None
+
+
+def require_one(action: str, kind: str, result: HasStatus) -> None:
+    """Raise if `result` is traced or is a batch, since the method `action` takes neither."""
     if is_traced(result) or np.ndim(result.status):
         raise ValueError(
             f"{action}() needs one {kind}, outside jit. Return it from jit first, and take "
@@ -239,23 +273,33 @@ def require_one(action: str, kind: str, result: Any) -> None:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _MaxIntegralOrder:
-    """The highest order of an integral; 0 for a derivative."""
+    """A static bound on the order of an integral, which sizes its arrays; 0 for a derivative."""
 
     order: int
 
 
-def _has_derivative(order: Any, highest: Any) -> Any:
+def _has_derivative(order: PerOrder, highest: PerOrder | np.ndarray) -> Array:
     return (order == 1) | (order >= 0) & (order <= highest)
 
 
-def _for_each_member(solution: Solution, fn: Callable[[Solution], Any]) -> Any:
-    for _ in range(solution.status.ndim):
-        fn = jax.vmap(fn)
-    return fn(solution)
+def _compiled_for_batches(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `fn(solution, *shared)`, mapped over any batch axes that the solution has."""
+
+    @functools.wraps(fn)
+    def over_batch(batch: Solution, *shared: object) -> object:
+        mapped = fn
+        for _ in range(batch.status.ndim):
+            mapped = jax.vmap(mapped, (0, *[None] * len(shared)))
+        return mapped(batch, *shared)
+
+    return compiled(over_batch)
 
 
-def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array], Array]) -> Any:
-    """`evaluate(x, offset)` gives real vectors, and is called with points inside alone."""
+def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array], Values]) -> State:
+    """`evaluate(points, offsets)` in y's form, and NaN wherever the solution has no value.
+
+    Points outside the interval are replaced before the call, so that they spoil no derivative.
+    """
     length, start = solution._curve.length, solution._start
     points = x.reshape(-1).astype(length.dtype)
     offset = points - start
@@ -268,49 +312,41 @@ def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array]
     return solution._structure.unflatten(values.reshape(x.shape + values.shape[1:]))
 
 
-@compiled
-def _values(batch: Solution, x: Array) -> Any:
-    def of_one(solution: Solution) -> Any:
-        def evaluate(points: Array, offset: Array) -> Array:
-            values = map_in_blocks(solution._curve.values, offset, _BLOCK_POINTS)
-            times = solution._dose_times
-            amounts = solution._dose_amounts
-            if times is None or amounts is None:
-                return values
-            return values + doses_until(times, amounts, points)
+@_compiled_for_batches
+def _values(solution: Solution, x: Array) -> State:
+    """y(x): the curve, plus the doses given up to x."""
+    times, amounts = solution._dose_times, solution._dose_amounts
 
-        return _on_interval(solution, x, evaluate)
+    def evaluate(points: AtPoints, offset: AtPoints) -> Values:
+        values = map_in_blocks(solution._curve.values, offset, _BLOCK_POINTS)
+        if times is None or amounts is None:
+            return values
+        return values + doses_until(times, amounts, points)
 
-    return _for_each_member(batch, of_one)
+    return _on_interval(solution, x, evaluate)
 
 
-@compiled
-def _derivative(batch: Solution, x: Array, order: Array, max_integral: _MaxIntegralOrder) -> Any:
-    def of_one(solution: Solution) -> Any:
-        curve = solution._curve
-        times = solution._dose_times
-        amounts = solution._dose_amounts
-        is_integral = (order <= 0) & (order >= -max_integral.order)
-        is_derivative = _has_derivative(order, curve.highest_derivative())
-        available = is_integral if max_integral.order else is_derivative
-        safe = jnp.where(available, order, 0.0)
+@_compiled_for_batches
+def _derivative(solution: Solution, x: Array, order: PerOrder, bound: _MaxIntegralOrder) -> State:
+    """D^order y(x), or NaN for an order out of range. Doses count only for orders up to 0."""
+    curve, times, amounts = solution._curve, solution._dose_times, solution._dose_amounts
+    is_integral = (order <= 0) & (order >= -bound.order)
+    is_derivative = _has_derivative(order, curve.highest_derivative())
+    available = is_integral if bound.order else is_derivative
+    safe = jnp.where(available, order, 0.0)
 
-        def evaluate(points: Array, offset: Array) -> Array:
-            values = curve.derivative(offset, safe, max_integral.order)
-            if times is not None and amounts is not None and max_integral.order:
-                steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
-                values += map_in_blocks(jax.vmap(steps), points, 256)
-            elif times is not None and amounts is not None:
-                values += jnp.where(safe == 0, doses_until(times, amounts, points), 0.0)
-            return jnp.where(available, values, jnp.nan)
+    def evaluate(points: AtPoints, offset: AtPoints) -> Values:
+        values = curve.derivative(offset, safe, bound.order)
+        if times is not None and amounts is not None and bound.order:
+            steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
+            values += map_in_blocks(jax.vmap(steps), points, 256)
+        elif times is not None and amounts is not None:
+            values += jnp.where(safe == 0, doses_until(times, amounts, points), 0.0)
+        return jnp.where(available, values, jnp.nan)
 
-        return _on_interval(solution, x, evaluate)
-
-    return _for_each_member(batch, of_one)
+    return _on_interval(solution, x, evaluate)
 
 
-@compiled
-def _coefficients(batch: Solution) -> Array:
-    return _for_each_member(
-        batch, lambda one: jnp.where(one._has_values, one._curve.unknowns(), jnp.nan)
-    )
+@_compiled_for_batches
+def _coefficients(solution: Solution) -> Array:
+    return jnp.where(solution._has_values, solution._curve.unknowns(), jnp.nan)

@@ -1,9 +1,9 @@
 """How a solve can end."""
 
 import enum
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     OK = 0
     """The values can be used."""
     INACCURATE = 1
-    """The error estimate is above the method's `tol`. Solve outside `jit` to read why."""
+    """The error estimate is above the warning threshold. Solve outside `jit` to read why."""
     INVALID = 2
     """The input is not a valid problem. Solve it outside `jit` to read why."""
     SINGULAR = 3
@@ -28,38 +28,38 @@ class Status(enum.IntEnum):
     """y blows up, an iteration failed, or the cells ran out. `failed_at` says where."""
 
 
-def count_statuses(status: Any) -> str:
-    """Such as '98 OK, 2 INVALID'."""
+def count_statuses(status: ArrayLike) -> str:
+    """How many members of a batch have each status, such as '98 OK, 2 INVALID'."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     return ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))
 
 
 class Cause(enum.IntEnum):
-    """What lies behind a status, for its message."""
+    """The reason for a status, which selects its message. Exports store these values."""
 
     NONE = 0
     NO_CAPACITY = 1  # all of `max_cells` were used
     NOT_FINITE = 2  # rhs gave NaN or infinity part-way
     STALLED = 3  # no cell could be solved from some point on
     NO_ROOT = 4  # Newton's method failed on the whole interval
-    SINGULAR = 5
+    SINGULAR = 5  # the discrete equations have no unique solution
     ROUNDING = 6  # most of the error is rounding
     BAD_DATA = 7  # a function of x alone is invalid somewhere, or rhs is at the start
     CHATTERS = 8  # rhs jumps in cell after cell
     UNSTABLE = 9  # an explicit rule blows up
     NO_STEP = 10  # a fixed step gave NaN or infinity, or had no root
     BAD_SYMBOL = 11  # an operator's symbol is 0, or is not finite
-    NOT_REAL = 12  # or is not real for s > 0
-    NOT_ENCLOSED = 13  # or has a zero or a cut outside the contour
-    TOO_MANY_EVENTS = 14
-    ZENO = 15  # events come ever closer
+    NOT_REAL = 12  # an operator's symbol is not real for s > 0
+    NOT_ENCLOSED = 13  # an operator's symbol has a zero or a branch cut outside the contour
+    TOO_MANY_EVENTS = 14  # an event happened more often than its `max_count`
+    ZENO = 15  # Zeno behaviour: the times of events accumulate at a point
     MOVING_JUMP = 16  # the derivatives would leave out the movement of a jump in rhs
-    COINCIDING = 17  # or that of one of several discontinuities on one point
+    COINCIDING = 17  # the derivatives would treat coinciding discontinuities as moving together
     PASSES_THROUGH = 18  # a reset halts y on its event's surface, and y then goes through
     UNDECIDED = 19  # an event's function comes within its own error of 0, and does not cross
     POLE = 20  # most of the error is the part of a pole of rhs that no cell resolves
     MOVING_KINK = 21  # a second derivative would leave out the movement of a kink in rhs
-    LOST_DELAYS = 22  # or any derivative that of a discontinuity which the lags carry forward
+    LOST_DELAYS = 22  # the derivatives would leave out the movement of a propagated discontinuity
 
 
 class SolveError(RuntimeError):

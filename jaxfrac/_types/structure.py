@@ -3,15 +3,17 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTreeDef
 
 from .._tracing.pytrees import structure_of
 from .._tracing.values import array_module
-from .inputs import Numbers, as_numbers
+from .inputs import Numbers, as_numbers, as_real
 
 State: TypeAlias = Numbers | Mapping[str, "State"] | Sequence["State"] | Any
 """A value of y: a number, an array, a list of numbers, or a pytree of arrays such as a dict."""
@@ -20,29 +22,32 @@ _LEAF = structure_of(0)
 
 
 def _is_array(node: Any) -> bool:
-    """A list of numbers, or of lists of them, is one array. A tuple of arrays is a pytree."""
-    if type(node) not in (list, tuple):
-        return False
-    return all(_is_array(item) or _is_scalar(item) for item in node)
+    """Whether this is a list or tuple of numbers, perhaps nested. One of arrays is a pytree."""
+    return type(node) in (list, tuple) and all(_is_array(item) or _is_scalar(item) for item in node)
 
 
 def _is_scalar(node: Any) -> bool:
     return structure_of(node) == _LEAF and np.ndim(node) == 0
 
 
-def as_state(name: str, value: Any, read: Any = as_numbers) -> Any:
-    """An array, or a pytree of them."""
+def as_state(name: str, value: object, read: Callable[[str, object], Array] = as_numbers) -> Any:
+    """An array or a pytree of arrays, with each leaf of `value` converted by `read`."""
     if isinstance(value, Mapping):
         value = dict(value) if structure_of(value) == _LEAF else value
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         return node is None or _is_array(node)
 
     return jax.tree.map(lambda leaf: read(name, leaf), value, is_leaf=is_leaf)
 
 
+def as_real_state(name: str, value: object) -> Any:
+    """`as_state`, for an argument that must not be complex."""
+    return as_state(name, value, as_real)
+
+
 def describe(state: Any) -> str:
-    """Such as 'shape (3,)', or "the structure {'u': (3,), 'v': ()}"."""
+    """A state's form, for messages: 'shape (3,)', or "the structure {'u': (3,), 'v': ()}"."""
     if structure_of(state) == _LEAF:
         return f"shape {np.shape(state)}"
     return f"the structure {jax.tree.map(np.shape, state)}"
@@ -51,15 +56,19 @@ def describe(state: Any) -> str:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """In the flat vector the leaves follow each other, and a complex number takes two places."""
+    """The map between y and the real vector.
 
-    tree: Any
+    A component is one number of y, real or complex. An entry is one number of the vector. The
+    leaves follow each other there, and a complex component takes two adjacent entries.
+    """
+
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: bool = False
 
     @classmethod
-    def shared_by(cls, states: list[Any]) -> "Structure | None":
-        """The one structure that all of them fit, if there is one. A number fits any."""
+    def shared_by(cls, states: list[State]) -> "Structure | None":
+        """The one structure that all the states fit, if there is one. A number fits any."""
         trees = {structure_of(state) for state in states} - {_LEAF} or {_LEAF}
         tree = trees.pop()
         alike = [jax.tree.leaves(state) for state in states if structure_of(state) == tree]
@@ -84,27 +93,32 @@ class Structure:
     def __str__(self) -> str:
         return describe(self.tree.unflatten([np.broadcast_to(0, shape) for shape in self.shapes]))
 
-    def fits(self, state: Any) -> bool:
+    def fits(self, state: State) -> bool:
         """Whether this is one number, or has y's structure with leaves that broadcast to y's."""
         if structure_of(state) != self.tree:
             return _is_scalar(state)
         pairs = zip(map(np.shape, jax.tree.leaves(state)), self.shapes, strict=True)
         return all(_broadcasts(shape, full) for shape, full in pairs)
 
-    def matches(self, state: Any) -> bool:
+    def check_fits(self, subject: str, state: State, cure: str) -> None:
+        """Raise unless the state `fits`. `subject` opens the message, as in 'reset returns'."""
+        if not self.fits(state):
+            raise ValueError(f"{subject} {describe(state)}, but y has {self}. {cure}")
+
+    def matches(self, state: State) -> bool:
         """Whether this has exactly y's structure and shapes."""
         leaves, tree = jax.tree.flatten(state)
         return tree == self.tree and tuple(map(np.shape, leaves)) == self.shapes
 
-    def spread(self, state: Any) -> Any:
-        """One entry for each component, from a state that `fits`."""
+    def spread(self, state: State) -> Array:
+        """A vector with one number for each component, from a state that `fits`."""
         xp = array_module(state)
         if _is_scalar(state):
             return xp.broadcast_to(state, (self.components,))
         pairs = zip(jax.tree.leaves(state), self.shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])
 
-    def per_entry(self, state: Any) -> Any:
+    def per_entry(self, state: Any) -> Array:
         """A real property of the components, such as the order, for each entry of the vector.
 
         One number gives a vector of length 1, which broadcasts.
@@ -113,18 +127,18 @@ class Structure:
             return state.reshape(1)
         return array_module(state).repeat(self.spread(state), 1 + self.is_complex)
 
-    def as_real(self, components: Any) -> Any:
+    def as_real(self, components: Array) -> Array:
         """The real vector, from components along a last axis."""
         if not self.is_complex:
             return components
         parts = array_module(components).stack([components.real, components.imag], axis=-1)
         return parts.reshape(*components.shape[:-1], self.size)
 
-    def flatten(self, state: Any) -> Any:
+    def flatten(self, state: State) -> Array:
         """The real vector of a state that `fits`."""
         return self.as_real(self.spread(state))
 
-    def unflatten(self, vector: Any) -> Any:
+    def unflatten(self, vector: Array) -> Any:
         """y, from real vectors along a last axis. The other axes go in front."""
         if self.is_complex:
             vector = jax.lax.complex(vector[..., 0::2], vector[..., 1::2])
@@ -152,6 +166,7 @@ def _extent(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def _broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    """Stricter than NumPy: no axis is added but to a scalar, and a vector's length must match."""
     if len(shape) != len(full) or len(full) == 1:
         return shape in ((), full)
     return all(length in (1, whole) for length, whole in zip(shape, full, strict=True))
