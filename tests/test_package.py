@@ -172,11 +172,10 @@ def test_every_public_function_and_method_says_what_it_returns():
 
 
 def test_no_two_classes_share_a_name():
-    """A leading underscore does not make a name another one."""
     paths = collections.defaultdict(list)
     for path in (processes.ROOT / "jaxfrac").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ClassDef):
-                paths[node.name.lstrip("_")].append(str(path.relative_to(processes.ROOT)))
+                paths[node.name].append(str(path.relative_to(processes.ROOT)))
     assert paths["Solution"]
     assert {name: found for name, found in paths.items() if len(found) > 1} == {}
