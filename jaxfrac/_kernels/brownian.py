@@ -31,7 +31,7 @@ from .shapes import PerOrder, Scalar
 _NODE_DENSITY = 5  # of the tanh-sinh rule, whose error is then far below that of the parabola
 
 
-class Sample(NamedTuple):
+class BrownianSample(NamedTuple):
     """One path. On each step N is Σ weights·terms."""
 
     increments: Float[Array, "steps sources"]
@@ -46,7 +46,7 @@ def white_deviation(order: PerOrder) -> PerOrder:
 
 def fractional_sample(
     draws: Float[Array, "draws 2 sources"], hurst: Scalar, order: PerOrder, stride: int
-) -> Sample:
+) -> BrownianSample:
     """From 2·`stride` pairs of standard normal numbers for each step, for order + hurst > 1.
 
     The covariance of the increments is part of a circulant matrix (Davies and Harte, Biometrika
@@ -71,7 +71,7 @@ def fractional_sample(
         filters, weights = filters @ weights.astype(filters.dtype), jnp.ones((1, 1))
     filters = jnp.concatenate([jnp.ones((steps + 1, 1)), filters], axis=1)
     filtered = jnp.fft.irfft(filters[:, :, None] * modes[:, None], axis=0)[:steps]
-    return Sample(
+    return BrownianSample(
         increments=filtered[:, 0],
         terms=jnp.concatenate([filtered[:, 1:], draws[: steps * stride : stride, 1:]], axis=1),
         weights=(order - 1) * inverse_factorial(order) * jnp.vstack([weights, -remainder]),
@@ -118,7 +118,7 @@ def _bridge_integral(order: PerOrder, q: Scalar) -> tuple[Float[Array, "3 orders
     `near` and `far` are γ·∫ u^(γ-2)·(v^q - v) du, for v = u and for v = 1 - u. The closed form of
     the second, by the beta function, is 0/0 at γ = 1, so all but its singular part is summed.
     """
-    rule, excess = tanh_sinh(_NODE_DENSITY), order - (2 - q)
+    rule, margin = tanh_sinh(_NODE_DENSITY), order - (2 - q)
     regular = jnp.expm1(q * rule.log_gaps) * np.exp(-rule.log_nodes) + q
     far = (
         1 - q + order * ((rule.weights * regular) @ jnp.exp(rule.log_nodes[:, None] * (order - 1)))
@@ -126,7 +126,7 @@ def _bridge_integral(order: PerOrder, q: Scalar) -> tuple[Float[Array, "3 orders
     inverse = 1 / (order - 1 + q)
     near, parabola = (1 - q) * inverse, 6 / (order + 1)
     weights = jnp.stack([near - parabola * _area(q), far - parabola * _area(q), parabola])
-    return weights, (excess * far + order * inverse) / (order + excess)
+    return weights, (margin * far + order * inverse) / (order + margin)
 
 
 def start_correction(order: PerOrder, hurst: Scalar) -> PerOrder:

@@ -30,7 +30,7 @@ _MIN_DAMPING = 2.0**-12  # Fifty steps that short would hardly leave the guess.
 # A matrix is kept for the next step while each correction is this much shorter than the last.
 _FAST_CONTRACTION = 0.03
 # A correction below eps to this power that no longer shrinks is rounding, magnified.
-_NOISE_POWER = 0.4
+_ROUNDING_POWER = 0.4
 
 
 class Iterate(NamedTuple):
@@ -69,17 +69,17 @@ def plain_newton(
 
     def step(state: tuple[Root, Scalar]) -> tuple[Root, Scalar]:
         root, last_change = state
-        linearisation, least = linearise(root.iterate)
+        linearisation, min_sizes = linearise(root.iterate)
         _, here, following = full_step(linearisation, root.iterate, True)
-        scale = least[:, None] + jnp.abs(following.u[0]) + jnp.finfo(eps.dtype).tiny
+        scale = min_sizes[:, None] + jnp.abs(following.u[0]) + jnp.finfo(eps.dtype).tiny
         changes = jnp.abs(following.u[0] - here.u[0]) / scale
         change = jnp.max(jnp.where(changes < jnp.inf, changes, jnp.inf))
         # The next change would be about change²/last_change, unless rounding has taken over.
-        is_noise = (change <= eps**0.5) & (change > last_change / 2) & (root.steps > 0)
-        converged = (change**2 <= accuracy * last_change) | is_noise
-        is_lost = (root.steps >= max_steps - _LAST_STEPS) & (change > 0.1)
+        is_rounding = (change <= eps**0.5) & (change > last_change / 2) & (root.steps > 0)
+        converged = (change**2 <= accuracy * last_change) | is_rounding
+        is_abandoned = (root.steps >= max_steps - _LAST_STEPS) & (change > 0.1)
         root = Root(following, linearisation, converged, root.steps + 1)
-        return root, jnp.where(is_lost, jnp.inf, change)
+        return root, jnp.where(is_abandoned, jnp.inf, change)
 
     def is_running(state: tuple[Root, Scalar]) -> Array:
         return ~state[0].converged & (state[0].steps < max_steps) & jnp.isfinite(state[1])
@@ -87,7 +87,7 @@ def plain_newton(
     return while_loop(is_running, step, (Root.at(start, linearise), accuracy))[0]
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """Along the line from `base` to the full step, `target`, with one linearisation."""
 
     linearisation: PyTree
@@ -115,12 +115,14 @@ def damped_newton(
 
     def step(state: tuple[Root, Flag]) -> tuple[Root, Flag]:
         root = state[0]
-        linearisation, least = linearise(root.iterate)
-        scale = jnp.broadcast_to(least, root.iterate.u.shape[-3:-1])
+        linearisation, min_sizes = linearise(root.iterate)
+        scale = jnp.broadcast_to(min_sizes, root.iterate.u.shape[-3:-1])
         search = while_loop(
             lambda search: ~search.accepted & (search.damping >= _MIN_DAMPING),
             lambda search: _damped_step(full_step, search, accuracy),
-            _Search(linearisation, root.iterate, root.iterate, jnp.ones(()), scale, ~no, no, no),
+            _LineSearch(
+                linearisation, root.iterate, root.iterate, jnp.ones(()), scale, ~no, no, no
+            ),
         )
         steps = root.steps + (search.damping > 0)
         root = Root(search.trial(), search.linearisation, search.converged, steps)
@@ -129,7 +131,7 @@ def damped_newton(
     return while_loop(lambda state: state[1], step, (Root.at(start, linearise), is_active))[0]
 
 
-def _damped_step(full_step: FullStep, search: _Search, accuracy: Scalar) -> _Search:
+def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> _LineSearch:
     """Deuflhard's test: a step is good if the next one, with the same matrix, is shorter.
 
     See his Newton Methods for Nonlinear Problems (2004), section 3.3.
@@ -145,13 +147,15 @@ def _damped_step(full_step: FullStep, search: _Search, accuracy: Scalar) -> _Sea
 
     is_test = is_finite & ~is_first
     is_exact = (change**2 <= accuracy) & (change**2 <= accuracy * last_change)
-    is_noise = (jnp.maximum(change, last_change) <= eps**_NOISE_POWER) & (2 * change >= last_change)
-    converged = is_test & (damping == 1) & (is_exact | is_noise)
+    is_rounding = (jnp.maximum(change, last_change) <= eps**_ROUNDING_POWER) & (
+        2 * change >= last_change
+    )
+    converged = is_test & (damping == 1) & (is_exact | is_rounding)
     is_fast = is_test & (damping == 1) & (change <= _FAST_CONTRACTION * last_change)
     is_shorter = is_test & (change <= (1 - damping / 4) * last_change)
     moves_on = is_first | is_fast | converged
     damping = jnp.where(moves_on | is_shorter, damping, damping / 2)
-    return _Search(
+    return _LineSearch(
         linearisation,
         *where(moves_on, (here, following), (search.base, search.target)),
         damping=jnp.where(is_first & ~is_finite, 0.0, damping),

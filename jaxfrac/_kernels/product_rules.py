@@ -39,16 +39,16 @@ _SAMPLES = 400  # of x, several for each rate that can be chosen
 _MAX_PLAIN_STEPS = 10_000  # in float32, where plain sums over this many lose about 1e-5
 
 
-class Rates(NamedTuple):
+class SkeletonRates(NamedTuple):
     """A few rates, whose exponentials span those of a whole ladder and of the rate 0."""
 
     rate_grid: RateGrid
     chosen: np.ndarray
-    shares: np.ndarray  # (chosen, 1 + rungs), none much above 1
+    interpolation: np.ndarray  # (chosen, 1 + rungs), none much above 1
 
 
 @tabulated
-def skeleton_rates(steps: int) -> Rates:
+def skeleton_rates(steps: int) -> SkeletonRates:
     """For 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
 
     See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). It takes a
@@ -67,40 +67,40 @@ def skeleton_rates(steps: int) -> Rates:
     norms = np.linalg.norm(np.sqrt(x) * np.exp(-rates * (x - 1)), axis=0) / np.where(rates, 1, 2)
     triangle, pivots = scipy.linalg.qr(columns / norms, mode="r", pivoting=True)
     rank = np.sum(np.abs(np.diag(triangle)) > max(4 * eps / steps**0.25, 4e-15))
-    shares = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
-    shares = shares[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
-    return Rates(rate_grid, rates[pivots[:rank]], shares)
+    interpolation = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    interpolation = interpolation[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
+    return SkeletonRates(rate_grid, rates[pivots[:rank]], interpolation)
 
 
 class Accumulator(NamedTuple):
     """A sum of many small terms."""
 
     value: Array
-    lost: Array | None  # to rounding, which the next term makes up; None for a plain sum
+    compensation: Array | None  # to rounding, which the next term makes up; None for a plain sum
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], is_compensated: bool) -> "Accumulator":
         return cls(jnp.zeros(shape), jnp.zeros(shape) if is_compensated else None)
 
     def plus(self, term: Array) -> "Accumulator":
-        if self.lost is None:
+        if self.compensation is None:
             return Accumulator(self.value + term, None)
-        term += self.lost
+        term += self.compensation
         value = self.value + term
         return Accumulator(value, term - (value - self.value))
 
 
-class History(NamedTuple):
+class ConvolutionState(NamedTuple):
     """All that later steps need of f."""
 
     recent: Float[Array, "depth-1 entries"]  # the newest first
-    ahead: Float[Array, "rules block entries"]  # the modes' share of each step of this block
+    pending: Float[Array, "rules block entries"]  # the modes' share of each step of this block
     modes: Accumulator  # (rates, entries), at the block's start
     sums: tuple[Accumulator, ...]  # depth - 1 of (rules, entries), which undo the differences
 
 
 class Advance(NamedTuple):
-    history: History
+    history: ConvolutionState
     total: Float[Array, "rules entries"]  # the sum for y_(n+1), up to f_n
     oldest: PerEntry  # the f that has left `recent`, for the modes to take in
 
@@ -110,8 +110,8 @@ class Convolution(NamedTuple):
 
     near: Float[Array, "rules depth-1 orders"]
     within: Float[Array, "rules lags orders"]  # within a block, after as many zeros less one
-    entering: Float[Array, "rates orders"]  # c_j
-    leaving: Float[Array, "rules rates orders"]
+    inflow: Float[Array, "rates orders"]  # c_j
+    outflow: Float[Array, "rules rates orders"]
     rates: np.ndarray
     differences: PerOrder  # m
     is_compensated: bool
@@ -127,47 +127,53 @@ class Convolution(NamedTuple):
         depth: int,
     ) -> "Convolution":
         """For orders up to `depth`."""
-        rate_grid, rates, shares = skeleton_rates(steps)
+        rate_grid, rates, interpolation = skeleton_rates(steps)
         m, scale, boxes = jnp.ceil(order) - 1, step**order, np.array(rules)[:, None, None]
         sums = Exponentials.of(rate_grid, order - m)
-        entering = scale * (shares @ jnp.concatenate([sums.coefficients(), sums.weights()], -1).T)
+        inflow = scale * (
+            interpolation @ jnp.concatenate([sums.coefficients(), sums.weights()], -1).T
+        )
         # Each difference convolves the rule's shape with one more box.
         box = scipy.special.exprel(-rates)[:, None]
-        leaving = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
+        outflow = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
         near = jnp.stack([scale * _first_weights(rule, order, depth) for rule in rules])
         for level in range(depth - 1):
             near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
-        modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (leaving * entering)
+        modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (outflow * inflow)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
         is_compensated = steps > _MAX_PLAIN_STEPS and working_dtype() != np.float64
-        return cls(near[:, :-1], within, entering, leaving, rates, m, is_compensated)
+        return cls(near[:, :-1], within, inflow, outflow, rates, m, is_compensated)
 
-    def begin(self, entries: int) -> History:
+    def begin(self, entries: int) -> ConvolutionState:
         (rules, delay, _), block = self.near.shape, (self.within.shape[1] + 1) // 2
-        return History(
+        return ConvolutionState(
             recent=jnp.zeros((delay, entries)),
-            ahead=jnp.zeros((rules, block, entries)),
+            pending=jnp.zeros((rules, block, entries)),
             modes=Accumulator.zeros((len(self.rates), entries), self.is_compensated),
             sums=(Accumulator.zeros((rules, entries), self.is_compensated),) * delay,
         )
 
-    def advance(self, history: History, place: Index, f: PerEntry) -> Advance:
+    def advance(self, history: ConvolutionState, place: Index, f: PerEntry) -> Advance:
         """Take in f_n, at this place in its block."""
-        recent, size = jnp.concatenate([f[None], history.recent]), history.ahead.shape[1]
+        recent, size = jnp.concatenate([f[None], history.recent]), history.pending.shape[1]
         weights = lax.dynamic_slice_in_dim(
             self.within, size - 1 - place, size, 1, allow_negative_indices=False
         )
         # The transpose of a matrix product is ten times as fast as that of the same broadcast.
         pushed = weights @ recent[-1:] if weights.shape[-1] == 1 else weights * recent[-1]
-        ahead, sums = history.ahead + pushed, []
-        total = jnp.sum(self.near * recent[:-1], axis=1) + row(ahead, place, axis=1)
+        pending, sums = history.pending + pushed, []
+        total = jnp.sum(self.near * recent[:-1], axis=1) + row(pending, place, axis=1)
         for level, running in enumerate(history.sums):
             value = jnp.where(level < self.differences, running.value, 0.0)
             sums.append(running._replace(value=value).plus(total))
             total = sums[-1].value
-        return Advance(History(recent[:-1], ahead, history.modes, tuple(sums)), total, recent[-1])
+        return Advance(
+            ConvolutionState(recent[:-1], pending, history.modes, tuple(sums)), total, recent[-1]
+        )
 
-    def after_block(self, history: History, oldest: Float[Array, "block entries"]) -> History:
+    def after_block(
+        self, history: ConvolutionState, oldest: Float[Array, "block entries"]
+    ) -> ConvolutionState:
         """The modes take in the block, and reach the next."""
         rates, size = self.rates[:, None], len(oldest)
         decays = np.exp(-rates * np.arange(size))
@@ -175,10 +181,12 @@ class Convolution(NamedTuple):
         # As an increment, a slow decay has no rounding bias.
         change = np.expm1(-size * rates) * history.modes.value
         if len(self.differences) == 1:  # Then the weights go into the small matrices.
-            modes = history.modes.plus(change + (self.entering * to_modes) @ oldest)
-            return history._replace(ahead=(from_modes * self.leaving.mT) @ modes.value, modes=modes)
-        modes = history.modes.plus(change + self.entering * (to_modes @ oldest))
-        return history._replace(ahead=from_modes @ (self.leaving * modes.value), modes=modes)
+            modes = history.modes.plus(change + (self.inflow * to_modes) @ oldest)
+            return history._replace(
+                pending=(from_modes * self.outflow.mT) @ modes.value, modes=modes
+            )
+        modes = history.modes.plus(change + self.inflow * (to_modes @ oldest))
+        return history._replace(pending=from_modes @ (self.outflow * modes.value), modes=modes)
 
 
 def _first_weights(rule: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:

@@ -22,23 +22,23 @@ class StepCurve(Curve):
     def _static(self) -> tuple[str, ...]:
         return ("is_joined",)
 
-    def _place(self, offset: AtPoints) -> tuple[AtPoints, Int[Array, " points"]]:
+    def _locate(self, offset: AtPoints) -> tuple[AtPoints, Int[Array, " points"]]:
         """In units of a stretch, free of rounding; and the stretch that ends at or after it."""
         count = len(self.points) - 1
         s = offset / self.length * count
-        slack = 4 * jnp.finfo(s.dtype).eps * (s + jnp.abs(self.start) / self.length * count)
+        tolerance = 4 * jnp.finfo(s.dtype).eps * (s + jnp.abs(self.start) / self.length * count)
         # The x of a stored point may have been written with a few digits, or in float32.
-        slack += 0 if self.is_joined else 1e-6 * count
+        tolerance += 0 if self.is_joined else 1e-6 * count
         gap = lax.stop_gradient(jnp.round(s) - s)
-        s += jnp.where(jnp.abs(gap) <= jnp.minimum(slack, 0.01), gap, 0.0)
+        s += jnp.where(jnp.abs(gap) <= jnp.minimum(tolerance, 0.01), gap, 0.0)
         return s, jnp.clip(jnp.ceil(s).astype(int) - 1, 0, count - 1)
 
     def values(self, offset: AtPoints) -> Values:
-        s, index = self._place(offset)
+        s, index = self._locate(offset)
         if not self.is_joined:
             return jnp.where((s % 1 == 0)[:, None], self.points[s.astype(int)], jnp.nan)
-        share = (s - index)[:, None]
-        return (1 - share) * self.points[index] + share * self.points[index + 1]
+        fraction = (s - index)[:, None]
+        return (1 - fraction) * self.points[index] + fraction * self.points[index + 1]
 
     def highest_derivative(self) -> PerOrder:
         if not self.is_joined:
@@ -50,7 +50,7 @@ class StepCurve(Curve):
 
     def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
         """I^(1-order) of the lines' slopes; an integral takes y(0) too."""
-        (s, index), changes = self._place(offset), jnp.diff(self.points, axis=0)
+        (s, index), changes = self._locate(offset), jnp.diff(self.points, axis=0)
         power = 1 - order
 
         def at(s: Scalar) -> PerEntry:
@@ -60,8 +60,10 @@ class StepCurve(Curve):
         def summed() -> Values:
             total = map_in_blocks(jax.vmap(at), s, max(_BLOCK_NUMBERS // self.points.size, 1))
             alpha = jnp.maximum(-order, 0)
-            of_first = jnp.where(order == 0, 1.0, positive_power(s[:, None], alpha) * (order < 0))
-            return total + self.points[0] * of_first * inverse_factorial(alpha)
+            first_power = jnp.where(
+                order == 0, 1.0, positive_power(s[:, None], alpha) * (order < 0)
+            )
+            return total + self.points[0] * first_power * inverse_factorial(alpha)
 
         # The plain slope needs no sum over the steps.
         plain = changes[index]

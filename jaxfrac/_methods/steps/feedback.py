@@ -66,8 +66,8 @@ def has_rough_feedback(
         return jnp.column_stack([noise._scale_at(x, state, structure), rhs])
 
     # The source of each number in the scale. The two parts of a complex number share theirs.
-    own_sources = np.arange(structure.size)[:, None] // (1 + structure.is_complex)
-    sources = np.arange(noise.channels)[None] if noise.channels else own_sources
+    entry_sources = np.arange(structure.size)[:, None] // (1 + structure.is_complex)
+    sources = np.arange(noise.channels)[None] if noise.channels else entry_sources
     inputs = frozen((x, initial, posed.order, hurst))
     example = np.zeros((), working_dtype()), np.zeros(structure.size, working_dtype())
     program = Program.trace_beside(inputs, scale_and_rhs, *example)
@@ -78,7 +78,7 @@ def _is_rough(order: PerOrder, hurst: Scalar) -> Bool[Array, " orders"]:
     return (order + 2 * hurst <= 2) & (hurst != 0.5)
 
 
-class _Search(NamedTuple):
+class _FeedbackSearch(NamedTuple):
     group: Index  # of sources
     rough: EntryFlags  # the entries that are so far known to be, in this group
     is_found: Flag
@@ -99,7 +99,7 @@ def _search(
     evaluate = jax.vmap(jax.vmap(scale_and_rhs, (None, 0)), (None, 0))
     tolerance = math.sqrt(jnp.finfo(probes.dtype).eps)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _FeedbackSearch) -> _FeedbackSearch:
         def compare(x: Scalar) -> Bool[Array, "2 entries columns"]:
             moved = jnp.where(search.rough, probes[1:], probes[:-1])
             before, after = evaluate(x, jnp.stack([probes[:-1], moved]))
@@ -108,17 +108,19 @@ def _search(
             return jnp.stack([size > 0, change > tolerance * size]).any(axis=1)
 
         is_nonzero, reads = lax.map(compare, x).any(axis=0)
-        is_own = (groups == search.group) | (hurst < 0.5)
-        is_noisy = jnp.any(is_own & is_nonzero[:, :-1], axis=1)
+        in_group = (groups == search.group) | (hurst < 0.5)
+        is_noisy = jnp.any(in_group & is_nonzero[:, :-1], axis=1)
         by_scale = (is_noisy | reads[:, :-1].any(axis=1)) & _is_rough(order, hurst)
         min_order = jnp.min(jnp.where(is_noisy, order, jnp.inf))
         by_rhs = reads[:, -1] & _is_rough(order + min_order, hurst)
         rough = search.rough | by_scale | by_rhs
-        is_whole = jnp.all(rough == search.rough)
-        return _Search(search.group + is_whole, rough & ~is_whole, jnp.any(is_own & reads[:, :-1]))
+        is_complete = jnp.all(rough == search.rough)
+        return _FeedbackSearch(
+            search.group + is_complete, rough & ~is_complete, jnp.any(in_group & reads[:, :-1])
+        )
 
-    def is_running(search: _Search) -> Flag:
+    def is_running(search: _FeedbackSearch) -> Flag:
         return _is_rough(order, hurst).any() & (search.group <= groups.max()) & ~search.is_found
 
-    start = _Search(jnp.int32(0), jnp.zeros(len(initial), bool), jnp.zeros((), bool))
+    start = _FeedbackSearch(jnp.int32(0), jnp.zeros(len(initial), bool), jnp.zeros((), bool))
     return while_loop(is_running, step, start, scale_and_rhs, x, initial, order, hurst).is_found

@@ -18,8 +18,8 @@ from ..._types.status import Cause, Status
 from ..method import Method, as_tolerance
 from ..posing.functions import check_forward_mode, trace_equation
 from ..posing.posed import pose
-from .engine import Task, solve_by_steps
-from .march import Steps
+from .engine import FixedStepsTask, solve_by_steps
+from .march import StepPlan
 from .noise import noise_faults, pose_noise
 from .rules import RULES
 
@@ -84,8 +84,8 @@ class FixedSteps(Method):
         self._check_sizes(problem)
         if (noise := problem.noise) is None:
             return []
-        stretch = self.steps // (self.keep or 1)
-        if self.tol is not None and (stretch if stretch > 1 else self.steps) % 2:
+        spacing = self.steps // (self.keep or 1)
+        if self.tol is not None and (spacing if spacing > 1 else self.steps) % 2:
             raise ValueError(
                 f"{self} cannot follow the same noise on half the steps, as tol needs. Use an even "
                 "number of steps, in each kept stretch too."
@@ -129,7 +129,7 @@ class FixedSteps(Method):
                 "rule='trapezoid'. Use rule='pece', or the default method with a bandwidth."
             )
 
-    def _pose(self, problem: Problem, valid: Flag) -> Task:
+    def _pose(self, problem: Problem, valid: Flag) -> FixedStepsTask:
         # The steps take no notice of breaks, so their number must not make a new program.
         posed, rule = pose(problem._replace(breaks=np.zeros(0)), valid), RULES[self.rule]
         if not rule.is_explicit:
@@ -139,10 +139,12 @@ class FixedSteps(Method):
             if problem.noise
             else None
         )
-        steps = Steps(self.steps, self.keep or self.steps, rule, is_joined=self.keep is None)
-        return Task(steps, posed, noise, None if self.tol is None else as_scalar("tol", self.tol))
+        steps = StepPlan(self.steps, self.keep or self.steps, rule, is_joined=self.keep is None)
+        return FixedStepsTask(
+            steps, posed, noise, None if self.tol is None else as_scalar("tol", self.tol)
+        )
 
-    def _solve(self, posed: Task) -> Solution:
+    def _solve(self, posed: FixedStepsTask) -> Solution:
         return solve_by_steps(posed)
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:

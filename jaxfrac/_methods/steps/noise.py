@@ -51,11 +51,13 @@ def pose_noise(problem: Problem, noise: Noise, structure: Structure, steps: int)
         if noise.increments is None
         else finite_or_zero(noise._flat_increments(steps, structure))
     )
-    hurst = None if noise._hurst is None else or_else(_is_index(noise.hurst), noise.hurst, 0.5)
+    hurst = (
+        None if noise._hurst is None else or_else(_is_valid_hurst(noise.hurst), noise.hurst, 0.5)
+    )
     return PosedNoise(program, noise.key, increments, hurst)
 
 
-def _is_index(hurst: Real) -> ArrayLike:
+def _is_valid_hurst(hurst: Real) -> ArrayLike:
     return (hurst > 0) & (hurst < 1)
 
 
@@ -77,7 +79,7 @@ def noise_faults(problem: Problem, noise: Noise, structure: Structure, steps: in
     given = jax.tree.leaves(noise.increments)
     return [
         Fault(
-            array_module(hurst).logical_not(_is_index(hurst)),
+            array_module(hurst).logical_not(_is_valid_hurst(hurst)),
             lambda: f"hurst={show(hurst)} must lie between 0 and 1.",
         ),
         Fault(
@@ -104,18 +106,18 @@ def noise_faults(problem: Problem, noise: Noise, structure: Structure, steps: in
     ]
 
 
-class Kick(NamedTuple):
+class NoiseInput(NamedTuple):
     """The noise of one step."""
 
     forcing: PerEntry
     newest: PerEntry  # what the rectangle rule misses, which counts in the next y alone
 
 
-Terms = Float[Array, "terms sources"]
+NoiseTerms = Float[Array, "terms sources"]
 """Of one step: ΔW/h; the terms of what the rule misses; and last, any of the start correction."""
 
 
-class Path(NamedTuple):
+class NoisePath(NamedTuple):
     """W on the steps of one run. Each of those is `stride` of the method's own."""
 
     noise: PosedNoise
@@ -128,7 +130,9 @@ class Path(NamedTuple):
     start_correction: PerOrder | None = None
 
     @classmethod
-    def of(cls, noise: PosedNoise, posed: Posed, step: Scalar, steps: int, stride: int) -> "Path":
+    def of(
+        cls, noise: PosedNoise, posed: Posed, step: Scalar, steps: int, stride: int
+    ) -> "NoisePath":
         shape, order = noise.scale.result_shapes().shape, posed.order
         sources = shape[1] if len(shape) > 1 else posed.structure.components
         hurst = jnp.asarray(0.5 if noise.hurst is None else noise.hurst)
@@ -144,15 +148,15 @@ class Path(NamedTuple):
         order = jnp.where(is_too_low, 1.0, order)  # Such a component has no noise, or fails.
         draws = _draws(noise.key, jnp.arange(2 * steps * stride), sources)
         sample = brownian.fractional_sample(draws, hurst, order, stride)
-        slopes = step ** (hurst - 1) * sample.increments[:, None]
-        terms, correction = [slopes, sample.terms], None
+        quotients = step ** (hurst - 1) * sample.increments[:, None]
+        terms, correction = [quotients, sample.terms], None
         if posed.counts.depth > 2:  # Otherwise no order is above 2.
-            terms.append(jnp.diff(jnp.eye(steps, 1), axis=0, prepend=0.0)[:, None] * slopes[0])
+            terms.append(jnp.diff(jnp.eye(steps, 1), axis=0, prepend=0.0)[:, None] * quotients[0])
             correction = brownian.start_correction(order, hurst)
         weights = step ** (order + hurst - 1) * sample.weights
         return path(weights, jnp.concatenate(terms, axis=1), correction)
 
-    def kick(self, n: Index, x: Scalar, y: PerEntry, terms: Terms | None) -> Kick:
+    def input_at(self, n: Index, x: Scalar, y: PerEntry, terms: NoiseTerms | None) -> NoiseInput:
         """That of the step n, whose row of `terms` is given if there are any."""
         if terms is None:
             draws = _draws(self.noise.key, self.stride * n + np.arange(self.stride), self.sources)
@@ -170,7 +174,7 @@ class Path(NamedTuple):
         # A scale that was 0 where it was checked may not stay so. A failure must reach y as NaN,
         # but not the derivatives.
         fails = self.is_too_low & (forcing != 0) | ~all_finite(scale)
-        return Kick(forcing, jnp.where(fails, jnp.nan, newest))
+        return NoiseInput(forcing, jnp.where(fails, jnp.nan, newest))
 
 
 def _safe_to_batch(key: Array) -> Array:

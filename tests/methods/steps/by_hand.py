@@ -7,24 +7,24 @@ from scipy.optimize import fsolve
 from scipy.special import gamma
 
 
-def solve(rule, order, rhs, initial, steps, length=1.0, start=0.0, shake=None):
-    """y at every step. `shake(n, x, y)` is a further forcing, which takes the rectangle rule."""
+def solve(rule, order, rhs, initial, steps, length=1.0, start=0.0, forcing=None):
+    """y at every step. `forcing(n, x, y)` is a further forcing, which takes the rectangle rule."""
     a, h, initial = np.asarray(order), length / steps, np.array(initial)
-    y, f, shaken = [initial[0]], [], []
+    y, f, forced = [initial[0]], [], []
     for n in range(1, steps + 1):
         x, k = start + n * h, np.arange(n, 0, -1.0)[:, None]
         f.append(rhs(x - h, y[-1]))
-        shaken.append(shake(n - 1, x - h, y[-1]) if shake else 0 * y[0])
+        forced.append(forcing(n - 1, x - h, y[-1]) if forcing else 0 * y[0])
         boxes = (k**a - (k - 1) ** a) * h**a / gamma(a + 1)
         hats = (k + 1) ** (a + 1) - 2 * k ** (a + 1) + (k - 1) ** (a + 1)
         hats[0] = (n - 1) ** (a + 1) - n**a * (n - a - 1)
         known = sum(
             (j < a) * one * (n * h) ** j / math.factorial(j) for j, one in enumerate(initial)
         )
-        known = known + np.sum(boxes * shaken, axis=0)
+        known = known + np.sum(boxes * forced, axis=0)
 
-        def corrected(y, x=x, past=known + h**a / gamma(a + 2) * np.sum(hats * f, axis=0)):  # noqa: B008
-            return past + h**a / gamma(a + 2) * rhs(x, y)
+        def corrected(y, x=x, history=known + h**a / gamma(a + 2) * np.sum(hats * f, axis=0)):  # noqa: B008
+            return history + h**a / gamma(a + 2) * rhs(x, y)
 
         new = known + np.sum(boxes * f, axis=0)
         if rule == "trapezoid":

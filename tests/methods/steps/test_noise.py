@@ -34,16 +34,16 @@ def test_shared_channels_on_given_increments_and_the_gradient(rule):
         return y.sum(), y
 
     def theirs(p):
-        def shake(n, x, y):
+        def forcing(n, x, y):
             return 20 * p[2] * np.cos(x + y) * (mixing @ increments[n])
 
-        return by_hand.solve(rule, p[:2], lambda x, y: -y, [np.ones(2)], 20, shake=shake)[-1]
+        return by_hand.solve(rule, p[:2], lambda x, y: -y, [np.ones(2)], 20, forcing=forcing)[-1]
 
     point = np.array([0.6, 0.9, 0.4])
-    slope, y = jax.jit(jax.grad(ours, has_aux=True))(point)
+    gradient, y = jax.jit(jax.grad(ours, has_aux=True))(point)
     np.testing.assert_allclose(y, theirs(point), rtol=1e-11)
     np.testing.assert_allclose(
-        slope, oracles.differences(lambda p: theirs(p).sum(), point), rtol=1e-6
+        gradient, oracles.differences(lambda p: theirs(p).sum(), point), rtol=1e-6
     )
 
 

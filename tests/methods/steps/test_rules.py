@@ -39,10 +39,10 @@ def test_a_mixed_system_and_its_gradient_are_those_of_the_plain_sums(rule):
             rule, p[:4], functools.partial(coupled, np, p[4]), INITIAL, 37, p[5], 2
         )
 
-    slope, y = jax.jit(jax.grad(ours, has_aux=True))(POINT)
+    gradient, y = jax.jit(jax.grad(ours, has_aux=True))(POINT)
     assert oracles.error(y, theirs(POINT)) < 1e-11
     np.testing.assert_allclose(
-        slope, oracles.differences(lambda p: theirs(p).sum(), POINT), rtol=1e-6
+        gradient, oracles.differences(lambda p: theirs(p).sum(), POINT), rtol=1e-6
     )
 
 
@@ -152,14 +152,14 @@ def test_a_failed_member_says_where_and_has_zero_derivatives(rule):
         return solution(1.0), (solution.status, solution.failed_at)
 
     members = np.array([0.8, 0.8, -1, 0.8]), np.array([0.5, 1.9, 0.5, np.nan])
-    slopes, (status, at) = jax.jit(jax.vmap(jax.grad(end, (0, 1), has_aux=True)))(*members)
+    gradients, (status, at) = jax.jit(jax.vmap(jax.grad(end, (0, 1), has_aux=True)))(*members)
     assert status.tolist() == [0, jf.Status.NOT_CONVERGED, jf.Status.INVALID, jf.Status.INVALID]
     assert at[1] == pytest.approx(0.5)
-    assert (np.array(slopes) != 0).tolist() == [[True, False, False, False]] * 2
+    assert (np.array(gradients) != 0).tolist() == [[True, False, False, False]] * 2
 
 
 @pytest.mark.parametrize(("rule", "steps", "keep"), [("euler", 200, 2), ("pece", 101, None)])
-def test_the_estimate_is_near_the_true_error_and_rings(rule, steps, keep):
+def test_the_estimate_is_near_the_true_error_and_warns(rule, steps, keep):
     x = np.linspace(0, 1, 3 if keep else 405)
     with pytest.warns(jf.AccuracyWarning, match="more steps"):
         solution = jf.solve(decay(0.7), jf.FixedSteps(steps, rule=rule, keep=keep, tol=1e-5))

@@ -17,13 +17,13 @@ _MAX_GROWTH_AT_ONCE = 4.0
 _MAX_GROWTH = 200.0
 
 
-class Watch(NamedTuple):
-    record: Scalar  # of Σ|y|
+class GrowthMonitor(NamedTuple):
+    peak: Scalar  # of Σ|y|
     growth: Scalar  # of the record, over the steps that went against rhs; NaN once any was NaN
     points: Index  # up to the one that failed, if any
 
     @classmethod
-    def begin(cls) -> "Watch":
+    def begin(cls) -> "GrowthMonitor":
         return cls(jnp.zeros(()), jnp.ones(()), jnp.int32(0))
 
     @property
@@ -34,11 +34,13 @@ class Watch(NamedTuple):
     def is_unstable(self) -> Flag:
         return self.growth >= _MAX_GROWTH
 
-    def after(self, y: PerEntry, rhs: PerEntry, reach: PerOrder, is_due: Flag | bool) -> "Watch":
-        """One more point, if it `is_due`. `reach` is step^γ, or 0 for a rule that is stable."""
-        size, excess = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (reach * rhs + y))
-        ratio = jnp.clip(size / jnp.where(self.record > 0, self.record, 1), 1, _MAX_GROWTH_AT_ONCE)
-        factor = jnp.where(excess > 0, ratio, 1.0) + 0 * excess
-        counts = self.is_running & is_due
+    def after(
+        self, y: PerEntry, rhs: PerEntry, step_power: PerOrder, is_active: Flag | bool
+    ) -> "GrowthMonitor":
+        """One more point, if it `is_active`. `step_power` is step^γ, or 0 for a rule that is stable."""
+        size, overshoot = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (step_power * rhs + y))
+        ratio = jnp.clip(size / jnp.where(self.peak > 0, self.peak, 1), 1, _MAX_GROWTH_AT_ONCE)
+        factor = jnp.where(overshoot > 0, ratio, 1.0) + 0 * overshoot
+        counts = self.is_running & is_active
         growth = jnp.where(counts, self.growth * factor, self.growth)
-        return Watch(jnp.maximum(size, self.record), growth, self.points + counts)
+        return GrowthMonitor(jnp.maximum(size, self.peak), growth, self.points + counts)
