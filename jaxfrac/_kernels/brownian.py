@@ -1,20 +1,22 @@
 """Fractional Brownian motion B on steps of 1, and what a rectangle rule misses of its integral.
 
 With K(u) = u^(γ-1)/Γ(γ), the rule gives ∫ K(n - t) dB(t) as if lines joined B. What it misses lies
-mostly in the newest step. With q = 2·hurst, and the bridge β(u), which is B(n - u) less that line,
+mostly in the newest step. With the bridge β(u), which is B(n - u) less the line, that part is
 
     N = (γ - 1)/Γ(γ) · ∫ u^(γ-2)·β(u) du    over [0, 1].
 
 N is its conditional mean, given all the increments, plus a remainder that is independent of them
 and takes a second draw. For white noise the mean is 0, and this is the hybrid scheme of Bennedsen,
-Lunde and Pakkanen (Finance Stoch. 21, 2017). Otherwise the mean can lower the variance too.
+Lunde and Pakkanen (Finance Stoch. 21, 2017). For other noise the mean is correlated with the
+rule's sum, so N can lower the variance as well as raise it.
 
-The conditional mean of B is the kriging interpolant Σ μ_m·|t - m|^q. On the newest step the terms
-of its two ends are kept as they are, and the others, which are smooth there, count as a parabola:
+With q = 2·hurst, the conditional mean of B is the kriging interpolant Σ μ_m·|t - m|^q. On the
+newest step the terms of its two ends are exact, and the others, which are smooth there, are
+approximated by a parabola:
 
     E[β(u) | increments] = μ_n·φ(u) + μ_(n-1)·φ(1 - u) + 6u(1 - u)·A,
 
-where A is the area under the left side, and φ is u^q - u less the parabola of the same area.
+where A is the integral of that mean, and φ is u^q - u less the parabola of the same area.
 """
 
 from typing import NamedTuple
@@ -28,7 +30,7 @@ from .powers import inverse_factorial, positive_power
 from .quadrature import tanh_sinh
 from .shapes import PerOrder, Scalar
 
-_NODE_DENSITY = 5  # of the tanh-sinh rule, whose error is then far below that of the parabola
+_NODE_DENSITY = 5  # The tanh-sinh rule's error is then far below the parabola's.
 
 
 class BrownianSample(NamedTuple):
@@ -40,14 +42,17 @@ class BrownianSample(NamedTuple):
 
 
 def white_deviation(order: PerOrder) -> PerOrder:
-    """That of N for white noise, with a sign that keeps it smooth at order 1."""
+    """(1 - γ)/(Γ(γ + 1)·√(2γ - 1)): N's standard deviation for white noise, up to its sign.
+
+    The sign keeps it smooth at order 1.
+    """
     return (1 - order) * inverse_factorial(order) * positive_power(2 * order - 1, -0.5)
 
 
 def fractional_sample(
     draws: Float[Array, "draws 2 sources"], hurst: Scalar, order: PerOrder, stride: int
 ) -> BrownianSample:
-    """From 2·`stride` pairs of standard normal numbers for each step, for order + hurst > 1.
+    """A path, from 2·`stride` pairs of standard normal numbers a step, for order + hurst > 1.
 
     The covariance of the increments is part of a circulant matrix (Davies and Harte, Biometrika
     74, 1987). Its symmetric root is the identity at hurst = 1/2, so the path is the white one
@@ -62,11 +67,12 @@ def fractional_sample(
 
     filters = _kriging_filters(spectrum, hurst)
     weights, variance = _bridge_integral(order, 2 * hurst)
-    # By Parseval's theorem. All frequencies but the first and the last stand for two.
+    # The covariance of μ_n, μ_(n-1) and A follows from Parseval's theorem. In a real FFT, every
+    # frequency but the first and the last stands for two.
     power = spectrum * np.where(np.arange(steps + 1) % steps, 1.0, 0.5) / steps
     covariance = ((filters.conj().T * power) @ filters).real
     remainder = positive_power(variance - jnp.sum(weights * (covariance @ weights), axis=0), 0.5)
-    if len(order) == 1:  # Then one transform does for all three.
+    if len(order) == 1:  # With one order, the three terms are summed before the inverse FFT.
         # JAX 0.8 warns as it transposes the product of a complex matrix and a real one.
         filters, weights = filters @ weights.astype(filters.dtype), jnp.ones((1, 1))
     filters = jnp.concatenate([jnp.ones((steps + 1, 1)), filters], axis=1)
@@ -79,22 +85,24 @@ def fractional_sample(
 
 
 def _spectrum(steps: int, hurst: Scalar) -> Float[Array, " steps+1"]:
-    """The eigenvalues of the circulant covariance, of twice as many increments."""
+    """The eigenvalues of the circulant covariance matrix of 2·`steps` increments."""
     return jnp.fft.hfft(_covariance(np.arange(steps + 1.0), hurst))[: steps + 1]
 
 
 def _covariance(lag: np.ndarray, hurst: Scalar) -> Float[Array, " lags"]:
-    """((k + 1)^2H - 2k^2H + (k - 1)^2H)/2, in a form that does not cancel at a large lag k."""
+    """((k + 1)^q - 2k^q + |k - 1|^q)/2, the covariance of increments at the lag k.
+
+    It is written in a form that does not cancel at a large lag.
+    """
     k = np.maximum(lag, 2)
     mean, half_gap = hurst * np.log1p(-(k**-2)), 2 * hurst * np.arctanh(1 / k)
-    far = k ** (2 * hurst) * (
-        jnp.expm1(mean) * jnp.cosh(half_gap) + 2 * jnp.sinh(half_gap / 2) ** 2
-    )
+    ratio = jnp.expm1(mean) * jnp.cosh(half_gap) + 2 * jnp.sinh(half_gap / 2) ** 2
+    far = k ** (2 * hurst) * ratio
     return jnp.where(lag == 0, 1.0, jnp.where(lag == 1, 2 ** (2 * hurst - 1) - 1, far))
 
 
 def _area(q: Scalar) -> Scalar:
-    """Under u^q - u, from 0 to 1."""
+    """∫ (u^q - u) du over [0, 1]."""
     return (1 - q) / (2 * (1 + q))
 
 
@@ -113,16 +121,15 @@ def _kriging_filters(spectrum: Float[Array, " steps+1"], hurst: Scalar) -> Compl
 
 
 def _bridge_integral(order: PerOrder, q: Scalar) -> tuple[Float[Array, "3 orders"], PerOrder]:
-    """Of γ·∫ u^(γ-2)·β(u) du: the weights of μ_n, μ_(n-1) and A in its mean, and its variance.
+    """The weights of μ_n, μ_(n-1) and A in the mean of γ·∫ u^(γ-2)·β(u) du, and its variance.
 
     `near` and `far` are γ·∫ u^(γ-2)·(v^q - v) du, for v = u and for v = 1 - u. The closed form of
-    the second, by the beta function, is 0/0 at γ = 1, so all but its singular part is summed.
+    the second, by the beta function, is 0/0 at γ = 1, so its regular part is found by quadrature.
     """
     rule, margin = tanh_sinh(_NODE_DENSITY), order - (2 - q)
     regular = jnp.expm1(q * rule.log_gaps) * np.exp(-rule.log_nodes) + q
-    far = (
-        1 - q + order * ((rule.weights * regular) @ jnp.exp(rule.log_nodes[:, None] * (order - 1)))
-    )
+    powers = jnp.exp(rule.log_nodes[:, None] * (order - 1))
+    far = 1 - q + order * ((rule.weights * regular) @ powers)
     inverse = 1 / (order - 1 + q)
     near, parabola = (1 - q) * inverse, 6 / (order + 1)
     weights = jnp.stack([near - parabola * _area(q), far - parabola * _area(q), parabola])
@@ -130,12 +137,12 @@ def _bridge_integral(order: PerOrder, q: Scalar) -> tuple[Float[Array, "3 orders
 
 
 def start_correction(order: PerOrder, hurst: Scalar) -> PerOrder:
-    """The share of the first increment to add to the first step, and to take from the second.
+    """The fraction c of the first increment to add to the first step, and to take from the second.
 
     Above order 2 the oldest steps weigh most. By the Euler–Maclaurin formula the rule then loses
-    -ζ(-q)·K·K′·(γ - 2)/(2γ - 3) of the variance, with K at x, and a share c puts back c·K·K′.
-    `_area` stands in for -ζ(-q): they agree at q = 0, where the loss is largest, and it leaves
-    white noise alone. The exponential stands in for the ratio, and is smooth at order 2.
+    -ζ(-q)·K·K′·(γ - 2)/(2γ - 3) of the variance, with K at x, and the correction puts back c·K·K′.
+    `_area` approximates -ζ(-q): they agree at q = 0, where the loss is largest, and it leaves white
+    noise alone. An exponential approximates (γ - 2)/(2γ - 3), and is smooth at order 2.
     """
     is_high = order > 2
     ratio = jnp.exp(-0.5 / jnp.where(is_high, order - 2, 1.0)) / 2

@@ -1,4 +1,11 @@
-"""A solution at equally spaced points: joined by lines, or known at those points alone."""
+"""A solution at equally spaced points: joined by lines, or known at those points alone.
+
+With s = x/h and Δy_k = y_(k+1) - y_k, the lines have the Caputo derivative of order α ≤ 1
+
+    D^α y = h^(-α)·Σ_k Δy_k·((s - k)₊^(1-α) - (s - k - 1)₊^(1-α))/Γ(2 - α).
+
+An order α ≤ 0 is an integral, which also has the term h^(-α)·y_0·s^(-α)/Γ(1 - α).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +18,14 @@ from ..._kernels.shapes import AtPoints, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.loops import map_in_blocks
 from ..._types.curve import Curve
 
-_BLOCK_NUMBERS = 2**20  # of points × steps at once, so that a derivative's memory stays small
+# A derivative sums over all steps at each point. Blocks of this many terms bound its memory.
+_BLOCK_NUMBERS = 2**20
 
 
 class StepCurve(Curve):
-    points: Float[Array, "stretches+1 entries"]
+    """y at the ends of equal intervals. Unless `is_joined`, it is NaN between them."""
+
+    points: Float[Array, "intervals+1 entries"]
     start: Scalar
     is_joined: bool
 
@@ -23,7 +33,10 @@ class StepCurve(Curve):
         return ("is_joined",)
 
     def _locate(self, offset: AtPoints) -> tuple[AtPoints, Int[Array, " points"]]:
-        """In units of a stretch, free of rounding; and the stretch that ends at or after it."""
+        """s, and the index of the interval that ends at or after it.
+
+        An s within rounding of a stored point moves onto that point, but keeps its derivative.
+        """
         count = len(self.points) - 1
         s = offset / self.length * count
         tolerance = 4 * jnp.finfo(s.dtype).eps * (s + jnp.abs(self.start) / self.length * count)
@@ -49,7 +62,7 @@ class StepCurve(Curve):
         return self.order.clip(0, 1)
 
     def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
-        """I^(1-order) of the lines' slopes; an integral takes y(0) too."""
+        """D^order of the lines, by the module's formula."""
         (s, index), changes = self._locate(offset), jnp.diff(self.points, axis=0)
         power = 1 - order
 
@@ -60,16 +73,12 @@ class StepCurve(Curve):
         def summed() -> Values:
             total = map_in_blocks(jax.vmap(at), s, max(_BLOCK_NUMBERS // self.points.size, 1))
             alpha = jnp.maximum(-order, 0)
-            first_power = jnp.where(
-                order == 0, 1.0, positive_power(s[:, None], alpha) * (order < 0)
-            )
-            return total + self.points[0] * first_power * inverse_factorial(alpha)
+            weight = jnp.where(order == 0, 1.0, positive_power(s[:, None], alpha) * (order < 0))
+            total += self.points[0] * weight * inverse_factorial(alpha)
+            return jnp.where(order == 1, slope, total)
 
-        # The plain slope needs no sum over the steps.
-        plain = changes[index]
-        total = lax.cond(
-            jnp.all(order == 1), lambda: plain, lambda: jnp.where(order == 1, plain, summed())
-        )
+        slope = changes[index]  # At order 1 the derivative is the line's slope, and needs no sum.
+        total = lax.cond(jnp.all(order == 1), lambda: slope, summed)
         return total * (len(changes) / self.length) ** order
 
     def unknowns(self) -> Array:

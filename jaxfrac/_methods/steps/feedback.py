@@ -1,17 +1,21 @@
 """Whether fractional noise feeds back into its own scale too roughly for the sums to have a limit.
 
-If y holds I^e dW, the mean of Σ y·ΔW over steps of h has a term in h^(e + 2·hurst - 2), unless the
-noise is white. So the scale of a source must not read an entry that is rough in that source: one
-with e + 2·hurst ≤ 2. Here e is the entry's order, if its own scale holds the source or reads a
-rough entry; or that plus the order of a noisy entry, if the source reaches it through rhs.
+If y contains I^e dW, the mean of Σ y·ΔW over steps h has a term in h^(e + 2·hurst - 2), unless the
+noise is white. Call an entry of y rough in a source W if
+
+    e + 2·hurst ≤ 2.
+
+The scale of a source must not depend on an entry that is rough in that source. Here e is the
+entry's order, if its own scale contains the source or depends on a rough entry. If the source
+reaches the entry through rhs, e is its order plus that of a noisy entry.
 
 From a hurst of 1/2 up, the integral of a function of another, independent W always exists. Below
-that it need not, so all sources count as one.
+1/2 it need not, so there all sources count as one.
 
-What a function reads is found by moving entries, since a matrix with zeros reads all in its trace.
+Dependence is found by moving entries and comparing values. A trace would not show it, since a
+product with a matrix depends there on every entry, whatever zeros the matrix has.
 """
 
-import math
 from typing import NamedTuple, cast
 
 import jax
@@ -30,20 +34,24 @@ from ..._types.noise import Noise
 from ..._types.problems import Problem
 from ..posing.posed import pose
 
-# From the initial y, in units of its size. Entries move from each to the next, so that a scale
-# that is flat or undefined in places still shows what it reads.
+# The probes lie at these offsets from the initial y, in units of its size. Entries move from each
+# probe to the next, so that a scale that is flat or undefined in places still shows its dependence.
 _OFFSETS = np.array([-1e3, -30, -3, -0.3, 0.01, 0.3, 3, 30, 1e3])
-# A small system is probed finely too, since its scale may read y only within a band.
+# A small system is probed finely too, since its scale may depend on y only within a band.
 _FINE_OFFSETS = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 250)).ravel()
 _MAX_FINE_ENTRIES = 64
-_POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # of x, in units of the length
+_POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # the probed x, in units of the length
 _MAX_POSITIONS = 256
-# Any more sources share groups, which can only refuse more. A prime seldom divides a field's size.
+# Beyond this number, sources share groups, which can refuse a valid problem but never pass an
+# invalid one. The number is prime, so that it seldom divides the size of a field.
 _MAX_GROUPS = 31
 
 
 def probe_positions(scale: Program, steps: int) -> np.ndarray:
-    """Where a scale is sampled, in units of the length. If it reads x, it may act in a window."""
+    """The x at which a scale is sampled, in units of the length.
+
+    A scale that depends on x is sampled densely, since it may be 0 outside a short window.
+    """
     if not scale.reads_argument(0):
         return _POSITIONS
     return np.linspace(0, 1, min(steps, _MAX_POSITIONS), endpoint=False)
@@ -52,7 +60,10 @@ def probe_positions(scale: Program, steps: int) -> np.ndarray:
 def has_rough_feedback(
     problem: Problem, noise: Noise, order: PerOrder, hurst: Scalar, positions: np.ndarray
 ) -> Flag | np.bool_:
-    """`order` is that of each entry. Nothing is compiled if all are known to be high enough."""
+    """Whether the scale of some source depends on an entry that is rough in it.
+
+    `order` has one value for each entry. Nothing is compiled if all are known to be high enough.
+    """
     is_at_risk = _is_rough(order, hurst).any()
     if not is_traced(is_at_risk) and not is_at_risk:
         return np.False_
@@ -79,9 +90,9 @@ def _is_rough(order: PerOrder, hurst: Scalar) -> Bool[Array, " orders"]:
 
 
 class _FeedbackSearch(NamedTuple):
-    group: Index  # of sources
-    rough: EntryFlags  # the entries that are so far known to be, in this group
-    is_found: Flag
+    group: Index  # the group of sources that is being searched
+    rough: EntryFlags  # the entries so far known to be rough in that group
+    is_found: Flag  # whether the group's scale depends on one of them
 
 
 @compiled
@@ -93,14 +104,18 @@ def _search(
     order: PerOrder,
     hurst: Scalar,
 ) -> Flag:
-    """For each group in turn, spread the rough entries until there are no more."""
+    """For each group of sources in turn, grow the set of rough entries until it is complete.
+
+    `scale_and_rhs` gives the scale in its first columns, and rhs in its last.
+    """
     offsets = np.append(_OFFSETS, _FINE_OFFSETS if len(initial) <= _MAX_FINE_ENTRIES else [])
     probes = initial + offsets[:, None] * nonzero(jnp.abs(initial)) * np.abs(uneven(len(initial)))
     evaluate = jax.vmap(jax.vmap(scale_and_rhs, (None, 0)), (None, 0))
-    tolerance = math.sqrt(jnp.finfo(probes.dtype).eps)
+    tolerance = jnp.finfo(probes.dtype).eps ** 0.5
 
     def step(search: _FeedbackSearch) -> _FeedbackSearch:
         def compare(x: Scalar) -> Bool[Array, "2 entries columns"]:
+            """Which numbers are not 0, and which change when the rough entries move."""
             moved = jnp.where(search.rough, probes[1:], probes[:-1])
             before, after = evaluate(x, jnp.stack([probes[:-1], moved]))
             # A NaN, as from the root of a negative probe, fails both tests and so says nothing.
@@ -115,9 +130,8 @@ def _search(
         by_rhs = reads[:, -1] & _is_rough(order + min_order, hurst)
         rough = search.rough | by_scale | by_rhs
         is_complete = jnp.all(rough == search.rough)
-        return _FeedbackSearch(
-            search.group + is_complete, rough & ~is_complete, jnp.any(in_group & reads[:, :-1])
-        )
+        is_found = jnp.any(in_group & reads[:, :-1])
+        return _FeedbackSearch(search.group + is_complete, rough & ~is_complete, is_found)
 
     def is_running(search: _FeedbackSearch) -> Flag:
         return _is_rough(order, hurst).any() & (search.group <= groups.max()) & ~search.is_found

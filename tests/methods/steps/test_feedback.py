@@ -36,7 +36,7 @@ def ones_at(shape, places):
 
 
 # In scale, (i, c) is a constant on channel c of component i, and (i, c, j) is y_j there.
-# In rhs, (i, j) is y_j in that of component i.
+# In rhs, (i, j) is y_j in the equation of component i.
 PAIRS = {
     "itself": ([0.5, 1], 0.6, [(0, 0, 0)], [], INVALID),
     "itself, on the bound": ([0.5, 1], 0.75, [(0, 0, 0)], [], INVALID),
@@ -69,7 +69,7 @@ def test_the_status_by_what_the_first_components_scale_reads(orders, hurst, scal
         lambda x, y: jnp.sign(y) * (x > 0.5),
         lambda x, y: 1 + jnp.maximum(0.05 - jnp.abs(y - 1.7), 0),
     ],
-    ids=["flat at the start", "with no slope", "in a band"],
+    ids=["flat at the start", "with a zero derivative", "in a band"],
 )
 def test_a_scale_that_hides_what_it_reads_is_refused(scale):
     with pytest.raises(ValueError, match=r"order=0.5 .* hurst=0.6: .* no limit"):

@@ -33,7 +33,7 @@ def inverse_of_draws():
 
 @functools.partial(jax.jit, static_argnames="depth")
 def paths(order, hurst, rate, depth):
-    """Of D^order y = -rate·y + dB/dx from rest, where all components share one B."""
+    """The paths of D^order y = -rate·y + dB/dx from rest, where all components share one B."""
     zero = jnp.zeros_like(order)
 
     def path(key):
@@ -46,20 +46,20 @@ def paths(order, hurst, rate, depth):
 
 
 def weights(order, hurst, rate=0.0, depth=2):
-    """Of each draw, in y at each of X."""
+    """The weight of each draw in y at each of X."""
     values = paths(np.asarray(order, float), hurst, rate, depth)
     return np.tensordot(inverse_of_draws(), values, 1)
 
 
 def covariance(a, b, hurst, x):
-    """Of I^a dB and I^b dB at x: H(2H - 1)·∬ K_a(u)·K_b(v)·|u - v|^(2H-2), continued in H."""
+    """Cov(I^a dB, I^b dB) at x: H(2H - 1)·∬ K_a(u)·K_b(v)·|u - v|^(2H-2), continued in H."""
     power = a + b + 2 * hurst - 2
     both = rgamma(a) * rgamma(b + 2 * hurst - 1) + rgamma(b) * rgamma(a + 2 * hurst - 1)
     return gamma(2 * hurst + 1) * both * x**power / (2 * power)
 
 
 def errors(order, hurst, rate=0.0):
-    """In the variance at each of X. y is the series Σ (-rate)^k·I^(order·(k+1)) dB."""
+    """The variance's relative error at each of X, for y = Σ (-rate)^k·I^(order·(k+1)) dB."""
     k = np.arange(int(25 / order) if rate else 1)
     signs, orders = (-rate) ** k, order * (k + 1)
     exact = [signs @ covariance(orders[:, None], orders, hurst, x) @ signs for x in X]
