@@ -1,11 +1,28 @@
-"""Newton's method, plain and damped.
+"""Newton's method for systems: plain, damped, and with backtracking.
 
-Both carry u, where the equation is linearised, beside the unknowns. So they can start from a guess
-of y without that guess's fractional derivative: the first full step closes the gap.
+`plain_newton` and `damped_newton` solve F(z, u) = 0 with u = U(z), for an affine map U. In
+collocation z is D^γ y at the nodes, and u is y with its lower derivatives. A full step solves
 
-`linearise(iterate)` gives a linearisation, and the least size of each entry of y.
-`full_step(linearisation, iterate, is_first)` gives the first two back, since it may move them to
-another mesh, and then the solution of the linearised equations.
+    (∂F/∂z + ∂F/∂u·U′)·δ = -F(z, u) - ∂F/∂u·(U(z) - u),    z ← z + δ,    u ← U(z + δ).
+
+Both carry u beside z, so they can start from a guess of y without that guess's fractional
+derivative: the first full step makes u = U(z). The caller supplies the equations as two functions:
+
+- `linearise(iterate)` returns a linearisation, and the least size that each entry of y is
+  measured against.
+- `full_step(linearisation, iterate, is_first)` returns its first two arguments, which it may have
+  moved to another mesh, and then the iterate after a full step. `is_first` says that the
+  linearisation has not been used before.
+
+`damped_newton` takes λ times the full step Δ, for the first λ of 1, 1/2, 1/4, ... that passes the
+monotonicity test of Deuflhard, Newton Methods for Nonlinear Problems (2004), section 3.3:
+
+    ‖Δ̄‖ ≤ (1 - λ/4)·‖Δ‖,    where Δ̄ is the next full step, with the same matrix.
+
+`backtracking_newton` solves F(y) = 0 by y ← y - λ·F′(y)⁻¹·F(y), for the first such λ that reduces
+‖F‖. It runs at every step of an implicit march, so it is one loop with one matrix in each pass.
+The nested loops of `damped_newton` compile to more kernels, and give up after fewer steps than a
+distant guess on an exponential needs.
 """
 
 from collections.abc import Callable
@@ -16,27 +33,37 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from .._tracing.implicit import Inverse, finite
 from .._tracing.loops import while_loop
 from .._tracing.pytrees import all_finite, where, zeros_like
 from .._tracing.sharding import vary_alike
 from .powers import largest, nonzero
 from .shapes import Flag, Index, PerEntry, Scalar, Terms
 
-NEWTON_SHARE = 1e-2  # of a cell's tolerance, so that the iteration's error is not seen beside it
-# With this many steps left, a change above 0.1 is given up: a narrower cell is the cheaper cure.
+# The iteration's error may be this fraction of a cell's tolerance, so that it is not seen beside
+# the error of the discretisation.
+NEWTON_SHARE = 1e-2
+# With this many steps left, the plain method gives up on a relative change above 0.1, since a
+# narrower cell is the cheaper cure.
 _LAST_STEPS = 6
-_MAX_DAMPED_STEPS = 50  # Each takes a new matrix, so a search that wanders must end.
-_MIN_DAMPING = 2.0**-12  # Fifty steps that short would hardly leave the guess.
-# A matrix is kept for the next step while each correction is this much shorter than the last.
+_MAX_DAMPED_STEPS = 50  # Each step takes a new matrix, so a search that wanders must end.
+_MIN_DAMPING = 2.0**-12  # Fifty steps this short would hardly leave the guess.
+# The damped method reuses its matrix while each step is at most this fraction of the last.
 _FAST_CONTRACTION = 0.03
-# A correction below eps to this power that no longer shrinks is rounding, magnified.
+# A step below eps to this power that no longer shrinks is rounding error, magnified by the matrix.
 _ROUNDING_POWER = 0.4
+# From far off, Newton's method descends an exponential by only one unit in each step.
+_MAX_BACKTRACKING_STEPS = 200
+# Convergence is quadratic, so the step after one of eps to this power would be below rounding.
+_LAST_CHANGE_POWER = 0.6
 
 
 class Iterate(NamedTuple):
-    unknowns: Array
+    """One approximation to the root."""
+
+    unknowns: Array  # z
     u: Terms
-    extra: PyTree = None  # whatever else a step finds out
+    extra: PyTree = None  # whatever else the caller's `full_step` computes
 
 
 Linearise = Callable[[Iterate], tuple[PyTree, PerEntry]]
@@ -44,26 +71,27 @@ FullStep = Callable[[PyTree, Iterate, Flag | bool], tuple[PyTree, Iterate, Itera
 
 
 class Root(NamedTuple):
+    """The last iterate, with the last linearisation that was formed."""
+
     iterate: Iterate
-    linearisation: PyTree  # the last one
+    linearisation: PyTree
     converged: Flag
     steps: Index
 
     @classmethod
     def at(cls, start: Iterate, linearise: Linearise) -> "Root":
-        """Before any step."""
+        """The state before any step, with zeros for a linearisation."""
         blank = zeros_like(jax.eval_shape(linearise, start)[0])
         return cls(start, blank, jnp.zeros((), bool), jnp.int32(0))
 
 
 def plain_newton(
-    linearise: Linearise,
-    full_step: FullStep,
-    start: Iterate,
-    accuracy: Scalar,
-    max_steps: Index,
+    linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, max_steps: Index
 ) -> Root:
-    """For a cell that can be narrowed if this fails. It stops at a relative error of `accuracy`."""
+    """Full steps, each with a new matrix, until the relative error in y is about `accuracy`.
+
+    It gives up early, so it suits a cell that can be narrowed after a failure.
+    """
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
     eps = jnp.finfo(start.u.dtype).eps
 
@@ -88,18 +116,20 @@ def plain_newton(
 
 
 class _LineSearch(NamedTuple):
-    """Along the line from `base` to the full step, `target`, with one linearisation."""
+    """The search for λ along the full step from `base` to `target`, with one linearisation."""
 
     linearisation: PyTree
     base: Iterate
     target: Iterate
-    damping: Scalar
-    scale: Float[Array, "terms entries"]  # It only grows, so that the tries can be compared
-    is_first: Flag
+    damping: Scalar  # λ; 0 if the first full step is not finite
+    scale: Float[Array, "terms entries"]  # It only grows, so that the trials can be compared.
+    is_first: Flag  # whether the full step is yet to be found
     converged: Flag
     accepted: Flag
 
     def trial(self) -> Iterate:
+        """base + λ·(target - base), which is exactly `target` at λ = 1."""
+
         def between(base: Array, target: Array) -> Array:
             return target + (1 - self.damping) * (base - target)
 
@@ -110,19 +140,29 @@ class _LineSearch(NamedTuple):
 def damped_newton(
     linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, is_active: Flag
 ) -> Root:
-    """For a fixed cell, or a whole interval. Each step is halved until it helps."""
+    """Damped steps until the relative error is about `accuracy`; none unless `is_active`.
+
+    It converges from further off, so it suits a fixed cell or a whole interval.
+    """
     linearise, start, no = jax.jit(linearise), vary_alike(start, is_active), jnp.zeros((), bool)
 
     def step(state: tuple[Root, Flag]) -> tuple[Root, Flag]:
         root = state[0]
         linearisation, min_sizes = linearise(root.iterate)
-        scale = jnp.broadcast_to(min_sizes, root.iterate.u.shape[-3:-1])
+        search = _LineSearch(
+            linearisation=linearisation,
+            base=root.iterate,
+            target=root.iterate,
+            scale=jnp.broadcast_to(min_sizes, root.iterate.u.shape[-3:-1]),
+            damping=jnp.ones(()),
+            is_first=~no,
+            converged=no,
+            accepted=no,
+        )
         search = while_loop(
             lambda search: ~search.accepted & (search.damping >= _MIN_DAMPING),
             lambda search: _damped_step(full_step, search, accuracy),
-            _LineSearch(
-                linearisation, root.iterate, root.iterate, jnp.ones(()), scale, ~no, no, no
-            ),
+            search,
         )
         steps = root.steps + (search.damping > 0)
         root = Root(search.trial(), search.linearisation, search.converged, steps)
@@ -132,9 +172,10 @@ def damped_newton(
 
 
 def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> _LineSearch:
-    """Deuflhard's test: a step is good if the next one, with the same matrix, is shorter.
+    """Take a full step from the trial point, and apply the monotonicity test to it.
 
-    See his Newton Methods for Nonlinear Problems (2004), section 3.3.
+    The first such step defines the line. A later one halves λ if it fails the test. If it passes,
+    the trial is accepted; but if it contracts fast, it defines a new line for the same matrix.
     """
     is_first, damping = search.is_first, search.damping
     eps = jnp.finfo(search.scale.dtype).eps
@@ -147,9 +188,8 @@ def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> 
 
     is_test = is_finite & ~is_first
     is_exact = (change**2 <= accuracy) & (change**2 <= accuracy * last_change)
-    is_rounding = (jnp.maximum(change, last_change) <= eps**_ROUNDING_POWER) & (
-        2 * change >= last_change
-    )
+    is_tiny = jnp.maximum(change, last_change) <= eps**_ROUNDING_POWER
+    is_rounding = is_tiny & (2 * change >= last_change)
     converged = is_test & (damping == 1) & (is_exact | is_rounding)
     is_fast = is_test & (damping == 1) & (change <= _FAST_CONTRACTION * last_change)
     is_shorter = is_test & (change <= (1 - damping / 4) * last_change)
@@ -164,3 +204,44 @@ def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> 
         converged=converged,
         accepted=converged | is_shorter & ~is_fast,
     )
+
+
+class _Trial(NamedTuple):
+    """A point y, one `change` away from the last accepted point, whose residual had this `norm`."""
+
+    y: PerEntry
+    change: PerEntry
+    norm: Scalar
+
+
+def backtracking_newton(
+    residual: Callable[[PerEntry], PerEntry],
+    invert: Callable[[PerEntry], Inverse],
+    sizes: Callable[[PerEntry], PerEntry],
+    guess: PerEntry,
+) -> tuple[PerEntry, Flag]:
+    """A root of `residual`, to near rounding, and whether it was found. The result is finite.
+
+    `invert(y)` is the inverse of the Jacobian, and `sizes(y)` the scale of each entry of y and of
+    the residual. Inside `shard_map`, `guess` must vary across devices if those functions do.
+    """
+    eps, scale = jnp.finfo(guess.dtype).eps, nonzero(sizes(guess))
+
+    def step(state: tuple[_Trial, Index, Flag]) -> tuple[_Trial, Index, Flag]:
+        (y, last_change, last_norm), steps, _ = state
+        value = residual(y)
+        change, norm = -invert(y).solve(value), jnp.sum(jnp.abs(value) / scale)
+        converged = jnp.all(jnp.abs(change) <= eps**_LAST_CHANGE_POWER * sizes(y))
+        onward = _Trial(y + change, change, norm)
+        back = _Trial(y - last_change / 2, last_change / 2, last_norm)
+        return where(converged | (norm < last_norm), onward, back), steps + 1, converged
+
+    def is_running(state: tuple[_Trial, Index, Flag]) -> Flag:
+        trial, steps, converged = state
+        # If the residual is not finite at the guess, there is no point to go back to.
+        can_backtrack = (steps == 0) | (trial.norm < jnp.inf)
+        return ~converged & can_backtrack & (steps < _MAX_BACKTRACKING_STEPS)
+
+    start = _Trial(guess, jnp.zeros_like(guess), jnp.full((), jnp.inf, guess.dtype))
+    end, _, converged = while_loop(is_running, step, (start, jnp.int32(0), jnp.zeros((), bool)))
+    return finite(end.y), converged
