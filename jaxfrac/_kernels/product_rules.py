@@ -1,19 +1,27 @@
-"""I^γ f on equal steps, by product integration, at a fixed cost for each step.
+"""I^γ f on equal steps h, by product integration, at a fixed cost for each step.
 
-With steps of 1 and K(x) = x^(γ-1)/Γ(γ), the value f_(n-k) counts in y_n with the weight
+With K(x) = x^(γ-1)/Γ(γ), the value f_(n-k) counts in I^γ f at x_n with the weight
 
-    b_k = ∫ K over [k - 1, k]          in the rectangle rule,
-    a_k = ∫ K times the hat about k    in the trapezoidal rule.
+    b_k = h^γ·∫ K over [k - 1, k]                   in the rectangle rule,
+    a_k = h^γ·∫ K times the hat function about k    in the trapezoidal rule.
 
-Above order 1 these grow, so their m-th differences are summed m times, with m = ⌈γ⌉ - 1. The first
-few lags are weighed as they are. Past them the kernel of order γ - m is Σ c_j·exp(-r_j·x), so the
-past is one mode for each rate. The rates do not depend on the order, and the c_j weigh f as it
-enters a mode. Reverse mode then stores no mode: it needs f alone.
+Half of the hat about f_0 lies before the start, so the weight c_n of that half is subtracted.
 
-The steps go in blocks. The modes reach a block, and take it in, by one matrix product each.
+Above order 1 the weights grow with k. So f is convolved with their m-th differences, m = ⌈γ⌉ - 1,
+and the result is summed m times. The first few lags use those differences directly. At longer lags
+the kernel of order γ - m is a sum of exponentials Σ w_j·exp(-r_j·x) (`memory.py`), so the past is
+held in one mode for each rate r_j:
 
-A slow mode and a running sum gain little at each step, so their rounding grows with the steps. On
-a long run in float32 they take Kahan's compensated summation.
+    mode_j ← exp(-r_j)·mode_j + h^γ·w_j·f.
+
+The rates do not depend on the order, and the w_j weigh f as it enters a mode, and not as it leaves.
+So reverse mode stores no mode: it needs f alone.
+
+The steps go in blocks. Within a block the weights are applied directly. At its end, one matrix
+product adds the block to the modes, and another gives their contribution to the next block.
+
+A slow mode and a running sum gain little at each step, so their rounding error grows with the
+number of steps. A long run in float32 therefore uses Kahan's compensated summation.
 """
 
 import math
@@ -26,61 +34,59 @@ import scipy.special
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._tracing.pytrees import row
+from .._tracing.pytrees import Node, row
 from .._tracing.values import working_dtype
 from .memory import DECAYED, Exponentials, RateGrid
 from .powers import inverse_factorial, positive_power
 from .quadrature import gauss, tabulated
-from .shapes import Index, PerEntry, PerOrder, Scalar
+from .shapes import Index, PerEntry, PerOrder, Scalar, Values
 
-RECTANGLE, TRAPEZOID = 1, 2  # how many boxes, convolved, make the shape that a rule gives to f
+# A quadrature is named by the order of the B-spline that interpolates f: a box, or a hat.
+RECTANGLE, TRAPEZOID = 1, 2
 
-_SAMPLES = 400  # of x, several for each rate that can be chosen
-_MAX_PLAIN_STEPS = 10_000  # in float32, where plain sums over this many lose about 1e-5
+_SAMPLES = 400  # The exponentials are compared at this many x, several for each rate chosen.
+_MAX_PLAIN_STEPS = 10_000  # In float32, plain sums over this many steps lose about 1e-5.
 
 
 class SkeletonRates(NamedTuple):
-    """A few rates, whose exponentials span those of a whole ladder and of the rate 0."""
+    """A few rates, whose exponentials span those of a whole rate grid and of the rate 0."""
 
     rate_grid: RateGrid
     chosen: np.ndarray
-    interpolation: np.ndarray  # (chosen, 1 + rungs), none much above 1
+    # Column j gives the j-th exponential in terms of the chosen ones; column 0 is for the rate 0.
+    # No entry is much above 1.
+    interpolation: np.ndarray
 
 
 @tabulated
 def skeleton_rates(steps: int) -> SkeletonRates:
-    """For 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
+    """The rates that serve 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
 
-    See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). It takes a
-    third of those on the ladder, and no slow polynomial.
+    See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). It chooses about a
+    third of the grid. The grid reaches rates so slow that `memory.py`'s polynomial is a constant.
     """
     eps = float(np.finfo(working_dtype()).eps)
-    spacing = RateGrid.reaching(DECAYED, 1, eps).step
-    log_slowest = math.log(eps / steps)
-    rate_grid = RateGrid(
-        log_slowest, spacing, int((math.log(DECAYED) - log_slowest) / spacing) + 1, 1
-    )
-    rates = np.append(0, np.exp(log_slowest + spacing * np.arange(rate_grid.count)))
+    spacing, log_slowest = RateGrid.reaching(DECAYED, 1, eps).step, math.log(eps / steps)
+    count = int((math.log(DECAYED) - log_slowest) / spacing) + 1
+    rate_grid = RateGrid(log_slowest, spacing, count, powers=1)
+    rates = np.append(0, np.exp(log_slowest + spacing * np.arange(count)))
     x = (steps + 1.0) ** (np.sin(np.linspace(0, np.pi / 2, _SAMPLES)) ** 2)[:, None]
-    # The weight √x spreads the error evenly over the scales. The rate 0 is picked first.
+    # The weight √x spreads the error evenly over the scales. The column of the rate 0 is doubled,
+    # so that pivoting picks it first.
     columns = np.sqrt(x) * np.exp(-rates * x)
     norms = np.linalg.norm(np.sqrt(x) * np.exp(-rates * (x - 1)), axis=0) / np.where(rates, 1, 2)
     triangle, pivots = scipy.linalg.qr(columns / norms, mode="r", pivoting=True)
     rank = np.sum(np.abs(np.diag(triangle)) > max(4 * eps / steps**0.25, 4e-15))
-    interpolation = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
-    interpolation = interpolation[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
+    pivoted = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    interpolation = pivoted[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
     return SkeletonRates(rate_grid, rates[pivots[:rank]], interpolation)
 
 
 class Accumulator(NamedTuple):
-    """A sum of many small terms."""
+    """A sum of many small terms, with or without Kahan's compensation."""
 
     value: Array
-    compensation: Array | None  # to rounding, which the next term makes up; None for a plain sum
-
-    @classmethod
-    def zeros(cls, shape: tuple[int, ...], is_compensated: bool) -> "Accumulator":
-        return cls(jnp.zeros(shape), jnp.zeros(shape) if is_compensated else None)
+    compensation: Array | None  # what rounding has dropped, which joins the next term
 
     def plus(self, term: Array) -> "Accumulator":
         if self.compensation is None:
@@ -91,121 +97,125 @@ class Accumulator(NamedTuple):
 
 
 class ConvolutionState(NamedTuple):
-    """All that later steps need of f."""
+    """All that later steps need of the past values of f."""
 
-    recent: Float[Array, "depth-1 entries"]  # the newest first
-    pending: Float[Array, "rules block entries"]  # the modes' share of each step of this block
-    modes: Accumulator  # (rates, entries), at the block's start
-    sums: tuple[Accumulator, ...]  # depth - 1 of (rules, entries), which undo the differences
-
-
-class Advance(NamedTuple):
-    history: ConvolutionState
-    total: Float[Array, "rules entries"]  # the sum for y_(n+1), up to f_n
-    oldest: PerEntry  # the f that has left `recent`, for the modes to take in
+    recent: Float[Array, "depth-1 entries"]  # the last values of f, newest first
+    pending: Float[Array, "quadratures block entries"]  # older values' part in this block's steps
+    modes: Accumulator  # (rates, entries), at the start of the block
+    sums: tuple[Accumulator, ...]  # depth - 1 running sums, which undo the differences
 
 
-class Convolution(NamedTuple):
-    """The weights of one or more rules, which share a history."""
+class Convolution(Node):
+    """The weights of one or more quadratures of I^γ f, which share their modes."""
 
-    near: Float[Array, "rules depth-1 orders"]
-    within: Float[Array, "rules lags orders"]  # within a block, after as many zeros less one
-    inflow: Float[Array, "rates orders"]  # c_j
-    outflow: Float[Array, "rules rates orders"]
-    rates: np.ndarray
+    near: Float[Array, "quadratures depth-1 orders"]  # the weights of the lags below the depth
+    # The weights of the next `block` lags follow block - 1 zeros, so that a slice can shift them.
+    within: Float[Array, "quadratures 2*block-1 orders"]
+    inflow: Float[Array, "rates orders"]  # h^γ·w_j, the weight of f in each mode
+    outflow: Float[Array, "quadratures rates orders"]  # the weight of each mode in the result
     differences: PerOrder  # m
-    is_compensated: bool
+    capacity: int
 
-    @classmethod
-    def of(
-        cls,
-        rules: tuple[int, ...],
+    def __init__(
+        self,
+        quadratures: tuple[int, ...],
         order: PerOrder,
-        step: Scalar,
-        steps: int,
+        h: Scalar,
+        capacity: int,
         block: int,
         depth: int,
-    ) -> "Convolution":
-        """For orders up to `depth`."""
-        rate_grid, rates, interpolation = skeleton_rates(steps)
-        m, scale, boxes = jnp.ceil(order) - 1, step**order, np.array(rules)[:, None, None]
-        sums = Exponentials.of(rate_grid, order - m)
-        inflow = scale * (
-            interpolation @ jnp.concatenate([sums.coefficients(), sums.weights()], -1).T
-        )
-        # Each difference convolves the rule's shape with one more box.
+    ) -> None:
+        """For `capacity` steps, taken up to `block` at a time, and for orders up to `depth`."""
+        rate_grid, rates, interpolation = skeleton_rates(capacity)
+        m, scale, boxes = jnp.ceil(order) - 1, h**order, np.array(quadratures)[:, None, None]
+        kernel = Exponentials.of(rate_grid, order - m)
+        on_grid = jnp.concatenate([kernel.coefficients(), kernel.weights()], axis=-1)
+        inflow = scale * (interpolation @ on_grid.T)
+        # Each difference convolves the B-spline with one more box, and each box multiplies the
+        # mode of rate r by (1 - exp(-r))/r.
         box = scipy.special.exprel(-rates)[:, None]
         outflow = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
-        near = jnp.stack([scale * _first_weights(rule, order, depth) for rule in rules])
+        near = jnp.stack([scale * _first_weights(one, order, depth) for one in quadratures])
         for level in range(depth - 1):
             near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (outflow * inflow)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
-        is_compensated = steps > _MAX_PLAIN_STEPS and working_dtype() != np.float64
-        return cls(near[:, :-1], within, inflow, outflow, rates, m, is_compensated)
+        self._set(near=near[:, :-1], within=within, inflow=inflow, outflow=outflow)
+        self._set(differences=m, capacity=capacity)
 
-    def begin(self, entries: int) -> ConvolutionState:
-        (rules, delay, _), block = self.near.shape, (self.within.shape[1] + 1) // 2
-        return ConvolutionState(
-            recent=jnp.zeros((delay, entries)),
-            pending=jnp.zeros((rules, block, entries)),
-            modes=Accumulator.zeros((len(self.rates), entries), self.is_compensated),
-            sums=(Accumulator.zeros((rules, entries), self.is_compensated),) * delay,
-        )
+    def _static(self) -> tuple[str, ...]:
+        return ("capacity",)
 
-    def advance(self, history: ConvolutionState, place: Index, f: PerEntry) -> Advance:
-        """Take in f_n, at this place in its block."""
-        recent, size = jnp.concatenate([f[None], history.recent]), history.pending.shape[1]
+    def init(self, entries: int) -> ConvolutionState:
+        """The state before any value of f."""
+        (quadratures, delay, _), block = self.near.shape, (self.within.shape[1] + 1) // 2
+        is_compensated = self.capacity > _MAX_PLAIN_STEPS and working_dtype() != np.float64
+
+        def empty_sum(rows: int) -> Accumulator:
+            zeros = jnp.zeros((rows, entries))
+            return Accumulator(zeros, zeros if is_compensated else None)
+
+        recent, pending = jnp.zeros((delay, entries)), jnp.zeros((quadratures, block, entries))
+        sums = (empty_sum(quadratures),) * delay
+        return ConvolutionState(recent, pending, empty_sum(len(self.inflow)), sums)
+
+    def advance(
+        self, state: ConvolutionState, f: PerEntry, place: Index
+    ) -> tuple[ConvolutionState, Float[Array, "quadratures entries"], PerEntry]:
+        """Take in f_n, at this place in its block.
+
+        Returns the new state; each quadrature's sum for x_(n+1), over f_0 to f_n; and the delayed
+        value that has left `recent`, which `end_block` needs.
+        """
+        recent, block = jnp.concatenate([f[None], state.recent]), state.pending.shape[1]
         weights = lax.dynamic_slice_in_dim(
-            self.within, size - 1 - place, size, 1, allow_negative_indices=False
+            self.within, block - 1 - place, block, 1, allow_negative_indices=False
         )
-        # The transpose of a matrix product is ten times as fast as that of the same broadcast.
-        pushed = weights @ recent[-1:] if weights.shape[-1] == 1 else weights * recent[-1]
-        pending, sums = history.pending + pushed, []
+        # In reverse mode, a matrix product is ten times as fast as the equivalent broadcast.
+        added = weights @ recent[-1:] if weights.shape[-1] == 1 else weights * recent[-1]
+        pending, sums = state.pending + added, []
         total = jnp.sum(self.near * recent[:-1], axis=1) + row(pending, place, axis=1)
-        for level, running in enumerate(history.sums):
+        for level, running in enumerate(state.sums):
             value = jnp.where(level < self.differences, running.value, 0.0)
             sums.append(running._replace(value=value).plus(total))
             total = sums[-1].value
-        return Advance(
-            ConvolutionState(recent[:-1], pending, history.modes, tuple(sums)), total, recent[-1]
-        )
+        return ConvolutionState(recent[:-1], pending, state.modes, tuple(sums)), total, recent[-1]
 
-    def after_block(
-        self, history: ConvolutionState, oldest: Float[Array, "block entries"]
-    ) -> ConvolutionState:
-        """The modes take in the block, and reach the next."""
-        rates, size = self.rates[:, None], len(oldest)
-        decays = np.exp(-rates * np.arange(size))
-        to_modes, from_modes = decays[:, ::-1], decays.T
-        # As an increment, a slow decay has no rounding bias.
-        change = np.expm1(-size * rates) * history.modes.value
-        if len(self.differences) == 1:  # Then the weights go into the small matrices.
-            modes = history.modes.plus(change + (self.inflow * to_modes) @ oldest)
-            return history._replace(
-                pending=(from_modes * self.outflow.mT) @ modes.value, modes=modes
-            )
-        modes = history.modes.plus(change + self.inflow * (to_modes @ oldest))
-        return history._replace(pending=from_modes @ (self.outflow * modes.value), modes=modes)
+    def end_block(self, state: ConvolutionState, delayed: Values) -> ConvolutionState:
+        """Add a block's delayed values to the modes, and find the modes' part in the next block.
+
+        The block may be shorter than the longest that the weights allow.
+        """
+        rates, size = skeleton_rates(self.capacity).chosen[:, None], len(delayed)
+        decays = np.exp(-rates * np.arange(state.pending.shape[1]))
+        to_modes, from_modes = decays[:, size - 1 :: -1], decays.T
+        # A factor exp(-size·r) near 1 would be rounded the same way in every block, so the decay
+        # is applied as an increment.
+        change = np.expm1(-size * rates) * state.modes.value
+        if len(self.differences) == 1:  # With one order, the weights join the small matrices.
+            modes = state.modes.plus(change + (self.inflow * to_modes) @ delayed)
+            return state._replace(pending=(from_modes * self.outflow.mT) @ modes.value, modes=modes)
+        modes = state.modes.plus(change + self.inflow * (to_modes @ delayed))
+        return state._replace(pending=from_modes @ (self.outflow * modes.value), modes=modes)
 
 
-def _first_weights(rule: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
-    """For the lags from 1: differences of the kernel's first or second integral."""
-    power = order + rule - 1
-    integral = positive_power(jnp.arange(0.0, depth + rule)[:, None], power)
-    return jnp.diff(integral, rule, axis=0) * inverse_factorial(power)
+def _first_weights(quadrature: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
+    """b_k or a_k for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
+    power = order + quadrature - 1
+    integral = positive_power(jnp.arange(0.0, depth + quadrature)[:, None], power)
+    return jnp.diff(integral, quadrature, axis=0) * inverse_factorial(power)
 
 
-def newest_weight(order: PerOrder, step: Scalar) -> PerOrder:
-    """That of f_n in y_n, in the trapezoidal rule."""
-    return step**order * inverse_factorial(order + 1)
+def local_weight(order: PerOrder, h: Scalar) -> PerOrder:
+    """a_0 = h^γ/Γ(γ + 2), the weight of f_n at x_n in the trapezoidal rule."""
+    return h**order * inverse_factorial(order + 1)
 
 
-def weight_before_start(order: PerOrder, step: Scalar, n: Array) -> Float[Array, "points orders"]:
-    """The weight of the half of f_0's hat that lies before the start, for each y_n.
+def weight_before_start(order: PerOrder, h: Scalar, n: Array) -> Float[Array, "points orders"]:
+    """c_n = h^γ·∫ K(n + u)·(1 - u) du over [0, 1], by Gauss's rule.
 
-    The closed form is a second difference, which would lose the digits of n².
+    The closed form is a second difference, whose relative rounding error would grow like n².
     """
     u, weights = gauss(np.finfo(working_dtype()).precision * 3 // 4 + 1)
     powers = jnp.exp((order - 1) * jnp.log(n[:, None] + u)[..., None])
-    return step**order * order * inverse_factorial(order) * ((weights * (1 - u)) @ powers)
+    return h**order * order * inverse_factorial(order) * ((weights * (1 - u)) @ powers)

@@ -13,18 +13,18 @@ STEPS, BLOCK, LAGS = 40_000, 8, np.array([1, 2, 3, 9, 100, 39_999])
 
 @jax.jit
 def response_to_one_value(order):
-    convolution = Convolution.of((RECTANGLE, TRAPEZOID), order[None], 1.0, STEPS, BLOCK, 2)
+    convolution = Convolution((RECTANGLE, TRAPEZOID), order[None], 1.0, STEPS, BLOCK, 2)
 
-    def run_block(history, values):
-        def step(history, pair):
-            history, total, oldest = convolution.advance(history, *pair)
-            return history, (total, oldest)
+    def run_block(state, values):
+        def step(state, pair):
+            state, total, delayed = convolution.advance(state, *pair)
+            return state, (total, delayed)
 
-        history, (totals, oldest) = jax.lax.scan(step, history, (jnp.arange(BLOCK), values))
-        return convolution.after_block(history, oldest), totals
+        state, (totals, delayed) = jax.lax.scan(step, state, (values, jnp.arange(BLOCK)))
+        return convolution.end_block(state, delayed), totals
 
     values = jnp.eye(STEPS, 1).reshape(-1, BLOCK, 1)
-    return jax.lax.scan(run_block, convolution.begin(1), values)[1].reshape(STEPS, 2)
+    return jax.lax.scan(run_block, convolution.init(1), values)[1].reshape(STEPS, 2)
 
 
 @pytest.mark.parametrize("order", [0.05, 0.5, 1.0, 1.01, 2.0])

@@ -1,204 +1,188 @@
-"""The loop over equal steps. JAX differentiates it as it stands."""
+"""The march on equal steps, as `init` and `step`. JAX differentiates both as they stand.
 
-import dataclasses
+The problem D^γ y = rhs(x, y) is solved in its Volterra form
+
+    y(x) = T(x) + I^γ rhs(x, y(x)),    T(x) = Σ_(k<γ) y⁽ᵏ⁾(x_0)·(x - x_0)^k/k!,
+
+at the points x_n = x_0 + n·h. A step from x_n adds rhs(x_n, y_n) to the convolution that stands for
+I^γ (`_kernels/product_rules.py`), and any noise (`noise.py`). That gives the history terms at
+x_(n+1), from which a rule finds y_(n+1) (`rules.py`).
+
+The convolution's modes can take in several steps at once, which is faster. So `step_block` does the
+work, and `step` is a block of one. The two give the same y but for rounding, and may be mixed.
+"""
+
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from ..._kernels import product_rules
-from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, ConvolutionState
-from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar, Values
+from ..._kernels.shapes import Flag, Index, Initial, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_jvp, finite
-from ..._tracing.loops import in_blocks
+from ..._tracing.programs import Program
+from ..._tracing.pytrees import Node, take
 from ..._tracing.sharding import vary_alike
 from ..posing.posed import Posed
 from .monitor import GrowthMonitor
-from .noise import NoisePath, NoiseTerms, PosedNoise
+from .noise import NoisePath
 from .rules import Rule, StepEquation
 
-_BLOCK = 8  # XLA runs so few steps of a small system as one kernel, five times as fast.
-_MANY_ENTRIES = 1024  # Past this a block only adds passes over memory, and copies to a gradient.
+_NEVER = np.iinfo(np.int32).max  # an index that no march reaches
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class StepPlan:
-    count: int
-    intervals: int  # y is stored at the ends of these
-    rule: Rule
-    is_joined: bool  # by lines
-    stride: int = 1  # how many of the noise's steps make one of these
+class Origin(NamedTuple):
+    """The data at x_0 that every later step needs."""
 
-    def block(self, entries: int) -> int:
-        """How many steps go together. The last block runs past the end, by as little as can be."""
-        return (
-            1 if entries > _MANY_ENTRIES else math.ceil(self.count / math.ceil(self.count / _BLOCK))
-        )
+    x: Scalar
+    initial: Initial  # unit^k·y⁽ᵏ⁾(x_0), for some unit of x
+    scaled_step: Scalar  # h/unit
+    rhs: PerEntry  # f_0, with 0 for what is not finite
 
-
-Oldest = tuple[PerEntry, ...]
-
-
-class Run(NamedTuple):
-    values: Values  # finite, even past a failure
-    monitor: GrowthMonitor
-    residual: Scalar
+    def taylor_polynomial(self, order: PerOrder, n: Index) -> PerEntry:
+        """T(x_n), by Horner's rule."""
+        total, position = jnp.zeros(()), self.scaled_step * n
+        for k in range(len(self.initial) - 1, 0, -1):
+            total = (jnp.where(k < order, self.initial[k], 0.0) + total) * position / k
+        return self.initial[0] + total
 
 
 class FixedMarchState(NamedTuple):
-    """At one point."""
+    """The whole state at x_n. Its shapes and types are the same for every n."""
 
+    origin: Origin
+    n: Index
     y: PerEntry
     rhs: PerEntry
-    histories: tuple[ConvolutionState, ...]  # before this point, one for each of the convolutions
-    monitor: GrowthMonitor
-    residual: Scalar
+    memories: tuple[ConvolutionState, ...]  # of the points before x_n, one for each convolution
+    monitor: GrowthMonitor  # of the points before x_n; `FixedMarch.monitor` adds x_n
+    residual: Scalar  # the largest relative residual that an implicit rule has left so far
 
 
-class FixedMarch(NamedTuple):
-    """What stays the same over a run."""
+class FixedMarch(Node):
+    """An equation, a rule and a step h, with the weights that they determine."""
 
-    steps: StepPlan
-    posed: Posed
-    step: Scalar
-    # That of rhs; then that of the noise, unless the rule weighs both alike.
-    convolutions: tuple[Convolution, ...]
+    rule: Rule
+    function: Program  # rhs
+    order: PerOrder
+    h: Scalar
     path: NoisePath | None
+    # The first convolution is for rhs. Noise always takes the rectangle rule, so it has a second
+    # one unless rhs takes that rule alone.
+    convolutions: tuple[Convolution, ...]
 
-    def x_at(self, n: Index) -> Scalar:
-        return self.posed.equation.start + self.step * jnp.minimum(n, self.steps.count)
+    def __init__(
+        self, rule: Rule, posed: Posed, h: Scalar, capacity: int, block: int, path: NoisePath | None
+    ) -> None:
+        """The memory is accurate for `capacity` steps, taken up to `block` at a time.
 
-    def rhs_at(self, n: Index, y: PerEntry) -> PerEntry:
-        return call_with_finite_jvp(self.posed.equation.function, self.x_at(n), y[None])
-
-    def monitored(self, state: FixedMarchState, is_active: Flag | bool) -> GrowthMonitor:
-        step_power = self.steps.rule.is_explicit * self.step**self.posed.order
-        return state.monitor.after(*lax.stop_gradient((state.y, state.rhs, step_power)), is_active)
-
-    def advance(
-        self,
-        state: FixedMarchState,
-        n: Index,
-        place: Index,
-        correction: PerEntry | float,
-        noise: NoiseTerms | None,
-    ) -> tuple[FixedMarchState, Oldest]:
-        """From the point n to the next, whose last sum over the past gets this `correction`.
-
-        After a failure rhs counts as 0, so that the rest stays finite. Past the end y stays.
+        Of `posed` only rhs, the orders and the number of initial values count.
         """
-        steps, posed, is_active = self.steps, self.posed, n < self.steps.count
-        monitor = self.monitored(state, is_active)
-        forcings = [jnp.where(monitor.is_running & is_active, state.rhs, 0.0)]
-        known = _initial_polynomial(posed, posed.end * (n + 1) / steps.count)
-        if self.path:
-            input_at = self.path.input_at(n, self.x_at(n), state.y, noise)
-            forcings = (
-                [*forcings, input_at.forcing]
-                if self.convolutions[1:]
-                else [forcings[0] + input_at.forcing]
-            )
-            known += input_at.newest
-        parts = zip(self.convolutions, state.histories, forcings, strict=True)
-        histories, sums, oldest = zip(
-            *(one.advance(history, place, f) for one, history, f in parts), strict=True
-        )
-        history_terms, weight = (
-            sum(sums, known),
-            product_rules.newest_weight(posed.order, self.step),
-        )
-        equation = StepEquation(
-            posed.equation.function, self.x_at(n + 1), weight, history_terms[-1] + correction
-        )
-        finish = functools.partial(steps.rule.finish, equation, history_terms, state.y)
-        # JAX's `scan` drops a root's rule after one reverse derivative, unless a `cond` hides it.
-        y = (
-            jnp.where(is_active, finish(), state.y)
-            if steps.rule.is_explicit
-            else lax.cond(is_active, finish, lambda: state.y)
-        )
-        state = FixedMarchState(y, self.rhs_at(n + 1, y), histories, monitor, state.residual)
-        if steps.rule.is_explicit:
-            return state, oldest
-        missed = jnp.abs(y - equation.history - weight * state.rhs) / nonzero(equation.sizes(y))
-        worst = jnp.max(jnp.where(is_active, finite(missed), 0.0))
-        return state._replace(
-            residual=jnp.maximum(state.residual, lax.stop_gradient(worst))
-        ), oldest
+        order, depth, function = posed.order, posed.counts.depth, posed.equation.function
+        needed = dict.fromkeys([rule.quadratures, (RECTANGLE,)] if path else [rule.quadratures])
+        convolutions = tuple(Convolution(one, order, h, capacity, block, depth) for one in needed)
+        self._set(rule=rule, function=function, order=order, h=h, path=path)
+        self._set(convolutions=convolutions)
 
-    def run_block(
-        self, state: FixedMarchState, first: Index, first_rhs: PerEntry, noise: Array | None
+    def _static(self) -> tuple[str, ...]:
+        return ("rule",)
+
+    def init(self, start: Scalar, initial: Initial, unit: Scalar) -> FixedMarchState:
+        """The state at x_0 = `start`, where `initial` holds unit^k·y⁽ᵏ⁾ for k = 0, 1, ..."""
+        y, zero = initial[0], jnp.zeros(())
+        rhs = call_with_finite_jvp(self.function, start, y[None])
+        state = FixedMarchState(
+            origin=Origin(start, initial, self.h / unit, finite(rhs)),
+            n=jnp.int32(0),
+            y=y,
+            rhs=rhs,
+            memories=tuple(one.init(len(y)) for one in self.convolutions),
+            monitor=GrowthMonitor(peak=zero, growth=jnp.ones(()), points=jnp.int32(0)),
+            residual=zero,
+        )
+        return vary_alike(state, self)._replace(n=state.n)
+
+    def step(self, state: FixedMarchState) -> FixedMarchState:
+        """The state one step later."""
+        noise = take(self.path.terms, state.n[None]) if self.path else None
+        return self.step_block(state, 1, noise)[0]
+
+    def step_block(
+        self, state: FixedMarchState, size: int, noise: Array | None, stop: int = _NEVER
     ) -> tuple[FixedMarchState, Values]:
-        """y before each of its steps. `noise` holds their terms, if the path has them all."""
-        order, size = self.posed.order, self.steps.block(len(state.y))
+        """The state `size` steps later, and y before each of those steps.
+
+        `noise` holds the rows of `path.terms` for these steps, if the path has any. Steps from the
+        index `stop` on only pad the block: they leave y, rhs, the monitor and the residual as they
+        are, but no step can follow them.
+        """
         start_weights = None
-        if TRAPEZOID in self.steps.rule.sums:
+        if TRAPEZOID in self.rule.quadratures:
             before_start = jax.checkpoint(product_rules.weight_before_start)
-            start_weights = before_start(order, self.step, first + 1 + np.arange(size))
+            start_weights = before_start(self.order, self.h, state.n + 1 + np.arange(size))
+        # The place in the block is counted apart from n. So the weights that it selects are the
+        # same in every block, and reverse mode stores them once.
+        advance, carry = functools.partial(self._advance, stop=stop), (jnp.int32(0), state)
+        carry, outputs = lax.scan(advance, carry, (start_weights, noise), length=size)
+        (_, state), (y, delayed) = carry, outputs
+        memories = map(Convolution.end_block, self.convolutions, state.memories, delayed)
+        return state._replace(n=state.n + size, memories=tuple(memories)), y
 
-        def advance(
-            loop: tuple[Index, FixedMarchState], inputs: tuple[PerOrder | None, NoiseTerms | None]
-        ) -> tuple[PyTree, PyTree]:
-            (place, state), (start_weights, noise) = loop, inputs
-            correction = 0.0 if start_weights is None else -start_weights * first_rhs
-            following, oldest = self.advance(state, first + place, place, correction, noise)
-            return (place + 1, vary_alike(following, state)), (state.y, oldest)
+    def monitor(self, state: FixedMarchState, is_active: Flag | bool = True) -> GrowthMonitor:
+        """The state's monitor, once it has observed the state's own point too."""
+        weight = self.rule.is_explicit * self.h**self.order
+        return state.monitor.observe(*lax.stop_gradient((state.y, state.rhs, weight)), is_active)
 
-        loop = (jnp.int32(0), state)
-        (_, state), (y, oldest) = lax.scan(advance, loop, (start_weights, noise), length=size)
-        histories = map(Convolution.after_block, self.convolutions, state.histories, oldest)
-        return state._replace(histories=tuple(histories)), y
+    def _advance(
+        self, carry: tuple[Index, FixedMarchState], inputs: tuple[Array | None, ...], stop: int
+    ) -> tuple[tuple[Index, FixedMarchState], tuple[PerEntry, tuple[PerEntry, ...]]]:
+        """One step of a block, in the form that `lax.scan` takes.
 
+        The carry is the step's place in the block, and a state whose n stays at the block's start.
+        The inputs are the weight c_(n+1) and the step's noise terms, each None if it is not used.
+        The outputs are y_n, and each convolution's input for its `end_block`.
+        """
+        (place, state), (start_weight, noise_terms) = carry, inputs
+        origin, n = state.origin, state.n + place
+        is_active, next_x = n < stop, origin.x + self.h * jnp.minimum(n + 1, stop)
+        monitor = self.monitor(state, is_active)
 
-def march(steps: StepPlan, posed: Posed, noise: PosedNoise | None) -> Run:
-    (depth, entries), step = posed.initial.shape, posed.end * posed.equation.unit / steps.count
-    rules = dict.fromkeys([steps.rule.sums, (RECTANGLE,)] if noise else [steps.rule.sums])
-    convolutions = tuple(
-        Convolution.of(one, posed.order, step, steps.count, steps.block(entries), depth)
-        for one in rules
-    )
-    path = NoisePath.of(noise, posed, step, steps.count, steps.stride) if noise else None
-    this, y = FixedMarch(steps, posed, step, convolutions, path), posed.initial[0]
-    histories = tuple(one.begin(entries) for one in convolutions)
-    start = FixedMarchState(
-        y, this.rhs_at(jnp.int32(0), y), histories, GrowthMonitor.begin(), jnp.zeros(())
-    )
-    size, spacing = steps.block(entries), steps.count // steps.intervals
-    max_kept = math.ceil(size / spacing)
-    # The loops scan these: if they indexed them, reverse mode would pass over all in each block.
-    terms = in_blocks(path.terms, size) if path else None
+        # After a failure rhs counts as 0, so that the memories stay finite.
+        forcings = [jnp.where(monitor.is_running & is_active, state.rhs, 0.0)]
+        known = origin.taylor_polynomial(self.order, n + 1)
+        if self.path:
+            x = origin.x + self.h * jnp.minimum(n, stop)
+            noise, missed = self.path.at(n, x, state.y, noise_terms)
+            forcings = [*forcings, noise] if self.convolutions[1:] else [forcings[0] + noise]
+            known += missed
+        advance = functools.partial(Convolution.advance, place=place)
+        advanced = map(advance, self.convolutions, state.memories, forcings)
+        memories, sums, delayed = zip(*advanced, strict=True)
 
-    def run_block(
-        loop: tuple[Index, FixedMarchState, Values], terms: Array | None
-    ) -> tuple[PyTree, None]:
-        first, state, values = loop
-        state, y = this.run_block(state, first, finite(start.rhs), terms)
-        slots = (first + spacing - 1) // spacing + np.arange(max_kept)
-        places = spacing * slots - first
-        kept = jnp.where(places[:, None] < size, y[places.clip(0, size - 1)], 0.0)
-        # Reverse mode would copy all the values in each block if this set them, and did not add.
-        values = values.at[slots].add(kept, unique_indices=True, mode="promise_in_bounds")
-        return (first + size, state, values), None
+        history_terms = sum(sums, known)  # one row for each of the rule's quadratures
+        history = history_terms[-1] - (0.0 if start_weight is None else start_weight * origin.rhs)
+        weight = product_rules.local_weight(self.order, self.h)
+        equation = StepEquation(self.function, next_x, weight, history)
+        following = self._apply_rule(state, equation, history_terms[0], is_active)
+        following = vary_alike(following._replace(memories=memories, monitor=monitor), state)
+        # `scan` must see that the origin passes unchanged, or reverse mode stores it at each step.
+        return (place + 1, following._replace(origin=origin, n=state.n)), (state.y, delayed)
 
-    values = jnp.zeros((steps.intervals + max_kept, entries))
-    loop = (jnp.int32(0), *vary_alike((start, values), posed, noise))
-    (_, end, values), _ = lax.scan(run_block, loop, terms, length=math.ceil(steps.count / size))
-    # No step needs rhs at the last point.
-    monitor = this.monitored(end._replace(rhs=finite(end.rhs)), True)
-    return Run(
-        finite(jnp.concatenate([values[: steps.intervals], end.y[None]])), monitor, end.residual
-    )
-
-
-def _initial_polynomial(posed: Posed, position: Scalar) -> PerEntry:
-    total = jnp.zeros(())
-    for k in range(len(posed.initial) - 1, 0, -1):
-        total = (jnp.where(k < posed.order, posed.initial[k], 0.0) + total) * position / k
-    return posed.initial[0] + total
+    def _apply_rule(
+        self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag
+    ) -> FixedMarchState:
+        """The state with y, rhs and the residual at the step's end. `predicted` is R_(n+1)."""
+        from_guess = functools.partial(self.rule.from_guess, equation)
+        if self.rule.is_explicit:
+            y = jnp.where(is_active, from_guess(predicted), state.y)
+            return state._replace(y=y, rhs=equation.rhs(y))
+        # After one reverse derivative `scan` drops the root's `custom_jvp` rule, unless a `cond`
+        # hides the rule from it (in JAX 0.10; 0.12 no longer drops it).
+        y = lax.cond(is_active, from_guess, lambda y: y, state.y)
+        rhs = equation.rhs(y)
+        residual = lax.stop_gradient(jnp.where(is_active, equation.relative_residual(y, rhs), 0.0))
+        return state._replace(y=y, rhs=rhs, residual=jnp.maximum(state.residual, residual))

@@ -1,4 +1,4 @@
-"""`FixedSteps`: what it takes, how large it may be, and its advice."""
+"""`FixedSteps`: its arguments, its limits on size, and its advice after a failure."""
 
 from typing import Literal
 
@@ -18,13 +18,12 @@ from ..._types.status import Cause, Status
 from ..method import Method, as_tolerance
 from ..posing.functions import check_forward_mode, trace_equation
 from ..posing.posed import pose
-from .engine import FixedStepsTask, solve_by_steps
-from .march import StepPlan
+from .engine import FixedStepsTask, StepPlan, solve_by_steps
 from .noise import noise_faults, pose_noise
 from .rules import RULES
 
 MAX_STEPS = 100_000_000
-MAX_FLOAT32_STEPS = 2_000_000  # With more, x cannot tell a step from the next.
+MAX_FLOAT32_STEPS = 2_000_000  # With more, rounding in x is about as large as a step.
 MAX_STORED_NUMBERS = 500_000_000
 MAX_IMPLICIT_ENTRIES = 1_024
 
@@ -32,15 +31,15 @@ MAX_IMPLICIT_ENTRIES = 1_024
 class FixedSteps(Method):
     r"""Product integration on equal steps: for noise, large networks and long records.
 
-    It solves initial-value problems, in time linear in the steps, and ignores `breaks`. The error
-    is the rule's own, and is estimated only if `tol` is given.
+    It solves initial-value problems, in time linear in the number of steps, and ignores `breaks`.
+    The error is not controlled, and is estimated only if `tol` is given.
 
     Args:
-        steps: How many there are. It may be a float that is whole but for rounding, as 0.7 / 0.1.
+        steps: The number of steps. It may be a float that is whole but for rounding, as 0.7 / 0.1.
         rule: `"euler"`, the explicit rectangle rule; `"pece"`, the predictor and corrector of
             Diethelm, Ford and Freed; or `"trapezoid"`, which is implicit, for small stiff systems.
-        keep: By default every step is kept, and y is joined by lines. Given a divisor of `steps`,
-            only the ends of that many equal stretches are kept, and y is NaN between them.
+        keep: By default y is stored at every step, and lines join those points. Given a divisor of
+            `steps`, y is stored only at the ends of that many equal intervals, and is NaN between.
         tol: The error above which a solution is `INACCURATE`, as estimated from a second run on
             half the steps.
 
@@ -88,10 +87,9 @@ class FixedSteps(Method):
         if self.tol is not None and (spacing if spacing > 1 else self.steps) % 2:
             raise ValueError(
                 f"{self} cannot follow the same noise on half the steps, as tol needs. Use an even "
-                "number of steps, in each kept stretch too."
+                "number of steps, between kept points too."
             )
-        structure = trace_equation(problem)[0]
-        return noise_faults(problem, noise, structure, self.steps)
+        return noise_faults(problem, noise, trace_equation(problem)[0], self.steps)
 
     def _check_sizes(self, problem: Problem) -> None:
         entries, noise = problem._structure().components, problem.noise
@@ -100,49 +98,40 @@ class FixedSteps(Method):
                 f"steps={self.steps} is past the limit of {MAX_FLOAT32_STEPS:,} in float32. Use "
                 'fewer, or set jax.config.update("jax_enable_x64", True).'
             )
-        has_orders = np.size(problem._structure().per_entry(problem.order)) > 1
+        stored = (1 + (self.keep or self.steps)) * entries
+        self._check_storage(stored, "the steps that it keeps", "Pass a smaller keep")
+        # Each entry has its modes and running sums, and with mixed orders its own weights too.
+        is_mixed = np.size(problem._structure().per_entry(problem.order)) > 1
         rates = skeleton_rates(self.steps)
-        memory = len(rates.chosen) + 3 * depth(problem) + has_orders * rates.rate_grid.count
-        is_drawn_whole = noise is not None and noise.key is not None and noise._hurst is not None
-        needs = [
-            (
-                (1 + (self.keep or self.steps)) * entries,
-                "the steps that it keeps",
-                "Pass a smaller keep",
-            ),
-            (memory * entries, "its memory", "Use a smaller system"),
-            (
-                8 * self.steps * (noise.channels or entries) if noise and is_drawn_whole else 0,
-                "noise with a hurst other than 1/2",
-                "Use fewer steps or channels",
-            ),
-        ]
-        for count, what, cure in needs:
-            if count > MAX_STORED_NUMBERS:
-                raise ValueError(
-                    f"{self} needs {count:,} numbers for {what}, past the limit of "
-                    f"{MAX_STORED_NUMBERS:,}. {cure}."
-                )
+        memory = len(rates.chosen) + 3 * depth(problem) + is_mixed * rates.rate_grid.count
+        self._check_storage(memory * entries, "its memory", "Use a smaller system")
+        if noise is not None and noise.key is not None and noise._hurst is not None:
+            path = 8 * self.steps * (noise.channels or entries)  # It is drawn whole, by FFTs.
+            what = "noise with a hurst other than 1/2"
+            self._check_storage(path, what, "Use fewer steps or channels")
         if self.rule == "trapezoid" and entries > MAX_IMPLICIT_ENTRIES:
             raise ValueError(
                 f"y has {entries:,} components, past the limit of {MAX_IMPLICIT_ENTRIES:,} for "
                 "rule='trapezoid'. Use rule='pece', or the default method with a bandwidth."
             )
 
+    def _check_storage(self, count: int, what: str, cure: str) -> None:
+        if count > MAX_STORED_NUMBERS:
+            raise ValueError(
+                f"{self} needs {count:,} numbers for {what}, past the limit of "
+                f"{MAX_STORED_NUMBERS:,}. {cure}."
+            )
+
     def _pose(self, problem: Problem, valid: Flag) -> FixedStepsTask:
-        # The steps take no notice of breaks, so their number must not make a new program.
+        # The steps ignore breaks, so a different number of them must not compile a new program.
         posed, rule = pose(problem._replace(breaks=np.zeros(0)), valid), RULES[self.rule]
         if not rule.is_explicit:
             check_forward_mode(posed.equation.function)
-        noise = (
-            pose_noise(problem, problem.noise, posed.structure, self.steps)
-            if problem.noise
-            else None
-        )
-        steps = StepPlan(self.steps, self.keep or self.steps, rule, is_joined=self.keep is None)
-        return FixedStepsTask(
-            steps, posed, noise, None if self.tol is None else as_scalar("tol", self.tol)
-        )
+        given = problem.noise
+        noise = pose_noise(problem, given, posed.structure, self.steps) if given else None
+        plan = StepPlan(self.steps, self.keep or self.steps, rule, is_joined=self.keep is None)
+        tol = None if self.tol is None else as_scalar("tol", self.tol)
+        return FixedStepsTask(plan, posed, noise, tol)
 
     def _solve(self, posed: FixedStepsTask) -> Solution:
         return solve_by_steps(posed)
@@ -155,22 +144,19 @@ class FixedSteps(Method):
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         default = " or the default method" * (problem.noise is None)
+        cure = f'more steps, rule="trapezoid"{default}.'
         if solution.status == Status.INACCURATE:
             if np.isinf(np.asarray(solution.error_estimate)):
-                return (
-                    f'The run on half the steps failed. Use more steps, rule="trapezoid"{default}.'
-                )
+                return f"The run on half the steps failed. Use {cure}"
             return f"Use more steps{default}."
-        if problem.noise and np.any(
-            problem._structure().per_entry(problem.order) + problem.noise.hurst <= 1
-        ):
+        order = problem._structure().per_entry(problem.order)
+        if problem.noise and np.any(order + problem.noise.hurst <= 1):
             return (
                 "A component with order + hurst ≤ 1 also fails once its scale is not 0, since its "
                 "variance is infinite: raise either. Otherwise use more steps."
             )
         if self.rule == "trapezoid":
             return f"If y only changes fast there, use more steps{default}."
-        cure = f'use more steps, rule="trapezoid"{default}.'
         if solution._cause == Cause.UNSTABLE:
-            return f"The problem is too stiff for steps of this length: {cure}"
-        return f"If the problem is stiff, the explicit rule is to blame: {cure}"
+            return f"The problem is too stiff for steps of this length: use {cure}"
+        return f"If the problem is stiff, the explicit rule is to blame: use {cure}"

@@ -1,30 +1,34 @@
-"""Telling, with no Jacobian, that a run has failed.
+"""Detecting, with no Jacobian, that a march has failed.
 
 Where |y| is larger than ever before, its Caputo derivative of order up to 1 is positive, and so
-rhs points outward (Alikhanov, Differ. Equ. 46, 2010). An explicit rule that is unstable sets such
-records while rhs points inward, strongly enough to undo all of y within a step. Above order 1 the
-same marks an oscillation that the steps do not resolve.
+rhs points away from 0 (Alikhanov, Differ. Equ. 46, 2010). An unstable explicit rule instead reaches
+new peaks while rhs points towards 0, strongly enough to carry y past 0 within a step:
+
+    Σ sign(y)·(y + h^γ·rhs) < 0,    summed over the entries.
+
+Above order 1 the same inequality marks an oscillation that the steps do not resolve. The march has
+failed once the peak of Σ|y| has grown 200-fold over such steps, or once y or rhs is not finite.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
+from ..._kernels.powers import nonzero
 from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
 
-# A jump in the forcing, or a draw of noise, can set one such record. It takes four to fail.
+# A jump in the forcing, or a draw of noise, can raise the peak by any factor in one step. With each
+# factor capped, it takes four such steps to fail.
 _MAX_GROWTH_AT_ONCE = 4.0
 _MAX_GROWTH = 200.0
 
 
 class GrowthMonitor(NamedTuple):
-    peak: Scalar  # of Σ|y|
-    growth: Scalar  # of the record, over the steps that went against rhs; NaN once any was NaN
-    points: Index  # up to the one that failed, if any
+    """The growth of y against rhs. After a failure, `growth` and `points` no longer change."""
 
-    @classmethod
-    def begin(cls) -> "GrowthMonitor":
-        return cls(jnp.zeros(()), jnp.ones(()), jnp.int32(0))
+    peak: Scalar  # the largest Σ|y| so far
+    growth: Scalar  # the peak's factor over the steps that met the inequality; NaN after a NaN
+    points: Index  # how many were observed, including the one that failed
 
     @property
     def is_running(self) -> Flag:
@@ -32,15 +36,15 @@ class GrowthMonitor(NamedTuple):
 
     @property
     def is_unstable(self) -> Flag:
+        """Whether the march failed by growth. After a NaN, this and `is_running` are both false."""
         return self.growth >= _MAX_GROWTH
 
-    def after(
-        self, y: PerEntry, rhs: PerEntry, step_power: PerOrder, is_active: Flag | bool
-    ) -> "GrowthMonitor":
-        """One more point, if it `is_active`. `step_power` is step^γ, or 0 for a rule that is stable."""
-        size, overshoot = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (step_power * rhs + y))
-        ratio = jnp.clip(size / jnp.where(self.peak > 0, self.peak, 1), 1, _MAX_GROWTH_AT_ONCE)
+    def observe(self, y: PerEntry, rhs: PerEntry, weight: PerOrder, is_active: Flag | bool) -> Self:
+        """Count one more point, if `is_active`. `weight` is h^γ, or 0 for an implicit rule."""
+        size, overshoot = jnp.sum(jnp.abs(y)), -jnp.sum(jnp.sign(y) * (weight * rhs + y))
+        ratio = jnp.clip(size / nonzero(self.peak), 1, _MAX_GROWTH_AT_ONCE)
+        # The last term turns the factor into NaN if y or rhs is not finite.
         factor = jnp.where(overshoot > 0, ratio, 1.0) + 0 * overshoot
         counts = self.is_running & is_active
         growth = jnp.where(counts, self.growth * factor, self.growth)
-        return GrowthMonitor(jnp.maximum(size, self.peak), growth, self.points + counts)
+        return type(self)(jnp.maximum(size, self.peak), growth, self.points + counts)

@@ -1,131 +1,96 @@
-"""The three rules. Each finds y at the end of a step from its sums over the past."""
+"""The three rules of product integration, which give y at the end of a step.
+
+With T the Taylor polynomial of the initial values, f_k = rhs(x_k, y_k), and the weights b and a of
+`_kernels/product_rules.py`, the history terms of the rectangle rule and the trapezoidal rule are
+
+    R_n = T(x_n) + Σ_(k<n) b_(n-k)·f_k,    H_n = T(x_n) + Σ_(k<n) a_(n-k)·f_k - c_n·f_0.
+
+With a_0 = h^γ/Γ(γ + 2), the rules are
+
+    euler        y_n = R_n
+    pece         y_n = H_n + a_0·rhs(x_n, R_n)
+    trapezoid    y_n = H_n + a_0·rhs(x_n, y_n),    solved by Newton's method from y_(n-1).
+
+The second is the predictor and corrector of Diethelm, Ford and Freed, Nonlinear Dynam. 29 (2002).
+For the others, see Garrappa, Mathematics 6 (2018).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
 
 from ..._kernels.linalg import LU, Reciprocal
+from ..._kernels.newton import backtracking_newton
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
-from ..._kernels.shapes import Flag, Index, PerEntry, PerOrder, Scalar
+from ..._kernels.shapes import PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_jvp, differentiable_root, finite
-from ..._tracing.loops import while_loop
 from ..._tracing.programs import Program
 
-_MAX_ITERATIONS = 200  # From far off, Newton's method descends an exponential by one unit a step.
-# Newton's method stops after a change of eps to this power, since the next would be rounding.
-_LAST_CHANGE = 0.6
-_MIN_RELATIVE_SIZE = 1e-6  # of the largest entry: changes in a smaller one count against this
+# This fraction of the largest entry is added to the size of each, so that an entry near 0 is not
+# held to a relative accuracy that rounding in the others forbids.
+_MIN_RELATIVE_SIZE = 1e-6
 
 
 class StepEquation(NamedTuple):
-    """The equation at a step's end."""
+    """The trapezoidal rule's equation at the end of a step: y = history + weight·rhs(x, y)."""
 
-    function: Program
+    function: Program  # rhs
     x: Scalar
-    weight: PerOrder  # of rhs there, in the trapezoidal rule
-    history: PerEntry  # y, if rhs were 0 there
+    weight: PerOrder  # a_0
+    history: PerEntry  # H_n
+
+    def rhs(self, y: PerEntry) -> PerEntry:
+        return call_with_finite_jvp(self.function, self.x, y[None])
 
     def corrected(self, y: PerEntry) -> PerEntry:
-        """The rule's y, with rhs taken at this one. A NaN reaches it, but not its derivatives."""
-        rhs = call_with_finite_jvp(self.function, self.x, y[None])
+        """history + weight·rhs(x, y). A NaN in rhs reaches the result, but not its derivatives."""
+        rhs = self.rhs(y)
         return self.history + self.weight * finite(rhs) + lax.stop_gradient(0 * rhs)
 
     def residual(self, y: PerEntry) -> PerEntry:
         return y - self.corrected(y)
 
+    def relative_residual(self, y: PerEntry, rhs: PerEntry) -> Scalar:
+        """The largest among the entries that are finite, given rhs at y."""
+        residual = y - self.history - self.weight * rhs
+        return jnp.max(finite(jnp.abs(residual) / nonzero(self.sizes(y))))
+
     def invert(self, y: PerEntry) -> LU | Reciprocal:
-        """Where a slope is infinite, as for √y at 0, Newton's step becomes Picard's."""
+        """Factorise I - weight·∂rhs/∂y.
+
+        An infinite derivative, as of √y at 0, counts as 0, which turns Newton's step into Picard's.
+        """
         jacobian = finite(jax.jacfwd(lambda y: self.function(self.x, y[None]))(y))
         matrix = jnp.eye(len(y)) - self.weight[:, None] * jacobian
         return Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
 
     def sizes(self, y: PerEntry) -> PerEntry:
+        """The size of each entry, against which its residual and its change are measured."""
         sizes = jnp.abs(y) + jnp.abs(self.history)
         return sizes + _MIN_RELATIVE_SIZE * jnp.max(sizes)
 
-
-def _rectangle(
-    equation: StepEquation, history_terms: Float[Array, "1 entries"], _: PerEntry
-) -> PerEntry:
-    return equation.history
-
-
-def _predict_and_correct(
-    equation: StepEquation, history_terms: Float[Array, "2 entries"], _: PerEntry
-) -> PerEntry:
-    """Diethelm, Ford and Freed, Nonlinear Dynam. 29 (2002)."""
-    return equation.corrected(history_terms[0])
-
-
-def _implicit(
-    equation: StepEquation, history_terms: Float[Array, "1 entries"], last_y: PerEntry
-) -> PerEntry:
-    """NaN if there is no root."""
-    root, converged = _newton(*lax.stop_gradient((equation, last_y)))
-    y = differentiable_root(
-        StepEquation.residual, StepEquation.invert, equation, root, None, converged
-    )
-    return jnp.where(converged, y, jnp.nan)
-
-
-class _Backtracking(NamedTuple):
-    y: PerEntry
-    change: PerEntry  # which led to y
-    residual_norm: Scalar  # the size of the residual before that change
-    iterations: Index
-    converged: Flag
-
-
-def _newton(equation: StepEquation, guess: PerEntry) -> tuple[PerEntry, Flag]:
-    """A change that makes the residual larger is halved."""
-    eps, scale = jnp.finfo(guess.dtype).eps, nonzero(equation.sizes(guess))
-
-    def step(search: _Backtracking) -> _Backtracking:
-        residual = equation.residual(search.y)
-        change, residual_norm = (
-            -equation.invert(search.y).solve(residual),
-            jnp.sum(jnp.abs(residual) / scale),
-        )
-        converged = jnp.all(jnp.abs(change) <= eps**_LAST_CHANGE * equation.sizes(search.y))
-        is_accepted = converged | (residual_norm < search.residual_norm)
-        y = search.y + jnp.where(is_accepted, change, -search.change / 2)
-        change = jnp.where(is_accepted, change, search.change / 2)
-        return _Backtracking(
-            y,
-            change,
-            jnp.where(is_accepted, residual_norm, search.residual_norm),
-            search.iterations + 1,
-            converged,
-        )
-
-    def is_running(search: _Backtracking) -> Flag:
-        has_hope = (search.iterations == 0) | (search.residual_norm < jnp.inf)
-        return ~search.converged & has_hope & (search.iterations < _MAX_ITERATIONS)
-
-    start = _Backtracking(
-        guess,
-        jnp.zeros_like(guess),
-        jnp.full((), jnp.inf, guess.dtype),
-        jnp.int32(0),
-        jnp.zeros((), bool),
-    )
-    end = while_loop(is_running, step, start, equation)
-    return finite(end.y), end.converged
+    def solve(self, guess: PerEntry) -> PerEntry:
+        """The root, with derivatives by the implicit function theorem; NaN if none is found."""
+        frozen, guess = lax.stop_gradient((self, guess))
+        root, found = backtracking_newton(frozen.residual, frozen.invert, frozen.sizes, guess)
+        y = differentiable_root(StepEquation.residual, StepEquation.invert, self, root, None, found)
+        return jnp.where(found, y, jnp.nan)
 
 
 class Rule(NamedTuple):
-    sums: tuple[int, ...]  # those over the past that it takes; the last is its own
-    finish: Callable[[StepEquation, Array, PerEntry], PerEntry]  # from those, and from the last y
+    """A rule's guess of y_n is R_n if the rule is explicit, and y_(n-1) otherwise."""
+
+    quadratures: tuple[int, ...]  # whose history terms the rule needs: R_n, H_n, or both in turn
+    from_guess: Callable[[StepEquation, PerEntry], PerEntry]  # gives y_n
     is_explicit: bool
 
 
 RULES = {
-    "euler": Rule((RECTANGLE,), _rectangle, True),
-    "pece": Rule((RECTANGLE, TRAPEZOID), _predict_and_correct, True),
-    "trapezoid": Rule((TRAPEZOID,), _implicit, False),
+    "euler": Rule((RECTANGLE,), lambda _, guess: guess, is_explicit=True),
+    "pece": Rule((RECTANGLE, TRAPEZOID), StepEquation.corrected, is_explicit=True),
+    "trapezoid": Rule((TRAPEZOID,), StepEquation.solve, is_explicit=False),
 }
