@@ -206,7 +206,7 @@ def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> 
     )
 
 
-class _Trial(NamedTuple):
+class _Backtrack(NamedTuple):
     """A point y, one `change` away from the last accepted point, whose residual had this `norm`."""
 
     y: PerEntry
@@ -227,21 +227,21 @@ def backtracking_newton(
     """
     eps, scale = jnp.finfo(guess.dtype).eps, nonzero(sizes(guess))
 
-    def step(state: tuple[_Trial, Index, Flag]) -> tuple[_Trial, Index, Flag]:
+    def step(state: tuple[_Backtrack, Index, Flag]) -> tuple[_Backtrack, Index, Flag]:
         (y, last_change, last_norm), steps, _ = state
         value = residual(y)
         change, norm = -invert(y).solve(value), jnp.sum(jnp.abs(value) / scale)
         converged = jnp.all(jnp.abs(change) <= eps**_LAST_CHANGE_POWER * sizes(y))
-        onward = _Trial(y + change, change, norm)
-        back = _Trial(y - last_change / 2, last_change / 2, last_norm)
+        onward = _Backtrack(y + change, change, norm)
+        back = _Backtrack(y - last_change / 2, last_change / 2, last_norm)
         return where(converged | (norm < last_norm), onward, back), steps + 1, converged
 
-    def is_running(state: tuple[_Trial, Index, Flag]) -> Flag:
+    def is_running(state: tuple[_Backtrack, Index, Flag]) -> Flag:
         trial, steps, converged = state
         # If the residual is not finite at the guess, there is no point to go back to.
         can_backtrack = (steps == 0) | (trial.norm < jnp.inf)
         return ~converged & can_backtrack & (steps < _MAX_BACKTRACKING_STEPS)
 
-    start = _Trial(guess, jnp.zeros_like(guess), jnp.full((), jnp.inf, guess.dtype))
+    start = _Backtrack(guess, jnp.zeros_like(guess), jnp.full((), jnp.inf, guess.dtype))
     end, _, converged = while_loop(is_running, step, (start, jnp.int32(0), jnp.zeros((), bool)))
     return finite(end.y), converged
