@@ -138,8 +138,8 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     lower, functional_rows = _with_functionals(orders, far, functional_orders(problem))
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
     listed = position_of(problem.breaks)
-    constant = tuple(k for k, lag in enumerate(problem.delays) if not callable(lag))
-    constant_lags = _stack([finite_or_zero(problem.delays[k]) / unit for k in constant])
+    constant = {k: lag for k, lag in enumerate(problem.delays) if not callable(lag)}
+    constant_lags = _stack([finite_or_zero(lag) / unit for lag in constant.values()])
     singular = singular_points(doses, listed, inner, constant_lags)
 
     rows = Rows.of(problem, structure)
@@ -155,7 +155,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
             depth=depth(problem),
             terms=len(orders.lower),
             lags=len(problem.delays),
-            constant_lags=constant,
+            constant_lags=tuple(constant),
             functionals=functional_rows,
             max_order=depth(problem) + MAX_INNER_INTEGRAL * (len(inner) > 0),
         ),

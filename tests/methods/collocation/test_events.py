@@ -141,7 +141,7 @@ def test_a_ball_bounces_until_zeno_behaviour_stops_the_solve():
         return jf.solve(problem)
 
     np.testing.assert_allclose(ball(2.8).event_times[0][:5], [1, 2, 2.5, 2.75, np.nan], atol=1e-10)
-    with pytest.raises(jf.SolveError, match=r"x = (2\.999\d*|3), where events pile up"):
+    with pytest.raises(jf.SolveError, match=r"x = (2\.999\d*|3), where events accumulate"):
         ball(4.0)
 
 
