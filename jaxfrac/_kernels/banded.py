@@ -51,14 +51,14 @@ def factorise_bands(bands: Array) -> "BandFactors":
 class Tridiagonal(NamedTuple):
     bands: Array
 
-    def solve(self, side: Array) -> Array:
+    def solve(self, b: Array) -> Array:
         below, diagonal, above = self.bands
-        return lax.linalg.tridiagonal_solve(below, diagonal, above, side[:, None])[:, 0]
+        return lax.linalg.tridiagonal_solve(below, diagonal, above, b[:, None])[:, 0]
 
-    def solve_transposed(self, side: Array) -> Array:
+    def solve_transposed(self, b: Array) -> Array:
         below, diagonal, above = self.bands
         transposed = jnp.stack([jnp.roll(above, 1), diagonal, jnp.roll(below, -1)])
-        return Tridiagonal(transposed).solve(side)
+        return Tridiagonal(transposed).solve(b)
 
 
 class BlockTridiagonal(NamedTuple):
@@ -87,7 +87,7 @@ class BlockTridiagonal(NamedTuple):
         start = vary_alike(jnp.zeros((block, block)), bands)
         return cls(lower, *lax.scan(eliminate, start, (lower, diagonal, upper))[1])
 
-    def solve(self, side: Array) -> Array:
+    def solve(self, b: Array) -> Array:
         def down(above: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             lower, inverse, part = row
             return (inverse @ (part - lower @ above),) * 2
@@ -97,14 +97,14 @@ class BlockTridiagonal(NamedTuple):
             return (part - upper @ below,) * 2
 
         count, block, _ = self.lower.shape
-        parts = jnp.pad(side, (0, count * block - len(side))).reshape(count, block)
+        parts = jnp.pad(b, (0, count * block - len(b))).reshape(count, block)
         start = vary_alike(jnp.zeros(block), parts)
         _, parts = lax.scan(down, start, (self.lower, self.inverses, parts))
         _, parts = lax.scan(up, start, (self.upper, parts), reverse=True)
-        return parts.reshape(-1)[: len(side)]
+        return parts.reshape(-1)[: len(b)]
 
-    def solve_transposed(self, side: Array) -> Array:
-        return jax.vjp(self.solve, side)[1](side)[0]
+    def solve_transposed(self, b: Array) -> Array:
+        return jax.vjp(self.solve, b)[1](b)[0]
 
 
 BandFactors = Tridiagonal | BlockTridiagonal

@@ -19,7 +19,7 @@ from jax import Array, lax
 from .powers import inverse_factorial, nonzero, positive_power, reciprocal_gamma
 from .quadrature import TanhSinh, below_tanh_sinh, tanh_sinh
 
-Function = Callable[[Array], Array]
+FunctionOfX = Callable[[Array], Array]
 """From one number to an array."""
 
 
@@ -44,41 +44,41 @@ class _Piece(NamedTuple):
 
 
 def fractional_derivative(
-    fn: Function, order: Array, x: Array, edges: Array, wholes: range, is_caputo: bool = True
+    fn: FunctionOfX, order: Array, x: Array, edges: Array, wholes: range, is_caputo: bool = True
 ) -> tuple[Array, Array]:
     """D^order fn at one x, and an estimate of its relative error.
 
     `edges` holds the start, then the sorted breaks. max(⌈order⌉, 0) must be one of `wholes`.
     """
-    tower = [fn]
+    fns = [fn]
     for _ in range(wholes[-1]):
-        tower.append(_differentiate(tower[-1]))
+        fns.append(_differentiate(fns[-1]))
     value = error = jnp.zeros(())
     for m in wholes:
         is_wanted = jnp.maximum(jnp.ceil(order), 0) == m
         beta = jnp.where(is_wanted, m - order, 0.5)
-        candidate, its_error = _with_whole_part(
-            tower[: m + 1], beta, x, edges, is_wanted, is_caputo
-        )
+        candidate, its_error = _with_whole_part(fns[: m + 1], beta, x, edges, is_wanted, is_caputo)
         value = jnp.where(is_wanted, candidate, value)
         error = jnp.where(is_wanted, its_error, error)
     return value, error
 
 
-def _differentiate(fn: Function) -> Function:
+def _differentiate(fn: FunctionOfX) -> FunctionOfX:
     return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
 
 
 def _with_whole_part(
-    tower: list[Function], beta: Array, x: Array, edges: Array, is_wanted: Array, is_caputo: bool
+    fns: list[FunctionOfX], beta: Array, x: Array, edges: Array, is_wanted: Array, is_caputo: bool
 ) -> tuple[Array, Array]:
-    """`tower` holds f and its derivatives up to the m-th."""
+    """`fns` holds f and its derivatives up to the m-th."""
     start, eps = edges[0], jnp.finfo(x.dtype).eps
     is_inside = x > start
     # What is not wanted must keep off the function's singular points, or gradients would be NaN.
     end = jnp.where(is_inside, x, start + 1e-3 + 1e3 * eps * jnp.abs(start))
-    slack = 8 * eps * jnp.abs(edges)
-    lows = jnp.where(edges <= start + slack, start, jnp.where(edges >= end - slack, end, edges))
+    rounding = 8 * eps * jnp.abs(edges)
+    lows = jnp.where(
+        edges <= start + rounding, start, jnp.where(edges >= end - rounding, end, edges)
+    )
     highs = jnp.append(lows[1:], end)
 
     def add_piece(totals: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
@@ -94,11 +94,11 @@ def _with_whole_part(
             is_last | ~is_used,
         )
         parts = _piece_share(
-            tower, beta, end, piece._replace(is_first=piece.is_first & is_used), is_caputo
+            fns, beta, end, piece._replace(is_first=piece.is_first & is_used), is_caputo
         )
         return totals + jnp.where(is_used, parts, 0.0), None
 
-    blank = jnp.zeros((3, *jax.eval_shape(tower[0], x).shape))
+    blank = jnp.zeros((3, *jax.eval_shape(fns[0], x).shape))
     if len(edges) == 1:
         value, error, magnitude = add_piece(blank, (lows[0], end))[0]
     else:
@@ -107,9 +107,9 @@ def _with_whole_part(
         ]
 
     is_whole = is_wanted & ~is_inside & (beta == 0)
-    at_start = jnp.where(is_whole, tower[-1](jnp.where(is_whole, x, end)), 0.0)
+    at_start = jnp.where(is_whole, fns[-1](jnp.where(is_whole, x, end)), 0.0)
     if not is_caputo:
-        lower = [lax.stop_gradient(f(lax.stop_gradient(start))) for f in tower[:-1]]
+        lower = [lax.stop_gradient(f(lax.stop_gradient(start))) for f in fns[:-1]]
         at_start = unbounded_at_start(at_start, lower, len(lower) - beta)
     value = jnp.where(jnp.isinf(error), jnp.nan, value)
     return jnp.where(is_inside, value, at_start), lax.stop_gradient(error / nonzero(magnitude))
@@ -123,7 +123,7 @@ def unbounded_at_start(caputo: Array, derivatives: list[Array], order: Array) ->
     return caputo
 
 
-def _sample(fn: Function, points: Array) -> Array:
+def _sample(fn: FunctionOfX, points: Array) -> Array:
     return jax.vmap(fn, out_axes=-1)(points)
 
 
@@ -133,10 +133,10 @@ def _disagreement(terms: Array) -> Array:
 
 
 def _piece_share(
-    tower: list[Function], beta: Array, x: Array, piece: _Piece, is_caputo: bool
+    fns: list[FunctionOfX], beta: Array, x: Array, piece: _Piece, is_caputo: bool
 ) -> Array:
     """A piece's share of the value, of its error, and of its magnitude, stacked."""
-    rule, m = quadrature_rule(x.dtype), len(tower) - 1
+    rule, m = quadrature_rule(x.dtype), len(fns) - 1
     shares = np.exp(rule.log_nodes)
     gaps = np.exp(rule.log_gaps)
     order = m - beta
@@ -146,7 +146,7 @@ def _piece_share(
         half = jnp.where(piece.is_first, (piece.high - piece.low) / 2, 0.0)
         early = piece._replace(high=(piece.low + piece.high) / 2, is_last=True)
         distance = (x - early.high) + (early.high - early.low) * gaps
-        values = _with_pole(tower[0], early, _sample(tower[0], early.at(shares)))
+        values = _with_pole(fns[0], early, _sample(fns[0], early.at(shares)))
         terms = half * rule.weights * values * distance ** (-order - 1)
         value, error = (
             reciprocal_gamma(-order) * one for one in (terms.sum(axis=-1), _disagreement(terms))
@@ -155,9 +155,9 @@ def _piece_share(
 
     span = piece.high - piece.low
     beyond = jnp.where(piece.is_last, 0.0, x - piece.high)
-    samples = [_sample(f, piece.at(np.append(shares, 1.0))) for f in tower]
+    samples = [_sample(f, piece.at(np.append(shares, 1.0))) for f in fns]
     at_high = samples[-1][..., -1]
-    inside = samples[-1][..., :-1] if m else _with_pole(tower[0], piece, samples[0][..., :-1])
+    inside = samples[-1][..., :-1] if m else _with_pole(fns[0], piece, samples[0][..., :-1])
     change = rule.weights * span * (inside - at_high[..., None])
     kernel = beta * inverse_factorial(beta) * (beyond + span * gaps) ** (beta - 1)
     constant = ((beyond + span) ** beta - positive_power(beyond, beta)) * inverse_factorial(beta)
@@ -165,7 +165,7 @@ def _piece_share(
     lost = is_singular = jnp.zeros((), bool)
     if m:
         lost, is_singular = _mass_below_the_nodes(
-            tower[-2], samples[-2][..., -1], samples[-1], change, piece
+            fns[-2], samples[-2][..., -1], samples[-1], change, piece
         )
         value += kernel[0] * lost
     error = jnp.abs(error) + _disagreement(
@@ -184,12 +184,12 @@ def _piece_share(
         error += jnp.abs(weight) * unlisted * (beyond + span) ** (k - order)
     magnitude = jnp.abs(value) + constant * (jnp.abs(at_high) + jnp.abs(change).sum(axis=-1) / span)
     if m:  # Then the integral of f⁽ᵐ⁾ from the start diverges.
-        is_unbounded = jnp.isinf(lax.stop_gradient(tower[-2](lax.stop_gradient(piece.low))))
+        is_unbounded = jnp.isinf(lax.stop_gradient(fns[-2](lax.stop_gradient(piece.low))))
         error = jnp.where(piece.is_first & (beta > 0) & is_unbounded, jnp.inf, error)
     return jnp.stack(jnp.broadcast_arrays(value, error, magnitude))
 
 
-def _with_pole(fn: Function, piece: _Piece, samples: Array) -> Array:
+def _with_pole(fn: FunctionOfX, piece: _Piece, samples: Array) -> Array:
     """The samples at the nodes, mended where f grows like t^p towards the piece's start.
 
     With p near -1, much of the integral lies nearer to the start than any node, or than x can
@@ -214,34 +214,34 @@ def _with_pole(fn: Function, piece: _Piece, samples: Array) -> Array:
     return jnp.where(has_pole, mended.at[..., :2].add(further / rule.weights[:2]), samples)
 
 
-def _is_steep(slopes: Array) -> Array:
+def _is_steep(derivatives: Array) -> Array:
     """Whether they grow without bound towards the piece's start."""
-    typical = jnp.abs(slopes[..., slopes.shape[-1] // 3 :]).max(axis=-1)
-    return jnp.abs(slopes[..., 0]) > 1e3 * typical
+    typical = jnp.abs(derivatives[..., derivatives.shape[-1] // 3 :]).max(axis=-1)
+    return jnp.abs(derivatives[..., 0]) > 1e3 * typical
 
 
 def _mass_below_the_nodes(
-    fn: Function, at_high: Array, slopes: Array, change: Array, piece: _Piece
+    fn: FunctionOfX, at_high: Array, derivatives: Array, change: Array, piece: _Piece
 ) -> tuple[Array, Array]:
     """A slope like t^-0.99 has weight below every node. The fundamental theorem recovers it."""
     edge, inside = lax.stop_gradient((piece.low, piece.at(0.0)))
     is_defined = piece.is_first & ~jnp.any(jnp.isnan(lax.stop_gradient(fn(edge))))
-    is_singular = _is_steep(slopes)
+    is_singular = _is_steep(derivatives)
     first = fn(jnp.where(is_defined, edge, inside))
     first = jnp.where(
         piece.is_first, first, fn(piece.at(np.exp(quadrature_rule(edge.dtype).log_nodes[0])))
     )
-    lost = at_high - first - (piece.high - piece.low) * slopes[..., -1] - change.sum(axis=-1)
+    lost = at_high - first - (piece.high - piece.low) * derivatives[..., -1] - change.sum(axis=-1)
     is_singular &= jnp.abs(lost) > 1e3 * jnp.finfo(edge.dtype).eps * (
         jnp.abs(at_high) + jnp.abs(first)
     )
     return jnp.where(is_singular, lost, 0.0), is_singular
 
 
-def _unlisted_jumps(values: Array, slopes: Array, span: Array, is_steep: Array) -> Array:
+def _unlisted_jumps(values: Array, derivatives: Array, span: Array, is_steep: Array) -> Array:
     """By how much f misses ∫f′ = f(1) - f(0), or ∫u·f′ = f(1) - ∫f, beyond rounding."""
     rule, last = quadrature_rule(values.dtype), values[..., -1]
-    rises = rule.weights * span * slopes[..., :-1]
+    rises = rule.weights * span * derivatives[..., :-1]
     plain = jnp.where(is_steep, 0.0, last - values[..., 0] - rises.sum(axis=-1))
     weighted = last - values[..., :-1] @ rule.weights - rises @ np.exp(rule.log_nodes)
     size = jnp.abs(values[..., :-1]) @ rule.weights + jnp.abs(last)

@@ -23,7 +23,7 @@ Transform = Callable[[Array], Array]
 """From a vector of complex s to the values there."""
 
 BLOCK = 32
-MOST_NODES = 256 * BLOCK
+MAX_NODES = 256 * BLOCK
 _TEST_FACTORS = 6
 _DECAYED = 38
 
@@ -104,9 +104,9 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
     candidates = Contour(*jnp.asarray(_CANDIDATES.T, shortest.dtype))
     enough = float(jnp.finfo(shortest.dtype).eps) ** 0.8
 
-    def try_next(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
+    def check_next(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
         index, best = state
-        trial = try_contour(take(candidates, index), transform, shortest)
+        trial = check_contour(take(candidates, index), transform, shortest)
         # Rounding grows with μ, so a later contour must be clearly better.
         return index + 1, where((index == 0) | (trial.mismatch < best.mismatch / 4), trial, best)
 
@@ -118,10 +118,10 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
 
     yes, infinity = jnp.ones((), bool), jnp.full_like(shortest, jnp.inf)
     first = Trial(take(candidates, 0), infinity, infinity, yes, yes, ~yes, ~yes)
-    return while_loop(is_running, try_next, (jnp.zeros((), int), first), shortest)[1]
+    return while_loop(is_running, check_next, (jnp.zeros((), int), first), shortest)[1]
 
 
-def try_contour(contour: Contour, transform: Transform, shortest: Array) -> Trial:
+def check_contour(contour: Contour, transform: Transform, shortest: Array) -> Trial:
     """Cauchy's formula with the weights φ(s) = Π a_i/(a_i - s), over six a_i in ratios of 2:
 
         1/(2πi) ∫ F(s)·φ(s) ds = Σ_i a_i·F(a_i)·Π_(j≠i) a_j/(a_j - a_i).
@@ -173,7 +173,7 @@ def try_contour(contour: Contour, transform: Transform, shortest: Array) -> Tria
         is_needed[windows[:, 0]] | (1e4 * lowest < overflow)
     )
     misses = jnp.where(counts, jnp.abs(total - exact) / nonzero(magnitude), 0.0)
-    fits = contour.blocks_for(shortest) * BLOCK <= MOST_NODES
+    fits = contour.blocks_for(shortest) * BLOCK <= MAX_NODES
     mismatch = largest(jnp.where(fits & (misses < jnp.inf), misses, jnp.inf))
     return Trial(
         contour,

@@ -32,12 +32,14 @@ def interpolant(steps: Array, y: Array, degree: int) -> Array:
     chords = jnp.diff(y, axis=0) / h
     if degree == 1:
         return chords[None]
-    slopes = _not_a_knot_slopes(h, chords)
-    bend = slopes[:-1] + slopes[1:] - 2 * chords
-    return jnp.stack([slopes[:-1], 2 * (chords - slopes[:-1] - bend) / h, 6 * bend / h**2])
+    derivatives = _not_a_knot_derivatives(h, chords)
+    bend = derivatives[:-1] + derivatives[1:] - 2 * chords
+    return jnp.stack(
+        [derivatives[:-1], 2 * (chords - derivatives[:-1] - bend) / h, 6 * bend / h**2]
+    )
 
 
-def _not_a_knot_slopes(h: Array, chords: Array) -> Array:
+def _not_a_knot_derivatives(h: Array, chords: Array) -> Array:
     """S′ at the samples, where S″ is continuous, and S‴ is at the second and last but one."""
     if len(h) == 1:
         return jnp.concatenate([chords, chords])
@@ -56,12 +58,12 @@ def _not_a_knot_slopes(h: Array, chords: Array) -> Array:
         return (((h[0] + 2 * both) * h[1] * chords[0] + h[0] ** 2 * chords[1]) / both)[None]
 
     inner = 3 * (h[1:] * chords[:-1] + h[:-1] * chords[1:])
-    sides = jnp.concatenate([end_row(h, chords), inner, end_row(h[::-1], chords[::-1])])
+    b = jnp.concatenate([end_row(h, chords), inner, end_row(h[::-1], chords[::-1])])
     h, zero = h[:, 0], jnp.zeros(1)
     below = jnp.concatenate([zero, h[1:], h[-2:-1] + h[-1:]])
     diagonal = jnp.concatenate([h[1:2], 2 * (h[:-1] + h[1:]), h[-2:-1]])
     above = jnp.concatenate([h[:1] + h[1:2], h[:-1], zero])
-    return lax.linalg.tridiagonal_solve(below, diagonal, above, sides)
+    return lax.linalg.tridiagonal_solve(below, diagonal, above, b)
 
 
 def differintegrate(

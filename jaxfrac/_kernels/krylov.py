@@ -14,7 +14,7 @@ _FEW, _MANY, _MANY_DIGITS = 20, 50, 1e-5
 _ROUNDS = 4  # of all the directions, before it gives up
 
 
-class _Search(NamedTuple):
+class _KrylovState(NamedTuple):
     x: Array
     residual: Array
     directions: Array
@@ -22,7 +22,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -> Array:
+def minimal_residual(times: Callable[[Array], Array], b: Array, tol: float) -> Array:
     """x with |A·x - side| ≤ tol·|side|, or NaN if there is none within reach.
 
     A search that runs out of steps still counts if it has half the digits. A side that is all
@@ -32,35 +32,35 @@ def minimal_residual(times: Callable[[Array], Array], side: Array, tol: float) -
     equals GMRES until it starts to forget its oldest directions.
     """
     capacity = _FEW if tol > _MANY_DIGITS else _MANY
-    size = nonzero(largest(side))
-    side = side / size
-    goal = tol**2 * jnp.sum(side**2)
+    size = nonzero(largest(b))
+    b = b / size
+    goal = tol**2 * jnp.sum(b**2)
 
-    def step(search: _Search) -> _Search:
+    def step(state: _KrylovState) -> _KrylovState:
         def orthogonalise(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            overlap = jnp.vdot(search.images[k], pair[1])
-            return pair[0] - overlap * search.directions[k], pair[1] - overlap * search.images[k]
+            overlap = jnp.vdot(state.images[k], pair[1])
+            return pair[0] - overlap * state.directions[k], pair[1] - overlap * state.images[k]
 
-        kept = jnp.minimum(search.steps, capacity)
+        stored = jnp.minimum(state.steps, capacity)
         direction, image = lax.fori_loop(
-            0, kept, orthogonalise, (search.residual, times(search.residual))
+            0, stored, orthogonalise, (state.residual, times(state.residual))
         )
         norm = jnp.sqrt(jnp.vdot(image, image))
         direction, image = direction / norm, image / norm
-        length = jnp.vdot(image, search.residual)
-        slot = search.steps % capacity
-        return _Search(
-            search.x + length * direction,
-            search.residual - length * image,
-            search.directions.at[slot].set(direction),
-            search.images.at[slot].set(image),
-            search.steps + 1,
+        length = jnp.vdot(image, state.residual)
+        slot = state.steps % capacity
+        return _KrylovState(
+            state.x + length * direction,
+            state.residual - length * image,
+            state.directions.at[slot].set(direction),
+            state.images.at[slot].set(image),
+            state.steps + 1,
         )
 
-    def is_running(search: _Search) -> Array:
-        return (jnp.sum(search.residual**2) > goal) & (search.steps < _ROUNDS * capacity)
+    def is_running(state: _KrylovState) -> Array:
+        return (jnp.sum(state.residual**2) > goal) & (state.steps < _ROUNDS * capacity)
 
-    blank = jnp.zeros((capacity, *side.shape))
-    end = while_loop(is_running, step, _Search(0 * side, side, blank, blank, jnp.zeros((), int)))
-    enough = max(tol**2, float(jnp.finfo(side.dtype).eps)) * jnp.sum(side**2)
+    blank = jnp.zeros((capacity, *b.shape))
+    end = while_loop(is_running, step, _KrylovState(0 * b, b, blank, blank, jnp.zeros((), int)))
+    enough = max(tol**2, float(jnp.finfo(b.dtype).eps)) * jnp.sum(b**2)
     return jnp.where(jnp.sum(end.residual**2) <= enough, end.x * size, jnp.nan)

@@ -28,8 +28,8 @@ def batch_safely(fn: Callable[..., Any], columns: bool = False) -> Callable[...,
     return serial_on_cpu(fn, columns) if BATCHES_HANG else fn
 
 
-def _triangular(matrix: Array, sides: Array, **options: bool) -> Array:
-    return lax.linalg.triangular_solve(matrix, sides, left_side=True, **options)
+def _triangular(matrix: Array, b: Array, **options: bool) -> Array:
+    return lax.linalg.triangular_solve(matrix, b, left_side=True, **options)
 
 
 @batch_safely
@@ -39,13 +39,13 @@ def _lu(matrix: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(batch_safely, columns=True)
-def _lu_solve(factors: Array, sides: Array) -> Array:
-    return _triangular(factors, _triangular(factors, sides, lower=True, unit_diagonal=True))
+def _lu_solve(factors: Array, b: Array) -> Array:
+    return _triangular(factors, _triangular(factors, b, lower=True, unit_diagonal=True))
 
 
 @functools.partial(batch_safely, columns=True)
-def _lu_solve_transposed(factors: Array, sides: Array) -> Array:
-    upper = _triangular(factors, sides, transpose_a=True)
+def _lu_solve_transposed(factors: Array, b: Array) -> Array:
+    upper = _triangular(factors, b, transpose_a=True)
     return _triangular(factors, upper, lower=True, unit_diagonal=True, transpose_a=True)
 
 
@@ -63,19 +63,19 @@ class LU(NamedTuple):
         factors, permutation = _lu(matrix if row_scale is None else matrix * row_scale[:, None])
         return cls(factors, permutation, row_scale)
 
-    def solve(self, side: Array, tol: float | None = None) -> Array:
+    def solve(self, b: Array, tol: float | None = None) -> Array:
         """matrix⁻¹ · side. It meets any `tol`, which is where an iteration might stop."""
-        rows = self._scaled(side.reshape(-1, len(self.factors)))
+        rows = self._scaled(b.reshape(-1, len(self.factors)))
         permuted = rows.at[:, self.permutation].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return _lu_solve(self.factors, permuted.T).T.reshape(side.shape)
+        return _lu_solve(self.factors, permuted.T).T.reshape(b.shape)
 
-    def solve_transposed(self, side: Array) -> Array:
+    def solve_transposed(self, b: Array) -> Array:
         """matrix⁻ᵀ · side."""
-        permuted = _lu_solve_transposed(self.factors, side.reshape(-1, len(self.factors)).T).T
+        permuted = _lu_solve_transposed(self.factors, b.reshape(-1, len(self.factors)).T).T
         rows = jnp.zeros_like(permuted).at[:, self.permutation].set(permuted)
-        return self._scaled(rows).reshape(side.shape)
+        return self._scaled(rows).reshape(b.shape)
 
     def _scaled(self, rows: Array) -> Array:
         return rows if self.row_scale is None else rows * self.row_scale
@@ -86,19 +86,19 @@ class Reciprocal(NamedTuple):
 
     value: Array
 
-    def solve(self, side: Array) -> Array:
-        return self.value * side
+    def solve(self, b: Array) -> Array:
+        return self.value * b
 
-    def solve_transposed(self, side: Array) -> Array:
-        return self.value * side
+    def solve_transposed(self, b: Array) -> Array:
+        return self.value * b
 
 
 @compiled
-def solve_square(matrix: Array, side: Array) -> Array:
+def solve_square(matrix: Array, b: Array) -> Array:
     """matrix⁻¹ · side, differentiable. A singular matrix gives zeros, with zero derivatives."""
-    factors = LU.of(lax.stop_gradient(matrix), jnp.ones(len(side)))
-    is_regular = all_finite(factors.solve(jnp.ones_like(side)))
-    return linear_solve(lambda x: matrix @ x, factors, side, is_regular)
+    factors = LU.of(lax.stop_gradient(matrix), jnp.ones(len(b)))
+    is_regular = all_finite(factors.solve(jnp.ones_like(b)))
+    return linear_solve(lambda x: matrix @ x, factors, b, is_regular)
 
 
 def orthonormalising(vectors: Array, count: int) -> Array:
@@ -107,8 +107,8 @@ def orthonormalising(vectors: Array, count: int) -> Array:
     The new last vectors are mixing[-count:] @ the old; the others gain mixing[:-count] @ the old.
     """
     triangle = _qr_triangle(jnp.roll(vectors, count, axis=0).T)[:count]
-    sides = jnp.concatenate([-triangle[:, count:], jnp.eye(count)], axis=1)
-    return _triangular(triangle[:, :count], sides).T
+    b = jnp.concatenate([-triangle[:, count:], jnp.eye(count)], axis=1)
+    return _triangular(triangle[:, :count], b).T
 
 
 class _RightInverse(NamedTuple):
@@ -116,11 +116,11 @@ class _RightInverse(NamedTuple):
 
     matrix: Array
 
-    def solve(self, side: Array) -> Array:
-        return side @ self.matrix
+    def solve(self, b: Array) -> Array:
+        return b @ self.matrix
 
-    def solve_transposed(self, side: Array) -> Array:
-        return side @ self.matrix.T
+    def solve_transposed(self, b: Array) -> Array:
+        return b @ self.matrix.T
 
 
 def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
@@ -132,14 +132,14 @@ def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
     frozen = lax.stop_gradient(vectors)
     inverse = orthonormalising(frozen, count)[-count:]
     along = vectors @ (inverse @ frozen[-count:]).T
-    sides = jnp.concatenate([-along[:-count], jnp.eye(count)])
-    return linear_solve(lambda mixing: mixing @ along[-count:], _RightInverse(inverse), sides)
+    b = jnp.concatenate([-along[:-count], jnp.eye(count)])
+    return linear_solve(lambda mixing: mixing @ along[-count:], _RightInverse(inverse), b)
 
 
-def triangularise(matrix: Array, side: Array) -> tuple[Array, Array]:
+def triangularise(matrix: Array, b: Array) -> tuple[Array, Array]:
     """R and Qᵀb: the square system with the same minimiser of ‖Ax - b‖. Q is never formed."""
-    xp, unknowns = array_module(matrix, side), matrix.shape[1]
-    both = xp.concatenate([matrix, side[:, None]], axis=1)
+    xp, unknowns = array_module(matrix, b), matrix.shape[1]
+    both = xp.concatenate([matrix, b[:, None]], axis=1)
     triangle: Any = np.linalg.qr(both, mode="r") if xp is np else _qr_triangle(both)
     return triangle[:unknowns, :unknowns], triangle[:unknowns, -1]
 
@@ -150,29 +150,29 @@ def _qr_triangle(matrix: Array) -> Array:
     return jnp.tril(jnp.linalg.qr(matrix, mode="raw")[0][:, :size]).T
 
 
-def solve_triangular(triangle: Array, sides: Array, lower: bool = False) -> Array:
+def solve_triangular(triangle: Array, b: Array, lower: bool = False) -> Array:
     """triangle⁻¹ · sides. It is not guarded for batches, and JAX's own rule differentiates it."""
-    if not is_traced((triangle, sides)):
-        return scipy.linalg.solve_triangular(triangle, sides, lower=lower, check_finite=False)
-    return _triangular(triangle, sides.reshape(len(sides), -1), lower=lower).reshape(sides.shape)
+    if not is_traced((triangle, b)):
+        return scipy.linalg.solve_triangular(triangle, b, lower=lower, check_finite=False)
+    return _triangular(triangle, b.reshape(len(b), -1), lower=lower).reshape(b.shape)
 
 
 @functools.partial(batch_safely, columns=True)
-def _solve_normal(triangle: Array, sides: Array) -> Array:
-    return _triangular(triangle, _triangular(triangle, sides, transpose_a=True))
+def _solve_normal(triangle: Array, b: Array) -> Array:
+    return _triangular(triangle, _triangular(triangle, b, transpose_a=True))
 
 
-def solve_normal(triangle: Array, side: Array) -> Array:
+def solve_normal(triangle: Array, b: Array) -> Array:
     """(RᵀR)⁻¹ · side."""
-    return _solve_normal(triangle, side[:, None])[:, 0]
+    return _solve_normal(triangle, b[:, None])[:, 0]
 
 
 @batch_safely
-def solve_by_svd(triangle: Array, side: Array) -> Array:
+def solve_by_svd(triangle: Array, b: Array) -> Array:
     """triangle⁻¹ · side, by `jnp.linalg.lstsq`."""
     scale = 1 / nonzero(largest(triangle, axis=0))
     # No singular value is dropped: a rank-deficient problem is reported, not regularised.
-    return jnp.linalg.lstsq(triangle * scale, side, rcond=0.0)[0] * scale
+    return jnp.linalg.lstsq(triangle * scale, b, rcond=0.0)[0] * scale
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

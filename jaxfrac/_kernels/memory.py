@@ -60,8 +60,8 @@ class RateGrid:
         """Of an integral by these rates, relative to its size."""
         return math.exp(-(math.pi**2) / self.step)
 
-    def log_rate(self, rung: ArrayLike) -> Array:
-        return self.log_slowest + self.step * rung  # type: ignore[return-value]
+    def log_rate(self, index: ArrayLike) -> Array:
+        return self.log_slowest + self.step * index  # type: ignore[return-value]
 
     def rates(self, first: ArrayLike = 0) -> Float[Array, " rates"]:
         """`count` rates, from the rung `first`."""
@@ -103,11 +103,11 @@ class Exponentials(NamedTuple):
 
         The rungs below `first` are lumped onto it, which holds while its rate times x is tiny.
         """
-        rate_grid, rungs = self.rate_grid, first + np.arange(self.rate_grid.count)
+        rate_grid, indices = self.rate_grid, first + np.arange(self.rate_grid.count)
         largest = math.log(jnp.finfo(self.alpha.dtype).max) - 10
-        powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(rungs), largest))
+        powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(indices), largest))
         slowest = jnp.exp((1 - self.alpha) * rate_grid.log_slowest)
-        skipped = jnp.where(rungs == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
+        skipped = jnp.where(indices == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
         return self.sine * powers + skipped
 
     def coefficients(self) -> Float[Array, "*orders powers"]:

@@ -16,13 +16,13 @@ from jax import Array, lax
 MAX_BETA = 5
 
 
-class Contour(NamedTuple):
+class Parabola(NamedTuple):
     offset: float  # a
     step: float
     nodes: int
 
 
-CONTOURS = {64: Contour(1.6, 0.2, 33), 32: Contour(1.4, 0.3, 16)}
+PARABOLAS = {64: Parabola(1.6, 0.2, 33), 32: Parabola(1.4, 0.3, 16)}
 
 
 def in_domain(alpha: Array, beta: Array) -> Array:
@@ -33,19 +33,19 @@ def in_domain(alpha: Array, beta: Array) -> Array:
 def evaluate(z: Array, alpha: Array, beta: Array) -> Array:
     """E_{α,β}(z), broadcast; NaN outside the domain."""
     info = jnp.finfo(z.dtype)
-    contour, valid = CONTOURS[info.bits], in_domain(alpha, beta)
+    parabola, valid = PARABOLAS[info.bits], in_domain(alpha, beta)
     alpha, beta = jnp.where(valid, alpha, 1.0), jnp.where(valid, beta, 1.0)
     valid = valid & ~jnp.isnan(z) & ~((z == -jnp.inf) & (alpha == 2))
     z = jnp.clip(jnp.where(valid, z, 0.0), -info.max / 8, info.max / 8)
-    pole_term, staggered = _pole(contour, z, alpha, beta)
-    return jnp.where(valid, _trapezoid(contour, z, alpha, beta, staggered) + pole_term, jnp.nan)
+    pole_term, staggered = _pole(parabola, z, alpha, beta)
+    return jnp.where(valid, _trapezoid(parabola, z, alpha, beta, staggered) + pole_term, jnp.nan)
 
 
-def _trapezoid(contour: Contour, z: Array, alpha: Array, beta: Array, staggered: Array) -> Array:
+def _trapezoid(parabola: Parabola, z: Array, alpha: Array, beta: Array, staggered: Array) -> Array:
     """Σ Re[weight·s^(α-β)/(s^α - z)] over v ≥ 0, in real arithmetic, on each z's grid."""
-    v = contour.step * (np.arange(contour.nodes)[:, None] + np.array([0.0, 0.5]))
-    w = contour.offset + 1j * v
-    weights = np.where(v == 0, 1, 2) * contour.step / np.pi * w * np.exp(w**2)
+    v = parabola.step * (np.arange(parabola.nodes)[:, None] + np.array([0.0, 0.5]))
+    w = parabola.offset + 1j * v
+    weights = np.where(v == 0, 1, 2) * parabola.step / np.pi * w * np.exp(w**2)
     log_s, weights = (one.reshape(*v.shape, *[1] * alpha.ndim) for one in (2 * np.log(w), weights))
     numerator = weights * jnp.exp((alpha - beta) * log_s)
     rise = jnp.expm1(alpha * log_s)  # s^α - 1, which matters when α is small and z is near 1
@@ -61,7 +61,7 @@ def _trapezoid(contour: Contour, z: Array, alpha: Array, beta: Array, staggered:
     return lax.scan(add, jnp.zeros_like(gap), nodes, unroll=11)[0] * scale
 
 
-def _pole(contour: Contour, z: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
+def _pole(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
     """What the poles add to the rule, and whether the staggered grid is the one to use."""
     info, is_negative = jnp.finfo(z.dtype), z < 0
     # A pole this close to 0 is part of the singularity there, which the step already resolves.
@@ -83,12 +83,14 @@ def _pole(contour: Contour, z: Array, alpha: Array, beta: Array) -> tuple[Array,
     s_imag = radius * jnp.where(is_negative, jnp.cos(tilt), 0.0)
     w_real = jnp.sqrt(radius) * jnp.where(is_negative, jnp.cos(np.pi / (2 * paired)), 1.0)
     turns = (
-        jnp.sqrt(radius) * jnp.where(is_negative, jnp.sin(np.pi / (2 * paired)), 0.0) / contour.step
+        jnp.sqrt(radius)
+        * jnp.where(is_negative, jnp.sin(np.pi / (2 * paired)), 0.0)
+        / parabola.step
     )
     staggered = matters & (jnp.abs(turns - jnp.round(turns)) < 0.25)
 
     # residue / (1 - exp(-2π(w - node)/step)), where residue = e^s s^(1-β) / α
-    damping = jnp.exp(2 * np.pi * (contour.offset - w_real) / contour.step)
+    damping = jnp.exp(2 * np.pi * (parabola.offset - w_real) / parabola.step)
     angle = 2 * np.pi * (turns - jnp.round(turns)) + np.pi * staggered
     norm = 1 / lax.stop_gradient(1 + damping)
     real = (1 - damping * jnp.cos(angle)) * norm

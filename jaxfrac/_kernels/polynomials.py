@@ -80,8 +80,8 @@ class Nodes:
     def euler(self) -> np.ndarray:
         """[i, j] = tᵢ·ℓⱼ′(tᵢ)."""
         legendre = np.polynomial.legendre.legvander(2 * self.t - 1, self.count - 1)
-        slopes = 2 * legendre[:, :-1] @ np.polynomial.legendre.legder(np.eye(self.count))
-        return self.t[:, None] * slopes @ np.linalg.inv(legendre)
+        derivatives = 2 * legendre[:, :-1] @ np.polynomial.legendre.legder(np.eye(self.count))
+        return self.t[:, None] * derivatives @ np.linalg.inv(legendre)
 
     @tabulated
     def dilations(self) -> np.ndarray:
@@ -102,8 +102,8 @@ class Nodes:
     def rule_for_derivatives(self, min_density: int) -> tuple[np.ndarray, np.ndarray]:
         """Likewise, with [p, j] = the weight p times ℓⱼ′(τₚ)."""
         rule = tanh_sinh(max(min_density * self.count // 24, 8))
-        slopes = self.lagrange(np.exp(rule.log_nodes)) @ (self.euler() / self.t[:, None])
-        return rule.log_nodes, rule.weights[:, None] * slopes
+        derivatives = self.lagrange(np.exp(rule.log_nodes)) @ (self.euler() / self.t[:, None])
+        return rule.log_nodes, rule.weights[:, None] * derivatives
 
 
 def integration_matrix(nodes: Nodes, alpha: Array, q: Array, may_be_negative: bool) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._tracing.loops import sum_first
-from .contours import BLOCK, MOST_NODES, Contour, Transform, finite_values
+from .contours import BLOCK, MAX_NODES, Contour, Transform, finite_values
 from .recurrence import weighted_modes
 
 
@@ -34,7 +34,7 @@ class System(NamedTuple):
             return of_block(s, weights * finite_values(self.transform, s))
 
         count = self.contour.blocks_for(self.shortest) if count is None else count
-        return sum_first(term, count, 2 * MOST_NODES // BLOCK)
+        return sum_first(term, count, 2 * MAX_NODES // BLOCK)
 
     def inverse(self, t: Array) -> Array:
         """f(t)."""
@@ -48,8 +48,8 @@ class System(NamedTuple):
         Their sum converges slowly. But F(s)/s·ψ(s) integrates to 0, where ψ rises from 0 to 1 near
         s = 1/shortest, and what is left after taking that away falls off fast.
         """
-        kept, h = self.contour.blocks_for(self.shortest), self.shortest
-        edge = jnp.abs(self.contour.nodes(kept - 1)[0][-1]) * (1 + 1e-3 * self.contour.step)
+        blocks, h = self.contour.blocks_for(self.shortest), self.shortest
+        edge = jnp.abs(self.contour.nodes(blocks - 1)[0][-1]) * (1 + 1e-3 * self.contour.step)
 
         def of_block(s: Array, weights: Array) -> Array:
             p = 1 / (1 + s * h)
@@ -112,10 +112,12 @@ def even_response(system: System, step: Array, offset: Array, u: Array, hold: bo
     The times are (iB + j)·step + offset, so the modes at all of them are an outer product.
     """
     count = len(u) - 1
-    side = math.isqrt(count - 1) + 1
+    width = math.isqrt(count - 1) + 1
 
     def of_block(s: Array, weights: Array) -> Array:
-        coarse, fine = (_exp(s * step * stride * np.arange(side)[:, None]) for stride in (side, 1))
+        coarse, fine = (
+            _exp(s * step * stride * np.arange(width)[:, None]) for stride in (width, 1)
+        )
         to_jump = weights * _exp(s * offset)
         to_ramp = to_jump * _mean_exp(s * step, _expm1(s * step))
         left = jnp.stack([to_jump] if hold else [to_jump, to_ramp])[:, None] * coarse

@@ -17,14 +17,14 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from .._tracing.values import working_dtype
-from .contours import Contour, try_contour
+from .contours import Contour, check_contour
 from .memory import DECAYED, lumping_error
 from .polynomials import Nodes
 from .powers import uneven
 from .quadrature import tabulated
 from .shapes import AtPoints, Index, Scalar
 
-Transform = Callable[[Complex[Array, " points"]], Complex[Array, "points orders"]]
+KernelTransform = Callable[[Complex[Array, " points"]], Complex[Array, "points orders"]]
 
 _TILT, _CROSSING = np.pi / 4, 2.0  # the cheapest of the contours that `respond` tries
 _CROWDING = 0.35  # The nodes are this much closer near s = 0, where K may have a strong pole.
@@ -63,17 +63,17 @@ def first_node(position: Scalar) -> Index:
     return jnp.maximum(height / _step(), 0).astype(int)
 
 
-def mismatch(transform: Transform) -> Scalar:
+def mismatch(transform: KernelTransform) -> Scalar:
     """By how much Cauchy's formula fails, as it does for a pole or a cut outside the contour."""
     at_crossing = transform(jnp.array([4 * _CROSSING + 0j]))[0]
     mixture = uneven(len(at_crossing)) / jnp.abs(at_crossing)
     contour = Contour(*jnp.array([_TILT, 0, _CROSSING]))
     shortest = jnp.sqrt(jnp.finfo(contour.tilt.dtype).eps)
-    return try_contour(contour, lambda s: transform(s) @ mixture, shortest).mismatch
+    return check_contour(contour, lambda s: transform(s) @ mixture, shortest).mismatch
 
 
 def order_near_start(
-    transform: Transform,
+    transform: KernelTransform,
 ) -> tuple[Float[Array, " orders"], Float[Array, " orders"]]:
     """The γ of k₁ ~ x^γ, which is 0 for a bounded symbol; and the γ of k₁ - k₁(0) ~ x^γ."""
     ratio = 100.0 if _is_double() else 10.0
@@ -94,7 +94,7 @@ class StepResponse(NamedTuple):
     power: Float[Array, " orders"]
 
     @classmethod
-    def of(cls, transform: Transform) -> "StepResponse":
+    def of(cls, transform: KernelTransform) -> "StepResponse":
         nodes = Nodes(_PANEL_NODES if _is_double() else 10, False)
         panels = 35 if _is_double() else 24
         places = np.arange(panels)[:, None] + nodes.t

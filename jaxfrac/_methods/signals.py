@@ -50,12 +50,12 @@ def is_evenly_spaced(x: Any) -> Any:
 
 
 @jax.custom_jvp
-def _is_still(x: Array) -> Array:
+def _has_no_tangent(x: Array) -> Array:
     """1, or 0 if x is being differentiated, which a convolution could not follow."""
     return jnp.ones(())
 
 
-@functools.partial(_is_still.defjvp, symbolic_zeros=True)
+@functools.partial(_has_no_tangent.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Array]:
     return jnp.full((), float(isinstance(tangents[0], SymbolicZero))), jnp.zeros(())
 
@@ -77,11 +77,11 @@ def _system(
 
 
 def _response(
-    x: Array, values: Array, shape: tuple[int, ...], drive: Array, trial: Trial, valid: Array
+    x: Array, values: Array, shape: tuple[int, ...], input_size: Array, trial: Trial, valid: Array
 ) -> Response:
-    """`values` has a column for each signal, and `drive` is the size of each signal's input."""
+    """`values` has a column for each signal, and `input_size` is the size of each signal's input."""
     size = lax.stop_gradient(largest(values, axis=0))
-    errors = jnp.where(size > 0, trial.error * drive / nonzero(size), 0.0)
+    errors = jnp.where(size > 0, trial.error * input_size / nonzero(size), 0.0)
     # A pole that was left outside may grow, so any clear mismatch rings the alarm.
     is_enclosed = (trial.mismatch < by_precision(1e-9, 1e-4)) & jnp.isfinite(values).all()
     error = lax.stop_gradient(jnp.where(is_enclosed, jnp.max(errors), jnp.inf))
@@ -128,7 +128,7 @@ def respond_to(transfer: Program, signal: Signal, sampling: Sampling) -> tuple[R
     )
     if sampling.is_even is None:
         values, trial = lax.cond(
-            is_evenly_spaced(lax.stop_gradient(x)) & (_is_still(x) == 1), even, uneven
+            is_evenly_spaced(lax.stop_gradient(x)) & (_has_no_tangent(x) == 1), even, uneven
         )
     else:
         values, trial = even() if sampling.is_even else uneven()

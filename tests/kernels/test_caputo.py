@@ -8,7 +8,7 @@ from tests import oracles
 
 
 @jax.jit
-def value_and_slope(power, order, x):
+def value_and_derivative(power, order, x):
     both = (
         lambda a: jf.caputo(lambda s: s**power, a, x),
         lambda a: oracles.power_derivative(power, a, x),
@@ -20,8 +20,8 @@ def value_and_slope(power, order, x):
 @pytest.mark.parametrize(
     ("power", "order"), [(1, 0.9), (0.5, 0.3), (0.1, 0.05), (2.5, 1.5), (1.2, 1.1), (3, 1), (3, 2)]
 )
-def test_powers_and_their_slope_in_the_order(power, order, x):
-    np.testing.assert_allclose(*value_and_slope(float(power), float(order), x), rtol=1e-10)
+def test_powers_and_their_derivative_in_the_order(power, order, x):
+    np.testing.assert_allclose(*value_and_derivative(float(power), float(order), x), rtol=1e-10)
 
 
 def test_the_exponential_has_a_mittag_leffler_derivative():
@@ -31,7 +31,7 @@ def test_the_exponential_has_a_mittag_leffler_derivative():
 
 
 def test_a_traced_order_above_max_order_is_nan():
-    assert np.isnan(value_and_slope(3.0, 2.5, 1.0)[0][0])
+    assert np.isnan(value_and_derivative(3.0, 2.5, 1.0)[0][0])
 
 
 def test_a_kink_is_not_passed_over_in_silence():

@@ -9,12 +9,12 @@ from jaxfrac._kernels import banded, linalg
 from jaxfrac._kernels.krylov import minimal_residual
 
 RNG = np.random.default_rng(0)
-MATRIX, SIDE = RNG.normal(size=(37, 37)) + 8 * np.eye(37), jnp.array(RNG.normal(size=37))
+MATRIX, B = RNG.normal(size=(37, 37)) + 8 * np.eye(37), jnp.array(RNG.normal(size=37))
 
 
 def assert_inverts(inverse, matrix):
-    np.testing.assert_allclose(matrix @ inverse.solve(SIDE), SIDE, atol=1e-12)
-    np.testing.assert_allclose(matrix.T @ inverse.solve_transposed(SIDE), SIDE, atol=1e-12)
+    np.testing.assert_allclose(matrix @ inverse.solve(B), B, atol=1e-12)
+    np.testing.assert_allclose(matrix.T @ inverse.solve_transposed(B), B, atol=1e-12)
 
 
 @pytest.mark.parametrize("sizes", [None, np.geomspace(1e-3, 1e3, 37)])
@@ -27,24 +27,24 @@ def test_bands_are_found_multiplied_and_solved(bandwidth):
     matrix = np.triu(np.tril(MATRIX, bandwidth), -bandwidth)
     bands = banded.bands_of(lambda vector: matrix @ vector, 37, bandwidth)
     np.testing.assert_array_equal(bands[bandwidth + 1, :-1], np.diag(matrix, 1))
-    np.testing.assert_allclose(banded.banded_product(bands, SIDE), matrix @ SIDE, atol=1e-13)
+    np.testing.assert_allclose(banded.banded_product(bands, B), matrix @ B, atol=1e-13)
     assert_inverts(banded.factorise_bands(bands), matrix)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-200, 0.0])
 def test_krylov_solves_at_any_scale(scale):
-    found = minimal_residual(lambda x: MATRIX @ x, jnp.array(scale * SIDE), 1e-12)
-    np.testing.assert_allclose(found, scale * np.linalg.solve(MATRIX, SIDE), atol=1e-11 * scale)
+    found = minimal_residual(lambda x: MATRIX @ x, jnp.array(scale * B), 1e-12)
+    np.testing.assert_allclose(found, scale * np.linalg.solve(MATRIX, B), atol=1e-11 * scale)
 
 
 def test_krylov_gives_nan_where_there_is_no_solution():
-    assert np.isnan(minimal_residual(lambda x: np.arange(37) * x, jnp.array(SIDE), 1e-12)).all()
+    assert np.isnan(minimal_residual(lambda x: np.arange(37) * x, jnp.array(B), 1e-12)).all()
 
 
 def test_least_squares_by_a_triangle():
-    triangle, side = jax.jit(linalg.triangularise)(MATRIX[:, :5], SIDE)
-    exact = np.linalg.lstsq(MATRIX[:, :5], SIDE)[0]
-    np.testing.assert_allclose(linalg.solve_by_svd(triangle, side), exact)
+    triangle, b = jax.jit(linalg.triangularise)(MATRIX[:, :5], B)
+    exact = np.linalg.lstsq(MATRIX[:, :5], B)[0]
+    np.testing.assert_allclose(linalg.solve_by_svd(triangle, b), exact)
 
 
 def test_the_last_vectors_become_orthonormal_and_stay_apart_as_they_move():
@@ -53,6 +53,6 @@ def test_the_last_vectors_become_orthonormal_and_stay_apart_as_they_move():
         mixing = linalg.smoothly_orthonormalising(vectors, 3)
         return mixing @ vectors[2:] + jnp.pad(vectors[:2], ((0, 3), (0, 0)))
 
-    new, slope, curvature = (fn(0.0) for fn in (mixed, jax.jacfwd(mixed), jax.hessian(mixed)))
+    new, derivative, curvature = (fn(0.0) for fn in (mixed, jax.jacfwd(mixed), jax.hessian(mixed)))
     np.testing.assert_allclose(new @ new[2:].T, np.eye(5, 3, -2), atol=1e-14)
-    np.testing.assert_allclose(np.stack([slope, curvature]) @ new[2:].T, 0, atol=1e-13)
+    np.testing.assert_allclose(np.stack([derivative, curvature]) @ new[2:].T, 0, atol=1e-13)

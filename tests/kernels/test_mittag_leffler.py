@@ -17,28 +17,28 @@ def sample():
     beta = np.where(rng.random(COUNT) < 0.4, 1, rng.uniform(0.01, 5, COUNT))
     negative = -(10 ** rng.uniform(-3, rng.choice([2, 9], COUNT)))
     z = np.where(rng.random(COUNT) < 0.7, negative, 10 ** (rng.uniform(-3, 2.8, COUNT) * alpha))
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(jf.mittag_leffler, (0, 1, 2))))(
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(jf.mittag_leffler, (0, 1, 2))))(
         z, alpha, beta
     )
-    return np.stack([z, alpha, beta], axis=1), np.array(values), np.array(slopes).T
+    return np.stack([z, alpha, beta], axis=1), np.array(values), np.array(derivatives).T
 
 
 def test_values_agree_with_mpmath_as_far_as_the_rounding_of_z_allows(sample):
-    points, values, slopes = sample
+    points, values, derivatives = sample
     exact = np.array([float(oracles.mittag_leffler(*point)) for point in points])
-    conditioning = 1e-15 * np.abs(points[:, 0] * slopes[:, 0])
+    conditioning = 1e-15 * np.abs(points[:, 0] * derivatives[:, 0])
     assert np.all(np.abs(values - exact) < 1e-13 * (1 + np.abs(exact)) + conditioning)
 
 
 def test_derivatives_in_all_three_arguments_agree_with_mpmath(sample):
-    for point, slopes in zip(sample[0][:60], sample[2], strict=False):
+    for point, derivatives in zip(sample[0][:60], sample[2], strict=False):
         for k in range(3):
             with mp.workdps(40):
                 up, down = (
                     [mp.mpf(v) + (j == k) * h for j, v in enumerate(point)] for h in (1e-12, -1e-12)
                 )
                 exact = float((oracles.mittag_leffler(*up) - oracles.mittag_leffler(*down)) / 2e-12)
-            assert abs(slopes[k] - exact) < 1e-10 * (1 + abs(exact)), (point, k)
+            assert abs(derivatives[k] - exact) < 1e-10 * (1 + abs(exact)), (point, k)
 
 
 @pytest.mark.parametrize(
@@ -68,18 +68,22 @@ def test_outside_the_domain_is_an_error_or_nan(alpha, beta, name):
     assert np.isnan(jax.jit(jf.mittag_leffler)(-1.0, float(alpha), float(beta)))
 
 
-def test_complex_values_and_their_slope_agree_with_mpmath():
+def test_complex_values_and_their_derivative_agree_with_mpmath():
     rng = np.random.default_rng(1)
     alpha, beta = rng.uniform(0.1, 2, 150), rng.uniform(0.1, 4, 150)
     # Half of the points lie beside the lines along which a pole leaves the plane.
     angle = np.where(rng.random(150) < 0.5, np.pi * alpha, rng.uniform(-np.pi, np.pi, 150))
     z = 10 ** (alpha * rng.uniform(-3, 1.8, 150)) * np.exp(1j * (angle + rng.normal(0, 1e-3, 150)))
-    values, slopes = jax.jvp(lambda z: jf.mittag_leffler(z, alpha, beta), (z,), (1 + 0 * z,))
-    for point, a, b, value, slope in zip(z, alpha, beta, values, slopes, strict=True):
+    values, derivatives = jax.jvp(lambda z: jf.mittag_leffler(z, alpha, beta), (z,), (1 + 0 * z,))
+    for point, a, b, value, derivative in zip(z, alpha, beta, values, derivatives, strict=True):
         exact, shifted = (oracles.mittag_leffler(point, a, one) for one in (b, b - 1))
-        exact_slope = complex((shifted - (b - 1) * exact) / (a * point))
+        exact_derivative = complex((shifted - (b - 1) * exact) / (a * point))
         assert abs(value - complex(exact)) < 1e-12 * (1 + float(abs(exact))), (point, a, b)
-        assert abs(slope - exact_slope) < 1e-10 * (1 + abs(exact_slope)), (point, a, b)
+        assert abs(derivative - exact_derivative) < 1e-10 * (1 + abs(exact_derivative)), (
+            point,
+            a,
+            b,
+        )
 
 
 def test_complex_reference_values():

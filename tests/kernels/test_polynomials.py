@@ -12,7 +12,7 @@ each_rule = pytest.mark.parametrize("nodes", [Nodes(12, True), Nodes(12, False)]
 
 
 @each_rule
-def test_interpolation_keeps_a_polynomial(nodes):
+def test_interpolation_reproduces_a_polynomial(nodes):
     polynomial = np.polynomial.Polynomial(np.arange(12.0) - 4)
     values = polynomial(nodes.t)
     np.testing.assert_allclose(nodes.lagrange(T) @ values, polynomial(T), rtol=1e-12)

@@ -16,9 +16,11 @@ def test_the_reciprocal_gamma_function_is_smooth_through_its_zeros():
     assert jax.grad(powers.reciprocal_gamma)(-3.0) == pytest.approx(-6)
 
 
-def test_a_positive_power_has_finite_slopes_at_zero_and_below():
-    slopes = jax.vmap(jax.grad(powers.positive_power), (0, None))(np.array([-1.0, 0.0, 4.0]), 0.5)
-    np.testing.assert_allclose(slopes, [0, 0, 0.25])
+def test_a_positive_power_has_finite_derivatives_at_zero_and_below():
+    derivatives = jax.vmap(jax.grad(powers.positive_power), (0, None))(
+        np.array([-1.0, 0.0, 4.0]), 0.5
+    )
+    np.testing.assert_allclose(derivatives, [0, 0, 0.25])
 
 
 def test_a_dose_counts_from_its_own_time():

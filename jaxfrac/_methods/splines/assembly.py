@@ -14,7 +14,7 @@ from jax import Array
 from ..._tracing.implicit import forward_in_scalar
 from .basis import integral_weights, piece_values, pieces, split_order
 from .grid import Grid
-from .posing import Posed
+from .posing import SampledProblem
 
 
 def _skew(rows: Array, step: int) -> Array:
@@ -50,7 +50,7 @@ def _integrate_pieces(order: Array, grid: Grid) -> Array:
     return _table(grid, jnp.einsum("epk,dek->pd", ends, weights))
 
 
-def _condition_rows(grid: Grid, posed: Posed) -> Array:
+def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
     ends = grid.local_pieces()
 
     def at_end(end: int, weights: Array, first_column: Array | int) -> Array:
@@ -83,23 +83,25 @@ def _convolve(grid: Grid, table: Array, x: Array) -> Array:
     return total
 
 
-class Collocation(NamedTuple):
+class SplineSystem(NamedTuple):
     """The equations, the conditions, and a row that pins each padded column to zero."""
 
     grid: Grid
     terms: list[tuple[Array, Array]]  # a coefficient at the points, and its operator's table
     conditions: Array
-    side: Array
+    b: Array
 
     @classmethod
-    def of(cls, grid: Grid, posed: Posed, g: Array, coefficients: list[Array]) -> "Collocation":
+    def of(
+        cls, grid: Grid, posed: SampledProblem, g: Array, coefficients: list[Array]
+    ) -> "SplineSystem":
         lower = [_value_table(grid), *(_caputo_table(grid, a) for a in posed.lower_orders)]
         pairs = list(zip(coefficients, lower, strict=True))
         constant = _caputo_table(grid, posed.order) + sum(c * t for c, t in pairs if not c.ndim)
         terms = [(jnp.ones(()), constant), *((c, table) for c, table in pairs if c.ndim)]
         pins = jnp.zeros(len(grid.columns) * grid.is_padded)
-        side = jnp.concatenate([jnp.where(grid.is_point, g, 0.0), posed.values, pins])
-        return cls(grid, terms, _condition_rows(grid, posed), side)
+        b = jnp.concatenate([jnp.where(grid.is_point, g, 0.0), posed.values, pins])
+        return cls(grid, terms, _condition_rows(grid, posed), b)
 
     def matrix(self) -> Array:
         grid = self.grid

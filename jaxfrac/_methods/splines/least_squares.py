@@ -13,7 +13,7 @@ from ..._tracing.batching import serial_on_cpu
 from ..._tracing.implicit import differentiable_root
 from ..._tracing.pytrees import all_finite, where
 from ..._tracing.sharding import vary_alike
-from .assembly import Collocation
+from .assembly import SplineSystem
 from .basis import spline_values
 from .grid import Grid
 
@@ -25,14 +25,14 @@ def _passes(grid: Grid) -> int:
     return 2 if grid.max_degree < 10 else 5
 
 
-class _Inverse(NamedTuple):
+class _AugmentedInverse(NamedTuple):
     """The inverse of [[I, A], [Aᵀ, 0]], which is symmetric, by the seminormal equations."""
 
-    system: Collocation
+    system: SplineSystem
     triangle: Array  # R, of A with its columns reversed
 
-    def solve(self, side: Pair) -> Pair:
-        r, columns = side
+    def solve(self, b: Pair) -> Pair:
+        r, columns = b
         x = jnp.zeros_like(columns)
         transposed = jax.vjp(self.system.times, columns)[1]
         for _ in range(_passes(self.system.grid)):
@@ -40,15 +40,15 @@ class _Inverse(NamedTuple):
             r, x = r - self.system.times(change), x + change
         return r, x
 
-    def solve_transposed(self, side: Pair) -> Pair:
-        return self.solve(side)
+    def solve_transposed(self, b: Pair) -> Pair:
+        return self.solve(b)
 
 
-def _optimality(system: Collocation, root: Pair) -> Pair:
+def _optimality(system: SplineSystem, root: Pair) -> Pair:
     """r = b - Ax and Aᵀr = 0."""
     r, x = root
     product, transposed = jax.vjp(system.times, x)
-    return r + product - system.side, transposed(r)[0]
+    return r + product - system.b, transposed(r)[0]
 
 
 class Minimum(NamedTuple):
@@ -61,7 +61,7 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    system: Collocation, size: Array, *, valid: Array, by_svd: bool, two_point: bool
+    system: SplineSystem, size: Array, *, valid: Array, by_svd: bool, two_point: bool
 ) -> Minimum:
     """min ‖Ax - b‖. `size` is the norm of the equation's lower terms on a spline of height 1."""
     solve = serial_on_cpu(functools.partial(_solve_frozen, by_svd=by_svd, two_point=two_point))
@@ -69,7 +69,12 @@ def minimise(
     minimum, r, triangle = solve(frozen, lax.stop_gradient(size))
     ok = valid & ~minimum.singular
     _, x = differentiable_root(
-        _optimality, None, system, where(ok, (r, minimum.x)), _Inverse(frozen, triangle), ok
+        _optimality,
+        None,
+        system,
+        where(ok, (r, minimum.x)),
+        _AugmentedInverse(frozen, triangle),
+        ok,
     )
     return minimum._replace(x=x)
 
@@ -80,7 +85,7 @@ def _values(grid: Grid, reversed_coefficients: Array) -> Array:
     return jnp.where(grid.is_point, heights, 0.0)
 
 
-def _weakest_mode(grid: Grid, triangle: Array) -> Array:
+def _near_null_vector(grid: Grid, triangle: Array) -> Array:
     """The smooth spline of height 1 that comes closest to Av = 0, by a step of inverse iteration.
 
     Its height is that of its values: an edge function may have a huge coefficient and no effect.
@@ -93,14 +98,14 @@ def _weakest_mode(grid: Grid, triangle: Array) -> Array:
 
 
 def _solve_frozen(
-    system: Collocation, size: Array, by_svd: bool, two_point: bool
+    system: SplineSystem, size: Array, by_svd: bool, two_point: bool
 ) -> tuple[Minimum, Array, Array]:
     # Reversed, each column ends in a run of zeros, which LAPACK skips.
-    matrix, side = system.matrix()[::-1, ::-1], system.side[::-1]
-    triangle, rotated = triangularise(matrix, side)
+    matrix, b = system.matrix()[::-1, ::-1], system.b[::-1]
+    triangle, rotated = triangularise(matrix, b)
     x = solve_by_svd(triangle, rotated) if by_svd else solve_triangular(triangle, rotated)
 
-    mode = _weakest_mode(system.grid, triangle)
+    mode = _near_null_vector(system.grid, triangle)
     distance, eps = jnp.linalg.norm(matrix @ mode), jnp.finfo(x.dtype).eps
     magnitude = jnp.abs(matrix) @ jnp.stack([jnp.abs(mode), jnp.abs(x)], axis=1)
     rounding = eps * jnp.linalg.norm(magnitude, axis=0)
@@ -118,8 +123,8 @@ def _solve_frozen(
     heights = jnp.array([1, largest(_values(system.grid, x))])
     effect = jnp.max(rounding / nonzero(distance * heights)) / jnp.where(is_edge_mode, 3, 100)
 
-    r = side - matrix @ x
-    residual = largest(r / nonzero(magnitude[:, 1] + jnp.abs(side) + largest(x)))
+    r = b - matrix @ x
+    residual = largest(r / nonzero(magnitude[:, 1] + jnp.abs(b) + largest(x)))
     # Derivatives magnify by A's condition squared whatever part of r rounding left in A's range.
     for _ in range(_passes(system.grid) - 1):
         r -= matrix @ solve_normal(triangle, r @ matrix)

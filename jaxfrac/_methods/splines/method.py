@@ -20,12 +20,12 @@ from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..._types.structure import Structure
 from ..method import Method, as_tolerance
-from .assembly import Collocation
+from .assembly import SplineSystem
 from .basis import MAX_CELLS, MAX_DEGREE
 from .curve import SplineCurve
 from .grid import Grid
 from .least_squares import minimise
-from .posing import Posed, pose
+from .posing import SampledProblem, pose
 
 MAX_ENTRIES = 150_000_000
 _ROUNDING = 1e-9
@@ -173,13 +173,13 @@ class CardinalSplines(Method):
                 'jax.config.update("jax_enable_x64", True), or use the default method.'
             )
 
-    def _pose(self, problem: Problem, valid: Any) -> tuple[Grid, Posed, "_Options"]:
+    def _pose(self, problem: Problem, valid: Any) -> tuple[Grid, SampledProblem, "SplineOptions"]:
         assert isinstance(problem, LinearProblem)
         grid = self._grid(problem)[0]
-        options = _Options(self.solver == "lstsq", not problem._is_initial_value())
+        options = SplineOptions(self.solver == "lstsq", not problem._is_initial_value())
         return grid, pose(problem, grid.points, valid), options
 
-    def _solve(self, posed: tuple[Grid, Posed, "_Options"]) -> Solution:
+    def _solve(self, posed: tuple[Grid, SampledProblem, "SplineOptions"]) -> Solution:
         return solve_by_splines(*posed)
 
     def _assemble(self, problem: LinearProblem, valid: Any) -> tuple[Array, Array]:
@@ -262,26 +262,26 @@ def _as_whole(value: Any, maximum: int | None) -> tuple[Any, Any]:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Options:
+class SplineOptions:
     by_svd: bool
     is_two_point: bool
 
 
 @compiled
-def _assemble(grid: Grid, posed: Posed) -> tuple[Array, Array]:
+def _assemble(grid: Grid, posed: SampledProblem) -> tuple[Array, Array]:
     g, coefficients, is_finite = posed.scaled_data()
-    system = Collocation.of(grid, posed, g, coefficients)
-    return system.matrix(), jnp.where(is_finite, system.side, jnp.nan)
+    system = SplineSystem.of(grid, posed, g, coefficients)
+    return system.matrix(), jnp.where(is_finite, system.b, jnp.nan)
 
 
 @compiled
-def solve_by_splines(grid: Grid, posed: Posed, options: _Options) -> Solution:
+def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) -> Solution:
     """Its `error_estimate` is that of rounding alone."""
     grid, posed = vary_alike((grid, posed))
     g, coefficients, is_finite = posed.scaled_data()
     valid = posed.valid & is_finite
     minimum = minimise(
-        Collocation.of(grid, posed, g, coefficients),
+        SplineSystem.of(grid, posed, g, coefficients),
         size=jnp.linalg.norm(jnp.where(grid.is_point, sum(map(jnp.abs, coefficients)), 0.0)),
         valid=valid,
         by_svd=options.by_svd,

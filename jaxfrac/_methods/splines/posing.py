@@ -14,7 +14,7 @@ from ..posing.conditions import functional_orders, square_rows
 from ..posing.harmless import Orders, finite_or_zero, safe_length
 
 
-class Posed(NamedTuple):
+class SampledProblem(NamedTuple):
     """The conditions are left·y⁽ᵏ⁾(0) + right·y⁽ᵏ⁾(1) = values. A surplus one is a row of zeros."""
 
     order: Array
@@ -41,7 +41,7 @@ class Posed(NamedTuple):
         return g, coefficients, is_finite
 
 
-def pose(problem: LinearProblem, points: Any, valid: Any) -> Posed:
+def pose(problem: LinearProblem, points: Any, valid: Any) -> SampledProblem:
     """`points` lie in [0, 1]."""
     structure = problem._structure()
     orders = Orders.of(problem, structure)
@@ -56,7 +56,7 @@ def pose(problem: LinearProblem, points: Any, valid: Any) -> Posed:
             "CardinalSplines solves a real problem only. Use the default method, Adaptive."
         )
     left = left[0, :, :, 0] * rows.unknowns(orders.main)[0]
-    return Posed(
+    return SampledProblem(
         orders.main[0],
         orders.lower[1:, 0],
         start,

@@ -94,15 +94,15 @@ def test_one_vmap_over_order_degree_and_step_matches_separate_solves():
 
     padded = jax.value_and_grad(lambda *point: midpoint(*point, max_degree=6, max_cells=16))
     points = [(1.3, 3, 1 / 8), (1.8, 6, 1 / 16), (1.5, 7, 1 / 8), (1.5, 4, 0.3)]
-    values, slopes = jax.jit(jax.vmap(padded))(*map(np.array, zip(*points, strict=True)))
+    values, derivatives = jax.jit(jax.vmap(padded))(*map(np.array, zip(*points, strict=True)))
     for k, (order, *sizes) in enumerate(points[:2]):
         alone = jax.jit(jax.value_and_grad(midpoint), static_argnums=(1, 2))(order, *sizes)
-        np.testing.assert_allclose((values[k], slopes[k]), alone, rtol=1e-10)
+        np.testing.assert_allclose((values[k], derivatives[k]), alone, rtol=1e-10)
     assert np.isnan(values[2:]).all()
-    assert not slopes[2:].any()
+    assert not derivatives[2:].any()
 
 
-def test_a_high_degree_is_solved_until_rounding_rings_the_alarm():
+def test_a_high_degree_is_solved_until_rounding_draws_a_warning():
     def g(x):
         return oracles.power_derivative(2, 1.9, x) + x**2
 
@@ -118,12 +118,12 @@ def test_at_a_high_degree_derivatives_keep_the_digits_of_the_values():
         method = jf.CardinalSplines(degree, 16, max_degree=12, solver="qr")
         return jf.solve(jf.LinearProblem(1, rate, 0, jf.initial(1)), method)(1.0)
 
-    slope = jax.jit(jax.grad(end))
+    derivative = jax.jit(jax.grad(end))
     for degree, bound in [(8, 1e-10), (10, 1e-8), (12, 1e-6)]:
-        assert abs(slope(0.5, degree) + np.exp(-0.5)) < bound
+        assert abs(derivative(0.5, degree) + np.exp(-0.5)) < bound
 
 
-def test_a_tolerance_turns_on_the_estimate_and_its_alarm():
+def test_a_tolerance_turns_on_the_estimate_and_its_warning():
     problem, exact = cases.example_3(1.5)
     assert jf.solve(problem, jf.CardinalSplines(5, 16)).error_estimate is None
     with pytest.warns(jf.AccuracyWarning, match="more cells"):
