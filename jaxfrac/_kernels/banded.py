@@ -1,4 +1,17 @@
-"""Banded matrices, kept as bands[k, i] = A[i, i + k - b] for a bandwidth b."""
+"""Banded matrices: their storage, their products and their linear systems.
+
+A matrix A of bandwidth p has A[i, j] = 0 wherever |i - j| > p. It is stored by diagonals,
+
+    bands[k, i] = A[i, i + k - p],    k = 0, ..., 2p,
+
+with zeros for the columns that lie outside A. Cut into blocks of at least p rows, A is block
+tridiagonal, with blocks L_k, D_k and U_k in row k. Block Gaussian elimination then solves A·x = b:
+
+    S_k = D_k - L_k·S_(k-1)⁻¹·U_(k-1),
+    y_k = S_k⁻¹·(b_k - L_k·y_(k-1)),    x_k = y_k - S_k⁻¹·U_k·x_(k+1).
+
+Rows are exchanged within a block, but not between blocks.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,12 +24,18 @@ from jax import Array, lax
 
 from .._tracing.sharding import vary_alike
 
-_MIN_BLOCK = 16  # Smaller blocks spend their time in the loop, and not in products.
-_MAX_UNROLLED = 11  # bands; more would cost more to compile than they save
+# With fewer rows in a block, the loop over the blocks costs more than their products.
+_MIN_BLOCK = 16
+# A sum over more bands than this costs more to compile, if unrolled, than it saves.
+_MAX_UNROLLED = 11
 
 
 def bands_of(times: Callable[[Array], Array], size: int, bandwidth: int) -> Array:
-    """The bands of a matrix from 2b + 1 products, since columns that far apart share no row."""
+    """The bands of A, from 2p + 1 products `times(v)` = A·v.
+
+    Columns that are 2p + 1 apart share no row, so one product finds them all (Curtis, Powell and
+    Reid, J. Inst. Math. Appl. 13, 1974).
+    """
     width, rows = 2 * bandwidth + 1, np.arange(size)
     products = jax.vmap(times)(jnp.asarray(rows % width == np.arange(width)[:, None], float))
     columns = rows + np.arange(width)[:, None] - bandwidth
@@ -25,7 +44,7 @@ def bands_of(times: Callable[[Array], Array], size: int, bandwidth: int) -> Arra
 
 
 def neighbours(rows: Array, bandwidth: int) -> Array:
-    """[k, i] = rows[i + k - b]."""
+    """The array whose entry [k, i] is rows[i + k - p], or 0 where there is no such row."""
     return _padded(rows, bandwidth)[np.arange(2 * bandwidth + 1)[:, None] + np.arange(len(rows))]
 
 
@@ -34,7 +53,7 @@ def _padded(rows: Array, bandwidth: int) -> Array:
 
 
 def banded_product(bands: Array, vector: Array) -> Array:
-    """A·vector = Σ_k bands[k, i]·vector[i + k - b]. Further axes hold further matrices."""
+    """(A·vector)[i] = Σ_k bands[k, i]·vector[i + k - p]. Further axes hold further matrices."""
     bandwidth = len(bands) // 2
     if len(bands) > _MAX_UNROLLED:
         return jnp.sum(bands * neighbours(vector, bandwidth), axis=0)
@@ -44,11 +63,13 @@ def banded_product(bands: Array, vector: Array) -> Array:
 
 
 def factorise_bands(bands: Array) -> "BandFactors":
-    """What solves systems with this matrix."""
+    """An object whose `solve(b)` is A⁻¹·b, and whose `solve_transposed(b)` is A⁻ᵀ·b."""
     return Tridiagonal(bands) if len(bands) == 3 else BlockTridiagonal.of(bands)
 
 
 class Tridiagonal(NamedTuple):
+    """A matrix of bandwidth 1, which JAX solves directly, with no stored factors."""
+
     bands: Array
 
     def solve(self, b: Array) -> Array:
@@ -62,7 +83,7 @@ class Tridiagonal(NamedTuple):
 
 
 class BlockTridiagonal(NamedTuple):
-    """Block elimination: S_k = D_k - L_k·S_(k-1)⁻¹·U_(k-1). Each field has one matrix per block."""
+    """The factors of the block elimination. Each field has one matrix for each block."""
 
     lower: Array  # L
     inverses: Array  # S⁻¹
@@ -75,33 +96,35 @@ class BlockTridiagonal(NamedTuple):
         # Rows of the identity fill the last block.
         filler = np.repeat(np.eye(len(bands))[bandwidth][:, None], -size % block, axis=1)
         rows = jnp.concatenate([bands, filler], axis=1).T.reshape(-1, block, len(bands))
+        # Entry [i, j] of the strip [L_k, D_k, U_k] lies on the diagonal band[i, j].
         band = np.arange(-block, 2 * block) - np.arange(block)[:, None] + bandwidth
         inside = (band >= 0) & (band < len(bands))
         strips = jnp.where(inside, rows[:, np.arange(block)[:, None], band * inside], 0.0)
         lower, diagonal, upper = jnp.split(strips, 3, axis=2)
 
         def eliminate(above: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            inverse = jnp.linalg.inv(row[1] - row[0] @ above)
-            return inverse @ row[2], (inverse, inverse @ row[2])
+            lower, diagonal, upper = row
+            inverse = jnp.linalg.inv(diagonal - lower @ above)
+            return inverse @ upper, (inverse, inverse @ upper)
 
         start = vary_alike(jnp.zeros((block, block)), bands)
         return cls(lower, *lax.scan(eliminate, start, (lower, diagonal, upper))[1])
 
     def solve(self, b: Array) -> Array:
-        def down(above: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def forward(above: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             lower, inverse, part = row
             return (inverse @ (part - lower @ above),) * 2
 
-        def up(below: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def backward(below: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             upper, part = row
             return (part - upper @ below,) * 2
 
         count, block, _ = self.lower.shape
         parts = jnp.pad(b, (0, count * block - len(b))).reshape(count, block)
         start = vary_alike(jnp.zeros(block), parts)
-        _, parts = lax.scan(down, start, (self.lower, self.inverses, parts))
-        _, parts = lax.scan(up, start, (self.upper, parts), reverse=True)
-        return parts.reshape(-1)[: len(b)]
+        _, y = lax.scan(forward, start, (self.lower, self.inverses, parts))
+        _, x = lax.scan(backward, start, (self.upper, y), reverse=True)
+        return x.reshape(-1)[: len(b)]
 
     def solve_transposed(self, b: Array) -> Array:
         return jax.vjp(self.solve, b)[1](b)[0]

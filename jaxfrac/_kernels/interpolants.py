@@ -1,12 +1,16 @@
 """Fractional derivatives of samples: exact for their interpolant S, with time scaled to [0, 1].
 
-    D^γ S = I^(1-γ) S′ + powers of t that depend on S and its derivatives at 0.
+S is a broken line, or the not-a-knot cubic spline. With α = 1 - γ, which may be negative,
 
-The integral is in closed form over the newest interval, and by exponential modes over the rest.
+    Riemann–Liouville:  D^γ S = I^α S′ + S(0)·t^(-γ)/Γ(1 - γ),
+    Caputo:             that less Σ_(j<γ) S⁽ʲ⁾(0)·t^(j-γ)/Γ(j + 1 - γ).
+
+On an interval of length h, S′ = Σ_k p_k·u^k/k!, where u counts from its left end. At its right end
+that interval adds Σ_k p_k·h^(k+α)/Γ(k + α + 1) to I^α S′. For all earlier intervals the kernel is
+the sum of exponentials of `memory.py`, so the cost is linear in the number of samples.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,40 +22,39 @@ from .powers import positive_power, reciprocal_gamma
 from .quadrature import tabulated
 from .recurrence import weighted_modes
 
+# This many exponentials stand in for the power series that the kernel's slow rates sum to.
 _SLOW_MODES = 19
 
 
 def shortest_step(dtype: np.dtype) -> float:
-    """The shortest that the modes resolve, as a share of the whole span."""
+    """The shortest step that the exponentials resolve, as a fraction of the whole span."""
     return 8 * float(np.finfo(dtype).eps)
 
 
-def interpolant(steps: Array, y: Array, degree: int) -> Array:
-    """S′, S″, ... at the left end of each interval: (degree, intervals, signals)."""
+def _interpolant(steps: Array, y: Array, degree: int) -> Array:
+    """The p_k, which are S′, S″, ... at each interval's left end: (degree, intervals, signals)."""
     h = steps[:, None]
     chords = jnp.diff(y, axis=0) / h
     if degree == 1:
         return chords[None]
     derivatives = _not_a_knot_derivatives(h, chords)
-    bend = derivatives[:-1] + derivatives[1:] - 2 * chords
-    return jnp.stack(
-        [derivatives[:-1], 2 * (chords - derivatives[:-1] - bend) / h, 6 * bend / h**2]
-    )
+    left, right = derivatives[:-1], derivatives[1:]
+    cubic = left + right - 2 * chords
+    return jnp.stack([left, 2 * (chords - left - cubic) / h, 6 * cubic / h**2])
 
 
 def _not_a_knot_derivatives(h: Array, chords: Array) -> Array:
-    """S′ at the samples, where S″ is continuous, and S‴ is at the second and last but one."""
+    """The spline's derivatives d_i at the samples, from the slopes c_i of the chords between them.
+
+    S″ is continuous if h_i·d_(i-1) + 2(h_(i-1) + h_i)·d_i + h_(i-1)·d_(i+1) = 3(h_i·c_(i-1) +
+    h_(i-1)·c_i). The end rows make S‴ continuous too, at the second sample and the last but one.
+    Two samples give a line, and three a parabola.
+    """
     if len(h) == 1:
         return jnp.concatenate([chords, chords])
-    if len(h) == 2:  # a parabola
-        curvature = (chords[1] - chords[0]) / (h[0] + h[1])
-        return jnp.stack(
-            [
-                chords[0] - h[0] * curvature,
-                chords[0] + h[0] * curvature,
-                chords[1] + h[1] * curvature,
-            ]
-        )
+    if len(h) == 2:
+        half_rises = h * ((chords[1] - chords[0]) / (h[0] + h[1]))
+        return jnp.concatenate([chords[:1] - half_rises[:1], chords + half_rises])
 
     def end_row(h: Array, chords: Array) -> Array:
         both = h[0] + h[1]
@@ -69,15 +72,13 @@ def _not_a_knot_derivatives(h: Array, chords: Array) -> Array:
 def differintegrate(
     t: Array, steps: Array, y: Array, order: Array, degree: int, is_caputo: bool
 ) -> Array:
-    """D^order S at each t, from the left, of shape (samples, signals)."""
-    pieces, alpha = interpolant(steps, y, degree), 1 - order
-    k = jnp.arange(degree)[:, None, None]
-    newest = jnp.sum(
-        pieces * steps[:, None] ** (k + alpha) * reciprocal_gamma(k + alpha + 1), axis=0
-    )
+    """D^order S at each t, as the limit from the left, of shape (samples, signals)."""
+    pieces, alpha = _interpolant(steps, y, degree), 1 - order
+    powers = jnp.arange(degree)[:, None, None] + alpha
+    newest = jnp.sum(pieces * steps[:, None] ** powers * reciprocal_gamma(powers + 1), axis=0)
     values = newest + _earlier_intervals(steps, pieces, alpha)
 
-    # I^(1-γ) S′ is Riemann and Liouville's derivative of S - S(0).
+    # I^α S′ holds the power of each S⁽ʲ⁾(0) but that of S(0). Add or subtract each one as needed.
     at_start = [y[0], *pieces[:, 0]]
     for j, derivative in enumerate(at_start):
         is_dropped = (j < order) & is_caputo
@@ -92,46 +93,51 @@ def differintegrate(
 
 @tabulated
 def _slow_modes() -> tuple[np.ndarray, np.ndarray]:
-    """Rates in [-1, 1], and the matrix from a series' coefficients c_k to weights on them.
+    """Rates r_j in [-1, 1], and the matrix from a series' coefficients c_k to weights w_j on them.
 
-    Σ c_k·x^k/k! ≈ Σ weights·exp(-rates·x) holds if Σ weights·(-rates)^k = c_k.
+    Σ c_k·x^k/k! ≈ Σ w_j·exp(-r_j·x) holds if Σ w_j·(-r_j)^k = c_k. The inverse of that Vandermonde
+    matrix holds the coefficients of the Lagrange polynomials on the points -r_j.
     """
     rates = np.polynomial.chebyshev.chebpts1(_SLOW_MODES)
-    others = (np.delete(-rates, j) for j in range(_SLOW_MODES))
-    lagrange = [
-        np.poly(roots)[::-1] / np.prod(-rate - roots)
-        for rate, roots in zip(rates, others, strict=True)
-    ]
+    lagrange = []
+    for j, rate in enumerate(rates):
+        roots = np.delete(-rates, j)
+        lagrange.append(np.poly(roots)[::-1] / np.prod(-rate - roots))
     return rates, np.array(lagrange)
 
 
 def _earlier_intervals(steps: Array, pieces: Array, alpha: Array) -> Array:
-    """I^α S′ at the end of each interval, over the intervals before it."""
+    """I^α S′ at the end of each interval, taken over the intervals before it.
+
+    By its own end, an interval adds Σ_k p_k·h^(k+1)·φ_(k+1)(-rh) to the mode of rate r.
+    """
     eps = float(jnp.finfo(steps.dtype).eps)
     rate_grid = RateGrid.reaching(50 / shortest_step(steps.dtype), 2, eps)
     kernel = Exponentials.of(rate_grid, alpha)
-    (slow_rates, to_weights) = _slow_modes()
+    slow_rates, to_weights = _slow_modes()
     coefficients = jnp.pad(kernel.coefficients(), (0, _SLOW_MODES))[:_SLOW_MODES]
     rates = jnp.concatenate([slow_rates, rate_grid.rates()])
     weights = jnp.concatenate([to_weights @ coefficients, kernel.weights()])
 
-    def over_steps(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def over_steps(block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         step, last_step, last_pieces = block
         h = last_step[:, None, None]
         phis = _phi_functions(-rates * h, last_pieces.shape[1])
-        gain: Any = sum(
-            last_pieces[:, k, :, None] * h ** (k + 1) * phi for k, phi in enumerate(phis)
-        )
-        return jnp.exp(-rates * step[:, None, None]), gain, jnp.zeros(())
+        gain = sum(last_pieces[:, k, :, None] * h ** (k + 1) * phi for k, phi in enumerate(phis))
+        decay = jnp.exp(-rates * step[:, None, None])
+        return decay, decay * gain
 
-    before = jnp.pad(pieces.swapaxes(0, 1)[:-1], ((1, 0), (0, 0), (0, 0)))
-    return weighted_modes(
-        over_steps, (steps, jnp.roll(steps, 1), before), weights, pieces.shape[-1]
-    )
+    previous = jnp.pad(pieces.swapaxes(0, 1)[:-1], ((1, 0), (0, 0), (0, 0)))
+    inputs = (steps, jnp.roll(steps, 1), previous)
+    return weighted_modes(over_steps, inputs, weights, signals=pieces.shape[-1])
 
 
 def _phi_functions(z: Array, count: int) -> list[Array]:
-    """φ_k(z) = ∫₀¹ exp(z(1 - u))·u^(k-1)/(k-1)! du for k = 1 to count; φ_k = 1/k! + z·φ_(k+1)."""
+    """φ_k(z) = ∫₀¹ exp(z(1 - u))·u^(k-1)/(k-1)! du, for k = 1 to `count`.
+
+    The recurrence φ_k = 1/k! + z·φ_(k+1) is run upwards from φ_0 = e^z. For a small z that would
+    cancel, so there it is run downwards, which sums Taylor's series.
+    """
     is_small = jnp.abs(z) < 0.5
     small, large = jnp.where(is_small, z, 0.0), jnp.where(is_small, -1.0, z)
     series = [jnp.zeros_like(z)]

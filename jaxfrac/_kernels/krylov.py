@@ -1,4 +1,14 @@
-"""An iterative solver for linear systems that are too large to factorise."""
+"""An iterative solver for linear systems A·x = b that are too large to factorise.
+
+This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, SIAM J. Numer.
+Anal. 20 (1983). Each step takes the residual r for a new direction p, and subtracts earlier
+directions until the images A·p are orthonormal. Then
+
+    x ← x + (A·p, r)·p,    r ← r - (A·p, r)·A·p
+
+minimises ‖r‖ over all those directions. The iterates are those of GMRES until the store of
+directions is full. From then on each new direction replaces the oldest.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,29 +19,31 @@ from jax import Array, lax
 from .._tracing.loops import while_loop
 from .powers import largest, nonzero
 
-# Directions to keep. Many digits of a stiff oscillation take more, but each must be allocated.
-_FEW, _MANY, _MANY_DIGITS = 20, 50, 1e-5
-_ROUNDS = 4  # of all the directions, before it gives up
+# How many directions are stored. Many digits of a stiff oscillation need more, but each one must be
+# allocated, so only a tolerance of _TIGHT_TOL or less gets the larger store.
+_SMALL_CAPACITY, _LARGE_CAPACITY = 20, 50
+_TIGHT_TOL = 1e-5
+# The iteration gives up once it has filled the store this many times.
+_MAX_CYCLES = 4
 
 
 class _KrylovState(NamedTuple):
     x: Array
     residual: Array
     directions: Array
-    images: Array  # A·directions, orthonormal
+    images: Array  # A·directions, which are orthonormal
     steps: Array
 
 
 def minimal_residual(times: Callable[[Array], Array], b: Array, tol: float) -> Array:
-    """x with |A·x - side| ≤ tol·|side|, or NaN if there is none within reach.
+    """An x with ‖A·x - b‖ ≤ tol·‖b‖, where `times(x)` is A·x; or NaN if none is found.
 
-    A search that runs out of steps still counts if it has half the digits. A side that is all
-    rounding, as in the derivative of a y that hardly depends on a parameter, converges slowly.
-
-    This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, which
-    equals GMRES until it starts to forget its oldest directions.
+    An iteration that runs out of steps is still accepted if ‖A·x - b‖ ≤ √eps·‖b‖. That is for a b
+    that is all rounding, as in the sensitivity of a y that hardly depends on a parameter, for which
+    convergence is slow.
     """
-    capacity = _FEW if tol > _MANY_DIGITS else _MANY
+    capacity = _SMALL_CAPACITY if tol > _TIGHT_TOL else _LARGE_CAPACITY
+    # b is scaled to size 1, so that its square neither overflows nor underflows.
     size = nonzero(largest(b))
     b = b / size
     goal = tol**2 * jnp.sum(b**2)
@@ -41,26 +53,25 @@ def minimal_residual(times: Callable[[Array], Array], b: Array, tol: float) -> A
             overlap = jnp.vdot(state.images[k], pair[1])
             return pair[0] - overlap * state.directions[k], pair[1] - overlap * state.images[k]
 
-        stored = jnp.minimum(state.steps, capacity)
-        direction, image = lax.fori_loop(
-            0, stored, orthogonalise, (state.residual, times(state.residual))
-        )
+        pair = (state.residual, times(state.residual))
+        direction, image = lax.fori_loop(0, jnp.minimum(state.steps, capacity), orthogonalise, pair)
         norm = jnp.sqrt(jnp.vdot(image, image))
         direction, image = direction / norm, image / norm
         length = jnp.vdot(image, state.residual)
         slot = state.steps % capacity
         return _KrylovState(
-            state.x + length * direction,
-            state.residual - length * image,
-            state.directions.at[slot].set(direction),
-            state.images.at[slot].set(image),
-            state.steps + 1,
+            x=state.x + length * direction,
+            residual=state.residual - length * image,
+            directions=state.directions.at[slot].set(direction),
+            images=state.images.at[slot].set(image),
+            steps=state.steps + 1,
         )
 
     def is_running(state: _KrylovState) -> Array:
-        return (jnp.sum(state.residual**2) > goal) & (state.steps < _ROUNDS * capacity)
+        return (jnp.sum(state.residual**2) > goal) & (state.steps < _MAX_CYCLES * capacity)
 
-    blank = jnp.zeros((capacity, *b.shape))
-    end = while_loop(is_running, step, _KrylovState(0 * b, b, blank, blank, jnp.zeros((), int)))
-    enough = max(tol**2, float(jnp.finfo(b.dtype).eps)) * jnp.sum(b**2)
-    return jnp.where(jnp.sum(end.residual**2) <= enough, end.x * size, jnp.nan)
+    empty, steps = jnp.zeros((capacity, *b.shape)), jnp.zeros((), int)
+    start = _KrylovState(x=0 * b, residual=b, directions=empty, images=empty, steps=steps)
+    end = while_loop(is_running, step, start)
+    acceptable = max(tol**2, float(jnp.finfo(b.dtype).eps)) * jnp.sum(b**2)
+    return jnp.where(jnp.sum(end.residual**2) <= acceptable, end.x * size, jnp.nan)

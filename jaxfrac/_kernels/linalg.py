@@ -1,9 +1,18 @@
-"""Dense factorisations that are safe to batch. They are frozen: `implicit` gives derivatives."""
+"""Dense factorisations that are safe to batch.
+
+    P·D·A = L·U      for a square system A·x = b, where D scales the rows and P permutes them;
+    [A b] = Q·R      for min ‖A·x - b‖, which needs R alone, and for orthonormalising vectors;
+    A = U·Σ·Vᵀ       and, for a symmetric A, A = V·Λ·Vᵀ.
+
+These are LAPACK's factorisations, which JAX calls on a CPU. Unless a function says otherwise, its
+inputs must carry no derivatives. `_tracing/implicit.py` differentiates a solution instead, by
+A·dx = db - dA·x, with the same factors.
+"""
 
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import jaxlib
@@ -18,13 +27,18 @@ from .._tracing.pytrees import all_finite
 from .._tracing.values import array_module, is_traced
 from .powers import largest, nonzero
 
+Output = TypeVar("Output")
+
 # Before jaxlib 0.11.1 a batched LAPACK call waits on the thread pool from inside it, so two
 # independent calls can deadlock a small machine.
 BATCHES_HANG = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3])) < (0, 11, 1)
 
 
-def batch_safely(fn: Callable[..., Any], columns: bool = False) -> Callable[..., Any]:
-    """Give LAPACK one matrix at a time, only where batches can hang."""
+def _batch_safely(fn: Callable[..., Output], columns: bool = False) -> Callable[..., Output]:
+    """`fn`, which under `vmap` gives LAPACK one matrix at a time wherever batches can hang.
+
+    With `columns`, `fn` takes a matrix and right-hand sides, and a batch of those is one call.
+    """
     return serial_on_cpu(fn, columns) if BATCHES_HANG else fn
 
 
@@ -32,47 +46,49 @@ def _triangular(matrix: Array, b: Array, **options: bool) -> Array:
     return lax.linalg.triangular_solve(matrix, b, left_side=True, **options)
 
 
-@batch_safely
+@_batch_safely
 def _lu(matrix: Array) -> tuple[Array, Array]:
     factors, _, permutation = lax.linalg.lu(matrix)
     return factors, permutation
 
 
-@functools.partial(batch_safely, columns=True)
+@functools.partial(_batch_safely, columns=True)
 def _lu_solve(factors: Array, b: Array) -> Array:
     return _triangular(factors, _triangular(factors, b, lower=True, unit_diagonal=True))
 
 
-@functools.partial(batch_safely, columns=True)
+@functools.partial(_batch_safely, columns=True)
 def _lu_solve_transposed(factors: Array, b: Array) -> Array:
     upper = _triangular(factors, b, transpose_a=True)
     return _triangular(factors, upper, lower=True, unit_diagonal=True, transpose_a=True)
 
 
 class LU(NamedTuple):
-    """A square matrix, factorised. A side may have any shape, and several may be stacked."""
+    """P·D·A = L·U. A right-hand side may have any shape, and several may be stacked in front."""
 
-    factors: Array
-    permutation: Array
-    row_scale: Array | None
+    factors: Array  # L and U, in one matrix
+    permutation: Array  # P
+    row_scale: Array | None  # the diagonal of D
 
     @classmethod
     def of(cls, matrix: Array, sizes: Array | None = None) -> "LU":
-        """Given the size of each unknown, rows are scaled so that pivots ignore units."""
+        """The factors. Given the typical `sizes` of the unknowns, D_i = 1/max_j |A_ij·sizes_j|.
+
+        That scaling makes the choice of pivots independent of units.
+        """
         row_scale = None if sizes is None else 1 / nonzero(largest(matrix * sizes, axis=1))
         factors, permutation = _lu(matrix if row_scale is None else matrix * row_scale[:, None])
         return cls(factors, permutation, row_scale)
 
     def solve(self, b: Array, tol: float | None = None) -> Array:
-        """matrix⁻¹ · side. It meets any `tol`, which is where an iteration might stop."""
+        """A⁻¹·b. `tol` is ignored: it lets a caller treat this like an iterative solver."""
         rows = self._scaled(b.reshape(-1, len(self.factors)))
-        permuted = rows.at[:, self.permutation].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        reordering = rows.at[:, self.permutation]
+        permuted = reordering.get(mode="promise_in_bounds", wrap_negative_indices=False)
         return _lu_solve(self.factors, permuted.T).T.reshape(b.shape)
 
     def solve_transposed(self, b: Array) -> Array:
-        """matrix⁻ᵀ · side."""
+        """A⁻ᵀ·b."""
         permuted = _lu_solve_transposed(self.factors, b.reshape(-1, len(self.factors)).T).T
         rows = jnp.zeros_like(permuted).at[:, self.permutation].set(permuted)
         return self._scaled(rows).reshape(b.shape)
@@ -82,7 +98,7 @@ class LU(NamedTuple):
 
 
 class Reciprocal(NamedTuple):
-    """The inverse for one unknown, with no call to LAPACK."""
+    """The inverse of a 1 × 1 matrix, with `LU`'s methods but no call to LAPACK."""
 
     value: Array
 
@@ -95,16 +111,17 @@ class Reciprocal(NamedTuple):
 
 @compiled
 def solve_square(matrix: Array, b: Array) -> Array:
-    """matrix⁻¹ · side, differentiable. A singular matrix gives zeros, with zero derivatives."""
+    """matrix⁻¹·b, differentiable. A singular matrix gives zeros, with zero derivatives."""
     factors = LU.of(lax.stop_gradient(matrix), jnp.ones(len(b)))
     is_regular = all_finite(factors.solve(jnp.ones_like(b)))
     return linear_solve(lambda x: matrix @ x, factors, b, is_regular)
 
 
 def orthonormalising(vectors: Array, count: int) -> Array:
-    """The mixing that makes the last `count` vectors orthonormal, and the rest normal to them.
+    """The mixing M that makes the last `count` rows orthonormal, and the rest orthogonal to them.
 
-    The new last vectors are mixing[-count:] @ the old; the others gain mixing[:-count] @ the old.
+    The last rows become M[-count:] @ last, and the others become others + M[:-count] @ last. With
+    [lastᵀ othersᵀ] = Q·R, whose first `count` rows of R are [R₁ R₂], Mᵀ = R₁⁻¹·[-R₂ I].
     """
     triangle = _qr_triangle(jnp.roll(vectors, count, axis=0).T)[:count]
     b = jnp.concatenate([-triangle[:, count:], jnp.eye(count)], axis=1)
@@ -112,7 +129,7 @@ def orthonormalising(vectors: Array, count: int) -> Array:
 
 
 class _RightInverse(NamedTuple):
-    """G⁻¹, for systems m·G = side."""
+    """G⁻¹, for systems X·G = b whose unknown is on the left."""
 
     matrix: Array
 
@@ -124,10 +141,10 @@ class _RightInverse(NamedTuple):
 
 
 def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
-    """`orthonormalising`, with derivatives of every order that keep the new vectors apart.
+    """`orthonormalising`, with derivatives of every order that keep the new vectors independent.
 
-    Freeze the orthonormal vectors Q. The mixing solves mixing·(last·Qᵀ) = (-others·Qᵀ, I), so as
-    the vectors move, no new one moves along Q.
+    Let Q be the orthonormal rows, held constant. The mixing solves M·(last·Qᵀ) = (-others·Qᵀ, I),
+    so as the vectors vary, no new vector changes its components along Q.
     """
     frozen = lax.stop_gradient(vectors)
     inverse = orthonormalising(frozen, count)[-count:]
@@ -137,61 +154,58 @@ def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
 
 
 def triangularise(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """R and Qᵀb: the square system with the same minimiser of ‖Ax - b‖. Q is never formed."""
+    """R and Qᵀb, where A = Q·R, so that R·x = Qᵀb minimises ‖A·x - b‖. Q is never formed.
+
+    Known values are factorised by NumPy, so that nothing is compiled.
+    """
     xp, unknowns = array_module(matrix, b), matrix.shape[1]
     both = xp.concatenate([matrix, b[:, None]], axis=1)
-    triangle: Any = np.linalg.qr(both, mode="r") if xp is np else _qr_triangle(both)
+    triangle = xp.linalg.qr(both, mode="r") if xp is np else _qr_triangle(both)
     return triangle[:unknowns, :unknowns], triangle[:unknowns, -1]
 
 
-@batch_safely
+@_batch_safely
 def _qr_triangle(matrix: Array) -> Array:
     size = min(matrix.shape)
     return jnp.tril(jnp.linalg.qr(matrix, mode="raw")[0][:, :size]).T
 
 
 def solve_triangular(triangle: Array, b: Array, lower: bool = False) -> Array:
-    """triangle⁻¹ · sides. It is not guarded for batches, and JAX's own rule differentiates it."""
+    """triangle⁻¹·b. It is not guarded for batches, and JAX's own rule differentiates it."""
     if not is_traced((triangle, b)):
         return scipy.linalg.solve_triangular(triangle, b, lower=lower, check_finite=False)
     return _triangular(triangle, b.reshape(len(b), -1), lower=lower).reshape(b.shape)
 
 
-@functools.partial(batch_safely, columns=True)
+@functools.partial(_batch_safely, columns=True)
 def _solve_normal(triangle: Array, b: Array) -> Array:
     return _triangular(triangle, _triangular(triangle, b, transpose_a=True))
 
 
 def solve_normal(triangle: Array, b: Array) -> Array:
-    """(RᵀR)⁻¹ · side."""
+    """(RᵀR)⁻¹·b, for a vector b. Where A = Q·R, that is (AᵀA)⁻¹·b."""
     return _solve_normal(triangle, b[:, None])[:, 0]
 
 
-@batch_safely
+@_batch_safely
 def solve_by_svd(triangle: Array, b: Array) -> Array:
-    """triangle⁻¹ · side, by `jnp.linalg.lstsq`."""
+    """triangle⁻¹·b, by `jnp.linalg.lstsq`, with the columns scaled to a largest entry of 1."""
     scale = 1 / nonzero(largest(triangle, axis=0))
     # No singular value is dropped: a rank-deficient problem is reported, not regularised.
     return jnp.linalg.lstsq(triangle * scale, b, rcond=0.0)[0] * scale
 
 
+_svd = _batch_safely(functools.partial(jnp.linalg.svd, full_matrices=False))
+_eigh = _batch_safely(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, the singular values, and Vᵀ."""
-    return _svd(matrix) if is_traced(matrix) else tuple(np.linalg.svd(matrix, full_matrices=False))  # type: ignore[return-value]
-
-
-@batch_safely
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left, values, right
+    """U, the singular values, and Vᵀ of the thin SVD; by NumPy if the values are known."""
+    xp = array_module(matrix)
+    return xp.linalg.svd(matrix, full_matrices=False) if xp is np else _svd(matrix)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
-    return _eigh(matrix) if is_traced(matrix) else tuple(np.linalg.eigh(matrix))  # type: ignore[return-value]
-
-
-@batch_safely
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    return values, vectors
+    """A symmetric matrix's eigenvalues, and its eigenvectors as columns; by NumPy if known."""
+    xp = array_module(matrix)
+    return xp.linalg.eigh(matrix) if xp is np else _eigh(matrix)

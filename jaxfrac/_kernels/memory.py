@@ -1,17 +1,22 @@
 """The Riemann–Liouville kernel as a sum of exponentials, so that a long memory is a short state.
 
-For 0 < α < 1,  x^(α-1)/Γ(α) = sin(πα)/π · ∫ r^(-α) e^(-rx) dr.  The trapezoidal rule in log r
-converges geometrically, and puts the rates r on a geometric ladder. The infinitely many slow rates
-sum, power by power of x, to a series that is analytic in α. So for every α > -1 and 0 < x ≤ 1,
+For 0 < α < 1,  x^(α-1)/Γ(α) = sin(πα)/π · ∫ r^(-α) e^(-rx) dr.  The trapezoidal rule in log r, of
+step h, has a relative error of about exp(-π²/h). Its rates and weights are
 
-    x^(α-1)/Γ(α) = Σ_j w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!.
+    r_j = r_0·exp(jh),    w_j = h·sin(πα)/π·r_j^(1-α).
+
+The infinitely many slow rates, j < 0, sum power by power of x to a series that is analytic in α. So
+for every α > -1 and 0 < x ≤ 1,
+
+    x^(α-1)/Γ(α) ≈ Σ_(j≥0) w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!,
+    c_k = Σ_(j<0) w_j·(-r_j)^k = (-1)^k·h·sin(πα)/π·r_0^(k+1-α)/(exp(h(k + 1 - α)) - 1).
 
 The rule is that of Beylkin and Monzón, Appl. Comput. Harmon. Anal. 28 (2010).
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,26 +27,31 @@ from jaxtyping import Float
 
 from .._tracing.values import working_dtype
 
-DECAYED = 40  # exp(-40) is below rounding
+# A mode has decayed below rounding once its rate times x exceeds this.
+DECAYED = 40
 
 
 def lumping_error() -> float:
-    """A mode counts as not yet decaying while its rate times x is below this."""
+    """The r·x below which exp(-rx) counts as 1, so that all such modes can be lumped into one."""
     return float(np.finfo(working_dtype()).eps) ** 0.85
 
 
 def fastest_rate() -> float:
-    """Enough to resolve a cell a few roundings wide. Nearer to the start, the rates slide up."""
+    """A rate fast enough to resolve a cell that is a few roundings of x wide, for x near 1.
+
+    Nearer to the start, cells can be narrower. There a memory lumps its slowest modes into one, and
+    carries as many faster ones instead: see `first` in `Exponentials.weights`.
+    """
     return 1e6 / lumping_error()
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class RateGrid:
-    """The rates r_j = slowest·exp(j·step) for j < `count`, and the number of powers of x."""
+    """The rates r_j = r_0·exp(jh) for j < `count`, and the number of terms c_k·x^k/k!."""
 
-    log_slowest: float
-    step: float
+    log_slowest: float  # log r_0
+    step: float  # h
     count: int
     powers: int
 
@@ -57,14 +67,15 @@ class RateGrid:
 
     @property
     def error(self) -> float:
-        """Of an integral by these rates, relative to its size."""
+        """The relative error of a fractional integral that is taken with these rates."""
         return math.exp(-(math.pi**2) / self.step)
 
     def log_rate(self, index: ArrayLike) -> Array:
+        """log r_j, for j = `index`."""
         return self.log_slowest + self.step * index  # type: ignore[return-value]
 
     def rates(self, first: ArrayLike = 0) -> Float[Array, " rates"]:
-        """`count` rates, from the rung `first`."""
+        """The `count` rates from j = `first` on."""
         # A product keeps the ratios exact, which the weights rely on.
         return jnp.exp(self.log_rate(first)) * np.exp(self.step * np.arange(self.count))
 
@@ -75,12 +86,12 @@ class RateGrid:
 
 
 class Exponentials(NamedTuple):
-    """The weights of x^(α-1)/Γ(α). Each has α's shape, and one more axis."""
+    """The w_j and c_k of x^(α-1)/Γ(α). Each array has α's shape, and one more axis."""
 
     rate_grid: RateGrid
     alpha: Float[Array, "*orders 1"]
-    sine: Float[Array, "*orders 1"]  # step·sin(πα)/π
-    sums: Float[Array, "*orders k"]  # (-1)^k·Σ_(j<0) w_j·r_j^k / r_0^(k+1-α), from k = -1
+    sine: Float[Array, "*orders 1"]  # h·sin(πα)/π
+    sums: Float[Array, "*orders k"]  # c_k/r_0^(k+1-α), from k = -1
 
     @classmethod
     def of(cls, rate_grid: RateGrid, alpha: Array) -> "Exponentials":
@@ -99,24 +110,25 @@ class Exponentials(NamedTuple):
         return cls(rate_grid, alpha, sine, sums)
 
     def weights(self, first: ArrayLike = 0) -> Float[Array, "*orders rates"]:
-        """w_j = step·sin(πα)/π·r_j^(1-α), for the rates from the rung `first`.
+        """The w_j of the `count` rates from j = `first` on.
 
-        The rungs below `first` are lumped onto it, which holds while its rate times x is tiny.
+        The weights for 0 ≤ j < `first` are added to that of `first`. That is accurate while its
+        rate times x is below `lumping_error()`.
         """
         rate_grid, indices = self.rate_grid, first + np.arange(self.rate_grid.count)
-        largest = math.log(jnp.finfo(self.alpha.dtype).max) - 10
-        powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(indices), largest))
+        max_exponent = math.log(jnp.finfo(self.alpha.dtype).max) - 10
+        powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(indices), max_exponent))
         slowest = jnp.exp((1 - self.alpha) * rate_grid.log_slowest)
         skipped = jnp.where(indices == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
         return self.sine * powers + skipped
 
     def coefficients(self) -> Float[Array, "*orders powers"]:
-        """c_k, the slow rates' share."""
+        """The c_k, which stand for the rates below r_0."""
         exponents = np.arange(self.rate_grid.powers) + 1 - self.alpha
         return self.sums[..., 1:] * jnp.exp(exponents * self.rate_grid.log_slowest)
 
     def beyond(self, first: ArrayLike = 0) -> Float[Array, "*orders 1"]:
-        """Σ w_j/r_j over the rates too fast for the ladder: their response to a constant."""
+        """Σ w_j/r_j over j ≥ `first` + `count`: those fast modes' response to a constant 1."""
         log_rate = self.rate_grid.log_rate(first + self.rate_grid.count)
         return self.sums[..., :1] * jnp.exp(-self.alpha * log_rate)
 
@@ -127,13 +139,13 @@ def decayed_sum(
     ages: Float[Array, " points"],
     rates: Float[Array, " rates"],
 ) -> Float[Array, "*columns rates"]:
-    """Σ_p weights_p·exp(-rate·age_p), for each of these constant rates."""
+    """Σ_p weights_p·exp(-rate·age_p), for each rate. The rates are not differentiated."""
     return weights @ jnp.exp(-ages[:, None] * rates)
 
 
 @decayed_sum.defjvp
-def _decayed_sum_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """From the one table of exponentials. The chain rule would make another for each direction."""
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Reuse the one table of exponentials. The chain rule would form another for each tangent."""
     (weights, ages, rates), (weights_change, ages_change, _) = primals, tangents
     decay = jnp.exp(-ages[:, None] * rates)
     return weights @ decay, weights_change @ decay - rates * ((weights * ages_change) @ decay)

@@ -1,10 +1,16 @@
 """The Mittag-Leffler function of a real argument, by inverting its Laplace transform.
 
-E(z) = 1/(2πi) ∫ e^s s^(α-β) / (s^α - z) ds, along the parabola s = w², w = a + iv. The nodes of
-the trapezoidal rule do not depend on z, so each point costs a fixed, short sum. A pole s^α = z
-spoils that rule by a term that is known in closed form, and which becomes the pole's whole
-residue once it lies outside the parabola. Of two staggered grids the one farther from the pole is
-used, so that nothing cancels.
+    E_{α,β}(z) = 1/(2πi) ∫ e^s·s^(α-β)/(s^α - z) ds = 1/π ∫ w·e^s·s^(α-β)/(s^α - z) dv,
+
+along the parabola s = w², w = a + iv, plus the residues e^s·s^(1-β)/α at any poles s^α = z to its
+right. The integral is taken by the trapezoidal rule in v, of step h, as in Garrappa, SIAM J. Numer.
+Anal. 53 (2015). There the parabola is fitted to the poles. Here it is the same for every z, so each
+point costs one short, fixed sum. A pole at w, on either side of the parabola, then adds to that sum
+
+    residue/(1 - exp(-2π(w - w₀)/h)),
+
+where w₀ is any node. That tends to the whole residue far to the right, and to 0 far to the left. It
+is infinite at a node, so of two staggered grids the one that is farther from the pole is used.
 """
 
 from typing import NamedTuple
@@ -14,41 +20,56 @@ import numpy as np
 from jax import Array, lax
 
 MAX_BETA = 5
+# A pole nearer to 0 than this is part of the singularity there, which the rule already resolves.
+MIN_POLE_RADIUS = 0.04
 
 
 class Parabola(NamedTuple):
+    """The trapezoidal rule on s = (a + iv)²."""
+
     offset: float  # a
-    step: float
-    nodes: int
+    step: float  # h
+    nodes: int  # how many have v ≥ 0
+
+    def terms(
+        self, v: np.ndarray, alpha: Array, beta: Array, multiplicity: np.ndarray | int = 1
+    ) -> tuple[Array, Array]:
+        """multiplicity·h/π·w·e^s·s^(α-β), and s^α - 1, with v's axes before α's.
+
+        The denominator is formed as (s^α - 1) + (1 - z), which is accurate for a small α and z ≈ 1.
+        """
+        w, shape = self.offset + 1j * v, (*v.shape, *[1] * alpha.ndim)
+        weights = (multiplicity * self.step / np.pi * w * np.exp(w**2)).reshape(shape)
+        log_s = 2 * np.log(w).reshape(shape)
+        return weights * jnp.exp((alpha - beta) * log_s), jnp.expm1(alpha * log_s)
 
 
+# The rule for each number of bits in a real number.
 PARABOLAS = {64: Parabola(1.6, 0.2, 33), 32: Parabola(1.4, 0.3, 16)}
 
 
-def in_domain(alpha: Array, beta: Array) -> Array:
-    """Where the accuracy has been established."""
-    return (alpha > 0) & (alpha <= 2) & (beta > 0) & (beta <= MAX_BETA)
+def usable_parameters(alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
+    """α and β, or 1 outside the domain where the accuracy is established; and whether inside it."""
+    valid = (alpha > 0) & (alpha <= 2) & (beta > 0) & (beta <= MAX_BETA)
+    return jnp.where(valid, alpha, 1.0), jnp.where(valid, beta, 1.0), valid
 
 
 def evaluate(z: Array, alpha: Array, beta: Array) -> Array:
-    """E_{α,β}(z), broadcast; NaN outside the domain."""
+    """E_{α,β}(z), or NaN outside the domain. α and β have one shape, which broadcasts with z's."""
     info = jnp.finfo(z.dtype)
-    parabola, valid = PARABOLAS[info.bits], in_domain(alpha, beta)
-    alpha, beta = jnp.where(valid, alpha, 1.0), jnp.where(valid, beta, 1.0)
+    parabola = PARABOLAS[info.bits]
+    alpha, beta, valid = usable_parameters(alpha, beta)
     valid = valid & ~jnp.isnan(z) & ~((z == -jnp.inf) & (alpha == 2))
     z = jnp.clip(jnp.where(valid, z, 0.0), -info.max / 8, info.max / 8)
-    pole_term, staggered = _pole(parabola, z, alpha, beta)
+    pole_term, staggered = _pole_term(parabola, z, alpha, beta)
     return jnp.where(valid, _trapezoid(parabola, z, alpha, beta, staggered) + pole_term, jnp.nan)
 
 
 def _trapezoid(parabola: Parabola, z: Array, alpha: Array, beta: Array, staggered: Array) -> Array:
-    """Σ Re[weight·s^(α-β)/(s^α - z)] over v ≥ 0, in real arithmetic, on each z's grid."""
+    """The rule's sum on each z's grid, in real arithmetic. The terms at ±v are conjugate."""
     v = parabola.step * (np.arange(parabola.nodes)[:, None] + np.array([0.0, 0.5]))
-    w = parabola.offset + 1j * v
-    weights = np.where(v == 0, 1, 2) * parabola.step / np.pi * w * np.exp(w**2)
-    log_s, weights = (one.reshape(*v.shape, *[1] * alpha.ndim) for one in (2 * np.log(w), weights))
-    numerator = weights * jnp.exp((alpha - beta) * log_s)
-    rise = jnp.expm1(alpha * log_s)  # s^α - 1, which matters when α is small and z is near 1
+    numerator, rise = parabola.terms(v, alpha, beta, multiplicity=np.where(v == 0, 1, 2))
+    # The denominator is divided by a large |z|, so that its square does not overflow.
     scale = 1 / lax.stop_gradient(jnp.maximum(jnp.abs(z), 1))
     gap = (1 - z) * scale
 
@@ -61,35 +82,35 @@ def _trapezoid(parabola: Parabola, z: Array, alpha: Array, beta: Array, staggere
     return lax.scan(add, jnp.zeros_like(gap), nodes, unroll=11)[0] * scale
 
 
-def _pole(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
-    """What the poles add to the rule, and whether the staggered grid is the one to use."""
+def _pole_term(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
+    """What the poles add to the rule's sum, and whether the staggered grid is the one to use.
+
+    For z > 0 there is one pole, at s = z^(1/α). For z < 0 and α > 1 there is a conjugate pair, at
+    the angles ±π/α.
+    """
     info, is_negative = jnp.finfo(z.dtype), z < 0
-    # A pole this close to 0 is part of the singularity there, which the step already resolves.
-    matters = (jnp.abs(z) > 0.04**alpha) & (~is_negative | (alpha > 1))
-    size = jnp.where(matters, jnp.abs(z), 1.0)
+    has_pole = (jnp.abs(z) > MIN_POLE_RADIUS**alpha) & (~is_negative | (alpha > 1))
+    size = jnp.where(has_pole, jnp.abs(z), 1.0)
     log_radius = jnp.log(size) / alpha
     is_huge = log_radius > np.log(info.max) / 2
     size = jnp.where(is_huge, 1.0, size)
     log_radius = jnp.minimum(log_radius, np.log(info.max) / 2)
-    # The exponential magnifies the rounding of |s|, so one Newton step restores its last bits.
+    # e^s magnifies the rounding of |s|, so one Newton step on |s|^α = |z| restores its last bits.
     radius = jnp.exp(log_radius)
-    repair = (size / jnp.where(is_huge, 1.0, radius) ** alpha - 1) / alpha
-    radius = radius + lax.stop_gradient(radius * jnp.where(jnp.abs(repair) < 1e-3, repair, 0.0))
+    newton = (size / jnp.where(is_huge, 1.0, radius) ** alpha - 1) / alpha
+    radius = radius + lax.stop_gradient(radius * jnp.where(jnp.abs(newton) < 1e-3, newton, 0.0))
 
-    # For z < 0 the poles are a conjugate pair, at the angles ±π/α.
+    # The pole's s and w = √s, by their parts. `turns` is Im w in units of the step.
     paired = jnp.maximum(alpha, 1.0)
-    tilt = np.pi * (2 - paired) / (2 * paired)  # π/α - π/2, exact at α = 2
+    tilt = np.pi * (2 - paired) / (2 * paired)  # π/α - π/2, which is exactly 0 at α = 2
     s_real = radius * jnp.where(is_negative, -jnp.sin(tilt), 1.0)
     s_imag = radius * jnp.where(is_negative, jnp.cos(tilt), 0.0)
     w_real = jnp.sqrt(radius) * jnp.where(is_negative, jnp.cos(np.pi / (2 * paired)), 1.0)
-    turns = (
-        jnp.sqrt(radius)
-        * jnp.where(is_negative, jnp.sin(np.pi / (2 * paired)), 0.0)
-        / parabola.step
-    )
-    staggered = matters & (jnp.abs(turns - jnp.round(turns)) < 0.25)
+    w_imag = jnp.sqrt(radius) * jnp.where(is_negative, jnp.sin(np.pi / (2 * paired)), 0.0)
+    turns = w_imag / parabola.step
+    staggered = has_pole & (jnp.abs(turns - jnp.round(turns)) < 0.25)
 
-    # residue / (1 - exp(-2π(w - node)/step)), where residue = e^s s^(1-β) / α
+    # 1 - exp(-2π(w - w₀)/h) = (real + i·imaginary)/norm, and `phase` is the residue's argument.
     damping = jnp.exp(2 * np.pi * (parabola.offset - w_real) / parabola.step)
     angle = 2 * np.pi * (turns - jnp.round(turns)) + np.pi * staggered
     norm = 1 / lax.stop_gradient(1 + damping)
@@ -97,8 +118,8 @@ def _pole(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple[Arra
     imaginary = damping * jnp.sin(angle) * norm
     phase = s_imag + jnp.where(is_negative, (1 - beta) * np.pi / paired, 0.0)
     share = (jnp.cos(phase) * real + jnp.sin(phase) * imaginary) / (real**2 + imaginary**2) * norm
-    # e^s is put in as two halves, so that it does not overflow early.
+    # |e^s| is put in as two halves, so that it does not overflow before the result does.
     half = jnp.exp(jnp.minimum(s_real, 1.9 * np.log(info.max)) / 2)
     factor = jnp.exp((1 - beta) * jnp.where(s_real > 1e4, 0.0, log_radius)) / alpha
     term = half * (factor * share * (1 + is_negative)) * half
-    return jnp.where(matters, term, 0.0), staggered
+    return jnp.where(has_pole, term, 0.0), staggered

@@ -1,11 +1,16 @@
 """The shapes of arrays, by the names of their axes.
 
-entries   of y, as one real vector
-    orders    one for each entry, or 1 if all entries share theirs
-nodes     of one cell; the targets are these, and sometimes the cell's end
-terms     y, its lower derivatives and its past values, as rhs takes them
-depth     y, y′, ... at the start
-columns   any further axes, for several solutions at once
+The axes run over:
+
+    entries   the components of y, as one real vector
+    orders    one order for each entry, or 1 if all entries share theirs
+    nodes     the collocation nodes of one cell
+    targets   the nodes, and then the cell's end if that is not one of them
+    terms     the arguments of rhs after x: y, its lower derivatives and its delayed values
+    depth     the initial values y, y′, ...
+    points    any values of x
+    cells     the cells of a mesh
+    columns   any further axes, for several solutions at once
 """
 
 from typing import TypeAlias

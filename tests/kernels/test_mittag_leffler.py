@@ -17,9 +17,8 @@ def sample():
     beta = np.where(rng.random(COUNT) < 0.4, 1, rng.uniform(0.01, 5, COUNT))
     negative = -(10 ** rng.uniform(-3, rng.choice([2, 9], COUNT)))
     z = np.where(rng.random(COUNT) < 0.7, negative, 10 ** (rng.uniform(-3, 2.8, COUNT) * alpha))
-    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(jf.mittag_leffler, (0, 1, 2))))(
-        z, alpha, beta
-    )
+    with_gradient = jax.value_and_grad(jf.mittag_leffler, (0, 1, 2))
+    values, derivatives = jax.jit(jax.vmap(with_gradient))(z, alpha, beta)
     return np.stack([z, alpha, beta], axis=1), np.array(values), np.array(derivatives).T
 
 
@@ -79,11 +78,8 @@ def test_complex_values_and_their_derivative_agree_with_mpmath():
         exact, shifted = (oracles.mittag_leffler(point, a, one) for one in (b, b - 1))
         exact_derivative = complex((shifted - (b - 1) * exact) / (a * point))
         assert abs(value - complex(exact)) < 1e-12 * (1 + float(abs(exact))), (point, a, b)
-        assert abs(derivative - exact_derivative) < 1e-10 * (1 + abs(exact_derivative)), (
-            point,
-            a,
-            b,
-        )
+        tol = 1e-10 * (1 + abs(exact_derivative))
+        assert abs(derivative - exact_derivative) < tol, (point, a, b)
 
 
 def test_complex_reference_values():

@@ -17,9 +17,8 @@ def test_the_reciprocal_gamma_function_is_smooth_through_its_zeros():
 
 
 def test_a_positive_power_has_finite_derivatives_at_zero_and_below():
-    derivatives = jax.vmap(jax.grad(powers.positive_power), (0, None))(
-        np.array([-1.0, 0.0, 4.0]), 0.5
-    )
+    x = np.array([-1.0, 0.0, 4.0])
+    derivatives = jax.vmap(jax.grad(powers.positive_power), (0, None))(x, 0.5)
     np.testing.assert_allclose(derivatives, [0, 0, 0.25])
 
 
@@ -34,8 +33,8 @@ def test_modes_follow_a_first_order_filter_across_blocks():
     u, decays = np.random.default_rng(0).normal(size=10_000), np.array([0.9, 0.5 + 0.5j])
 
     def over_steps(block):
-        after = block[:, None, None] * np.ones(2, complex)
-        return decays + 0 * after, 0 * after, after
+        gain = block[:, None, None] * np.ones(2, complex)
+        return decays + 0 * gain, gain
 
     found = recurrence.weighted_modes(over_steps, jnp.array(u), jnp.ones(2, complex), 1)
     exact = sum(lfilter([1], [1, -decay], u) for decay in decays).real
