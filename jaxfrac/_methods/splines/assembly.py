@@ -1,7 +1,15 @@
-"""The collocation system, kept as short tables: a matrix entry depends on distance alone.
+"""The collocation system A·Y = b of Pellegrino, Pezza and Pitolli, section 5.
 
-table[m, d] is an operator's value, d steps of δ past a spline's left end, on that spline without
-its first m pieces. A spline that reaches m cells left of 0 omits just those.
+With the basis functions B_ℓ(x) = B_n(x/h - ℓ), the point x_r = r·δ has the row
+
+    A[r, ℓ] = D^γ B_ℓ(x_r) + f(x_r)·B_ℓ(x_r) + Σ_i c_i(x_r)·D^(a_i) B_ℓ(x_r),    b[r] = g(x_r),
+
+and each condition adds one more. An operator's value on B_ℓ depends only on the distance from B_ℓ's
+left end, and on how many of its pieces lie left of 0, where Caputo's derivative does not see them.
+So each operator is stored as a short table: table[m, d] is its value d steps of δ past a spline's
+left end, on that spline without its first m pieces. Its matrix is
+
+    table[max(-ℓ, 0), r - ℓ·h/δ].
 """
 
 import math
@@ -25,21 +33,25 @@ def _skew(rows: Array, step: int) -> Array:
 
 
 def _table(grid: Grid, by_piece: Array) -> Array:
+    """table[m, d] = Σ_(p≥m) by_piece[p, d - p·h/δ]. `by_piece` counts from each piece's start."""
     return jnp.triu(jnp.ones((len(by_piece),) * 2)) @ _skew(by_piece, grid.points_per_cell)
 
 
 def _distances(grid: Grid) -> np.ndarray:
+    """The distance d·δ/h, in cells, of each column of a table."""
     steps = (grid.max_cells + grid.max_degree) * grid.points_per_cell
     return np.arange(steps + 1) / grid.points_per_cell
 
 
 def _value_table(grid: Grid) -> Array:
+    """The table of the identity operator."""
     s = _distances(grid)
     values = piece_values(pieces(grid.degree, grid.max_degree), s.clip(0, 1))
     return _table(grid, jnp.where((s > 0) & (s <= 1), values.T, 0.0))
 
 
 def _caputo_table(grid: Grid, order: Array) -> Array:
+    """The table of D^order. Reverse mode stores only its derivative in the order."""
     return forward_in_scalar(_integrate_pieces, order, grid)
 
 
@@ -51,6 +63,7 @@ def _integrate_pieces(order: Array, grid: Grid) -> Array:
 
 
 def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
+    """Σ_k [left_k·B_ℓ⁽ᵏ⁾(0) + right_k·B_ℓ⁽ᵏ⁾(1)], for each condition and each ℓ."""
     ends = grid.local_pieces()
 
     def at_end(end: int, weights: Array, first_column: Array | int) -> Array:
@@ -63,14 +76,18 @@ def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
 
 
 def _gather(grid: Grid, table: Array) -> Array:
-    """The operator's matrix."""
+    """The matrix of the operator that has this table."""
     shift = jnp.asarray(grid.columns) - grid.degree
     reach = jnp.maximum(jnp.asarray(grid.steps)[:, None] - grid.points_per_cell * shift, 0)
     return table.reshape(-1).at[jnp.maximum(-shift, 0) * table.shape[1] + reach].get(mode="clip")
 
 
 def _convolve(grid: Grid, table: Array, x: Array) -> Array:
-    """`_gather(grid, table) @ x` in blocks of √cells splines, without the matrix."""
+    """`_gather(grid, table) @ x`, without the matrix.
+
+    The splines with ℓ ≥ 0 are shifts of one, so their sum is a convolution, which is taken as one
+    matrix product over blocks of √cells splines. Each spline with ℓ < 0 is then added alone.
+    """
     step = grid.points_per_cell
     points = len(grid.steps)
     block = math.isqrt(grid.max_cells)
@@ -84,7 +101,7 @@ def _convolve(grid: Grid, table: Array, x: Array) -> Array:
 
 
 class SplineSystem(NamedTuple):
-    """The equations, the conditions, and a row that pins each padded column to zero."""
+    """A and b: the equations, the conditions, and rows that pin each padded unknown to zero."""
 
     grid: Grid
     terms: list[tuple[Array, Array]]  # a coefficient at the points, and its operator's table
@@ -92,9 +109,9 @@ class SplineSystem(NamedTuple):
     b: Array
 
     @classmethod
-    def of(
-        cls, grid: Grid, posed: SampledProblem, g: Array, coefficients: list[Array]
-    ) -> "SplineSystem":
+    def of(cls, grid: Grid, posed: SampledProblem) -> "SplineSystem":
+        """The system of a `scaled` problem. All terms with constant coefficients share a table."""
+        g, *coefficients = posed.data
         lower = [_value_table(grid), *(_caputo_table(grid, a) for a in posed.lower_orders)]
         pairs = list(zip(coefficients, lower, strict=True))
         constant = _caputo_table(grid, posed.order) + sum(c * t for c, t in pairs if not c.ndim)
@@ -111,10 +128,9 @@ class SplineSystem(NamedTuple):
         return jnp.concatenate([equations, self.conditions, *pins])
 
     def times(self, x: Array) -> Array:
-        """matrix · x. Derivatives go this way, which is several times faster."""
+        """A·x without forming A, which makes derivatives several times faster."""
         grid, used = self.grid, jnp.where(self.grid.is_spline, x, 0.0)
         equations = sum(c * _convolve(grid, table, used) for c, table in self.terms)
+        equations = jnp.where(grid.is_point, equations, 0.0)
         pins = [x - used] if grid.is_padded else []
-        return jnp.concatenate(
-            [jnp.where(grid.is_point, equations, 0.0), self.conditions @ x, *pins]
-        )
+        return jnp.concatenate([equations, self.conditions @ x, *pins])

@@ -1,4 +1,12 @@
-"""A spline solution, evaluated anywhere."""
+"""A spline solution, and its derivatives and integrals, at any point.
+
+With s = x/h (Pellegrino, Pezza and Pitolli, sections 3 and 5),
+
+    y(x) = Σ_ℓ Y_ℓ·B_n(s - ℓ),    D^γ y(x) = h^-γ·Σ_cells I^β P_cell(s - cell),
+
+where P_cell is the polynomial that (d/ds)^m y is on that cell, and D^γ = I^β·(d/ds)^m. `basis.py`
+has the formula for I^β P.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +17,12 @@ from ..._types.curve import Curve
 from .basis import piece_integrals, spline_values, split_order
 from .grid import Grid
 
+# Points are taken in blocks of about this many pairs of a point and a cell, to bound the memory.
 _BLOCK_PIECES = 2**16
 
 
 class SplineCurve(Curve):
-    """Σ coefficients[i] · B_n(x/h - i + n)."""
+    """y(x) = Σ_i coefficients[i]·B_n(x/h - i + n), so that i = ℓ + n."""
 
     grid: Grid
     coefficients: Array
@@ -29,6 +38,7 @@ class SplineCurve(Curve):
         ends = jnp.where((cell < grid.cells)[:, None], local @ grid.local_pieces(whole), 0.0)
         at_points = jax.vmap(lambda at: piece_integrals(ends, beta, at - cell).sum())
         integral = map_in_blocks(at_points, s, _BLOCK_PIECES // len(cell))
+        # At s = 0 the integral is empty, but a derivative of whole order has a value.
         at_origin = jnp.where(beta == 0, self._whole_derivative(s, whole), 0.0)
         values = jnp.where(s == 0, at_origin, integral)
         return (values * (grid.cells / self.length) ** order[0])[:, None]

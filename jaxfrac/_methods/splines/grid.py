@@ -1,6 +1,12 @@
-"""The spline space and its collocation points."""
+"""The spline space and its collocation points, on [0, 1].
 
-from typing import Any
+With the degree n and the step h = 1/cells (Pellegrino, Pezza and Pitolli, sections 2 and 5),
+
+    the basis is       B_n(x/h - ℓ),    ℓ = -n, ..., cells - 1,     one for each column;
+    the points are     x_r = r·δ,       r = 1, ..., 1/δ,            one for each row,
+
+where δ = h/points_per_cell. The last point, x = 1, is left out unless `include_end`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +18,11 @@ from .basis import pieces
 
 
 class Grid(Node):
-    """The spline space and its collocation points. Arrays are padded to the two maxima."""
+    """The sizes of the method. Arrays are padded to the two maxima, so sizes may be traced."""
 
-    traced_degree: Any  # None when it is max_degree, so that the compiler knows
-    traced_cells: Any
+    # Each of these is None if that size is not padded, so that the compiler knows its value.
+    traced_degree: Array | None
+    traced_cells: Array | None
     max_degree: int
     max_cells: int
     points_per_cell: int
@@ -25,28 +32,28 @@ class Grid(Node):
         return ("max_degree", "max_cells", "points_per_cell", "include_end")
 
     @property
-    def degree(self) -> Any:
+    def degree(self) -> int | Array:
         return self.max_degree if self.traced_degree is None else self.traced_degree
 
     @property
-    def cells(self) -> Any:
+    def cells(self) -> int | Array:
         return self.max_cells if self.traced_cells is None else self.traced_cells
 
     @property
     def is_padded(self) -> bool:
         return self.traced_degree is not None or self.traced_cells is not None
 
-    def count_points(self, cells: Any) -> Any:
+    def count_points(self, cells: int | Array) -> int | Array:
         """How many collocation points that many cells have."""
         return cells * self.points_per_cell - (not self.include_end)
 
     @property
     def steps(self) -> np.ndarray:
         """The r of each collocation point r·δ."""
-        return 1 + np.arange(self.count_points(self.max_cells))
+        return 1 + np.arange(int(self.count_points(self.max_cells)))
 
     @property
-    def is_point(self) -> Any:
+    def is_point(self) -> np.ndarray | Array:
         """Which rows are not padding."""
         return self.steps <= self.count_points(self.cells)
 
@@ -58,15 +65,16 @@ class Grid(Node):
 
     @property
     def columns(self) -> np.ndarray:
+        """The ℓ + n of each basis function."""
         return np.arange(self.max_cells + self.max_degree)
 
     @property
-    def is_spline(self) -> Any:
+    def is_spline(self) -> np.ndarray | Array:
         """Which columns are not padding."""
         return self.columns < self.cells + self.degree
 
-    def local_pieces(self, derivative: Any = 0) -> Array:
-        """`pieces` on one cell, in the order of the columns that reach into it."""
+    def local_pieces(self, derivative: int | Array = 0) -> Array:
+        """The `ends` of the n + 1 splines that are not zero on a cell, in their columns' order."""
         piece = self.degree - jnp.arange(self.max_degree + 1)
         ends = pieces(self.degree, self.max_degree, derivative)
         return jnp.where((piece >= 0)[:, None], ends[:, piece], 0.0)

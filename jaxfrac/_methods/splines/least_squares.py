@@ -1,5 +1,18 @@
-"""Solving the collocation system, and telling when its problem has no unique solution."""
+"""Solving the collocation system, and telling when its problem has no unique solution.
 
+The system has more rows than unknowns, so x minimises ‖A·x - b‖ (Pellegrino, Pezza and Pitolli,
+section 5). With A = Q·R, that is R·x = Qᵀb. Derivatives of x come from the optimality conditions
+
+    r + A·x = b,    Aᵀr = 0,
+
+whose matrix [[I, A], [Aᵀ, 0]] is inverted with R alone, by the seminormal equations AᵀA = RᵀR and
+iterative refinement (Björck, Linear Algebra Appl. 88/89, 1987).
+
+The problem is singular if a spline v of height 1 has A·v ≈ 0. Otherwise rounding may move the
+solution by about eps·‖|A|·|x|‖/‖A·v‖, for the v that makes ‖A·v‖ least.
+"""
+
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -18,10 +31,20 @@ from .basis import spline_values
 from .grid import Grid
 
 Pair = tuple[Array, Array]
+"""A vector with an entry for each row of A, such as r, and one for its columns, such as x."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SplineOptions:
+    """The choices that are fixed when the solve is compiled."""
+
+    by_svd: bool
+    is_two_point: bool  # Only a two-point problem can be at resonance.
 
 
 def _passes(grid: Grid) -> int:
-    """RᵀR squares A's condition, which grows with the degree. Refinement wins those digits back."""
+    """How many passes of refinement to take. RᵀR squares A's condition, which grows with n."""
     return 2 if grid.max_degree < 10 else 5
 
 
@@ -45,7 +68,7 @@ class _AugmentedInverse(NamedTuple):
 
 
 def _optimality(system: SplineSystem, root: Pair) -> Pair:
-    """r = b - Ax and Aᵀr = 0."""
+    """The residuals of r + A·x = b and Aᵀr = 0."""
     r, x = root
     product, transposed = jax.vjp(system.times, x)
     return r + product - system.b, transposed(r)[0]
@@ -55,42 +78,36 @@ class Minimum(NamedTuple):
     """The outcome of `minimise`."""
 
     x: Array
-    residual: Array
+    residual: Array  # the largest entry of r, relative to the terms of its row
     singular: Array
-    rounding: Array  # how far it may have moved y or its derivatives, relative to their size
+    rounding: Array  # how far rounding may have moved y or its derivatives, relative to their size
 
 
-def minimise(
-    system: SplineSystem, size: Array, *, valid: Array, by_svd: bool, two_point: bool
-) -> Minimum:
-    """min ‖Ax - b‖. `size` is the norm of the equation's lower terms on a spline of height 1."""
-    solve = serial_on_cpu(functools.partial(_solve_frozen, by_svd=by_svd, two_point=two_point))
+def minimise(system: SplineSystem, size: Array, valid: Array, options: SplineOptions) -> Minimum:
+    """The x that minimises ‖A·x - b‖. Its derivatives are zero unless it is `valid` and unique.
+
+    `size` is the norm of the equation's lower terms on a spline of height 1.
+    """
     frozen = lax.stop_gradient(system)
-    minimum, r, triangle = solve(frozen, lax.stop_gradient(size))
-    ok = valid & ~minimum.singular
-    _, x = differentiable_root(
-        _optimality,
-        None,
-        system,
-        where(ok, (r, minimum.x)),
-        _AugmentedInverse(frozen, triangle),
-        ok,
-    )
+    minimum, r, triangle = serial_on_cpu(_solve_frozen)(frozen, lax.stop_gradient(size), options)
+    ok, inverse = valid & ~minimum.singular, _AugmentedInverse(frozen, triangle)
+    _, x = differentiable_root(_optimality, None, system, where(ok, (r, minimum.x)), inverse, ok)
     return minimum._replace(x=x)
 
 
 def _values(grid: Grid, reversed_coefficients: Array) -> Array:
+    """The spline at the collocation points."""
     s = grid.points * grid.cells
     heights = spline_values(grid.local_pieces(), reversed_coefficients[::-1], grid.cells, s)
     return jnp.where(grid.is_point, heights, 0.0)
 
 
 def _near_null_vector(grid: Grid, triangle: Array) -> Array:
-    """The smooth spline of height 1 that comes closest to Av = 0, by a step of inverse iteration.
+    """The smooth spline v of height 1 that comes closest to A·v = 0, with its columns reversed.
 
-    Its height is that of its values: an edge function may have a huge coefficient and no effect.
+    It is one step of inverse iteration, from the function exp(x). The height is the root mean
+    square of v's values: an edge function may have a huge coefficient and no effect.
     """
-
     values = functools.partial(_values, grid)
     (start,) = jax.vjp(values, triangle[0])[1](vary_alike(jnp.exp(grid.points), triangle))
     mode = solve_normal(triangle, start)
@@ -98,34 +115,37 @@ def _near_null_vector(grid: Grid, triangle: Array) -> Array:
 
 
 def _solve_frozen(
-    system: SplineSystem, size: Array, by_svd: bool, two_point: bool
+    system: SplineSystem, size: Array, options: SplineOptions
 ) -> tuple[Minimum, Array, Array]:
-    # Reversed, each column ends in a run of zeros, which LAPACK skips.
+    """The minimum, its residual r, and the triangle R, from inputs that carry no derivatives."""
+    # With rows and columns reversed, each column ends in a run of zeros, which LAPACK skips.
     matrix, b = system.matrix()[::-1, ::-1], system.b[::-1]
     triangle, rotated = triangularise(matrix, b)
-    x = solve_by_svd(triangle, rotated) if by_svd else solve_triangular(triangle, rotated)
+    x = solve_by_svd(triangle, rotated) if options.by_svd else solve_triangular(triangle, rotated)
 
-    mode = _near_null_vector(system.grid, triangle)
-    distance, eps = jnp.linalg.norm(matrix @ mode), jnp.finfo(x.dtype).eps
-    magnitude = jnp.abs(matrix) @ jnp.stack([jnp.abs(mode), jnp.abs(x)], axis=1)
+    # The system is singular if ‖A·v‖ is as small as its own rounding.
+    v = _near_null_vector(system.grid, triangle)
+    distance, eps = jnp.linalg.norm(matrix @ v), jnp.finfo(x.dtype).eps
+    magnitude = jnp.abs(matrix) @ jnp.stack([jnp.abs(v), jnp.abs(x)], axis=1)
     rounding = eps * jnp.linalg.norm(magnitude, axis=0)
     singular = ~(distance > 4 * rounding[0]) | ~all_finite(x)
-    # A high degree has weak modes of its own, which huge edge coefficients give away.
-    is_edge_mode = largest(mode) > 1e3
-    if two_point:
+    # At a high degree the basis itself has such a v, which its huge edge coefficients give away.
+    is_edge_mode = largest(v) > 1e3
+    if options.is_two_point:
         # At resonance v meets the conditions, and misses the equation by the mesh's error alone.
-        share = jnp.linalg.norm(system.conditions @ mode[::-1]) / distance
-        is_weak = (distance < 0.05 * size) & (share < 0.01) | (distance < 0.01 * size) & (
-            share < 0.15
-        )
-        singular |= is_weak & ~is_edge_mode
+        # The better it does one of those, the less is asked of the other.
+        share = jnp.linalg.norm(system.conditions @ v[::-1]) / distance
+        meets_conditions = (distance < 0.05 * size) & (share < 0.01)
+        meets_equation = (distance < 0.01 * size) & (share < 0.15)
+        singular |= (meets_conditions | meets_equation) & ~is_edge_mode
     # This bound is up to 100 times the effect of rounding. An edge mode spoils derivatives sooner.
     heights = jnp.array([1, largest(_values(system.grid, x))])
     effect = jnp.max(rounding / nonzero(distance * heights)) / jnp.where(is_edge_mode, 3, 100)
 
     r = b - matrix @ x
     residual = largest(r / nonzero(magnitude[:, 1] + jnp.abs(b) + largest(x)))
-    # Derivatives magnify by A's condition squared whatever part of r rounding left in A's range.
+    # Rounding leaves part of r in A's range. Derivatives would magnify that part by the square of
+    # A's condition, so it is projected out.
     for _ in range(_passes(system.grid) - 1):
         r -= matrix @ solve_normal(triangle, r @ matrix)
-    return Minimum(x[::-1], residual, singular, effect), r[::-1], triangle
+    return Minimum(x[::-1], residual, singular, rounding=effect), r[::-1], triangle

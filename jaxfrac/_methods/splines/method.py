@@ -1,6 +1,15 @@
-"""`CardinalSplines`: its options, its checks and its compiled core."""
+"""`CardinalSplines`: its options, its checks and its compiled core.
 
-import dataclasses
+The method is that of Pellegrino, Pezza and Pitolli, *Quasi-Interpolant Operators and the Solution
+of Fractional Differential Problems*, section 5. For D^γ y + f·y = g on [0, L], it takes
+
+    y(x) = Σ_ℓ Y_ℓ·B_n(x/h - ℓ),    ℓ = -n, ..., L/h - 1,
+
+with the cardinal B-spline B_n, of a degree n > γ. The equation at the points r·δ, and the ⌈γ⌉
+conditions, are linear in Y. There must be at least as many of those rows as the L/h + n unknowns,
+and they are solved by least squares.
+"""
+
 from typing import Any, Literal, Self
 
 import jax
@@ -24,10 +33,11 @@ from .assembly import SplineSystem
 from .basis import MAX_CELLS, MAX_DEGREE
 from .curve import SplineCurve
 from .grid import Grid
-from .least_squares import minimise
+from .least_squares import SplineOptions, minimise
 from .posing import SampledProblem, pose
 
 MAX_ENTRIES = 150_000_000
+# A size that is within this relative distance of a whole number counts as that number.
 _ROUNDING = 1e-9
 
 
@@ -36,7 +46,7 @@ class CardinalSplines(Method):
 
     $$y(x) \approx \sum_{\ell=-n}^{L/h-1} Y_\ell\,B_n(x/h - \ell)$$
 
-    It is of first order or less where y behaves like $x^\gamma$ at the start.
+    The method is of first order or less where y behaves like $x^\gamma$ at the start.
 
     Args:
         degree: n, above the problem's order and at most 20.
@@ -55,9 +65,9 @@ class CardinalSplines(Method):
         0.76
     """
 
-    degree: Any
-    cells: Any
-    step: Any
+    degree: Real
+    cells: Real | None  # Exactly one of `cells` and `step` is None.
+    step: Real | None
     points_per_cell: int
     solver: str
     include_end: bool
@@ -107,6 +117,9 @@ class CardinalSplines(Method):
             step: h. If it or the problem's length is traced, give `max_cells` too.
             **options: The class's keyword arguments.
 
+        Returns:
+            The method, which takes its number of cells from each problem's length.
+
         Examples:
             >>> jf.CardinalSplines.from_step(degree=4, step=0.125)
             CardinalSplines.from_step(degree=4, step=0.125)
@@ -132,57 +145,50 @@ class CardinalSplines(Method):
         return self._describe("degree", "step").replace("(", ".from_step(", 1)
 
     def _faults(self, problem: Problem) -> list[Fault]:
-        self._refuse_float32()
-        grid, is_whole = self._grid(problem)
-        order, points = problem.order, grid.count_points(grid.cells)
-        too_few = Fault(
-            points + array_module(order).ceil(order) < grid.cells + grid.degree,
-            lambda: (
-                f"{self} gives fewer equations than unknowns. "
-                "Use more cells or points_per_cell, or a lower degree."
-            ),
-        )
-        is_known = not is_traced((points, grid.degree))
-        if (
-            not len(grid.steps)
-            or is_known
-            and points + len(problem.conditions) < grid.cells + grid.degree
-        ):
-            raise ValueError(too_few.message())
-        return [
-            Fault(
-                ~is_whole,
-                lambda: (
-                    f"{self} needs a whole degree and cells, from 1 to max_degree and max_cells."
-                ),
-            ),
-            Fault(
-                order >= grid.degree,
-                lambda: (
-                    f"degree={show(self.degree)} is too low for order={show(order)}. "
-                    "Use a degree above the order."
-                ),
-            ),
-            too_few,
-        ]
-
-    def _refuse_float32(self) -> None:
         if working_dtype() != np.float64:
             raise ValueError(
                 "CardinalSplines is too ill-conditioned for float32. Start your program with "
                 'jax.config.update("jax_enable_x64", True), or use the default method.'
             )
+        grid, is_whole = self._grid(problem)
+        order, unknowns = problem.order, grid.cells + grid.degree
+        points = grid.count_points(grid.cells)
 
-    def _pose(self, problem: Problem, valid: Any) -> tuple[Grid, SampledProblem, "SplineOptions"]:
+        def not_whole() -> str:
+            return f"{self} needs a whole degree and cells, from 1 to max_degree and max_cells."
+
+        def degree_too_low() -> str:
+            return (
+                f"degree={show(self.degree)} is too low for order={show(order)}. "
+                "Use a degree above the order."
+            )
+
+        def too_few_rows() -> str:
+            return (
+                f"{self} gives fewer equations than unknowns. "
+                "Use more cells or points_per_cell, or a lower degree."
+            )
+
+        # A matrix that is wider than it is tall could not be factorised, so that raises at once.
+        is_wide = not is_traced(unknowns) and points + len(problem.conditions) < unknowns
+        if is_wide or not len(grid.steps):
+            raise ValueError(too_few_rows())
+        return [
+            Fault(~is_whole, not_whole),
+            Fault(order >= grid.degree, degree_too_low),
+            Fault(points + array_module(order).ceil(order) < unknowns, too_few_rows),
+        ]
+
+    def _pose(self, problem: Problem, valid: Array) -> tuple[Grid, SampledProblem, SplineOptions]:
         assert isinstance(problem, LinearProblem)
         grid = self._grid(problem)[0]
         options = SplineOptions(self.solver == "lstsq", not problem._is_initial_value())
         return grid, pose(problem, grid.points, valid), options
 
-    def _solve(self, posed: tuple[Grid, SampledProblem, "SplineOptions"]) -> Solution:
+    def _solve(self, posed: tuple[Grid, SampledProblem, SplineOptions]) -> Solution:
         return solve_by_splines(*posed)
 
-    def _assemble(self, problem: LinearProblem, valid: Any) -> tuple[Array, Array]:
+    def _assemble(self, problem: LinearProblem, valid: Array) -> tuple[Array, Array]:
         return _assemble(*self._pose(problem, valid)[:2])
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
@@ -196,7 +202,7 @@ class CardinalSplines(Method):
             "like a power of x at the start."
         )
 
-    def _grid(self, problem: Problem) -> tuple[Grid, Any]:
+    def _grid(self, problem: Problem) -> tuple[Grid, Array | np.bool_]:
         """The grid, and whether any traced sizes are whole and within their maxima."""
         cells = self._count_cells(problem)
         traced_degree, degree_fits = _as_whole(self.degree, self.max_degree)
@@ -218,8 +224,10 @@ class CardinalSplines(Method):
             )
         return grid, degree_fits & cells_fit
 
-    def _count_cells(self, problem: Problem) -> Any:
+    def _count_cells(self, problem: Problem) -> Real:
+        """`cells`, or length/step. Only a traced result may fail to be whole."""
         if self.step is None:
+            assert self.cells is not None
             return self.cells
         cells = problem.length / self.step
         if is_traced(cells):
@@ -239,7 +247,8 @@ class CardinalSplines(Method):
         return as_count("cells = length/step", int(np.round(cells)), 1, self.max_cells or MAX_CELLS)
 
 
-def _paddable(name: str, value: Any, maximum: Any, limit: int) -> tuple[Any, int | None]:
+def _paddable(name: str, value: Real, maximum: int | None, limit: int) -> tuple[Real, int | None]:
+    """A size and its maximum, checked. The size may be traced only if it has a maximum."""
     if maximum is None:
         return as_count(name, value, 1, limit, hint=f"Give max_{name} to allow it."), None
     maximum = as_count(f"max_{name}", maximum, 1, limit)
@@ -250,8 +259,8 @@ def _paddable(name: str, value: Any, maximum: Any, limit: int) -> tuple[Any, int
     return int(value), maximum
 
 
-def _as_whole(value: Any, maximum: int | None) -> tuple[Any, Any]:
-    """A padded size as a usable integer, and whether it was one. None if it is not padded."""
+def _as_whole(value: Real, maximum: int | None) -> tuple[Array | None, Array | np.bool_]:
+    """A size as an integer from 1 to `maximum`, or None if not padded; and whether it was one."""
     if maximum is None:
         return None, np.True_
     xp = array_module(value)
@@ -260,36 +269,23 @@ def _as_whole(value: Any, maximum: int | None) -> tuple[Any, Any]:
     return xp.where(fits, rounded, maximum).astype(int), fits
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class SplineOptions:
-    by_svd: bool
-    is_two_point: bool
-
-
 @compiled
 def _assemble(grid: Grid, posed: SampledProblem) -> tuple[Array, Array]:
-    g, coefficients, is_finite = posed.scaled_data()
-    system = SplineSystem.of(grid, posed, g, coefficients)
-    return system.matrix(), jnp.where(is_finite, system.b, jnp.nan)
+    posed = posed.scaled()
+    system = SplineSystem.of(grid, posed)
+    return system.matrix(), jnp.where(posed.valid, system.b, jnp.nan)
 
 
 @compiled
 def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) -> Solution:
-    """Its `error_estimate` is that of rounding alone."""
+    """The least-squares spline. The solution's `error_estimate` covers rounding alone."""
     grid, posed = vary_alike((grid, posed))
-    g, coefficients, is_finite = posed.scaled_data()
-    valid = posed.valid & is_finite
-    minimum = minimise(
-        SplineSystem.of(grid, posed, g, coefficients),
-        size=jnp.linalg.norm(jnp.where(grid.is_point, sum(map(jnp.abs, coefficients)), 0.0)),
-        valid=valid,
-        by_svd=options.by_svd,
-        two_point=options.is_two_point,
-    )
+    posed = posed.scaled()
+    size = jnp.linalg.norm(jnp.where(grid.is_point, sum(map(jnp.abs, posed.data[1:])), 0.0))
+    minimum = minimise(SplineSystem.of(grid, posed), size, posed.valid, options)
     is_rounded = minimum.rounding > 1e-6
     status = jnp.select(
-        [~valid, minimum.singular, is_rounded],
+        [~posed.valid, minimum.singular, is_rounded],
         [Status.INVALID, Status.SINGULAR, Status.INACCURATE],
         Status.OK,
     )
@@ -297,10 +293,10 @@ def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) 
         grid=grid, order=posed.order[None], length=posed.length, coefficients=minimum.x
     )
     outcome = Outcome(
-        status,
-        minimum.residual,
-        minimum.rounding,
-        grid.cells,
+        status=status,
+        residual=minimum.residual,
+        error=minimum.rounding,
+        cells=grid.cells,
         reliable_until=jnp.where(status == Status.OK, posed.length, 0.0),
         cause=jnp.where(is_rounded, Cause.ROUNDING, Cause.NONE),
     )

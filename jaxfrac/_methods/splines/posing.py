@@ -1,6 +1,15 @@
-"""A linear problem on [0, 1], with its data sampled at the collocation points."""
+"""A linear problem mapped to [0, 1], with its data sampled at the collocation points.
 
-from typing import Any, NamedTuple
+With x = start + L·t, a derivative of order a gains the factor L^-a. So the equation of Pellegrino,
+Pezza and Pitolli, section 1, with any lower derivatives added, becomes
+
+    D^γ y + L^γ·f·y + Σ_i L^(γ-a_i)·c_i·D^(a_i) y = L^γ·g,    0 < t < 1,
+
+with the conditions Σ_k [left_k·y⁽ᵏ⁾(0) + right_k·y⁽ᵏ⁾(1)] = values, each scaled to a largest weight
+of 1. In the problem's own units, the equations on a short interval would drown the conditions.
+"""
+
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +24,7 @@ from ..posing.harmless import Orders, finite_or_zero, safe_length
 
 
 class SampledProblem(NamedTuple):
-    """The conditions are left·y⁽ᵏ⁾(0) + right·y⁽ᵏ⁾(1) = values. A surplus one is a row of zeros."""
+    """The problem as arrays alone. A condition that the order does not need is a row of zeros."""
 
     order: Array
     lower_orders: Array
@@ -24,25 +33,23 @@ class SampledProblem(NamedTuple):
     left: Array
     right: Array
     values: Array
-    data: list[Any]  # g, f and each c: one number, or one for each point
+    data: list[Array]  # g, f and each c_i: one number, or one for each point
     valid: Array
 
-    def scaled_data(self) -> tuple[Array, list[Array], Array]:
-        """g, the coefficient of y and of each lower derivative, and whether all are finite."""
+    def scaled(self) -> Self:
+        """The problem with each datum times its power of L, or with zeros if it is invalid.
+
+        A scaled datum that is not finite makes the problem invalid.
+        """
         powers = self.order - jnp.concatenate([jnp.zeros(2), self.lower_orders])
-        factors = self.length**powers
-        is_finite = all_finite(
-            [datum * factor for datum, factor in zip(self.data, factors, strict=True)]
-        )
-        g, *coefficients = (
-            jnp.where(self.valid & is_finite, datum, 0.0) * factor
-            for datum, factor in zip(self.data, factors, strict=True)
-        )
-        return g, coefficients, is_finite
+        pairs = list(zip(self.data, self.length**powers, strict=True))
+        valid = self.valid & all_finite([datum * factor for datum, factor in pairs])
+        data = [jnp.where(valid, datum, 0.0) * factor for datum, factor in pairs]
+        return self._replace(data=data, valid=valid)
 
 
-def pose(problem: LinearProblem, points: Any, valid: Any) -> SampledProblem:
-    """`points` lie in [0, 1]."""
+def pose(problem: LinearProblem, points: Array, valid: Array) -> SampledProblem:
+    """The problem at these `points` of [0, 1]. Its data have yet to be `scaled`."""
     structure = problem._structure()
     orders = Orders.of(problem, structure)
     length = safe_length(problem)
@@ -55,15 +62,14 @@ def pose(problem: LinearProblem, points: Any, valid: Any) -> SampledProblem:
         raise ValueError(
             "CardinalSplines solves a real problem only. Use the default method, Adaptive."
         )
-    left = left[0, :, :, 0] * rows.unknowns(orders.main)[0]
     return SampledProblem(
-        orders.main[0],
-        orders.lower[1:, 0],
-        start,
-        length,
-        left,
-        right[0, :, :, 0],
-        values[0],
-        data,
-        valid,
+        order=orders.main[0],
+        lower_orders=orders.lower[1:, 0],
+        start=start,
+        length=length,
+        left=left[0, :, :, 0] * rows.unknowns(orders.main)[0],
+        right=right[0, :, :, 0],
+        values=values[0],
+        data=data,
+        valid=valid,
     )
