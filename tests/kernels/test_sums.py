@@ -16,9 +16,10 @@ def test_the_reciprocal_gamma_function_is_smooth_through_its_zeros():
     assert jax.grad(powers.reciprocal_gamma)(-3.0) == pytest.approx(-6)
 
 
-def test_a_positive_power_has_finite_slopes_at_zero_and_below():
-    slopes = jax.vmap(jax.grad(powers.positive_power), (0, None))(np.array([-1.0, 0.0, 4.0]), 0.5)
-    np.testing.assert_allclose(slopes, [0, 0, 0.25])
+def test_a_positive_power_has_finite_derivatives_at_zero_and_below():
+    x = np.array([-1.0, 0.0, 4.0])
+    derivatives = jax.vmap(jax.grad(powers.positive_power), (0, None))(x, 0.5)
+    np.testing.assert_allclose(derivatives, [0, 0, 0.25])
 
 
 def test_a_dose_counts_from_its_own_time():
@@ -32,8 +33,8 @@ def test_modes_follow_a_first_order_filter_across_blocks():
     u, decays = np.random.default_rng(0).normal(size=10_000), np.array([0.9, 0.5 + 0.5j])
 
     def over_steps(block):
-        after = block[:, None, None] * np.ones(2, complex)
-        return decays + 0 * after, 0 * after, after
+        gain = block[:, None, None] * np.ones(2, complex)
+        return decays + 0 * gain, gain
 
     found = recurrence.weighted_modes(over_steps, jnp.array(u), jnp.ones(2, complex), 1)
     exact = sum(lfilter([1], [1, -decay], u) for decay in decays).real
