@@ -79,12 +79,12 @@ def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[...
         serial = jax.custom_batching.custom_vmap(fn)
 
         @serial.def_vmap
-        def _(size: int, batched: list[bool], matrix: Array, sides: Array) -> tuple[Array, bool]:
+        def _(size: int, batched: list[bool], matrix: Array, b: Array) -> tuple[Array, bool]:
             if batched[0]:
-                return jax.vmap(in_turn, (0, 0 if batched[1] else None))(matrix, sides), True
-            sides = jnp.moveaxis(sides, 0, 1)
-            solved = serial(matrix, sides.reshape(len(sides), -1))
-            return jnp.moveaxis(solved.reshape(sides.shape), 1, 0), True
+                return jax.vmap(in_turn, (0, 0 if batched[1] else None))(matrix, b), True
+            b = jnp.moveaxis(b, 0, 1)
+            solved = serial(matrix, b.reshape(len(b), -1))
+            return jnp.moveaxis(solved.reshape(b.shape), 1, 0), True
 
     return lambda *args: lax.platform_dependent(*args, cpu=serial, default=fn)
 

@@ -77,15 +77,15 @@ def _derivative_rule(jaxpr: Any, equation: Any, depth: int) -> Hashable:
     call = rebuild(jaxpr, inputs, [equation.replace(invars=inputs)], equation.outvars)
     closed_over = equation.params["num_consts"]
 
-    def derivative(values: list[Any], changes: list[Any]) -> Any:
+    def derivative(values: list[Any], tangents: list[Any]) -> Any:
         def of_arguments(*arguments: Any) -> Any:
             return jax.core.eval_jaxpr(call, [], *values[:closed_over], *arguments)
 
-        return jax.jvp(of_arguments, values[closed_over:], changes)
+        return jax.jvp(of_arguments, values[closed_over:], tangents)
 
     types = [variable.aval for variable in inputs]
-    changes = [kind.to_tangent_aval() for kind in types[closed_over:]]
+    tangents = [kind.to_tangent_aval() for kind in types[closed_over:]]
     try:
-        return fingerprint(jax.make_jaxpr(derivative)(types, changes), depth - 1)
+        return fingerprint(jax.make_jaxpr(derivative)(types, tangents), depth - 1)
     except Exception:  # A rule that fails here is for JAX to report, if it is ever needed.
         return object()

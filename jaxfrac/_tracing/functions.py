@@ -11,7 +11,7 @@ import numpy as np
 
 from .pytrees import Node, Same
 
-_DEEPEST_FIELD = 8  # An object may refer to anything, such as a whole figure.
+_MAX_DEPTH = 8  # An object may refer to anything, such as a whole figure.
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -23,7 +23,7 @@ def _contents(value: Any, seen: set[int], depth: int = 0) -> Hashable:
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, hashlib.sha1(value.tobytes()).digest()
     parts = _parts(value)
-    if parts is None or depth == _DEEPEST_FIELD:
+    if parts is None or depth == _MAX_DEPTH:
         return Same(value)
     if id(value) in seen:
         return None
@@ -49,7 +49,7 @@ def _parts(value: Any) -> list[tuple[Any, Any]] | None:
     return list((fields | getattr(value, "__dict__", {})).items()) or None
 
 
-class Function(Node):
+class CallableNode(Node):
     """A callable whose arrays are leaves. The rest, such as a network's activations, is static."""
 
     arrays: list[Any]
@@ -86,4 +86,4 @@ class Function(Node):
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, fit to pass through `jit`. One that already is, such as a `Solution`, stays itself."""
     is_fit = all(_is_numeric(leaf) or isinstance(leaf, int) for leaf in jax.tree.leaves(fn))
-    return fn if is_fit else Function(fn)
+    return fn if is_fit else CallableNode(fn)

@@ -47,11 +47,15 @@ def hoist_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
         if not _may_hold_users_numbers(equation):
             return equation.replace(invars=operands)
         bodies = [hoist_numbers(body) for body in _bodies(equation)]
-        added = [Var(one.aval) for body, own in bodies for one in body.invars[: len(own)]]
+        added = [
+            Var(one.aval)
+            for body, body_numbers in bodies
+            for one in body.invars[: len(body_numbers)]
+        ]
         if not added:
             return equation.replace(invars=operands)
         inputs.extend(added)
-        numbers.extend(number for _, own in bodies for number in own)
+        numbers.extend(number for _, body_numbers in bodies for number in body_numbers)
         return _with_bodies(equation, bodies, added, operands)
 
     equations = list(map(opened, jaxpr.eqns))
@@ -80,10 +84,10 @@ def hoist_reads(traced: Any) -> Any:
             early.append(one)
             known.update(one.outvars)
     reads = {one.outvars[0]: one for one in early if one.primitive.name == "get"}
-    reading = rebuild(jaxpr, jaxpr.constvars, early, list(reads))
-    reading = reading.replace(eqns=live_equations(reading))
+    reader = rebuild(jaxpr, jaxpr.constvars, early, list(reads))
+    reader = reader.replace(eqns=live_equations(reader))
     values = dict(zip(jaxpr.constvars, constants, strict=True))
-    values.update(zip(reads, jax.core.eval_jaxpr(reading, [], *constants), strict=True))
+    values.update(zip(reads, jax.core.eval_jaxpr(reader, [], *constants), strict=True))
     rest = [one for one in jaxpr.eqns if reads.keys().isdisjoint(one.outvars)]
     used = variables([*(atom for one in rest for atom in one.invars), *jaxpr.outvars])
     values = {name: value for name, value in values.items() if name in used}
@@ -121,11 +125,13 @@ def _with_bodies(
 ) -> Any:
     """The equation, whose bodies all take the `added` operands before their old ones."""
     widened, used = [], 0
-    for body, own in bodies:
+    for body, body_numbers in bodies:
         first = [Var(one.aval) for one in added]
-        first[used : used + len(own)] = body.invars[: len(own)]
-        used += len(own)
-        widened.append(rebuild(body, [*first, *body.invars[len(own) :]], body.eqns, body.outvars))
+        first[used : used + len(body_numbers)] = body.invars[: len(body_numbers)]
+        used += len(body_numbers)
+        widened.append(
+            rebuild(body, [*first, *body.invars[len(body_numbers) :]], body.eqns, body.outvars)
+        )
 
     if equation.primitive.name == "cond":
         branches = tuple(map(closed, widened))

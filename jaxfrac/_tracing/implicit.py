@@ -24,25 +24,25 @@ from .values import library_settings
 class Inverse(Protocol):
     """The inverse of ∂F/∂w, as a pytree."""
 
-    def solve(self, side: PyTree) -> PyTree: ...
+    def solve(self, b: PyTree) -> PyTree: ...
 
-    def solve_transposed(self, side: PyTree) -> PyTree: ...
+    def solve_transposed(self, b: PyTree) -> PyTree: ...
 
 
 def linear_solve(
-    times: Callable[[PyTree], PyTree], inverse: Inverse, side: PyTree, ok: Array | None = None
+    times: Callable[[PyTree], PyTree], inverse: Inverse, b: PyTree, ok: Array | None = None
 ) -> PyTree:
-    """A differentiable, transposable `inverse.solve(side)`; zero unless `ok`."""
-    inverse, side, ok = vary_alike((inverse, side, ok))
+    """A differentiable, transposable `inverse.solve(b)`; zero unless `ok`."""
+    inverse, b, ok = vary_alike((inverse, b, ok))
     # JAX retypes whatever these close over as varying, unless `jit` keeps it out of sight.
     hide: Any = jax.jit if is_sharded() else lambda fn: fn
 
     def guarded(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
-        masked = hide(lambda side: solve(side) if ok is None else where(ok, solve(side)))
-        return lambda _, side: masked(side)
+        masked = hide(lambda b: solve(b) if ok is None else where(ok, solve(b)))
+        return lambda _, b: masked(b)
 
     solves = guarded(inverse.solve), guarded(inverse.solve_transposed)
-    return lax.custom_linear_solve(hide(times), side, *solves)
+    return lax.custom_linear_solve(hide(times), b, *solves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -78,8 +78,8 @@ def _root_tangent(
     # transposed `custom_linear_solve` in any other constant, nor shard one that does not vary.
     _, times = jax.linearize(functools.partial(equations, parameters), root)
     moving = moving_leaves(parameters, tangents[0])
-    _, drift = sparse_jvp(lambda moved: equations(moved, root), parameters, moving)
-    return root, linear_solve(times, inverse, jax.tree.map(jnp.negative, drift), ok)
+    _, in_parameters = sparse_jvp(lambda moved: equations(moved, root), parameters, moving)
+    return root, linear_solve(times, inverse, jax.tree.map(jnp.negative, in_parameters), ok)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -91,9 +91,9 @@ def already_computed(fn: Callable[[PyTree], PyTree], value: PyTree, argument: Py
 @functools.partial(already_computed.defjvp, symbolic_zeros=True)
 @library_settings()
 def _computed_tangent(fn: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
-    _, change = sparse_jvp(fn, primals[1], moving_leaves(primals[1], tangents[1]))
+    _, tangent = sparse_jvp(fn, primals[1], moving_leaves(primals[1], tangents[1]))
     # Not fn's own result: under `vmap` JAX assumes that both have their batch axis in one place.
-    return already_computed(fn, *primals), change
+    return already_computed(fn, *primals), tangent
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -108,8 +108,8 @@ def _scalar_tangent(
     fn: Callable[[Array, Any], Array], primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
     scalar, sizes = primals
-    value, slope = jax.jvp(lambda at: fn(at, sizes), (scalar,), (jnp.ones_like(scalar),))
-    return value, slope * tangents[0]
+    value, derivative = jax.jvp(lambda at: fn(at, sizes), (scalar,), (jnp.ones_like(scalar),))
+    return value, derivative * tangents[0]
 
 
 @jax.custom_jvp
@@ -129,12 +129,12 @@ def call_at_node(fn: Any, x: Array, *others: PyTree) -> Array:
 def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (fn, x, *others), (of_fn, of_x, *of_others) = primals, tangents
     moving = moving_leaves((fn, others), (of_fn, of_others))
-    _, change = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
+    _, tangent = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
     if not isinstance(of_x, SymbolicZero):
         # The leaves of a linearised function are the factors of its chain rule.
         chain = jax.linearize(lambda x: fn(x, *others), x)[1]
-        change += jax.tree.map(finite, chain)(jnp.ones_like(x)) * of_x
-    return call_at_node(*primals), change
+        tangent += jax.tree.map(finite, chain)(jnp.ones_like(x)) * of_x
+    return call_at_node(*primals), tangent
 
 
 @jax.custom_jvp
@@ -150,7 +150,7 @@ def call_with_finite_jvp(fn: PyTree, *arguments: PyTree) -> Array:
 @library_settings()
 def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     @jax.checkpoint
-    def change(primals: PyTree, moving: dict[int, Array]) -> Array:
+    def tangent(primals: PyTree, moving: dict[int, Array]) -> Array:
         def call(moved: dict[int, Array]) -> Array:
             fn, *arguments = with_leaves(primals, moved)
             return fn(*arguments)
@@ -158,7 +158,7 @@ def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         leaves = jax.tree.leaves(primals)
         return jax.tree.map(finite, jax.linearize(call, {k: leaves[k] for k in moving})[1])(moving)
 
-    return call_with_finite_jvp(*primals), change(primals, moving_leaves(primals, tangents))
+    return call_with_finite_jvp(*primals), tangent(primals, moving_leaves(primals, tangents))
 
 
 def finite(factor: Array) -> Array:
@@ -189,9 +189,9 @@ def differentiable_if(ok: Array, tree: Tree) -> Tree:
 def moving_leaves(primal: PyTree, tangent: PyTree) -> dict[int, Array]:
     """The change in each leaf that moves, by the leaf's number."""
     return {
-        index: change
-        for index, change in enumerate(structure_of(primal).flatten_up_to(tangent))
-        if not isinstance(change, SymbolicZero | Zero) and change.dtype != jax.dtypes.float0
+        index: tangent
+        for index, tangent in enumerate(structure_of(primal).flatten_up_to(tangent))
+        if not isinstance(tangent, SymbolicZero | Zero) and tangent.dtype != jax.dtypes.float0
     }
 
 

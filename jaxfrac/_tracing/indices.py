@@ -29,11 +29,13 @@ def find_bad_index(jaxpr: Any, inputs: list[Any]) -> tuple[int, int] | None:
     """The first such index, and the length of its axis. An unknown input is None."""
     jaxpr, constants = without_constants(jaxpr)
     pairs = zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=False)
-    known = {name: value for name, value in pairs if _is_whole(name) and not is_traced(value)}
+    known = {name: value for name, value in pairs if _is_integer(name) and not is_traced(value)}
     for equation in jaxpr.eqns:
         values = [atom.val if is_literal(atom) else known.get(atom) for atom in equation.invars]
         name = equation.primitive.name
-        if name in _INDEX_ARITHMETIC and all(map(_is_whole, [*equation.invars, *equation.outvars])):
+        if name in _INDEX_ARITHMETIC and all(
+            map(_is_integer, [*equation.invars, *equation.outvars])
+        ):
             if all(value is not None for value in values):
                 known[equation.outvars[0]] = _INDEX_ARITHMETIC[name](*values, **_options(equation))
         elif found := _out_of_range(equation, values) or _within(equation, values):
@@ -41,7 +43,7 @@ def find_bad_index(jaxpr: Any, inputs: list[Any]) -> tuple[int, int] | None:
     return None
 
 
-def _is_whole(atom: Any) -> bool:
+def _is_integer(atom: Any) -> bool:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "") in ("i", "u", "b")
 
 

@@ -13,26 +13,26 @@ from .pytrees import where, zeros_like
 from .sharding import any_device, is_sharded, vary_alike
 from .values import is_traced
 
-State = TypeVar("State")
+LoopState = TypeVar("LoopState")
 
 
 def while_loop(
-    is_running: Callable[[State], Array],
-    step: Callable[[State], State],
-    start: State,
+    is_running: Callable[[LoopState], Array],
+    step: Callable[[LoopState], LoopState],
+    start: LoopState,
     *beside: PyTree,
-) -> State:
+) -> LoopState:
     """`lax.while_loop`, fit for `shard_map`. `beside` is any data that `step` closes over."""
     start = vary_alike(start, beside)
     return lax.while_loop(is_running, lambda state: vary_alike(step(state), state), start)
 
 
 def iterate(
-    is_running: Callable[[State], Any],
-    step: Callable[[State], State],
-    start: State,
+    is_running: Callable[[LoopState], Any],
+    step: Callable[[LoopState], LoopState],
+    start: LoopState,
     *beside: PyTree,
-) -> State:
+) -> LoopState:
     """`while_loop` on traced values, and a Python loop on NumPy's."""
     if is_traced((start, beside)):
         return while_loop(is_running, step, start, *beside)
@@ -41,7 +41,7 @@ def iterate(
     return start
 
 
-def cond(flag: Array, if_true: Callable[[], State], otherwise: State) -> State:
+def cond(flag: Array, if_true: Callable[[], LoopState], otherwise: LoopState) -> LoopState:
     """`if_true()` or `otherwise`, computing the first only if it is wanted."""
     if is_sharded():  # There `vmap` of a `cond` makes its constants vary, and then fails on them.
         return where(flag, if_true(), otherwise)

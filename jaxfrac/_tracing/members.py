@@ -25,7 +25,7 @@ from .programs import has_effects
 from .pytrees import structure_of, where, zeros_like
 from .scans import scan_any, scan_forward
 from .sharding import any_device, vary_alike, varying_axes
-from .tasks import Task, Work, is_inexact, with_shape
+from .tasks import MemberTask, Work, is_inexact, with_shape
 from .values import Tree, library_settings
 
 
@@ -35,7 +35,7 @@ def per_member(work: Work, argument: PyTree) -> PyTree:
         return work.general(argument, scan_forward)
     traced = jax.jit(work.general, static_argnums=1)  # so that its shapes and code share one trace
     jaxpr, shapes = jax.make_jaxpr(traced, 1, return_shape=True)(argument, scan_forward)
-    task = Task.of(work._replace(general=traced), argument, jaxpr.out_avals)
+    task = MemberTask.of(work._replace(general=traced), argument, jaxpr.out_avals)
     leaves = jax.tree.leaves(argument)
     return structure_of(shapes).unflatten(_bind(task, leaves, [False] * len(leaves)))
 
@@ -44,7 +44,7 @@ def tangent_per_member(work: Work, argument: PyTree, moving: dict[int, Array], l
     """The tangent alone of `per_member`, whose result is `like`, as the given leaves move."""
     if has_effects(argument):
         return sparse_jvp(lambda moved: work.general(moved, scan_any), argument, moving)[1]
-    task = Task.of(work, argument, list(map(jax.typeof, jax.tree.leaves(like))))
+    task = MemberTask.of(work, argument, list(map(jax.typeof, jax.tree.leaves(like))))
     leaves = [*jax.tree.leaves(argument), *moving.values()]
     tangents = _bind(task.tangent(list(moving)), leaves, [False] * len(leaves))
     return structure_of(like).unflatten(tangents)
@@ -54,7 +54,7 @@ _primitive = Primitive("per_member")
 _primitive.multiple_results = True
 
 
-def _bind(task: Task, inputs: Sequence[Any], batched: Sequence[bool]) -> list[Array]:
+def _bind(task: MemberTask, inputs: Sequence[Any], batched: Sequence[bool]) -> list[Array]:
     """The `batched` inputs have the members along their first axis, as all outputs then have."""
     if _members(inputs, batched) == (0,):
         return zeros_like(list(task.outputs), (0,))
@@ -66,16 +66,16 @@ def _members(inputs: Sequence[Any], batched: Sequence[bool]) -> tuple[int, ...]:
 
 
 @_primitive.def_abstract_eval
-def _output_types(*inputs: PyTree, task: Task, batched: tuple[bool, ...]) -> list[Any]:
+def _output_types(*inputs: PyTree, task: MemberTask, batched: tuple[bool, ...]) -> list[Any]:
     return [with_shape(one, _members(inputs, batched) + one.shape) for one in task.outputs]
 
 
 @library_settings()
-def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
+def _run_together(*inputs: Array, task: MemberTask, batched: tuple[bool, ...]) -> list[Array]:
     if task.shortcut is None or not any(batched):
         return over_members(task.run, inputs, batched)
-    tried = over_members(functools.partial(task.shortcut, ()), inputs, batched)
-    short, is_final = vary_alike(tried, inputs)
+    attempt = over_members(functools.partial(task.shortcut, ()), inputs, batched)
+    short, is_final = vary_alike(attempt, inputs)
 
     def finish() -> list[Array]:
         general = over_members(task.run, inputs, batched)
@@ -84,7 +84,7 @@ def _run_together(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list
     return lax.cond(any_device(jnp.any(~is_final)), finish, lambda: _filled(task, short))
 
 
-def _filled(task: Task, short: list[Array]) -> list[Array]:
+def _filled(task: MemberTask, short: list[Array]) -> list[Array]:
     """A batch's results from the shortcut, with zeros up to their full shapes."""
     gaps = (
         np.subtract((len(a), *b.shape), a.shape) for a, b in zip(short, task.outputs, strict=True)
@@ -93,7 +93,7 @@ def _filled(task: Task, short: list[Array]) -> list[Array]:
 
 
 @library_settings()
-def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
+def _run_in_turn(*inputs: Array, task: MemberTask, batched: tuple[bool, ...]) -> list[Array]:
     # Where devices may have to sum a gradient, they keep in step.
     if not any(batched) or any(map(varying_axes, inputs)) or is_as_on_gpu():
         return _run_together(*inputs, task=task, batched=batched)
@@ -112,8 +112,8 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
     def finish_next(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         done, outputs = state
         member = queue[done]
-        own = [one[member] if has else one for one, has in zip(inputs, batched, strict=True)]
-        pairs = zip(outputs, task.run(own), strict=True)
+        of_member = [one[member] if has else one for one, has in zip(inputs, batched, strict=True)]
+        pairs = zip(outputs, task.run(of_member), strict=True)
         return done + 1, [lax.dynamic_update_index_in_dim(a, b, member, 0) for a, b in pairs]
 
     start = (jnp.zeros((), int), outputs)
@@ -121,10 +121,14 @@ def _run_in_turn(*inputs: Array, task: Task, batched: tuple[bool, ...]) -> list[
 
 
 def _jvp(
-    inputs: Sequence[Array], changes: Sequence[Any], *, task: Task, batched: tuple[bool, ...]
+    inputs: Sequence[Array],
+    input_tangents: Sequence[Any],
+    *,
+    task: MemberTask,
+    batched: tuple[bool, ...],
 ) -> tuple[list[Array], list[Any]]:
     outputs = _bind(task, inputs, batched)
-    moving = moving_leaves(list(inputs), list(changes))
+    moving = moving_leaves(list(inputs), list(input_tangents))
     flags = [*batched, *(batched[index] for index in moving)]
     tangents = iter(_bind(task.tangent(list(moving)), [*inputs, *moving.values()], flags))
     return outputs, [
@@ -134,7 +138,7 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *inputs: PyTree, task: Task, batched: tuple[bool, ...]
+    cotangents: Sequence[Any], *inputs: PyTree, task: MemberTask, batched: tuple[bool, ...]
 ) -> list[Any]:
     """The transpose of a tangent is the reverse derivative of the task that it derives from."""
     unknown = [index for index, one in enumerate(inputs) if ad.is_undefined_primal(one)]
@@ -165,7 +169,7 @@ def _batch(
     inputs: Sequence[Array],
     axes: Sequence[Any],
     *,
-    task: Task,
+    task: MemberTask,
     batched: tuple[bool, ...],
 ) -> tuple[list[Array], Sequence[int | None]]:
     is_new = [axis is not None for axis in axes]

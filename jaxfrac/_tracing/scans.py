@@ -26,7 +26,7 @@ from .sharding import any_device, is_sharded, vary_alike
 
 Scan = Callable[..., PyTree]
 
-_STORED_NUMBERS = 2**19  # of states; past this, reverse mode keeps only one in √room
+_MAX_STORED_NUMBERS = 2**19  # of states; past this, reverse mode keeps only one in √room
 
 
 class Lookup(NamedTuple):
@@ -36,7 +36,7 @@ class Lookup(NamedTuple):
     tape: jax.ShapeDtypeStruct  # that part
 
 
-class _Form(NamedTuple):
+class _ScanForm(NamedTuple):
     """The static part of a scan."""
 
     step: Any  # (constants, state, index, item, earlier) -> (state, output)
@@ -46,7 +46,7 @@ class _Form(NamedTuple):
     reverse: bool
 
 
-class _Data(NamedTuple):
+class _ScanData(NamedTuple):
     constants: list[Any]  # what `step` and `reads` closed over
     start: PyTree
     items: PyTree
@@ -61,7 +61,7 @@ def _trace(
     *,
     reverse: bool = False,
     lookup: Lookup | None = None,
-) -> tuple[_Form, _Data]:
+) -> tuple[_ScanForm, _ScanData]:
     start, items, count = vary_alike((start, items, count))
     index, earlier, looking = jnp.zeros_like(count), None, None
     if lookup is not None:
@@ -69,34 +69,36 @@ def _trace(
         earlier = vary_alike(zeros_like(lookup.tape, looking.out_avals[0].shape), count)
     arguments = (start, index, take(items, 0), earlier)
     stepping, shapes = jax.make_jaxpr(step, return_shape=True)(*arguments)
-    body, own = without_constants(stepping)[0], len(stepping.consts)
+    body, split = without_constants(stepping)[0], len(stepping.consts)
 
     def step_with(constants: list[Array], *arguments: Any) -> PyTree:
-        flat = jax.core.eval_jaxpr(body, constants[:own], *jax.tree.leaves(arguments))
+        flat = jax.core.eval_jaxpr(body, constants[:split], *jax.tree.leaves(arguments))
         return vary_alike(jax.tree.unflatten(jax.tree.structure(shapes), flat), arguments)
 
     def reads_with(constants: list[Array], index: Array) -> Array:
         reads = without_constants(looking)[0]
-        return jax.core.eval_jaxpr(reads, lax.stop_gradient(constants[own:]), index)[0]
+        return jax.core.eval_jaxpr(reads, lax.stop_gradient(constants[split:]), index)[0]
 
     capacity = len(jax.tree.leaves(items)[0])
-    form = _Form(step_with, looking and reads_with, shapes[1], capacity, reverse)
+    form = _ScanForm(step_with, looking and reads_with, shapes[1], capacity, reverse)
     constants = [*stepping.consts, *(looking.consts if looking else [])]
-    return form, _Data(constants, start, items, count)
+    return form, _ScanData(constants, start, items, count)
 
 
-def _arguments(form: _Form, data: _Data, k: Array, outputs: PyTree) -> tuple[Array, Any, Any]:
+def _arguments(
+    form: _ScanForm, data: _ScanData, k: Array, outputs: PyTree
+) -> tuple[Array, Any, Any]:
     """Those of step k, but for the state. A member that has ended repeats its last step."""
     index = jnp.clip(data.count - 1 - k if form.reverse else k, 0, jnp.maximum(data.count - 1, 0))
     earlier = None if form.reads is None else outputs[0][form.reads(data.constants, index)]
     return index, take(data.items, index), earlier
 
 
-def _advance(form: _Form, data: _Data, k: Array, state: PyTree, outputs: PyTree) -> PyTree:
-    arguments, is_due = _arguments(form, data, k, outputs), k < data.count
+def _advance(form: _ScanForm, data: _ScanData, k: Array, state: PyTree, outputs: PyTree) -> PyTree:
+    arguments, is_active = _arguments(form, data, k, outputs), k < data.count
     following, output = form.step(data.constants, state, *arguments)
-    slot = jnp.where(is_due, arguments[0], form.capacity)
-    return where(is_due, following, state), store(outputs, slot, output)
+    slot = jnp.where(is_active, arguments[0], form.capacity)
+    return where(is_active, following, state), store(outputs, slot, output)
 
 
 def _repeat(high: Array, step: Callable[[Array, Any], Any], start: PyTree) -> PyTree:
@@ -113,7 +115,7 @@ def scan_forward(*args: PyTree, **options: Any) -> PyTree:
     return _forward(*_trace(*args, **options))
 
 
-def _forward(form: _Form, data: _Data) -> PyTree:
+def _forward(form: _ScanForm, data: _ScanData) -> PyTree:
     start = vary_alike((data.start, zeros_like(form.output, (form.capacity,))))
     return _repeat(_longest(data.count), lambda k, pair: _advance(form, data, k, *pair), start)
 
@@ -144,35 +146,35 @@ def scan_reverse(*args: PyTree, **options: Any) -> PyTree:
     """For one reverse derivative, and any forward ones of that."""
     form, data = _trace(*args, **options)
     numbers = form.capacity * sum(leaf.size for leaf in jax.tree.leaves(data.start))
-    stride = 1 if numbers <= _STORED_NUMBERS else math.isqrt(form.capacity)
+    stride = 1 if numbers <= _MAX_STORED_NUMBERS else math.isqrt(form.capacity)
     moving: list[int] = []
 
-    def keeping_states(given: _Data) -> PyTree:
+    def with_checkpoints(given: _ScanData) -> PyTree:
         moving[:] = [k for k, one in enumerate(given.constants) if one.perturbed]
         data = custom_vjp_primal_tree_values(given)
-        end, outputs, kept = _forward_keeping(form, data, stride)
-        return (end, outputs), (data, kept, form.reads and outputs[:1])
+        end, outputs, checkpoints = _forward_with_checkpoints(form, data, stride)
+        return (end, outputs), (data, checkpoints, form.reads and outputs[:1])
 
     scan = jax.custom_vjp(functools.partial(_forward, form))
     backward = functools.partial(_backward, form, stride, moving)
-    scan.defvjp(keeping_states, backward, symbolic_zeros=True)
+    scan.defvjp(with_checkpoints, backward, symbolic_zeros=True)
     return scan(data)
 
 
-def _forward_keeping(form: _Form, data: _Data, stride: int) -> PyTree:
+def _forward_with_checkpoints(form: _ScanForm, data: _ScanData, stride: int) -> PyTree:
     """The scan, and the state before every `stride`-th step."""
 
     def advance(k: Array, loop: PyTree) -> PyTree:
-        state, outputs, kept = loop
+        state, outputs, checkpoints = loop
         slot = jnp.where(k % stride == 0, k // stride, form.capacity)
-        return *_advance(form, data, k, state, outputs), store(kept, slot, state)
+        return *_advance(form, data, k, state, outputs), store(checkpoints, slot, state)
 
     outputs = zeros_like(form.output, (form.capacity,))
-    kept = zeros_like(data.start, (-(-form.capacity // stride),))
-    return _repeat(_longest(data.count), advance, vary_alike((data.start, outputs, kept)))
+    checkpoints = zeros_like(data.start, (-(-form.capacity // stride),))
+    return _repeat(_longest(data.count), advance, vary_alike((data.start, outputs, checkpoints)))
 
 
-class _Cotangents(NamedTuple):
+class _ScanCotangents(NamedTuple):
     moved: dict[int, Array]  # on the constants that are being differentiated, by their numbers
     state: PyTree
     items: PyTree
@@ -180,16 +182,16 @@ class _Cotangents(NamedTuple):
 
 
 def _undo(
-    form: _Form, data: _Data, tape: PyTree, k: Array, state: PyTree, on: _Cotangents
-) -> _Cotangents:
+    form: _ScanForm, data: _ScanData, tape: PyTree, k: Array, state: PyTree, on: _ScanCotangents
+) -> _ScanCotangents:
     """Back over step k, from the state before it. The chain rule adds up its shares."""
-    (index, item, earlier), is_due = _arguments(form, data, k, tape), k < data.count
+    (index, item, earlier), is_active = _arguments(form, data, k, tape), k < data.count
 
     def step(moved: dict[int, Array], state: PyTree, item: PyTree, earlier: PyTree) -> PyTree:
         return form.step(with_leaves(data.constants, moved), state, index, item, earlier)
 
     _, pull_back = jax.vjp(step, {k: data.constants[k] for k in on.moved}, state, item, earlier)
-    shares = _Cotangents(*pull_back(where(is_due, (on.state, take(on.outputs, index)))))
+    shares = _ScanCotangents(*pull_back(where(is_active, (on.state, take(on.outputs, index)))))
     items, outputs = on.items, on.outputs
     if items is not None:
         items = jax.tree.map(lambda total, share: total.at[index].add(share), items, shares.items)
@@ -199,22 +201,22 @@ def _undo(
             *outputs[1:],
         )
     moved = jax.tree.map(jnp.add, on.moved, shares.moved)
-    return _Cotangents(moved, where(is_due, shares.state, on.state), items, outputs)
+    return _ScanCotangents(moved, where(is_active, shares.state, on.state), items, outputs)
 
 
 def _backward(
-    form: _Form, stride: int, moving: list[int], saved: PyTree, weights: PyTree
+    form: _ScanForm, stride: int, moving: list[int], saved: PyTree, cotangents: PyTree
 ) -> PyTree:
-    """The cotangents of the data, from the `weights` on the last state and on the outputs.
+    """The cotangents of the data, from the `cotangents` on the last state and on the outputs.
 
     The states between two that were kept are computed again (Griewank, Optim. Methods Softw. 1).
     """
-    data, kept, tape = saved
+    data, checkpoints, tape = saved
     longest, undo = _longest(data.count), functools.partial(_undo, form, data, tape)
 
-    def undo_block(done: Array, on: _Cotangents) -> _Cotangents:
+    def undo_block(done: Array, on: _ScanCotangents) -> _ScanCotangents:
         block = (longest - 1) // stride - done
-        first, state = block * stride, take(kept, block)
+        first, state = block * stride, take(checkpoints, block)
         if stride == 1:
             return undo(first, state, on)
 
@@ -229,12 +231,14 @@ def _backward(
             last + 1, lambda j, on: undo(first + last - j, take(states, last - j), on), on
         )
 
-    dense = jax.tree.map(lambda w: zeros_like(w) if isinstance(w, SymbolicZero) else w, weights)
+    dense = jax.tree.map(lambda w: zeros_like(w) if isinstance(w, SymbolicZero) else w, cotangents)
     on_end, on_outputs = vary_alike(dense, data.count)
     has_items = jnp.issubdtype(jax.tree.leaves(data.items)[0].dtype, jnp.inexact)
     moved = {k: jnp.zeros_like(data.constants[k]) for k in moving}
     items = jax.tree.map(jnp.zeros_like, data.items) if has_items else None
-    on = _repeat(-(-longest // stride), undo_block, _Cotangents(moved, on_end, items, on_outputs))
+    on = _repeat(
+        -(-longest // stride), undo_block, _ScanCotangents(moved, on_end, items, on_outputs)
+    )
     # A member with no steps may have run one with the others, and made NaN.
     moved = on.moved if is_sharded() else where(data.count > 0, on.moved)
     items = on.items if has_items else jax.tree.map(lambda _: None, data.items)

@@ -25,7 +25,7 @@ from .jaxprs import (
 from .programs import Program
 
 
-def _off_whole(a: Array) -> Array:
+def _from_nearest_integer(a: Array) -> Array:
     return a - jnp.round(a)
 
 
@@ -36,9 +36,9 @@ _SWITCHING: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("tanh", "logistic", "erf", "atan"), lambda a: a),
     "pow": lambda a, _: a,
     "atan2": lambda a, b: jnp.stack(jnp.broadcast_arrays(a, b)),
-    **dict.fromkeys(("floor", "ceil"), _off_whole),
-    "round": lambda a: _off_whole(a + 0.5),
-    "rem": lambda a, b: _off_whole(a / b),
+    **dict.fromkeys(("floor", "ceil"), _from_nearest_integer),
+    "round": lambda a: _from_nearest_integer(a + 0.5),
+    "rem": lambda a, b: _from_nearest_integer(a / b),
     "div": lambda _, b: b,
     "tan": jnp.cos,
     "clamp": lambda low, a, high: (a - low) * (a - high),
@@ -56,7 +56,7 @@ _ALWAYS_SMOOTH = {
 }
 
 
-class _Value(NamedTuple):
+class _KnownValue(NamedTuple):
     array: Array
     depends_on_x: bool
 
@@ -64,23 +64,26 @@ class _Value(NamedTuple):
 def switching_functions(program: Program, x: Array) -> Float[Array, " switches"]:
     """Those that depend on the program's first argument, x, and on none of its others."""
     jaxpr = program.code.jaxpr
-    known = [*(_Value(one, False) for one in program.constants), _Value(x, True)]
+    known = [*(_KnownValue(one, False) for one in program.constants), _KnownValue(x, True)]
     found: list[Array] = []
     _evaluate(jaxpr, [*known, *[None] * (len(jaxpr.invars) - len(known))], found)
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(one).astype(x.dtype) for one in found)])
 
 
 def _evaluate(
-    closed: Jaxpr, inputs: Sequence[_Value | None], found: list[Array]
-) -> list[_Value | None]:
+    closed: Jaxpr, inputs: Sequence[_KnownValue | None], found: list[Array]
+) -> list[_KnownValue | None]:
     """The outputs, with None for what is unknown. It adds each switching function to `found`."""
     jaxpr, constants = without_constants(closed)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values |= {var: _Value(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)}
+    values |= {
+        var: _KnownValue(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)
+    }
 
-    def read(atoms: Sequence[Var | Literal]) -> list[_Value | None]:
+    def read(atoms: Sequence[Var | Literal]) -> list[_KnownValue | None]:
         return [
-            _Value(one.val, False) if isinstance(one, Literal) else values.get(one) for one in atoms
+            _KnownValue(one.val, False) if isinstance(one, Literal) else values.get(one)
+            for one in atoms
         ]
 
     for equation in jaxpr.eqns:
@@ -100,7 +103,7 @@ def _evaluate(
         alone = rebuild(jaxpr, fresh, [equation.replace(invars=fresh)], equation.outvars)
         results = jax.core.eval_jaxpr(alone, [], *(one.array for one in known))
         values |= {
-            var: _Value(one, depends_on_x)
+            var: _KnownValue(one, depends_on_x)
             for var, one in zip(equation.outvars, results, strict=True)
         }
         if depends_on_x:
@@ -108,7 +111,9 @@ def _evaluate(
     return read(jaxpr.outvars)
 
 
-def _switches_of(name: str, operands: Sequence[_Value], results: Sequence[Array]) -> list[Array]:
+def _switches_of(
+    name: str, operands: Sequence[_KnownValue], results: Sequence[Array]
+) -> list[Array]:
     """Of one operation that depends on x."""
     reals = [one for one in operands if jnp.issubdtype(jax.typeof(one.array).dtype, jnp.floating)]
     if name in _SWITCHING:
@@ -117,14 +122,16 @@ def _switches_of(name: str, operands: Sequence[_Value], results: Sequence[Array]
     if not any(jnp.issubdtype(one.dtype, jnp.integer) for one in results):
         return []
     if name == "convert_element_type":
-        return [_off_whole(one.array) for one in reals]
+        return [_from_nearest_integer(one.array) for one in reals]
     # Whatever else makes a whole number of a table and a point is taken for a search.
     tables = [one.array for one in reals if not one.depends_on_x and np.ndim(one.array) == 1]
     points = [jnp.ravel(one.array) for one in reals if one.depends_on_x]
-    return [_off_nearest(jnp.asarray(table), point) for table in tables for point in points]
+    return [
+        _from_nearest_entries(jnp.asarray(table), point) for table in tables for point in points
+    ]
 
 
-def _off_nearest(table: Array, points: Array) -> Array:
+def _from_nearest_entries(table: Array, points: Array) -> Array:
     """From each point to two entries on either side, since an entry may be repeated."""
     nearest = jnp.searchsorted(table, points)[:, None] + np.arange(-2, 2)
     return points[:, None] - table[jnp.clip(nearest, 0, len(table) - 1)]

@@ -44,7 +44,7 @@ def test_callbacks_that_print_alike_are_told_apart():
     np.testing.assert_allclose(ends, [0.5, 2.5])
 
 
-def test_so_are_the_static_settings_of_a_sweep():
+def test_static_settings_of_a_sweep_that_print_alike_are_told_apart():
     def fn(scale, x):
         return from_a_table(scale * GRID, x, None)
 
@@ -54,12 +54,12 @@ def test_so_are_the_static_settings_of_a_sweep():
 
 @pytest.mark.slow
 def test_a_corrected_derivative_rule_is_used():
-    def slope_with_rule(factor):
+    def derivative_with_rule(factor):
         double = jax.custom_jvp(lambda a: 2 * a)
         double.defjvp(lambda primals, tangents: (double(*primals), factor * tangents[0]))
         return jax.jacfwd(lambda a: end(lambda x, y: double(a + x)))(1.0)
 
-    np.testing.assert_allclose([slope_with_rule(3.0), slope_with_rule(2.0)], [3, 2])
+    np.testing.assert_allclose([derivative_with_rule(3.0), derivative_with_rule(2.0)], [3, 2])
 
 
 def test_a_changed_number_in_a_fresh_lambda_compiles_nothing(compilations):

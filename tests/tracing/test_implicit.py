@@ -13,10 +13,10 @@ from jaxfrac._tracing import implicit
 
 
 class Reciprocal(NamedTuple):
-    slope: float
+    derivative: float
 
-    def solve(self, side):
-        return side / self.slope
+    def solve(self, b):
+        return b / self.derivative
 
     solve_transposed = solve
 
@@ -35,18 +35,18 @@ def test_a_frozen_root_has_the_derivatives_of_its_equation(inner, outer):
     assert outer(inner(cube_root))(8.0) == pytest.approx(-1 / 144)
 
 
-def test_a_failed_root_has_none_even_where_they_are_infinite():
+def test_a_failed_root_has_zero_derivatives_even_where_the_equations_are_singular():
     assert jax.grad(cube_root)(0.0, False) == 0
 
 
-def test_a_value_at_hand_has_its_functions_slope():
+def test_a_value_at_hand_has_its_functions_derivative():
     both = jax.value_and_grad(lambda a: implicit.already_computed(jnp.sin, jnp.array(5.0), a))(1.0)
     np.testing.assert_allclose(both, [5, np.cos(1)])
 
 
 def test_a_leaf_that_stands_still_on_a_singular_point_gives_no_nan():
-    _, change = implicit.sparse_jvp(lambda p: jnp.sqrt(p[0]) + 3 * p[1], [0.0, 1.0], {1: 1.0})
-    assert change == 3
+    _, tangent = implicit.sparse_jvp(lambda p: jnp.sqrt(p[0]) + 3 * p[1], [0.0, 1.0], {1: 1.0})
+    assert tangent == 3
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])

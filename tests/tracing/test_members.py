@@ -81,9 +81,9 @@ def test_rhs_may_have_ordered_effects():
     def note(x, y):
         jax.debug.callback(seen.append, x, ordered=True)
 
-    value, slope = jax.jit(jax.value_and_grad(lambda order: decay(note, order)))(0.5)
+    value, derivative = jax.jit(jax.value_and_grad(lambda order: decay(note, order)))(0.5)
     jax.effects_barrier()
-    assert (value, slope) == pytest.approx((0.4275835762, -0.1440705813))
+    assert (value, derivative) == pytest.approx((0.4275835762, -0.1440705813))
     assert max(seen) == pytest.approx(1)
 
 

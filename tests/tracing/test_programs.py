@@ -33,9 +33,9 @@ def test_a_number_is_data_wherever_it_is_written(make):
         np.testing.assert_allclose(jax.value_and_grad(swapped)(x), jax.value_and_grad(make(2.5))(x))
 
 
-def with_slope(slope):
+def with_derivative(derivative):
     fn = jax.custom_jvp(lambda x: x + 1)
-    fn.defjvp(lambda primals, tangents: (fn(*primals), slope * tangents[0]))
+    fn.defjvp(lambda primals, tangents: (fn(*primals), derivative * tangents[0]))
     return fn
 
 
@@ -47,7 +47,7 @@ def with_slope(slope):
         (lambda x: x - jnp.sin(x), lambda x: jnp.sin(x) - x),
         (lambda x: lax.fori_loop(0, 2, lambda _, y: 2.0 * y, x),)
         + (lambda x: lax.fori_loop(0, 2, lambda _, y: 3.0 * y, x),),
-        (with_slope(1.0), with_slope(2.0)),
+        (with_derivative(1.0), with_derivative(2.0)),
     ],
     ids=["operation", "parameter", "operands", "loop body", "derivative rule"],
 )

@@ -17,8 +17,8 @@ def total(scan, rate, items, reverse=False, looks_back=False):
         state = jnp.sin(rate * state) + item + jnp.where(index > 1, earlier, 0.0)
         return state, (state**2,)
 
-    past = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
-    options = past if looks_back else {"reverse": reverse}
+    looking_back = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
+    options = looking_back if looks_back else {"reverse": reverse}
     end, (outputs,) = scan(step, jnp.ones(()), jnp.int32(COUNT), jnp.asarray(items), **options)
     return end + outputs @ np.arange(1.0, 12)
 
@@ -51,8 +51,8 @@ def test_each_form_has_the_derivatives_that_it_is_for(scan, derivative, options)
     np.testing.assert_allclose(found, exact, rtol=1e-12, atol=1e-13)
 
 
-def test_reverse_mode_may_keep_only_some_states(monkeypatch):
-    monkeypatch.setattr(scans, "_STORED_NUMBERS", 1)
+def test_reverse_mode_may_store_only_some_states(monkeypatch):
+    monkeypatch.setattr(scans, "_MAX_STORED_NUMBERS", 1)
     found, exact = (
         jax.grad(total, 1)(scan, 0.7, ITEMS) for scan in (scans.scan_reverse, python_loop)
     )

@@ -24,7 +24,7 @@ JUMPS = {
 
 
 @pytest.mark.parametrize("name", JUMPS)
-def test_one_has_its_root_at_the_jump_and_moves_with_it(name):
+def test_a_switching_function_has_its_root_at_the_jump_and_moves_with_it(name):
     def values(x, t):
         program = Program.trace(lambda x, y: JUMPS[name](x, y, t), np.zeros(()), np.zeros(()))
         assert not is_smooth(program)
@@ -37,7 +37,7 @@ def test_one_has_its_root_at_the_jump_and_moves_with_it(name):
     np.testing.assert_allclose(-in_t[has_root] / in_x[has_root], 2)
 
 
-def test_a_switch_in_y_is_none_of_them_and_polynomials_and_sines_are_smooth():
+def test_a_switch_in_y_has_no_switching_function_and_polynomials_and_sines_are_smooth():
     zero = np.zeros(())
     assert not len(switching_functions(Program.trace(lambda x, y: x > y, zero, zero), jnp.ones(())))
     assert is_smooth(Program.trace(lambda x, y: jnp.array([x * y**2, jnp.sin(x)]), zero, zero))
