@@ -1,62 +1,48 @@
-"""Small rules for `vmap`."""
+"""Rules for `vmap`, which choose how the members of a batch share a device."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from .sharding import is_sharded
+from .sharding import any_device, is_sharded
+from .values import Tree
 
-_BLOCK = 64  # members; their matrices of some 30 rows then take about a megabyte
-_routes_as_on_gpu = False
+Batched = Sequence[bool]
+"""For each input, whether it has the members of a batch along a first axis."""
 
+# The members in one block. With matrices of some 30 rows, a block takes about a megabyte.
+_BLOCK = 64
 
-@contextlib.contextmanager
-def as_on_gpu() -> Iterator[None]:
-    """For tests and benchmarks: what is first compiled in here takes a GPU's route, on any device.
-
-    Only the guard on LAPACK stays, without which a CPU could hang.
-    """
-    global _routes_as_on_gpu
-    before, _routes_as_on_gpu = _routes_as_on_gpu, True
-    jax.clear_caches()
-    try:
-        yield
-    finally:
-        _routes_as_on_gpu = before
-        jax.clear_caches()
+# For tests and benchmarks: inside `as_on_gpu()`, a batch takes a GPU's route on any device. Only
+# `serial_on_cpu` stays, without which a CPU could hang. The context is part of `jit`'s key.
+gpu_route = jax.make_user_context(False)
+as_on_gpu = functools.partial(gpu_route, True)
 
 
-def is_as_on_gpu() -> bool:
-    return _routes_as_on_gpu
-
-
-def over_members(fn: Callable[..., Any], inputs: Sequence[Array], batched: Sequence[bool]) -> Any:
-    """`fn(inputs)` for each member. The `batched` inputs have the members along a first axis."""
+def over_members(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched) -> Tree:
+    """`fn(inputs)` for all members at once."""
     axes = ([0 if has else None for has in batched],)
     return (jax.vmap(fn, axes) if any(batched) else fn)(list(inputs))
 
 
-def vmap_in_blocks(fn: Callable[..., Any], inputs: Sequence[Array], batched: Sequence[bool]) -> Any:
-    """`over_members`, on so few at a time that their scratch arrays stay in a CPU's cache."""
+def vmap_in_blocks(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched) -> Tree:
+    """`over_members`, on so few members at once that their scratch arrays stay in a CPU's cache."""
     members = len(inputs[list(batched).index(True)])
-    if members <= 4 * _BLOCK or is_sharded() or is_as_on_gpu():
+    if members <= 4 * _BLOCK or is_sharded() or gpu_route.value:
         return over_members(fn, inputs, batched)
 
-    @jax.jit  # so that its shapes and its code share one trace
-    def run(start: Array) -> Any:
+    @jax.jit  # The scan then reuses the trace that finds the shapes.
+    def run(start: Array) -> Tree:
         block = [
             lax.dynamic_slice_in_dim(one, start, _BLOCK) if has else one
             for one, has in zip(inputs, batched, strict=True)
         ]
         return over_members(fn, block, batched)
 
-    def store(outputs: PyTree, start: Array) -> tuple[Any, None]:
+    def store(outputs: Tree, start: Array) -> tuple[Tree, None]:
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, outputs, run(start)), None
 
@@ -67,13 +53,15 @@ def vmap_in_blocks(fn: Callable[..., Any], inputs: Sequence[Array], batched: Seq
     return lax.scan(store, blank, starts)[0]
 
 
-def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[..., Any]:
-    """Loop over a batch, on the CPU, so that one member's matrices stay in the cache.
+def serial_on_cpu(fn: Callable[..., Tree], columns: bool = False) -> Callable[..., Tree]:
+    """`fn`, which under `vmap` on a CPU loops over the members, one matrix at a time.
 
-    `fn` takes frozen inputs: it cannot be differentiated in reverse.
-    With `columns`, it takes a matrix and right-hand sides, and a batch of them is one call.
+    The result cannot be differentiated in reverse, so its inputs must have no derivatives.
+
+    With `columns`, `fn(A, B)` solves for each column of B. Members that share A then take one call,
+    since A⁻¹·[B₁ B₂ …] = [A⁻¹·B₁ A⁻¹·B₂ …].
     """
-    fn = jax.jit(fn)  # so that both platforms' branches share one trace
+    fn = jax.jit(fn)  # The branches for both platforms then share one trace.
     in_turn = serial = jax.custom_batching.sequential_vmap(fn)
     if columns:
         serial = jax.custom_batching.custom_vmap(fn)
@@ -90,17 +78,20 @@ def serial_on_cpu(fn: Callable[..., Any], columns: bool = False) -> Callable[...
 
 
 @jax.custom_batching.custom_vmap
-def max_over_members(value: Array) -> Array:
-    """A count or a flag; under `vmap`, the largest of any member.
+def any_member(value: Array) -> Array:
+    """A count or a flag itself, or under `vmap` its maximum over the members.
 
-    A loop whose length differs between members copies its whole state at every step.
+    It gives a loop one length for the whole batch. A loop whose length differs between members
+    copies its whole state at every step.
     """
     return value
 
 
-@max_over_members.def_vmap
+@any_member.def_vmap
 def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return max_over_members(jnp.max(values, initial=values.dtype.type(0))), False
+    return any_member(jnp.max(values, initial=values.dtype.type(0))), False
 
 
-any_member = max_over_members
+def max_anywhere(value: Array) -> Array:
+    """The maximum of a count or a flag over the members of a batch and over the devices."""
+    return any_device(any_member(value))

@@ -1,4 +1,4 @@
-"""Any callable as a pytree."""
+"""A user's callable as a pytree, so that a problem that holds one can pass through `jit`."""
 
 import functools
 import hashlib
@@ -8,18 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import GetAttrKey, PyTreeDef
 
-from .pytrees import Node, Same
+from .pytrees import Layout, Node, Same
 
-_MAX_DEPTH = 8  # An object may refer to anything, such as a whole figure.
+# Attributes are followed only this deep: an object may refer to anything, even a whole figure.
+_MAX_DEPTH = 8
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | complex)
 
 
-def _contents(value: Any, seen: set[int], depth: int = 0) -> Hashable:
-    """What an object holds just now. A function's globals are for `jit` to freeze, as ever."""
+def _contents(value: object, seen: set[int], depth: int = 0) -> Hashable:
+    """A key for what an object holds now. As in `jit` itself, a function's globals are ignored."""
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, hashlib.sha1(value.tobytes()).digest()
     parts = _parts(value)
@@ -31,7 +33,7 @@ def _contents(value: Any, seen: set[int], depth: int = 0) -> Hashable:
     return Same(type(value)), *((Same(key), _contents(one, seen, depth + 1)) for key, one in parts)
 
 
-def _parts(value: Any) -> list[tuple[Any, Any]] | None:
+def _parts(value: object) -> list[tuple[object, object]] | None:
     """The named parts of a container or an instance; None for what is compared whole."""
     if isinstance(value, dict):
         return list(value.items())
@@ -52,9 +54,9 @@ def _parts(value: Any) -> list[tuple[Any, Any]] | None:
 class CallableNode(Node):
     """A callable whose arrays are leaves. The rest, such as a network's activations, is static."""
 
-    arrays: list[Any]
+    arrays: list[object]
     others: tuple[Same | None, ...]
-    structure: Any
+    structure: PyTreeDef
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         leaves, structure = jax.tree.flatten(fn)
@@ -64,8 +66,8 @@ class CallableNode(Node):
     def _static(self) -> tuple[str, ...]:
         return ("others", "structure", "contents")
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
-        """An object's fields may have changed since `jit` last saw it, so they count too."""
+    def _flatten(self) -> tuple[list[tuple[GetAttrKey, object]], Layout]:
+        """An object's fields may have changed since `jit` last saw it, so they are in the key."""
         contents = tuple(_contents(other.value, set()) for other in self.others if other)
         return Node._flatten(self._replace(contents=contents))
 
@@ -84,6 +86,6 @@ class CallableNode(Node):
 
 
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, fit to pass through `jit`. One that already is, such as a `Solution`, stays itself."""
-    is_fit = all(_is_numeric(leaf) or isinstance(leaf, int) for leaf in jax.tree.leaves(fn))
-    return fn if is_fit else CallableNode(fn)
+    """`fn` as a pytree of numbers. One that already is, such as a `Solution`, is not wrapped."""
+    is_numeric = all(_is_numeric(leaf) or isinstance(leaf, int) for leaf in jax.tree.leaves(fn))
+    return fn if is_numeric else CallableNode(fn)

@@ -1,13 +1,19 @@
-"""Derivatives of a root, from the equations that define it.
+"""Derivative rules: for a root, by the implicit function theorem, and for singular chain rules.
 
-If F(w, θ) = 0, then dw = -(∂F/∂w)⁻¹ · (∂F/∂θ) · dθ. The root and the factors of ∂F/∂w are found
-once, on frozen inputs. `custom_linear_solve` lets the same factors serve derivatives of every
-order, forward and reverse.
+If F(θ, w(θ)) = 0 for all θ, then ∂F/∂θ·dθ + ∂F/∂w·dw = 0, so
+
+    dw = -(∂F/∂w)⁻¹ · ∂F/∂θ · dθ.
+
+The root and the factors of ∂F/∂w are found once, under `stop_gradient`. The same factors serve
+derivatives of every order, forward and reverse, through `linear_solve`.
+
+Each rule for a tangent here is linear in the tangents, so JAX transposes it for reverse mode. A
+leaf "moves" if its tangent is not a symbolic zero.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,62 +22,72 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
 from jaxtyping import PyTree
 
-from .pytrees import Tree, structure_of, where
+from .pytrees import structure_of, where
 from .sharding import is_sharded, vary_alike
-from .values import library_settings
+from .values import Tree, is_inexact, library_settings
+
+TreeMap = Callable[[PyTree], PyTree]
+Residual = Callable[[PyTree, PyTree], PyTree]
+"""F(θ, w)."""
 
 
 class Inverse(Protocol):
-    """The inverse of ∂F/∂w, as a pytree."""
+    """The inverse of a matrix A, as a pytree. Its methods return A⁻¹·b and A⁻ᵀ·b."""
 
-    def solve(self, b: PyTree) -> PyTree: ...
+    def solve(self, b: PyTree, /) -> PyTree: ...
 
-    def solve_transposed(self, b: PyTree) -> PyTree: ...
+    def solve_transposed(self, b: PyTree, /) -> PyTree: ...
 
 
-def linear_solve(
-    times: Callable[[PyTree], PyTree], inverse: Inverse, b: PyTree, ok: Array | None = None
-) -> PyTree:
-    """A differentiable, transposable `inverse.solve(b)`; zero unless `ok`."""
+Invert = Callable[[PyTree, PyTree], Inverse]
+"""From θ and w to the inverse of ∂F/∂w."""
+
+
+def linear_solve(times: TreeMap, inverse: Inverse, b: PyTree, ok: Array | None = None) -> PyTree:
+    """x = A⁻¹·b, where `times(x)` is A·x. It is zero unless `ok`.
+
+    A·x = b gives dx = A⁻¹·(db - dA·x). So JAX differentiates only `times`, and never `inverse`.
+    """
     inverse, b, ok = vary_alike((inverse, b, ok))
-    # JAX retypes whatever these close over as varying, unless `jit` keeps it out of sight.
-    hide: Any = jax.jit if is_sharded() else lambda fn: fn
 
-    def guarded(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
-        masked = hide(lambda b: solve(b) if ok is None else where(ok, solve(b)))
+    def hidden(fn: TreeMap) -> TreeMap:
+        # Inside `shard_map`, `custom_linear_solve` retypes whatever its functions close over as
+        # varying across devices, unless a `jit` hides it.
+        return jax.jit(fn) if is_sharded() else fn
+
+    def guarded(solve: TreeMap) -> Callable[[TreeMap, PyTree], PyTree]:
+        masked = hidden(lambda b: solve(b) if ok is None else where(ok, solve(b)))
         return lambda _, b: masked(b)
 
     solves = guarded(inverse.solve), guarded(inverse.solve_transposed)
-    return lax.custom_linear_solve(hide(times), b, *solves)
+    return lax.custom_linear_solve(hidden(times), b, *solves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable_root(
-    equations: Callable[[PyTree, PyTree], PyTree],
-    invert: Callable[[PyTree, PyTree], Inverse] | None,
+    equations: Residual,
+    invert: Invert | None,
     parameters: PyTree,
     root: PyTree,
     inverse: Inverse | None,
     ok: Array | None,
 ) -> PyTree:
-    """`root`, with the derivatives that `equations(parameters, root) = 0` implies where `ok`.
+    """`root`, with the derivatives that `equations(parameters, root) = 0` implies.
 
-    If no `inverse` is at hand, `invert(parameters, root)` forms one when a derivative needs it.
+    The derivatives are zero unless `ok`. `inverse` is that of ∂F/∂w at the root. If it is None,
+    `invert(parameters, root)` forms it when a derivative is taken.
     """
     return root
 
 
 @functools.partial(differentiable_root.defjvp, symbolic_zeros=True)
 @library_settings()
-def _root_tangent(
-    equations: Callable[[PyTree, PyTree], PyTree],
-    invert: Callable[[PyTree, PyTree], Inverse],
-    primals: PyTree,
-    tangents: PyTree,
-) -> PyTree:
+def _root_tangent(equations: Residual, invert: Invert, primals: PyTree, tangents: PyTree) -> PyTree:
+    """Solve ∂F/∂w·dw = -∂F/∂θ·dθ. The tangent that `root` came with is ignored."""
     parameters, root, inverse, ok = primals
     if inverse is None:
         inverse = invert(*lax.stop_gradient((parameters, root)))
+    # Both Jacobians depend on w, so a higher derivative must come back to this rule for dw.
     root = differentiable_root(equations, invert, parameters, root, inverse, ok)
 
     # Unlike `jvp`, this closes over only what the product needs. JAX 0.10 cannot differentiate a
@@ -83,42 +99,43 @@ def _root_tangent(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def already_computed(fn: Callable[[PyTree], PyTree], value: PyTree, argument: PyTree) -> PyTree:
-    """`fn(argument)`, whose `value` is at hand: `fn` is compiled only into derivatives."""
+def already_computed(fn: TreeMap, value: PyTree, argument: PyTree) -> PyTree:
+    """`fn(argument)`, given its `value`, so that `fn` is compiled only into derivatives."""
     return value
 
 
 @functools.partial(already_computed.defjvp, symbolic_zeros=True)
 @library_settings()
-def _computed_tangent(fn: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
+def _computed_tangent(fn: TreeMap, primals: PyTree, tangents: PyTree) -> PyTree:
+    """The value is f(a), so its tangent is f′(a)·da, whatever tangent `value` came with."""
     _, tangent = sparse_jvp(fn, primals[1], moving_leaves(primals[1], tangents[1]))
-    # Not fn's own result: under `vmap` JAX assumes that both have their batch axis in one place.
+    # The rule returns `value`, and not the result of `fn`, because under `vmap` JAX 0.8 to 0.12
+    # assume that a function and its rule have their batch axes in the same place.
     return already_computed(fn, *primals), tangent
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def forward_in_scalar(fn: Callable[[Array, Any], Array], scalar: Array, sizes: Any) -> Array:
-    """`fn(scalar, sizes)`, for whole `sizes`. Reverse mode then stores one slope, and no steps."""
+def forward_in_scalar(fn: Callable[[Array, Tree], Array], scalar: Array, sizes: Tree) -> Array:
+    """`fn(scalar, sizes)`, differentiated in forward mode. `sizes` holds only integers."""
     return fn(scalar, sizes)
 
 
 @forward_in_scalar.defjvp
 @library_settings()
-def _scalar_tangent(
-    fn: Callable[[Array, Any], Array], primals: PyTree, tangents: PyTree
-) -> tuple[Array, Array]:
+def _scalar_tangent(fn: Callable[..., Array], primals: PyTree, tangents: PyTree) -> PyTree:
+    """For a scalar s, df = f′(s)·ds. Reverse mode then stores f′(s), and none of f's steps."""
     scalar, sizes = primals
     value, derivative = jax.jvp(lambda at: fn(at, sizes), (scalar,), (jnp.ones_like(scalar),))
     return value, derivative * tangents[0]
 
 
 @jax.custom_jvp
-def call_at_node(fn: Any, x: Array, *others: PyTree) -> Array:
+def call_at_node(fn: Callable[..., Array], x: Array, *others: PyTree) -> Array:
     """`fn(x, *others)`, for a pytree `fn`, where 0·∞ in the chain rule for x counts as 0.
 
-    The nodes move with the order and the breaks. Before t, the slope of max(x - t, 0)^a is 0·∞,
-    which would spoil a derivative that the user never took in x. Only that factor is dropped: the
-    function's other terms keep their slopes.
+    The nodes move with the order and the breaks. For x < t and a < 1, the chain rule gives 0·∞ for
+    the derivative of max(x - t, 0)^a, which would spoil a derivative that the user never took in x.
+    Only that factor is dropped: the function's other terms keep their derivatives.
     """
     value = fn(x, *others)
     return jnp.where(x > 0, value, value)  # Under `vmap` it must vary with x, as its rule does.
@@ -127,21 +144,23 @@ def call_at_node(fn: Any, x: Array, *others: PyTree) -> Array:
 @functools.partial(call_at_node.defjvp, symbolic_zeros=True)
 @library_settings()
 def _node_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """df = ∂f/∂p·dp + ∂f/∂x·dx, where p holds the leaves of `fn` and `others`.
+
+    Only the factors of ∂f/∂x are made finite.
+    """
     (fn, x, *others), (of_fn, of_x, *of_others) = primals, tangents
     moving = moving_leaves((fn, others), (of_fn, of_others))
     _, tangent = sparse_jvp(lambda rest: rest[0](x, *rest[1]), (fn, others), moving)
     if not isinstance(of_x, SymbolicZero):
-        # The leaves of a linearised function are the factors of its chain rule.
-        chain = jax.linearize(lambda x: fn(x, *others), x)[1]
-        tangent += jax.tree.map(finite, chain)(jnp.ones_like(x)) * of_x
+        tangent += _finite_linearisation(lambda x: fn(x, *others), x)(jnp.ones_like(x)) * of_x
     return call_at_node(*primals), tangent
 
 
 @jax.custom_jvp
-def call_with_finite_jvp(fn: PyTree, *arguments: PyTree) -> Array:
-    """`fn(*arguments)`, where any factor of the chain rule that is not finite counts as 0.
+def call_with_finite_jvp(fn: Callable[..., Array], *arguments: PyTree) -> Array:
+    """`fn(*arguments)`, for a pytree `fn`, where a chain rule's non-finite factors count as 0.
 
-    So a run that fails has zero derivatives, and not 0·∞. Reverse mode stores the arguments alone.
+    A computation that fails then has zero derivatives, and not 0·∞.
     """
     return fn(*arguments)
 
@@ -149,23 +168,31 @@ def call_with_finite_jvp(fn: PyTree, *arguments: PyTree) -> Array:
 @functools.partial(call_with_finite_jvp.defjvp, symbolic_zeros=True)
 @library_settings()
 def _finite_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    @jax.checkpoint
+    """df = ∂f/∂p·dp over the moving leaves p, with the factors of ∂f/∂p made finite."""
+
+    @jax.checkpoint  # Reverse mode stores only the arguments, and computes the factors again.
     def tangent(primals: PyTree, moving: dict[int, Array]) -> Array:
         def call(moved: dict[int, Array]) -> Array:
             fn, *arguments = with_leaves(primals, moved)
             return fn(*arguments)
 
-        leaves = jax.tree.leaves(primals)
-        return jax.tree.map(finite, jax.linearize(call, {k: leaves[k] for k in moving})[1])(moving)
+        return _finite_linearisation(call, leaves_at(primals, moving))(moving)
 
     return call_with_finite_jvp(*primals), tangent(primals, moving_leaves(primals, tangents))
 
 
+def _finite_linearisation(fn: TreeMap, point: PyTree) -> TreeMap:
+    """The linear map v ↦ f′(point)·v, with 0 for each factor that is not finite.
+
+    For f = fₙ∘…∘f₁ the map is fₙ′···f₁′·v. `jax.linearize` returns it as a pytree, whose leaves
+    are the numbers in those factors. Replacing these, and not the product, keeps the map linear.
+    """
+    return jax.tree.map(finite, jax.linearize(fn, point)[1])
+
+
 def finite(factor: Array) -> Array:
-    """With 0 for each NaN or infinity."""
-    if not jnp.issubdtype(jax.typeof(factor).dtype, jnp.inexact):
-        return factor
-    return jnp.where(jnp.isfinite(factor), factor, 0)
+    """The array, with 0 in place of each NaN or infinity."""
+    return jnp.where(jnp.isfinite(factor), factor, 0) if is_inexact(factor) else factor
 
 
 def moving_part(value: Array) -> Array:
@@ -174,35 +201,42 @@ def moving_part(value: Array) -> Array:
 
 
 def differentiable_if(ok: Array, tree: Tree) -> Tree:
-    """Keep out of the gradient whatever a user's function makes of a failed member."""
+    """The tree, with zero derivatives unless `ok`.
+
+    `where` selects, and does not multiply. So even a NaN cotangent, which a user's function may
+    make of a failed member, stays out of the gradient.
+    """
 
     def guard(leaf: Array) -> Array:
-        if not jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact):
-            return leaf
-        guarded = jnp.where(ok, leaf, lax.stop_gradient(leaf))
-        # What all devices share must keep that type.
+        guarded = jnp.where(ok, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
+        # Inside `shard_map`, a leaf that all devices share must not become typed as varying.
         return leaf if is_sharded() and jax.typeof(guarded) != jax.typeof(leaf) else guarded
 
     return jax.tree.map(guard, tree)
 
 
 def moving_leaves(primal: PyTree, tangent: PyTree) -> dict[int, Array]:
-    """The change in each leaf that moves, by the leaf's number."""
+    """The tangent of each leaf that moves, by the leaf's index."""
     return {
-        index: tangent
-        for index, tangent in enumerate(structure_of(primal).flatten_up_to(tangent))
-        if not isinstance(tangent, SymbolicZero | Zero) and tangent.dtype != jax.dtypes.float0
+        index: leaf
+        for index, leaf in enumerate(structure_of(primal).flatten_up_to(tangent))
+        if not isinstance(leaf, SymbolicZero | Zero) and leaf.dtype != jax.dtypes.float0
     }
 
 
-def with_leaves(tree: Tree, replacements: dict[int, Any]) -> Tree:
-    """The tree with some leaves replaced, by their numbers."""
+def with_leaves(tree: Tree, replacements: Mapping[int, object]) -> Tree:
+    """The tree with the leaves at some indices replaced."""
     leaves = [replacements.get(k, leaf) for k, leaf in enumerate(jax.tree.leaves(tree))]
     return structure_of(tree).unflatten(leaves)
 
 
-def sparse_jvp(fn: Callable[[PyTree], PyTree], primal: PyTree, moving: dict[int, Array]) -> PyTree:
-    """`jax.jvp` in the `moving` leaves alone: 0 · ∞ from a singular point would be NaN."""
-    leaves = jax.tree.leaves(primal)
-    point = {index: leaves[index] for index in moving}
+def leaves_at(tree: PyTree, indices: Iterable[int]) -> dict[int, Array]:
+    """Some leaves of the tree, by their indices."""
+    leaves = jax.tree.leaves(tree)
+    return {index: leaves[index] for index in indices}
+
+
+def sparse_jvp(fn: TreeMap, primal: PyTree, moving: dict[int, Array]) -> PyTree:
+    """`jax.jvp` in the `moving` leaves alone. A zero tangent at a singular point would give NaN."""
+    point = leaves_at(primal, moving)
     return jax.jvp(lambda moved: fn(with_leaves(primal, moved)), (point,), (moving,))

@@ -1,39 +1,30 @@
-"""Loops whose cost follows the steps taken, and not the room kept for them."""
+"""Loops whose cost follows the steps taken, and not the capacity."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .batching import any_member
+from .batching import max_anywhere
 from .pytrees import where, zeros_like
-from .sharding import any_device, is_sharded, vary_alike
-from .values import is_traced
-
-LoopState = TypeVar("LoopState")
+from .sharding import is_sharded, vary_alike
+from .values import Tree, is_traced
 
 
 def while_loop(
-    is_running: Callable[[LoopState], Array],
-    step: Callable[[LoopState], LoopState],
-    start: LoopState,
-    *beside: PyTree,
-) -> LoopState:
-    """`lax.while_loop`, fit for `shard_map`. `beside` is any data that `step` closes over."""
+    is_running: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree, *beside: PyTree
+) -> Tree:
+    """`lax.while_loop`, also inside `shard_map`. `beside` is the data that `step` closes over."""
     start = vary_alike(start, beside)
     return lax.while_loop(is_running, lambda state: vary_alike(step(state), state), start)
 
 
 def iterate(
-    is_running: Callable[[LoopState], Any],
-    step: Callable[[LoopState], LoopState],
-    start: LoopState,
-    *beside: PyTree,
-) -> LoopState:
-    """`while_loop` on traced values, and a Python loop on NumPy's."""
+    is_running: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree, *beside: PyTree
+) -> Tree:
+    """`while_loop` if anything is traced, and else a Python loop, which compiles nothing."""
     if is_traced((start, beside)):
         return while_loop(is_running, step, start, *beside)
     while is_running(start):
@@ -41,15 +32,17 @@ def iterate(
     return start
 
 
-def cond(flag: Array, if_true: Callable[[], LoopState], otherwise: LoopState) -> LoopState:
-    """`if_true()` or `otherwise`, computing the first only if it is wanted."""
-    if is_sharded():  # There `vmap` of a `cond` makes its constants vary, and then fails on them.
+def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`if_true() if flag else otherwise`, for a traced flag."""
+    # Inside `shard_map`, `vmap` of a `cond` types its constants as varying, and then fails on them
+    # (JAX 0.8 to 0.12).
+    if is_sharded():
         return where(flag, if_true(), otherwise)
     return lax.cond(flag, if_true, lambda: otherwise)
 
 
-def in_blocks(rows: PyTree, size: int) -> Any:
-    """Each leaf with its first axis split into blocks. The last row fills the last block."""
+def in_blocks(rows: Tree, size: int) -> Tree:
+    """Each leaf with its first axis split into blocks. Copies of the last row fill the last one."""
 
     def split(leaf: Array) -> Array:
         filler = jnp.broadcast_to(leaf[-1:], (-len(leaf) % size, *leaf.shape[1:]))
@@ -59,7 +52,7 @@ def in_blocks(rows: PyTree, size: int) -> Any:
 
 
 def map_in_blocks(fn: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """`fn` of many rows, a block at a time, so that memory follows the output; in reverse mode too.
+    """`fn(rows)`, a block at a time, so that only one block's scratch is stored, in reverse too.
 
     `lax.map` with a `batch_size` would compile `fn` a second time, for the remainder.
     """
@@ -71,8 +64,8 @@ def map_in_blocks(fn: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> Py
 
 
 def sum_first(term: Callable[[Array], Array], count: Array, capacity: int) -> Array:
-    """The sum of `term(index)` for index < count ≤ room. Reverse mode stores no partial sums."""
-    term = jax.jit(term)  # so that it is traced once
+    """The sum of `term(k)` for k < count ≤ capacity. Reverse mode stores no partial sums."""
+    term = jax.jit(term)  # The scan then reuses the trace that finds the shape.
     index = vary_alike(jnp.zeros((), int), count)
     zero = vary_alike(zeros_like(jax.eval_shape(term, index)), count)
 
@@ -81,6 +74,6 @@ def sum_first(term: Callable[[Array], Array], count: Array, capacity: int) -> Ar
         def with_term() -> Array:
             return total + jnp.where(index < count, term(jnp.minimum(index, count - 1)), 0.0)
 
-        return lax.cond(any_device(any_member(index < count)), with_term, lambda: total), None
+        return lax.cond(max_anywhere(index < count), with_term, lambda: total), None
 
     return lax.scan(add, zero, jnp.arange(capacity))[0]

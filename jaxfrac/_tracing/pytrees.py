@@ -1,16 +1,21 @@
 """An immutable pytree whose constructor may check its arguments, and operations on trees."""
 
+import functools
 from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import GetAttrKey, PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .values import Tree, array_module, is_traced
+
+Layout = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
+"""The names of a node's children, and its static attributes."""
 
 
 class Node:
@@ -38,24 +43,24 @@ class Node:
     def _replace(self, **fields: PyTree) -> Self:
         return self._of(**{**vars(self), **fields})
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+    def _flatten(self) -> tuple[list[tuple[GetAttrKey, PyTree]], Layout]:
         fields, static = vars(self), self._static()
         names = tuple(name for name in fields if name not in static)
-        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        children = [(GetAttrKey(name), fields[name]) for name in names]
         return children, (names, tuple((name, fields[name]) for name in static))
 
     @classmethod
-    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
+    def _unflatten(cls, layout: Layout, children: Iterable[PyTree]) -> Self:
         names, static = layout
         return cls._of(**dict(zip(names, children, strict=True)), **dict(static))
 
-    def __setattr__(self, name: str, value: PyTree) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         kind = type(self).__name__
         raise AttributeError(f"{kind} is immutable: build a new {kind} to change {name}.")
 
 
 class Same:
-    """Any object as static data: equal to itself, or by its own `==` if it can be hashed."""
+    """An object as static data. It is compared by `==` if it is hashable, and else by identity."""
 
     def __init__(self, value: PyTree) -> None:
         self.value = value
@@ -73,8 +78,8 @@ class Same:
         return self.value is other.value or (self._by_value and (self.value == other.value) is True)
 
 
-def structure_of(tree: PyTree) -> Any:
-    """`jax.tree.structure`, whose own result type a checker cannot look into."""
+def structure_of(tree: PyTree) -> PyTreeDef:
+    """`jax.tree.structure`, with a result type on which mypy allows methods."""
     return jax.tree.structure(tree)
 
 
@@ -86,20 +91,21 @@ def where(condition: ArrayLike, tree: Tree, other: PyTree = None) -> Tree:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), tree, other)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: object) -> Tree:
     """Entry `index` of each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def row(array: Array, index: Array, axis: int = 0) -> Array:
-    """`array[index]` for an index that is not negative, which saves a loop a step of arithmetic."""
+    """`array[index]` for an index that is not negative. It omits the arithmetic for one that is."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
-    """With the values at entry `slot` of each leaf. A slot past the end stores nothing."""
+    """The arrays, with `values` at entry `slot` of each. A slot past the end stores nothing."""
 
-    def put(array: Array, value: Array) -> Array:  # It compiles to a third of what a scatter does.
+    # This compiles to a third of the code of a scatter, `array.at[slot].set(value)`.
+    def put(array: Array, value: Array) -> Array:
         new = jnp.where(slot < len(array), value, row(array, slot))
         return lax.dynamic_update_index_in_dim(array, new, slot, 0, allow_negative_indices=False)
 
@@ -107,13 +113,11 @@ def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
 
 
 def zeros_like(shapes: PyTree, leading: tuple[int, ...] = ()) -> PyTree:
-    """Zeros for a tree of arrays or of their shapes, with more axes in front."""
+    """Zeros like a tree of arrays or of their types, with `leading` axes in front."""
     return jax.tree.map(lambda leaf: jnp.zeros(leading + leaf.shape, leaf.dtype), shapes)
 
 
 def all_finite(tree: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
-    first, *others = (array_module(leaf).isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-    for other in others:
-        first &= other
-    return first
+    flags = [array_module(leaf).isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(lambda a, b: a & b, flags)

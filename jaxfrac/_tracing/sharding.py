@@ -1,6 +1,8 @@
-"""Inside `shard_map`, arrays are typed by the axes across which they vary. These keep the types."""
+"""Working inside `shard_map`, where an array's type names the axes across which it varies.
 
-from typing import Any
+A loop's state, and the results of a `cond`'s branches, must agree in that type too. Outside
+`shard_map`, nothing here adds an operation to a trace.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +23,8 @@ def any_device(value: Array) -> Array:
 
 def varying_axes(array: Array) -> frozenset[str]:
     """The axes of a `shard_map` across which an array is typed as varying."""
-    kind: Any = jax.typeof(array)
-    # JAX 0.8 has `vma`, which is gone by 0.10.
+    kind = jax.typeof(array)
+    # JAX 0.8 has the attribute `vma`, which is gone by 0.10.
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
@@ -32,19 +34,21 @@ def is_sharded() -> bool:
 
 
 def vary_alike(tree: Tree, *others: PyTree) -> Tree:
-    """Inside `shard_map`, type each leaf as varying across devices if any leaf given does.
+    """Inside `shard_map`, type each leaf as varying across devices if any one of them is.
 
-    A loop's state must keep its type, so a constant start needs this.
+    The leaves of `others` count too. The values do not change. A loop that starts from a constant
+    needs this, since its state must keep one type.
     """
     if not is_sharded():
         return tree
+    # An operation's result varies wherever an operand does, so `true` collects every leaf's axes.
     true = jnp.ones((), bool)
     for leaf in jax.tree.leaves((tree, others)):
         if not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended):
             true &= jnp.ones_like(leaf, bool, shape=())
 
     def vary(leaf: Array) -> Array:
-        if not jnp.size(leaf):  # `where` would give a constant.
+        if not jnp.size(leaf):  # On an empty array, `where` returns an unvarying constant.
             return jnp.broadcast_to(true.astype(leaf.dtype), leaf.shape)
         return jnp.where(true, leaf, leaf)
 

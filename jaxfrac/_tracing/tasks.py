@@ -1,41 +1,38 @@
-"""What one member of a batch computes, and the same for its derivatives. See `members.py`."""
+"""What one member of a batch computes, as a function of flat lists, and its derivatives.
+
+`members.py` holds these tasks in a primitive, and decides how a batch of them runs.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
 from jaxtyping import PyTree
 
-from .implicit import with_leaves
+from .implicit import leaves_at, with_leaves
 from .pytrees import structure_of
 from .scans import Scan, scan_any, scan_forward, scan_reverse
 from .sharding import vary_alike
+from .values import is_inexact
 
-Reversals = tuple[bool, ...]
-"""Of the derivatives being taken of a function, innermost first: whether each is reverse."""
-
-FlatResult = tuple[list[Array], Array | bool]
-"""With whether they are final."""
-
-FlatFunction = Callable[[Reversals, list[Array]], FlatResult]
+TaskResult = tuple[list[Array], Array | bool]
+"""The outputs of a task, and whether they are final. Only a shortcut's may not be."""
 
 
 class Work(NamedTuple):
     """What each member does with its argument."""
 
-    general: Callable[[PyTree, Scan], PyTree]  # by way of the scan that it is given
-    # The same result, less any trailing zeros, and whether it got there. A batch tries it first.
+    # The computation. Any loop that will be differentiated must use the scan that it is given.
+    general: Callable[[PyTree, Scan], PyTree]
+    # A cheaper computation that a batch attempts first. It returns the same result, perhaps without
+    # trailing zeros, and whether that result is final.
     shortcut: Callable[[PyTree], tuple[PyTree, Array]] | None = None
-    is_uniform: bool = False  # All take much the same steps, so a CPU takes them in blocks.
-
-
-def is_inexact(array: Array | ShapedArray) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
+    # Whether all members take much the same steps, so that a CPU may take them in blocks.
+    is_uniform: bool = False
 
 
 def with_shape(kind: ShapedArray, shape: tuple[int, ...]) -> ShapedArray:
@@ -44,99 +41,92 @@ def with_shape(kind: ShapedArray, shape: tuple[int, ...]) -> ShapedArray:
     return kind.update(shape=shape, weak_type=False, sharding=sharding)
 
 
-def _scan_for(reversals: Reversals) -> Scan:
-    if not any(reversals):
-        return scan_forward
-    return scan_any if any(reversals[1:]) else scan_reverse
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MemberTask:
-    general: FlatFunction
-    shortcut: FlatFunction | None
-    is_uniform: bool
+    """One member's `work`, or a derivative of it."""
+
+    work: Work
+    # `evaluate(scan, inputs)` runs the general computation, or the shortcut if `scan` is None.
+    evaluate: Callable[[Scan | None, list[Array]], TaskResult]
     outputs: Sequence[ShapedArray]
-    # For a tangent: the task that it derives from, and which of that task's inputs move.
-    source: tuple["MemberTask", list[int]] | None = None
+    # For a tangent: the task that it differentiates, and the indices of the inputs that move.
+    source: tuple[Self, list[int]] | None = None
 
     @classmethod
-    def of(cls, work: Work, argument: PyTree, outputs: Sequence[ShapedArray]) -> "MemberTask":
+    def of(cls, work: Work, argument: PyTree, outputs: Sequence[ShapedArray]) -> Self:
+        """The task that takes the leaves of a pytree like `argument`."""
         structure = structure_of(argument)
 
-        def general(reversals: Reversals, inputs: list[Array]) -> FlatResult:
-            result = work.general(structure.unflatten(inputs), _scan_for(reversals))
-            return vary_alike(jax.tree.leaves(result), inputs), True
-
-        def shortcut(_: Reversals, inputs: list[Array]) -> FlatResult:
+        def evaluate(scan: Scan | None, inputs: list[Array]) -> TaskResult:
+            if scan is not None:
+                result = work.general(structure.unflatten(inputs), scan)
+                return vary_alike(jax.tree.leaves(result), inputs), True
             assert work.shortcut
             result, is_final = work.shortcut(structure.unflatten(inputs))
             return jax.tree.leaves(result), is_final
 
-        return cls(general, shortcut if work.shortcut else None, work.is_uniform, outputs)
+        return cls(work, evaluate, outputs)
 
     def run(self, inputs: list[Array]) -> list[Array]:
-        return self.general((), inputs)[0]
+        return self.evaluate(scan_forward, inputs)[0]
 
-    def _transformed(
-        self, rule: Callable[..., FlatResult], outputs: Sequence[ShapedArray]
-    ) -> "MemberTask":
-        """`rule(fn, reversals, inputs)` stands in for each `fn`."""
-        shortcut = functools.partial(rule, self.shortcut) if self.shortcut else None
-        return MemberTask(functools.partial(rule, self.general), shortcut, self.is_uniform, outputs)
+    def run_shortcut(self, inputs: list[Array]) -> TaskResult:
+        return self.evaluate(None, inputs)
 
-    def tangent(self, moving: list[int]) -> "MemberTask":
-        """It takes the inputs, then the changes of those that move. Whole outputs have none."""
+    def tangent(self, moving: list[int]) -> Self:
+        """The task (x, ẋ) ↦ J(x)·ẋ, where J is this task's Jacobian in the `moving` inputs.
 
-        def rule(fn: FlatFunction, reversals: Reversals, inputs: list[Array]) -> FlatResult:
-            values, input_tangents = inputs[: -len(moving)], inputs[-len(moving) :]
-            of_moved = functools.partial(_of_some, fn, (False, *reversals), values, moving)
-            return jax.jvp(
-                of_moved, ([values[k] for k in moving],), (input_tangents,), has_aux=True
-            )[1:]
+        Integer outputs have no tangent, and are left out.
+        """
 
-        task = self._transformed(rule, list(filter(is_inexact, self.outputs)))
-        return dataclasses.replace(task, source=(self, moving))
+        def evaluate(scan: Scan | None, inputs: list[Array]) -> TaskResult:
+            values = inputs[: -len(moving)]
+            tangents = dict(zip(moving, inputs[-len(moving) :], strict=True))
+            fn = functools.partial(self._of_moved, _inner_scan(scan, scan_forward), values)
+            return jax.jvp(fn, (leaves_at(values, moving),), (tangents,), has_aux=True)[1:]
 
-    def reverse(
-        self, wanted: list[int], with_cotangent: list[int], types: list[ShapedArray]
-    ) -> "MemberTask":
-        """From the inputs, then weights on some outputs, to those on the `wanted` inputs."""
+        outputs = list(filter(is_inexact, self.outputs))
+        return type(self)(self.work, evaluate, outputs, source=(self, moving))
 
-        def rule(fn: FlatFunction, reversals: Reversals, inputs: list[Array]) -> FlatResult:
-            values, cotangents = inputs[: -len(with_cotangent)], inputs[-len(with_cotangent) :]
+    def reverse(self, wanted: list[int], seeded: list[int], types: list[ShapedArray]) -> Self:
+        """The task (x, ȳ) ↦ J(x)ᵀ·ȳ, for the `seeded` inexact outputs and the `wanted` inputs."""
 
-            def of_moved(moved: list[Array]) -> FlatResult:
-                outputs, is_final = _of_some(fn, (True, *reversals), values, wanted, moved)
-                return [outputs[k] for k in with_cotangent], is_final
+        def evaluate(scan: Scan | None, inputs: list[Array]) -> TaskResult:
+            values, seeds = inputs[: -len(seeded)], inputs[-len(seeded) :]
 
-            outputs, pull_back, is_final = jax.vjp(
-                of_moved, [values[k] for k in wanted], has_aux=True
-            )
-            cotangents = jax.tree.map(
-                lambda w, one: w[tuple(map(slice, one.shape))], cotangents, outputs
-            )
-            return pull_back(cotangents)[0], is_final
+            def fn(moved: dict[int, Array]) -> TaskResult:
+                outputs, is_final = self._of_moved(_inner_scan(scan, scan_reverse), values, moved)
+                return [outputs[k] for k in seeded], is_final
 
-        return self._transformed(rule, types)
+            y, pull_back, is_final = jax.vjp(fn, leaves_at(values, wanted), has_aux=True)
+            # A shortcut's outputs lack their trailing zeros, so the cotangents are cut to fit.
+            seeds = jax.tree.map(lambda seed, one: seed[tuple(map(slice, one.shape))], seeds, y)
+            return jax.tree.leaves(pull_back(seeds)), is_final
 
-    def vectorised(self, has_axis: list[bool], size: int) -> "MemberTask":
-        """Over a first axis of some inputs, on which no step's length depends."""
+        return type(self)(self.work, evaluate, types)
 
-        def rule(fn: FlatFunction, reversals: Reversals, inputs: list[Array]) -> FlatResult:
+    def vectorised(self, has_axis: list[bool], size: int) -> Self:
+        """This task, mapped over a first axis of some inputs, on which no loop's length depends."""
+
+        def evaluate(scan: Scan | None, inputs: list[Array]) -> TaskResult:
             axes = ([0 if has else None for has in has_axis],)
-            return jax.vmap(functools.partial(fn, reversals), axes, (0, None))(inputs)
+            return jax.vmap(functools.partial(self.evaluate, scan), axes, (0, None))(inputs)
 
         outputs = [with_shape(one, (size, *one.shape)) for one in self.outputs]
-        return self._transformed(rule, outputs)
+        return type(self)(self.work, evaluate, outputs)
+
+    def _of_moved(
+        self, scan: Scan | None, values: list[Array], moved: dict[int, Array]
+    ) -> TaskResult:
+        """The inexact outputs, with the inputs at the indices of `moved` replaced."""
+        outputs, is_final = self.evaluate(scan, with_leaves(values, moved))
+        return list(filter(is_inexact, outputs)), is_final
 
 
-def _of_some(
-    fn: FlatFunction,
-    reversals: Reversals,
-    values: list[Array],
-    places: list[int],
-    moved: list[Array],
-) -> FlatResult:
-    """`fn`'s inexact outputs, with the inputs at these places replaced."""
-    outputs, is_final = fn(reversals, with_leaves(values, dict(zip(places, moved, strict=True))))
-    return list(filter(is_inexact, outputs)), is_final
+def _inner_scan(outer: Scan | None, alone: Scan) -> Scan | None:
+    """The scan for a function that is differentiated once more, inside the `outer` derivatives.
+
+    `alone` is the scan for that derivative by itself, which also allows forward derivatives of it.
+    A reverse derivative of any derivative needs `scan_any`. A shortcut has no scan.
+    """
+    return alone if outer is scan_forward else outer and scan_any

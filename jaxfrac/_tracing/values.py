@@ -1,8 +1,9 @@
-"""Telling known numbers from traced ones, and the settings under which both are computed."""
+"""Telling known numbers from traced ones, and the types and settings that both are computed in."""
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,17 @@ Tree = TypeVar("Tree")
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
+    """Whether any leaf is a tracer, as of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def runs_at_once(args: PyTree) -> bool:
     """Whether a jitted call on `args` would run now, as a program of its own."""
-    # Inside `jit` even a call on constants is staged, which `device_put` gives away.
+    # Inside `jit` even a call on constants is staged, and then `device_put` returns a tracer.
     return not is_traced(args) and not is_traced(jax.device_put(0))
 
 
-def known_values(tree: PyTree) -> Any:
+def known_values(tree: Tree) -> Tree | None:
     """The tree with plain arrays for leaves, or None if a leaf has no value yet.
 
     Under `grad` and `jacfwd` alone the values are known. Under `jit` and `vmap` they are not.
@@ -34,13 +35,18 @@ def known_values(tree: PyTree) -> Any:
 
 
 def frozen(tree: Tree) -> Tree:
-    """With no derivatives. Known numbers stay as they are."""
+    """`stop_gradient`, which leaves a tree with no tracers as it is."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def array_module(*trees: PyTree) -> Any:
+def array_module(*trees: PyTree) -> ModuleType:
     """NumPy while no leaf is traced, else `jax.numpy`. What NumPy computes is never compiled."""
     return jnp if is_traced(trees) else np
+
+
+def is_inexact(value: object) -> bool:
+    """Whether a number, an array or an array's type is real or complex floating point."""
+    return jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.inexact)
 
 
 def working_dtype() -> np.dtype:
@@ -50,7 +56,7 @@ def working_dtype() -> np.dtype:
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
-    """The settings that this package is written for, whatever the caller's. Also a decorator.
+    """The settings that this package is written for, whatever the caller's. It can decorate too.
 
     Without the highest precision, a float32 product on a GPU keeps three digits.
     """

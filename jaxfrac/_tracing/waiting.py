@@ -10,26 +10,25 @@ from .values import runs_at_once
 
 QUIET_SECONDS = 3.0
 _ERASE_LINE = "\r\x1b[K"
-_reasons: list[str] = []  # from the outermost call inward
+_reasons: list[str] = []  # The reasons of the calls in progress, outermost first.
 
 
 @contextlib.contextmanager
 def waiting_for(reason: str) -> Iterator[None]:
     """Show `reason` if this takes long. A pipe, a log and a call inside `jit` get nothing."""
     is_terminal = getattr(sys.stderr, "isatty", bool)()
-    if not (is_terminal and threading.current_thread() is threading.main_thread()):
+    with contextlib.ExitStack() as stack:
+        if is_terminal and threading.current_thread() is threading.main_thread():
+            if not _reasons and runs_at_once(()):
+                stack.enter_context(_clock())
+            _reasons.append(reason)
+            stack.callback(_reasons.pop)
         yield
-        return
-    with _clock() if not _reasons and runs_at_once(()) else contextlib.nullcontext():
-        _reasons.append(reason)
-        try:
-            yield
-        finally:
-            _reasons.pop()
 
 
 @contextlib.contextmanager
 def _clock() -> Iterator[None]:
+    """After `QUIET_SECONDS`, a thread shows the reasons and the elapsed time until the exit."""
     started, finished = time.monotonic(), threading.Event()
 
     def show() -> None:

@@ -33,6 +33,19 @@ def test_members_take_their_own_steps_and_keep_a_shortcuts_result(route):
     np.testing.assert_allclose(both, [[104, 8, 32], [4, 12, 80]])
 
 
+def test_only_a_cpus_route_queues_the_members_whose_shortcut_fails():
+    work = Work(power, lambda arguments: (arguments[0], arguments[1] == 2))
+    batch = jax.jit(jax.vmap(lambda *arguments: per_member(work, arguments)))
+
+    def has_queue():
+        return "cumsum" in batch.lower(np.ones(3), np.arange(3)).as_text()
+
+    assert has_queue()
+    with as_on_gpu():
+        assert not has_queue()
+    assert has_queue()
+
+
 def two_point(order, rate):
     solution = jf.solve(jf.LinearProblem(order, rate, 0.0, jf.dirichlet(1.0, 0.4)))
     return solution(0.7), solution.status

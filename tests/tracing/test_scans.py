@@ -66,3 +66,14 @@ def test_each_member_sums_its_own_count_of_terms():
 
 def test_blocks_that_do_not_divide_the_rows():
     np.testing.assert_allclose(map_in_blocks(jnp.sin, ITEMS, 4), np.sin(ITEMS))
+
+
+def test_reverse_mode_takes_a_tree_of_integer_items():
+    def power(base):
+        def step(state, index, item, earlier):
+            return state * base * item["a"] + item["b"], state
+
+        items = {"a": jnp.ones(4, int), "b": jnp.zeros(4, int)}
+        return scans.scan_reverse(step, jnp.ones(()), jnp.int32(3), items)[0]
+
+    assert jax.grad(power)(2.0) == 12

@@ -1,3 +1,5 @@
+"""A long call says on a terminal what it is waiting for."""
+
 import io
 import sys
 import time
