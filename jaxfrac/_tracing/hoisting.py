@@ -1,66 +1,103 @@
-"""Turning the numbers that are written in a jaxpr into its first inputs.
+"""Hoisting: turning the numbers that are written in a jaxpr into its first inputs.
 
-Those inside a user's branches and `jit`s become further operands of these. The numbers of
-JAX's own functions never change, so they stay where XLA can simplify them. What is read from a
-`Ref` becomes an input too.
+Two functions that differ only in their numbers then have the same jaxpr. A number inside a `cond`,
+or inside a user's `jit` or `checkpoint`, becomes one more operand of that operation. The numbers of
+JAX's own functions never change, so they stay where XLA can simplify them. A number inside any
+other operation stays too, and a change in it costs a compilation.
 """
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core.primitives import cond_p, jit_p
+from jax.typing import ArrayLike
 
-from .jaxprs import (
-    closed,
-    equations_within,
-    is_library_call,
-    is_literal,
-    live_equations,
-    rebuild,
-    variables,
-    without_constants,
-)
+from .calls import bodies, checkpoint_call, equations_within, is_like, is_tagged
+from .jaxprs import Atom, JaxprLike, closed, live_equations, opened, rebuild, variables_read
+from .values import is_inexact
 
-_LIBRARIES = tuple(
+_LIBRARY_FOLDERS = tuple(
     os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
 )
 
+Hoisted = tuple[Jaxpr, list[ArrayLike]]
+"""A jaxpr with no constants, and the values of its first inputs."""
 
-def hoist_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr that takes its constants and its floating-point literals first, and those."""
-    jaxpr, numbers = without_constants(jaxpr)
+
+def hoist_numbers(traced: JaxprLike) -> Hoisted:
+    """Make the constants and the floating-point literals of a jaxpr its first inputs."""
+    jaxpr, numbers = opened(traced)
     inputs = list(jaxpr.constvars)
 
-    def hoisted(atom: Any) -> Any:
-        if not is_literal(atom) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+    def hoist_atom(atom: Atom) -> Atom:
+        if not isinstance(atom, Literal) or not is_inexact(atom.aval):
             return atom
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         inputs.append(Var(atom.aval))
         return inputs[-1]
 
-    def opened(equation: Any) -> Any:
-        operands = list(map(hoisted, equation.invars))
+    def hoist_equation(equation: JaxprEqn) -> JaxprEqn:
+        equation = equation.replace(invars=list(map(hoist_atom, equation.invars)))
         if not _may_hold_users_numbers(equation):
-            return equation.replace(invars=operands)
-        bodies = [hoist_numbers(body) for body in _bodies(equation)]
-        added = [
-            Var(one.aval)
-            for body, body_numbers in bodies
-            for one in body.invars[: len(body_numbers)]
-        ]
-        if not added:
-            return equation.replace(invars=operands)
+            return equation
+        hoisted = list(map(hoist_numbers, bodies(equation)))
+        added = [Var(one.aval) for body, values in hoisted for one in body.invars[: len(values)]]
         inputs.extend(added)
-        numbers.extend(number for _, body_numbers in bodies for number in body_numbers)
-        return _with_bodies(equation, bodies, added, operands)
+        numbers.extend(number for _, values in hoisted for number in values)
+        return _with_bodies(equation, hoisted, added) if added else equation
 
-    equations = list(map(opened, jaxpr.eqns))
-    outputs = list(map(hoisted, jaxpr.outvars))
+    equations = list(map(hoist_equation, jaxpr.eqns))
+    outputs = list(map(hoist_atom, jaxpr.outvars))
     return rebuild(jaxpr, [*inputs, *jaxpr.invars], equations, outputs), numbers
+
+
+def _can_rebuild(equation: JaxprEqn) -> bool:
+    """Whether `_with_bodies` knows how to give this operation more operands."""
+    if equation.primitive in (cond_p, jit_p):
+        return not is_tagged(equation)
+    return "jaxpr" in equation.params and is_like(equation, checkpoint_call)
+
+
+def _may_hold_users_numbers(equation: JaxprEqn) -> bool:
+    """Whether the operation can be rebuilt, and is or contains a user's function or a `cond`.
+
+    Every `cond` counts, because `jnp.piecewise` wraps the user's functions in JAX's own.
+    """
+    if not _can_rebuild(equation):
+        return False
+    within = [one for b in bodies(equation) for one in equations_within(b, skips_library=True)]
+    candidates = filter(_can_rebuild, [equation, *within])
+    return any(one.primitive is cond_p or any(map(_is_users, bodies(one))) for one in candidates)
+
+
+def _is_users(body: JaxprLike) -> bool:
+    """Whether a function was defined outside JAX and this package, or at an unknown place."""
+    path = opened(body)[0].debug_info.func_filename or ""
+    return not path.startswith(_LIBRARY_FOLDERS)
+
+
+def _with_bodies(equation: JaxprEqn, hoisted: Sequence[Hoisted], added: list[Var]) -> JaxprEqn:
+    """The equation with its hoisted bodies, each of which takes all of the `added` operands."""
+    widened, used = [], 0
+    for body, numbers in hoisted:
+        count, first = len(numbers), [Var(one.aval) for one in added]
+        first[used : used + count] = body.invars[:count]
+        used += count
+        widened.append(rebuild(body, [*first, *body.invars[count:]], body.eqns, body.outvars))
+
+    if equation.primitive is cond_p:
+        index, *operands = equation.invars
+        parameters = {**equation.params, "branches": tuple(map(closed, widened))}
+        return equation.replace(invars=[index, *added, *operands], params=parameters)
+    (body,) = widened
+    parameters = {**equation.params, "jaxpr": body}
+    if equation.primitive is jit_p:  # Some of its parameters have an entry for each operand.
+        call = jax.jit(lambda *inputs: jax.core.eval_jaxpr(body, [], *inputs))
+        parameters = jax.make_jaxpr(call)(*body.in_avals).eqns[-1].params
+    return equation.replace(invars=[*added, *equation.invars], params=parameters)
 
 
 def is_ref(value: object) -> bool:
@@ -68,80 +105,30 @@ def is_ref(value: object) -> bool:
     return isinstance(jax.typeof(value), jax.ref.AbstractRef)
 
 
-def hoist_reads(traced: Any) -> Any:
-    """Read now from each `Ref` that the jaxpr closes over, and close over the values instead.
+def _read_ref(x: jax.Array) -> jax.Array:
+    return jax.new_ref(x)[...]
 
-    A `Ref` can be neither frozen nor passed through a derivative rule. It remains a constant only
-    if it is written to, read in a nested jaxpr, or read at an index that follows the arguments.
+
+def hoist_reads(traced: JaxprLike) -> JaxprLike:
+    """Read at once from each `Ref` that the jaxpr closes over, and close over the values instead.
+
+    A `Ref` can pass through neither `stop_gradient` nor a derivative rule. It remains a constant
+    only if it is written to, read in a nested jaxpr, or read at an index that depends on the
+    arguments.
     """
-    jaxpr, constants = without_constants(traced)
+    jaxpr, constants = opened(traced)
     if not any(map(is_ref, constants)):
         return traced
-    known, early = set(jaxpr.constvars), []
+    known, early = set(jaxpr.constvars), []  # `early` depends on the constants alone.
     for one in jaxpr.eqns:
-        is_read = one.primitive.name == "get"
-        if (is_read or not one.effects) and known.issuperset(variables(one.invars)):
+        if (is_like(one, _read_ref) or not one.effects) and known.issuperset(variables_read([one])):
             early.append(one)
             known.update(one.outvars)
-    reads = {one.outvars[0]: one for one in early if one.primitive.name == "get"}
-    reader = rebuild(jaxpr, jaxpr.constvars, early, list(reads))
-    reader = reader.replace(eqns=live_equations(reader))
+    reads = [one.outvars[0] for one in early if is_like(one, _read_ref)]
+    reader = rebuild(jaxpr, jaxpr.constvars, live_equations(early, reads), reads)
     values = dict(zip(jaxpr.constvars, constants, strict=True))
     values.update(zip(reads, jax.core.eval_jaxpr(reader, [], *constants), strict=True))
-    rest = [one for one in jaxpr.eqns if reads.keys().isdisjoint(one.outvars)]
-    used = variables([*(atom for one in rest for atom in one.invars), *jaxpr.outvars])
-    values = {name: value for name, value in values.items() if name in used}
+    rest = [one for one in jaxpr.eqns if set(one.outvars).isdisjoint(reads)]
+    used = [one for one in variables_read(rest, jaxpr.outvars) if one in values]
     bare = rebuild(jaxpr, jaxpr.invars, rest, jaxpr.outvars)
-    return closed(bare.replace(constvars=list(values)), list(values.values()))
-
-
-def _bodies(equation: Any) -> Sequence[Any]:
-    """The jaxprs of an equation that `_with_bodies` can rebuild."""
-    name = equation.primitive.name
-    if name == "cond":
-        return equation.params["branches"]
-    return [equation.params["jaxpr"]] if name in ("jit", "remat2") else []
-
-
-def _may_hold_users_numbers(equation: Any) -> bool:
-    """A branch always may: `jnp.piecewise` wraps the user's functions in its own."""
-    bodies = _bodies(equation)
-    if not bodies or is_library_call(equation):
-        return False
-    within = [one for body in bodies for one in equations_within(body, skips_library=True)]
-    return any(
-        one.primitive.name == "cond" or any(map(_is_users, _bodies(one)))
-        for one in [equation, *within]
-    )
-
-
-def _is_users(body: Any) -> bool:
-    source = without_constants(body)[0].debug_info.func_src_info or ""
-    return not source.partition(" at ")[2].startswith(_LIBRARIES)
-
-
-def _with_bodies(
-    equation: Any, bodies: list[tuple[Any, list[Any]]], added: list[Any], operands: list[Any]
-) -> Any:
-    """The equation, whose bodies all take the `added` operands before their old ones."""
-    widened, used = [], 0
-    for body, body_numbers in bodies:
-        first = [Var(one.aval) for one in added]
-        first[used : used + len(body_numbers)] = body.invars[: len(body_numbers)]
-        used += len(body_numbers)
-        widened.append(
-            rebuild(body, [*first, *body.invars[len(body_numbers) :]], body.eqns, body.outvars)
-        )
-
-    if equation.primitive.name == "cond":
-        branches = tuple(map(closed, widened))
-        return equation.replace(
-            invars=[operands[0], *added, *operands[1:]],
-            params={**equation.params, "branches": branches},
-        )
-    (body,) = widened
-    parameters = {**equation.params, "jaxpr": body}
-    if equation.primitive.name == "jit":  # It has parameters for each operand, which JAX makes.
-        call = jax.jit(lambda *inputs: jax.core.eval_jaxpr(body, [], *inputs))
-        parameters = jax.make_jaxpr(call)(*(one.aval for one in body.invars)).eqns[-1].params
-    return equation.replace(invars=[*added, *operands], params=parameters)
+    return closed(bare.replace(constvars=used), [values[one] for one in used])

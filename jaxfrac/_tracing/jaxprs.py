@@ -1,70 +1,65 @@
-"""Reading and cutting jaxprs, alike in every supported release of JAX."""
+"""Reading and rebuilding jaxprs, in a way that works in every supported release of JAX."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
-from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
-from .cache import LIBRARY_PREFIX
+# In JAX 0.12 a `Jaxpr` holds its constants, and `ClosedJaxpr` and `.jaxpr` are marked for deletion.
+if TYPE_CHECKING or not hasattr(Jaxpr, "consts"):
+    from jax.extend.core import ClosedJaxpr
+else:
+    ClosedJaxpr = Jaxpr
 
-# By JAX 0.12 a `Jaxpr` holds its constants, and `ClosedJaxpr` and `.jaxpr` are marked for deletion.
-_Closed: type = Jaxpr if hasattr(Jaxpr, "consts") else core.ClosedJaxpr
-
-
-def is_jaxpr(value: object) -> bool:
-    """Whether this is a jaxpr, with or without its constants."""
-    return isinstance(value, (Jaxpr, _Closed))
-
-
-def is_literal(atom: object) -> bool:
-    """Whether an operand is a number written into the program."""
-    return isinstance(atom, Literal)
+JaxprLike = Jaxpr | ClosedJaxpr
+Atom = Var | Literal
+"""An operand of an equation: a variable, or a number that is written into the program."""
 
 
-def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The bare jaxpr, and the values of its `constvars`."""
+def opened(jaxpr: JaxprLike) -> tuple[Jaxpr, list[ArrayLike]]:
+    """The open jaxpr, and the values of its `constvars`."""
     return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
-def closed(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Any:
+def closed(jaxpr: Jaxpr, constants: Sequence[ArrayLike] = ()) -> ClosedJaxpr:
     """The jaxpr with the values of its `constvars`, as a branch of `cond` must be."""
-    return jaxpr if _Closed is Jaxpr and not constants else _Closed(jaxpr, constants)
+    return jaxpr if type(jaxpr) is ClosedJaxpr and not constants else ClosedJaxpr(jaxpr, constants)
 
 
 def rebuild(
-    jaxpr: Any, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Any]
-) -> Any:
-    """A jaxpr with no constants, made of parts of another."""
+    jaxpr: Jaxpr, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Atom]
+) -> Jaxpr:
+    """A jaxpr with no constants, made of parts of `jaxpr`."""
     effects = set().union(*(equation.effects for equation in equations))
     origin = jaxpr.debug_info.with_unknown_names()
-    return Jaxpr([], inputs, outputs, equations, effects, origin)
+    return Jaxpr([], inputs, outputs, equations, effects, origin, jaxpr.is_high)
 
 
-def is_library_call(equation: JaxprEqn) -> bool:
-    """Whether this calls a `compiled` function."""
-    return equation.primitive.name == "jit" and equation.params["name"].startswith(LIBRARY_PREFIX)
+def evaluate_equation(
+    jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[ArrayLike]
+) -> list[jax.Array]:
+    """The results of one equation of `jaxpr`, on other operands."""
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    alone = rebuild(jaxpr, inputs, [equation.replace(invars=list(inputs))], equation.outvars)
+    return jax.core.eval_jaxpr(alone, [], *operands)
 
 
-def equations_within(jaxpr: Any, skips_library: bool = False) -> Iterator[JaxprEqn]:
-    """The equations of a jaxpr, and of those nested in it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        if not (skips_library and is_library_call(equation)):
-            for parameter in filter(is_jaxpr, jax.tree.leaves(equation.params)):
-                yield from equations_within(parameter, skips_library)
+def variables(atoms: Iterable[Atom]) -> dict[Var, None]:
+    """The atoms that are not literals, as an ordered set."""
+    return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
 
 
-def variables(atoms: Sequence[Any]) -> dict[Var, None]:
-    """Those that are no literals, once each and in order."""
-    return dict.fromkeys(atom for atom in atoms if not is_literal(atom))
+def variables_read(equations: Iterable[JaxprEqn], outputs: Iterable[Atom] = ()) -> dict[Var, None]:
+    """The variables among the operands of the equations and the `outputs`, as an ordered set."""
+    return variables([*(atom for equation in equations for atom in equation.invars), *outputs])
 
 
-def live_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """Those that the result depends on, or that have an effect."""
-    live, needed = [], variables(jaxpr.outvars)
-    for equation in reversed(jaxpr.eqns):
+def live_equations(equations: Sequence[JaxprEqn], outputs: Iterable[Atom]) -> list[JaxprEqn]:
+    """The equations that the outputs depend on, or that have an effect."""
+    live, needed = [], variables(outputs)
+    for equation in reversed(equations):
         if equation.effects or any(result in needed for result in equation.outvars):
             live.append(equation)
             needed |= variables(equation.invars)

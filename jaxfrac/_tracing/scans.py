@@ -24,7 +24,7 @@ from jaxtyping import PyTree
 
 from .batching import max_anywhere
 from .implicit import leaves_at, with_leaves
-from .jaxprs import without_constants
+from .jaxprs import opened
 from .pytrees import store, take, where, zeros_like
 from .sharding import is_sharded, vary_alike
 from .values import Tree, is_inexact
@@ -85,7 +85,7 @@ def _scan(
 def _closure_as_pytree(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Partial, PyTree]:
     """`fn` as a pytree whose leaves are the arrays that it closes over, and its result's types."""
     traced, types = jax.make_jaxpr(fn, return_shape=True)(*example)
-    jaxpr, constants = without_constants(traced)
+    jaxpr, constants = opened(traced)
 
     def call(constants: list[Array], *arguments: PyTree) -> PyTree:
         flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))

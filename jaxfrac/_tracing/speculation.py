@@ -1,10 +1,11 @@
-"""Drafts: traces in which a solve may stand on a far smaller program, which often suffices.
+"""Speculative traces, in which a solve may be replaced by a far smaller program.
 
-Where it does not, the solve's status is not OK. Whoever asked for the draft then traces again.
+That program often meets the tolerance. Where it does not, the solve's status is not OK, and the
+caller who asked for speculation must trace again without it.
 """
 
 import jax
 
-# Part of `jit`'s key, so that a user's jitted function never serves a draft to another caller.
+# This is part of `jit`'s key, so a user's jitted function never serves a speculative trace to a
+# caller who did not ask for one.
 speculating = jax.make_user_context(False)
-SPECULATIVE_SUFFIX = "_speculatively"  # of the name of a `compiled` function that is one

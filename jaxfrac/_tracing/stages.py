@@ -1,76 +1,77 @@
 """Running a program in stages, so that its costly parts are compiled on their own.
 
-With a reading more or less, a fit then compiles the evaluation again, and not the solve.
+When a fit gains or loses an observation, only the stage that evaluates the solution is compiled
+again, and not the solve.
 """
 
 import collections
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
-from .cache import LIBRARY_PREFIX, compiled
-from .jaxprs import is_library_call, is_literal, live_equations, rebuild, variables
+from .cache import compiled
+from .calls import SolveTag, is_tagged
+from .jaxprs import live_equations, rebuild, variables, variables_read
 from .programs import Program
 
-_EFFECTS = "effects"  # as if each effect read and wrote this, so that they keep their order
+# Each effect is treated as if it read and wrote this variable, so that effects keep their order.
+_EFFECTS = "effects"
 
 
-def _cut(equations: list[Any]) -> list[list[Any]]:
-    """Each solve stands alone, and so does a call that recurs: one compilation then serves all."""
-    calls = collections.Counter(
-        id(one.params["jaxpr"]) for one in filter(is_library_call, equations)
-    )
+def _split_into_stages(equations: list[JaxprEqn]) -> list[list[JaxprEqn]]:
+    """Group the equations into stages, in an order in which they can run.
 
-    def stands_alone(equation: Any) -> bool:
-        return is_library_call(equation) and (
-            equation.params["name"].startswith(LIBRARY_PREFIX + "solve")
-            or calls[id(equation.params["jaxpr"])] > 2
-        )
+    Each solve is a stage of its own. So is any other `compiled` call that occurs more than twice,
+    since one compilation then serves every occurrence.
+    """
+    calls = collections.Counter(id(one.params["jaxpr"]) for one in filter(is_tagged, equations))
 
-    # All else runs as early as it can, at the even levels. Cut up between the solves of many
-    # experiments, it would make more programs than the cache keeps.
-    levels: dict[Any, int] = {}
+    def stands_alone(equation: JaxprEqn) -> bool:
+        return is_tagged(equation, SolveTag) or calls[id(equation.params.get("jaxpr"))] > 2
+
+    # Each equation gets the lowest level at which its operands are ready: an odd level if it stands
+    # alone, and else an even one. An even level is one stage. In their written order, the equations
+    # between the solves of many experiments would make more programs than the cache holds.
+    levels: dict[Hashable, int] = {}
     for one in equations:
-        needs = [*variables(one.invars), *[_EFFECTS] * bool(one.effects)]
-        ready = max((levels.get(need, 0) for need in needs), default=0)
+        effects = [_EFFECTS] if one.effects else []
+        ready = max((levels.get(need, 0) for need in [*variables(one.invars), *effects]), default=0)
         level = ready | 1 if stands_alone(one) else ready + ready % 2
-        levels |= dict.fromkeys([id(one), *one.outvars, *[_EFFECTS] * bool(one.effects)], level)
+        levels |= dict.fromkeys([id(one), *one.outvars, *effects], level)
     ordered = sorted(equations, key=lambda one: levels[id(one)])
     runs = itertools.groupby(ordered, lambda one: stands_alone(one) and id(one))
     return [list(run) for _, run in runs]
 
 
 @compiled
-def run_stage(stage: Program, inputs: list[Any]) -> list[Any]:
+def run_stage(stage: Program, inputs: list[Array]) -> list[Array]:
     return stage(inputs)
 
 
-def in_stages(program: Program) -> Callable[..., Any]:
-    """The same function, for plain arguments. Each solve is a stage, as is what lies between."""
+def in_stages(program: Program) -> Callable[..., PyTree]:
+    """The program as a function of untraced arguments, which runs one compiled stage at a time."""
     jaxpr = program.code.jaxpr
-    stages: list[tuple[Program, list[Any], list[Any]]] = []
+    stages: list[tuple[Program, list[Var], list[Var]]] = []
     needed = variables(jaxpr.outvars)
-    for equations in reversed(_cut(live_equations(jaxpr))):
-        made = dict.fromkeys(result for one in equations for result in one.outvars)
-        read = variables([atom for one in equations for atom in one.invars])
-        inputs = [one for one in read if one not in made]
+    for equations in reversed(_split_into_stages(live_equations(jaxpr.eqns, jaxpr.outvars))):
+        made = variables(result for one in equations for result in one.outvars)
+        inputs = [one for one in variables_read(equations) if one not in made]
         outputs = [one for one in made if one in needed]
-        result = jax.tree.structure([0] * len(outputs))
-        stage = Program(rebuild(jaxpr, inputs, equations, outputs), result)
-        stage = stage._replace(constants=jax.device_put(stage.constants))
-        stages.insert(0, (stage, inputs, outputs))
-        needed |= read
+        stage = Program(rebuild(jaxpr, inputs, equations, outputs), jax.tree.structure(outputs))
+        stages.insert(0, (jax.device_put(stage), inputs, outputs))
+        needed |= variables(inputs)
     constants = jax.device_put(program.constants)
 
-    def run(*args: PyTree) -> Any:
+    def run(*args: PyTree) -> PyTree:
         values = dict(zip(jaxpr.invars, [*constants, *jax.tree.leaves(args)], strict=True))
         for stage, inputs, outputs in stages:
             results = run_stage(stage, [values[one] for one in inputs])
             values.update(zip(outputs, results, strict=True))
-        leaves = [one.val if is_literal(one) else values[one] for one in jaxpr.outvars]
+        leaves = [one.val if isinstance(one, Literal) else values[one] for one in jaxpr.outvars]
         return program.code.result.unflatten(leaves)
 
     return run

@@ -1,45 +1,49 @@
-"""Finding the solves in a trace, even if the traced function did not return them."""
+"""Finding the status of each solve in a trace, even if the traced function did not return it.
+
+A solve passes its status to a tagged call that does nothing. The call stays in the jaxpr, where
+`with_notes` finds it, and JAX removes it as dead code before it compiles.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
 
+from .calls import NoteTag, is_tagged
 from .jaxprs import rebuild
 from .programs import Code, Program
-from .pytrees import structure_of
 from .values import is_traced
 
 
 class Note(NamedTuple):
-    """What a solve leaves in the trace."""
+    """The status of a solve, and the ends of its interval if it has one."""
 
-    status: Any
-    start: PyTree = None
-    end: Any = None
+    status: ArrayLike
+    start: ArrayLike | None = None
+    end: ArrayLike | None = None
 
 
-def _noted_solve(*values: Array) -> tuple[Array, ...]:
+def _identity(*values: ArrayLike) -> tuple[ArrayLike, ...]:
     return values
 
 
-_noted = jax.jit(_noted_solve)
+_identity.__name__ = NoteTag("note")
+_record = jax.jit(_identity)
 
 
 def leave_note(note: Note) -> None:
-    """Mark a solve in the trace under way, if there is one."""
+    """Record a solve in the current trace, if there is one."""
     if is_traced(note):
-        _noted(*jax.tree.leaves(note))
+        _record(*jax.tree.leaves(note))
 
 
 def with_notes(program: Program) -> Callable[..., tuple[Any, list[Note]]]:
-    """The program's result, and the notes of the solves at its top level."""
+    """The program, extended to return the notes of the solves at its top level with its result."""
     jaxpr = program.code.jaxpr
-    calls = [one for one in jaxpr.eqns if one.params.get("name") == _noted_solve.__name__]
-    outputs = [*jaxpr.outvars, *(atom for one in calls for atom in one.invars)]
-    notes = [Note(*[0] * len(one.invars)) for one in calls]
-    result = structure_of((program.code.result.unflatten([0] * len(jaxpr.outvars)), notes))
+    calls = [one for one in jaxpr.eqns if is_tagged(one, NoteTag)]
+    # `jvp` appends the tangents of the interval's ends to a call's operands.
+    notes = [Note._make([*one.invars, None, None][:3]) for one in calls]
+    outputs, result = jax.tree.flatten((program.code.result.unflatten(jaxpr.outvars), notes))
     longer = rebuild(jaxpr, jaxpr.invars, jaxpr.eqns, outputs)
     return program._replace(code=Code(longer, result))

@@ -1,8 +1,12 @@
-"""The switching functions of a traced function: numbers that are 0 where it is not smooth in x.
+"""Switching functions: functions g(x, θ) that vanish where a traced function is not smooth in x.
 
-For `x > t` that is x - t, and for `floor(x / T)` the distance of x/T from a whole number. Their
-derivatives tell how fast each discontinuity moves with a parameter. No table of operations is
-complete, so a caller must also allow for a jump that no switching function explains.
+For `x > t` the switching function is x - t, and for `floor(x / T)` it is the signed distance of x/T
+from the nearest integer. A discontinuity at a root of g moves with a parameter θ at the rate
+
+    dx/dθ = -(∂g/∂θ) / (∂g/∂x).
+
+No table of operations is complete. An operation in neither table here is not taken to be smooth, so
+a caller must also allow for a jump that no switching function explains.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,16 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core.primitives import cond_p
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .jaxprs import (
-    equations_within,
-    is_jaxpr,
-    is_library_call,
-    rebuild,
-    without_constants,
-)
+from .calls import bodies, called_body, equations_within, is_tagged
+from .jaxprs import Atom, JaxprLike, evaluate_equation, opened
 from .programs import Program
 
 
@@ -29,10 +30,11 @@ def _from_nearest_integer(a: Array) -> Array:
     return a - jnp.round(a)
 
 
+# The switching function of each primitive, in terms of the primitive's operands.
 _SWITCHING: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"], jnp.subtract),
     **dict.fromkeys(["sign", "abs", "bitcast_convert_type", "sqrt", "rsqrt", "cbrt"], lambda a: a),
-    # These are smooth, but may be steep enough to stand for a step.
+    # These are smooth, but may be so steep that they act as a step.
     **dict.fromkeys(("tanh", "logistic", "erf", "atan"), lambda a: a),
     "pow": lambda a, _: a,
     "atan2": lambda a, b: jnp.stack(jnp.broadcast_arrays(a, b)),
@@ -45,8 +47,6 @@ _SWITCHING: dict[str, Callable[..., Array]] = {
     "argmin": lambda a: a - a.ravel()[a.argmin()],
     "argmax": lambda a: a - a.ravel()[a.argmax()],
 }
-# These call their one jaxpr once, on their own operands.
-_CALLS = ("jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 _ALWAYS_SMOOTH = {
     *("add", "add_any", "sub", "mul", "neg", "square", "exp", "expm1", "sin", "cos", "sinh"),
     *("cosh", "dot_general", "reduce_sum", "cumsum", "fft", "complex", "real", "imag", "conj"),
@@ -57,64 +57,57 @@ _ALWAYS_SMOOTH = {
 
 
 class _KnownValue(NamedTuple):
-    array: Array
+    array: ArrayLike
     depends_on_x: bool
 
 
 def switching_functions(program: Program, x: Array) -> Float[Array, " switches"]:
-    """Those that depend on the program's first argument, x, and on none of its others."""
-    jaxpr = program.code.jaxpr
+    """The switching functions at x, the program's first argument, that depend on no other."""
     known = [*(_KnownValue(one, False) for one in program.constants), _KnownValue(x, True)]
     found: list[Array] = []
-    _evaluate(jaxpr, [*known, *[None] * (len(jaxpr.invars) - len(known))], found)
+    _evaluate(program.code.jaxpr, known, found)
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(one).astype(x.dtype) for one in found)])
 
 
 def _evaluate(
-    closed: Jaxpr, inputs: Sequence[_KnownValue | None], found: list[Array]
+    traced: JaxprLike, inputs: Sequence[_KnownValue | None], found: list[Array]
 ) -> list[_KnownValue | None]:
-    """The outputs, with None for what is unknown. It adds each switching function to `found`."""
-    jaxpr, constants = without_constants(closed)
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values |= {
-        var: _KnownValue(one, False) for var, one in zip(jaxpr.constvars, constants, strict=True)
-    }
+    """Evaluate a jaxpr as far as its known inputs allow, and return its outputs.
 
-    def read(atoms: Sequence[Var | Literal]) -> list[_KnownValue | None]:
-        return [
-            _KnownValue(one.val, False) if isinstance(one, Literal) else values.get(one)
-            for one in atoms
-        ]
+    The switching functions are added to `found`. An unknown value is None, as is each input beyond
+    the end of `inputs`.
+    """
+    jaxpr, constants = opened(traced)
+    inputs = [*(_KnownValue(one, False) for one in constants), *inputs]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=False))
+
+    def read(atom: Atom) -> _KnownValue | None:
+        return _KnownValue(atom.val, False) if isinstance(atom, Literal) else values.get(atom)
 
     for equation in jaxpr.eqns:
-        operands, name = read(equation.invars), equation.primitive.name
+        operands = list(map(read, equation.invars))
         known = [one for one in operands if one is not None]
         depends_on_x = any(one.depends_on_x for one in known)
-        bodies = list(filter(is_jaxpr, jax.tree.leaves(equation.params)))
-        if name in _CALLS and depends_on_x and not is_library_call(equation):
-            values.update(zip(equation.outvars, _evaluate(bodies[0], operands, found), strict=True))
+        if depends_on_x and not is_tagged(equation) and (body := called_body(equation)):
+            values.update(zip(equation.outvars, _evaluate(body, operands, found), strict=True))
             continue
-        if name == "cond" and depends_on_x:
-            for branch in bodies:
+        if equation.primitive is cond_p and depends_on_x:
+            for branch in bodies(equation):
                 _evaluate(branch, operands[1:], found)
         if len(known) < len(operands) or equation.effects:
             continue
-        fresh = [Var(atom.aval) for atom in equation.invars]
-        alone = rebuild(jaxpr, fresh, [equation.replace(invars=fresh)], equation.outvars)
-        results = jax.core.eval_jaxpr(alone, [], *(one.array for one in known))
-        values |= {
-            var: _KnownValue(one, depends_on_x)
-            for var, one in zip(equation.outvars, results, strict=True)
-        }
+        results = evaluate_equation(jaxpr, equation, [one.array for one in known])
+        for variable, result in zip(equation.outvars, results, strict=True):
+            values[variable] = _KnownValue(result, depends_on_x)
         if depends_on_x:
-            found.extend(_switches_of(name, known, results))
-    return read(jaxpr.outvars)
+            found.extend(_switches_of(equation.primitive.name, known, results))
+    return list(map(read, jaxpr.outvars))
 
 
 def _switches_of(
     name: str, operands: Sequence[_KnownValue], results: Sequence[Array]
 ) -> list[Array]:
-    """Of one operation that depends on x."""
+    """The switching functions of one operation that depends on x."""
     reals = [one for one in operands if jnp.issubdtype(jax.typeof(one.array).dtype, jnp.floating)]
     if name in _SWITCHING:
         is_real = len(reals) == len(operands)
@@ -122,8 +115,8 @@ def _switches_of(
     if not any(jnp.issubdtype(one.dtype, jnp.integer) for one in results):
         return []
     if name == "convert_element_type":
-        return [_from_nearest_integer(one.array) for one in reals]
-    # Whatever else makes a whole number of a table and a point is taken for a search.
+        return [_from_nearest_integer(jnp.asarray(one.array)) for one in reals]
+    # Any other operation that makes an integer from a table and a point is taken to be a search.
     tables = [one.array for one in reals if not one.depends_on_x and np.ndim(one.array) == 1]
     points = [jnp.ravel(one.array) for one in reals if one.depends_on_x]
     return [
@@ -132,13 +125,13 @@ def _switches_of(
 
 
 def _from_nearest_entries(table: Array, points: Array) -> Array:
-    """From each point to two entries on either side, since an entry may be repeated."""
+    """Each point minus the two entries on either side of it: two, since an entry may repeat."""
     nearest = jnp.searchsorted(table, points)[:, None] + np.arange(-2, 2)
     return points[:, None] - table[jnp.clip(nearest, 0, len(table) - 1)]
 
 
 def is_smooth(*programs: Program | None) -> bool:
-    """Whether all of their operations are known to be smooth, whatever their operands."""
+    """Whether every operation in the programs is known to be smooth, whatever its operands."""
     jaxprs = (program.code.jaxpr for program in programs if program)
     return all(_is_smooth(equation) for jaxpr in jaxprs for equation in equations_within(jaxpr))
 
@@ -150,4 +143,5 @@ def _is_smooth(equation: JaxprEqn) -> bool:
     if name == "convert_element_type":
         types = (jnp.result_type(equation.invars[0].aval), equation.params["new_dtype"])
         return not jnp.issubdtype(types[0], jnp.inexact) or jnp.issubdtype(types[1], jnp.inexact)
-    return name in _ALWAYS_SMOOTH or name in _CALLS
+    # A call is as smooth as its body, whose equations `is_smooth` also visits.
+    return name in _ALWAYS_SMOOTH or called_body(equation) is not None

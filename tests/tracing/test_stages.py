@@ -1,4 +1,4 @@
-"""A program that is run in stages gives what it gives whole, from few compilations."""
+"""A program that is run in stages gives the same result, from few compilations."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxfrac._tracing.programs import Program
 from jaxfrac._tracing.stages import in_stages
 
 
-@cache.compiled
+@cache.compiled_solve
 def solve_for_root(square):
     return jnp.sqrt(square)
 
