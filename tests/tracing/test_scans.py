@@ -17,8 +17,8 @@ def total(scan, rate, items, reverse=False, looks_back=False):
         state = jnp.sin(rate * state) + item + jnp.where(index > 1, earlier, 0.0)
         return state, (state**2,)
 
-    past = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
-    options = past if looks_back else {"reverse": reverse}
+    looking_back = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
+    options = looking_back if looks_back else {"reverse": reverse}
     end, (outputs,) = scan(step, jnp.ones(()), jnp.int32(COUNT), jnp.asarray(items), **options)
     return end + outputs @ np.arange(1.0, 12)
 
@@ -51,8 +51,8 @@ def test_each_form_has_the_derivatives_that_it_is_for(scan, derivative, options)
     np.testing.assert_allclose(found, exact, rtol=1e-12, atol=1e-13)
 
 
-def test_reverse_mode_may_keep_only_some_states(monkeypatch):
-    monkeypatch.setattr(scans, "_STORED_NUMBERS", 1)
+def test_reverse_mode_may_store_only_some_states(monkeypatch):
+    monkeypatch.setattr(scans, "_MAX_STORED_NUMBERS", 1)
     found, exact = (
         jax.grad(total, 1)(scan, 0.7, ITEMS) for scan in (scans.scan_reverse, python_loop)
     )
@@ -66,3 +66,14 @@ def test_each_member_sums_its_own_count_of_terms():
 
 def test_blocks_that_do_not_divide_the_rows():
     np.testing.assert_allclose(map_in_blocks(jnp.sin, ITEMS, 4), np.sin(ITEMS))
+
+
+def test_reverse_mode_takes_a_tree_of_integer_items():
+    def power(base):
+        def step(state, index, item, earlier):
+            return state * base * item["a"] + item["b"], state
+
+        items = {"a": jnp.ones(4, int), "b": jnp.zeros(4, int)}
+        return scans.scan_reverse(step, jnp.ones(()), jnp.int32(3), items)[0]
+
+    assert jax.grad(power)(2.0) == 12
