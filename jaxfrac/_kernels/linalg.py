@@ -21,7 +21,7 @@ import scipy.linalg
 from jax import Array, lax
 
 from .._tracing.batching import serial_on_cpu
-from .._tracing.cache import compiled
+from .._tracing.cache import compiled_solve
 from .._tracing.implicit import linear_solve
 from .._tracing.pytrees import all_finite
 from .._tracing.values import array_module, is_traced
@@ -109,7 +109,7 @@ class Reciprocal(NamedTuple):
         return self.value * b
 
 
-@compiled
+@compiled_solve
 def solve_square(matrix: Array, b: Array) -> Array:
     """matrix⁻¹·b, differentiable. A singular matrix gives zeros, with zero derivatives."""
     factors = LU.of(lax.stop_gradient(matrix), jnp.ones(len(b)))

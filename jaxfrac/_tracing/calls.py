@@ -70,6 +70,10 @@ def custom_vjp_tangent(x: Array) -> Array:
     return jax.jvp(custom_vjp_call, (x,), (x,))[1]
 
 
+def callback_call(x: Array) -> Array:
+    return jax.pure_callback(abs, jax.ShapeDtypeStruct((), x.dtype), x)
+
+
 def is_like(equation: JaxprEqn, *examples: Example) -> bool:
     """Whether the equation applies the same operation as one of the examples."""
     return _operation(equation) in map(_operation_of_example, examples)

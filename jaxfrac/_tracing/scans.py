@@ -40,7 +40,7 @@ class Lookup(NamedTuple):
     """Which earlier outputs a step reads, as a delay does. It reads only their first part, y[0]."""
 
     reads: Callable[[Array], Array]  # From a step's index to the indices of the steps it reads.
-    tape: jax.ShapeDtypeStruct  # The type of one step's y[0].
+    tape: PyTree  # Arrays, or their types, like one step's y[0].
 
 
 class _ScanForm(NamedTuple):
@@ -98,7 +98,7 @@ def _arguments(form: _ScanForm, data: _ScanData, k: Array, outputs: PyTree) -> P
     """(index, item, earlier) for the k-th step. A member that has ended repeats its last step."""
     last = data.length - 1
     index = jnp.clip(last - k if form.reverse else k, 0, jnp.maximum(last, 0))
-    earlier = None if data.reads is None else outputs[0][lax.stop_gradient(data.reads)(index)]
+    earlier = None if data.reads is None else take(outputs[0], lax.stop_gradient(data.reads)(index))
     return index, take(data.items, index), earlier
 
 
@@ -215,7 +215,10 @@ def _step_back(
         items = jax.tree.map(lambda total, part: total.at[index].add(part), items, delta.items)
     if data.reads is not None:
         read = lax.stop_gradient(data.reads)(index)
-        outputs = outputs[0].at[read].add(delta.outputs), *outputs[1:]
+        added = jax.tree.map(
+            lambda total, part: total.at[read].add(part), outputs[0], delta.outputs
+        )
+        outputs = added, *outputs[1:]
     constants = jax.tree.map(jnp.add, on.constants, delta.constants)
     return _Adjoint(constants, where(is_active, delta.state, on.state), items, outputs)
 

@@ -18,7 +18,8 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
 from ..._kernels.shapes import Flag, Index
-from ..._tracing.cache import compiled
+from ..._tracing.cache import compiled, compiled_solve
+from ..._tracing.calls import SpeculativeTag
 from ..._tracing.implicit import moving_leaves
 from ..._tracing.members import Work, per_member, tangent_per_member
 from ..._tracing.scans import Scan, scan_forward
@@ -48,13 +49,13 @@ from .results import Result, Tolerances, Unknowns
 from .wrapping import wrap
 
 
-@compiled
+@compiled_solve
 def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Solve without raising on a value: a failure goes in the status."""
     return _solution(plan, posed, tolerances)
 
 
-@compiled
+@functools.partial(compiled, tag=SpeculativeTag)
 def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Solve on a mesh that may be too coarse. The status is OK only if the tolerance is met."""
     return _solution(plan, posed, tolerances._replace(warning_threshold=tolerances.tol))

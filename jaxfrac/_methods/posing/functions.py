@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ..._kernels.caputo import fractional_derivative
 from ..._kernels.shapes import PerEntry, Scalar
+from ..._tracing.calls import callback_call, custom_vjp_call, custom_vjp_tangent
 from ..._tracing.programs import Program
 from ..._tracing.values import frozen, working_dtype
 from ..._types.functions import call, coefficient_at, trace
@@ -83,15 +84,15 @@ def check_forward_mode(function: Program) -> None:
 
     Otherwise JAX would refuse only from deep inside the solver.
     """
-    if not function.uses("custom_vjp_call", "pure_callback"):
+    if not function.uses(custom_vjp_call, callback_call):
         return
-    u = jnp.zeros_like(function.code.jaxpr.invars[-1].aval)
+    u = jnp.zeros_like(function.code.jaxpr.in_avals[-1])
     try:
         of_u = functools.partial(function, np.zeros((), u.dtype))
         jvp = jax.make_jaxpr(lambda u: jax.jvp(of_u, (u,), (u,)))(u)
         # JAX 0.10 and 0.12 trace the JVP of a `custom_vjp` function to `custom_lin`, and raise only
         # when that is run.
-        is_possible = not Program(jvp, None).uses("custom_lin")
+        is_possible = not Program(jvp, None).uses(custom_vjp_tangent)
     except (TypeError, ValueError):
         is_possible = False
     if not is_possible:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._tracing.cache import compiled
+from ..._tracing.cache import compiled, compiled_solve
 from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module, is_traced, working_dtype
 from ..._types.curve import Outcome
@@ -276,7 +276,7 @@ def _assemble(grid: Grid, posed: SampledProblem) -> tuple[Array, Array]:
     return system.matrix(), jnp.where(posed.valid, system.b, jnp.nan)
 
 
-@compiled
+@compiled_solve
 def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) -> Solution:
     """The least-squares spline. The solution's `error_estimate` covers rounding alone."""
     grid, posed = vary_alike((grid, posed))

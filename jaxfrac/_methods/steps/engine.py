@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from ..._kernels.powers import largest, nonzero
 from ..._kernels.shapes import Scalar, Values
-from ..._tracing.cache import compiled
+from ..._tracing.cache import compiled_solve
 from ..._tracing.implicit import finite
 from ..._tracing.loops import in_blocks
 from ..._tracing.sharding import vary_alike
@@ -61,7 +61,7 @@ class FixedStepsTask(NamedTuple):
     tol: Scalar | None
 
 
-@compiled
+@compiled_solve
 def solve_by_steps(task: FixedStepsTask) -> Solution:
     """Solve, and estimate the error if there is a `tol`. A failure goes in the status."""
     task = task._replace(posed=task.posed.strongly_typed(task.noise))
