@@ -68,7 +68,7 @@ def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any
     scales = jnp.maximum(sizes[..., None], jnp.abs(true_derivatives).max(axis=0))
     return {
         "error": _worst((values - exact) / sizes),
-        "slope_error": _worst((derivatives - true_derivatives) / scales),
+        "derivative_error": _worst((derivatives - true_derivatives) / scales),
         "estimate": result.error_estimate,
         "status": result.status,
         "is_well_posed": is_well_posed,
@@ -120,7 +120,7 @@ def main() -> dict[str, Record]:
         ok, inaccurate = (
             result["status"] == status for status in (jf.Status.OK, jf.Status.INACCURATE)
         )
-        error, derivative_error = result["error"], result["slope_error"]
+        error, derivative_error = result["error"], result["derivative_error"]
         is_well_posed = result["is_well_posed"]
         worst_errors = (one[ok].max(initial=0) for one in (error, derivative_error))
         records[name] = Record(ok[is_well_posed].mean(), *worst_errors)

@@ -11,7 +11,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._methods.collocation.adaptive import Adaptive
-from .._methods.collocation.forecast import MOST_NODES, Forecast, Sizes, smallest_sizes
+from .._methods.collocation.forecast import (
+    MAX_FORECAST_NODES,
+    Forecast,
+    GradedSizes,
+    smallest_sizes,
+)
 from .._methods.collocation.graded import Graded, max_layers, max_nodes_per_segment
 from .._methods.method import Method, as_tolerance, by_precision
 from .._tracing.values import library_settings, runs_at_once
@@ -68,7 +73,7 @@ def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: floa
     """Solve on the cheapest mesh that the forecasts allow, and tighten them until one passes."""
     max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
     target, min_nodes, best = min(tol, 0.01) / 3, 0.0, math.inf
-    tried: set[Sizes] = set()
+    tried: set[GradedSizes] = set()
     while len(tried) < _MAX_SOLVES and target > 0:
         if not (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost)):
             break
@@ -80,11 +85,13 @@ def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: floa
         error = max(_error(_solve(one, method)) for one in problems)
         if error <= 0.8 * tol:  # The margin covers the rounding of another compilation.
             return method
-        if sizes.nodes < MOST_NODES and (error > _MAX_MISPREDICTION * tol or error > best / 2):
+        if sizes.nodes < MAX_FORECAST_NODES and (
+            error > _MAX_MISPREDICTION * tol or error > best / 2
+        ):
             # The layers' widths have a fixed ratio, so only more nodes reduce an error inside one.
             # The number of correct digits is about proportional to the number of nodes.
             digits = math.log(tol) / math.log(error) if error < 1e-2 else 1.5
-            min_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MOST_NODES)
+            min_nodes = min(max(sizes.nodes * digits, sizes.nodes + 1), MAX_FORECAST_NODES)
         else:
             target *= max(0.3 * tol / error, 1e-3)
         best = min(best, error)

@@ -3,7 +3,7 @@
     (sₖ₊₁, yₖ) = step(sₖ, k, itemₖ, earlierₖ),    k = 0, …, count - 1.
 
 The result is the last state and the outputs y, which are zero from `count` on. With `reverse`, k
-counts down. `earlier` is None, unless a `Lookup` asks for some of the earlier steps' outputs.
+counts down. `earlier` is None, unless a `ScanLookup` asks for some of the earlier steps' outputs.
 
 JAX cannot reverse a loop of traced length, so this one function has three forms, which differ in
 the derivatives that they allow: `scan_forward`, `scan_reverse` and `scan_any`. `tasks.py` knows
@@ -36,7 +36,7 @@ Scan = Callable[..., PyTree]
 _MAX_STORED_NUMBERS = 2**19
 
 
-class Lookup(NamedTuple):
+class ScanLookup(NamedTuple):
     """Which earlier outputs a step reads, as a delay does. It reads only their first part, y[0]."""
 
     reads: Callable[[Array], Array]  # From a step's index to the indices of the steps it reads.
@@ -69,7 +69,7 @@ def _scan(
     items: PyTree,
     *,
     reverse: bool = False,
-    lookup: Lookup | None = None,
+    lookup: ScanLookup | None = None,
 ) -> PyTree:
     """Trace `step`, so that what it closes over is among the data, and call `run` on those."""
     start, items, count = vary_alike((start, items, count))

@@ -23,10 +23,10 @@ class Curve(Node):
         """y at a vector of offsets inside the interval."""
         raise NotImplementedError
 
-    def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
+    def derivative(self, offset: AtPoints, order: PerOrder, max_integral: int) -> Values:
         """D^order y at a vector of offsets. A negative order is an integral.
 
-        The order is 1, or lies between -`deepest` and `highest_derivative()`.
+        The order is 1, or lies between -`max_integral` and `highest_derivative()`.
         """
         raise NotImplementedError
 
@@ -38,7 +38,7 @@ class Curve(Node):
         """The solution of the discrete equations."""
         raise NotImplementedError
 
-    def landmarks(self) -> np.ndarray:
+    def plot_offsets(self) -> np.ndarray:
         """Offsets between which y is simple enough to draw with a few points."""
         return np.array([0.0, self.length])
 

@@ -309,7 +309,7 @@ class NonlinearProblem(Problem):
             )
         return value
 
-    def _path_at(self, name: Literal["guess", "history"], x: Scalar) -> State:
+    def _given_y_at(self, name: Literal["guess", "history"], x: Scalar) -> State:
         """The y that `guess` or `history` gives at x."""
         given = getattr(self, name)
         if not callable(given):

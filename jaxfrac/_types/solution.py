@@ -195,10 +195,10 @@ class Solution(Node):
             'x'
         """
         require_one("plot", "solution", self)
-        landmarks = np.unique(self._curve.landmarks())
-        points = np.linspace(0, len(landmarks) - 1, min(24 * len(landmarks), 100_000))
-        offsets = np.interp(points, np.arange(len(landmarks)), landmarks)
-        x = np.asarray(self._start) + np.union1d(offsets, np.linspace(0, landmarks[-1], 400))
+        plot_offsets = np.unique(self._curve.plot_offsets())
+        points = np.linspace(0, len(plot_offsets) - 1, min(24 * len(plot_offsets), 100_000))
+        offsets = np.interp(points, np.arange(len(plot_offsets)), plot_offsets)
+        x = np.asarray(self._start) + np.union1d(offsets, np.linspace(0, plot_offsets[-1], 400))
         columns = [np.reshape(leaf, (len(x), -1)) for leaf in jax.tree.leaves(self(x))]
         axes = draw_lines(axes, x, np.concatenate(columns, axis=1), self._structure.labels())
         if self.status == Status.INACCURATE:

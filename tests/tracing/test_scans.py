@@ -17,7 +17,9 @@ def total(scan, rate, items, reverse=False, looks_back=False):
         state = jnp.sin(rate * state) + item + jnp.where(index > 1, earlier, 0.0)
         return state, (state**2,)
 
-    looking_back = {"lookup": scans.Lookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))}
+    looking_back = {
+        "lookup": scans.ScanLookup(lambda index: jnp.maximum(index - 2, 0), jnp.zeros(()))
+    }
     options = looking_back if looks_back else {"reverse": reverse}
     end, (outputs,) = scan(step, jnp.ones(()), jnp.int32(COUNT), jnp.asarray(items), **options)
     return end + outputs @ np.arange(1.0, 12)

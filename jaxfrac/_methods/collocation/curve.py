@@ -63,19 +63,19 @@ class CellCurve(Curve):
         on_first = taylor + positive_power(t[:, None], power) * series
         return jnp.where(index[:, None] == 0, on_first, series)
 
-    def derivative(self, offset: AtPoints, order: Array, deepest: int) -> Values:
+    def derivative(self, offset: AtPoints, order: Array, max_integral: int) -> Values:
         is_above = order > self.order  # y′, at an order below 1
         lower = jnp.where(is_above, 0.0, order)
-        below = self._from_z(offset / self.unit, lower, deepest) / self.unit**lower
-        if deepest:
+        below = self._from_z(offset / self.unit, lower, max_integral) / self.unit**lower
+        if max_integral:
             return below
         _, derivative = jax.jvp(self.values, (offset,), (jnp.ones_like(offset),))
         return jnp.where(is_above, jnp.where(offset[:, None] == 0, jnp.nan, derivative), below)
 
-    def _from_z(self, position: AtPoints, lower: Array, deepest: int) -> Values:
+    def _from_z(self, position: AtPoints, lower: Array, max_integral: int) -> Values:
         """D^lower y = Taylor terms + I^α z, with α = γ - lower."""
         depth, eps = len(self.initial), np.finfo(position.dtype).eps
-        rate_grid = RateGrid.reaching(fastest_rate(), depth + deepest, eps)
+        rate_grid = RateGrid.reaching(fastest_rate(), depth + max_integral, eps)
         powers = Powers(self.nodes, rate_grid if self.mesh.capacity > 1 else None)
         kernel = powers.of(self.order, lower[None], self.q, False)
         first = self.mesh.cell(jnp.int32(0))
@@ -102,7 +102,7 @@ class CellCurve(Curve):
         by_entry = self.z.swapaxes(0, 1).reshape(self.z.shape[1], -1)
         return jnp.concatenate([by_entry.T, self.initial])
 
-    def landmarks(self) -> np.ndarray:
+    def plot_offsets(self) -> np.ndarray:
         starts = np.asarray(self.mesh.cells.start)[: int(self.mesh.count)]
         return np.append(starts * np.asarray(self.unit), self.length)
 
@@ -132,9 +132,9 @@ class OperatorCurve(CellCurve):
         index, _, t = self.mesh.place(offset / self.unit, self.q)
         return jnp.where(offset[:, None] == 0, self.initial[0], _sum((self.series, index, t)))
 
-    def derivative(self, offset: AtPoints, order: Array, deepest: int) -> Values:
+    def derivative(self, offset: AtPoints, order: Array, max_integral: int) -> Values:
         return jnp.where(
-            order == 0, self.values(offset), super().derivative(offset, order, deepest)
+            order == 0, self.values(offset), super().derivative(offset, order, max_integral)
         )
 
 

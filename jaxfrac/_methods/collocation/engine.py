@@ -42,8 +42,8 @@ from .error.coincidences import may_separate
 from .error.jumps import may_jump
 from .error.scales import field_membership
 from .mesh import Cell
-from .moving_mesh import Carried, following
-from .plan import FrozenSolve, Plan
+from .moving_mesh import Carried, with_moving_edges
+from .plan import ForwardSolve, Plan
 from .planning import with_sensitivities
 from .results import Result, Tolerances, Unknowns
 from .wrapping import wrap
@@ -130,40 +130,44 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     mesh, report = lax.stop_gradient((result.mesh, result.report))
     mesh = mesh._replace(count=jnp.where(posed.valid & report.is_solved, mesh.count, 0))
     saved = plan.driver.save(posed, result)
-    found = FrozenSolve(mesh, result.is_stiff, report.sizes, saved, coincidences)
+    forward = ForwardSolve(mesh, result.is_stiff, report.sizes, saved, coincidences)
 
     # The first two arrays of the cells, their starts and widths, have tangents if the breaks move.
     count = 2 if breaks_move(posed, moving) else 0
 
     def replay(
-        plan: Plan, arguments: tuple[Posed, FrozenSolve], scan: Scan
+        plan: Plan, arguments: tuple[Posed, ForwardSolve], scan: Scan
     ) -> tuple[Unknowns, tuple]:
-        posed, found = arguments
+        posed, forward = arguments
         posed = posed._replace(breaks=moving_breaks(posed))
-        live = following(found.mesh, posed.breaks, found.is_thin, _carried(posed, found))
+        live = with_moving_edges(
+            forward.mesh, posed.breaks, forward.is_thin, _carried(posed, forward)
+        )
         live = live._replace(end=posed.end)
-        return plan.driver.replay(plan, posed, found._replace(mesh=live), scan), live.cells[:count]
+        return plan.driver.replay(plan, posed, forward._replace(mesh=live), scan), live.cells[
+            :count
+        ]
 
-    def shortcut(arguments: tuple[Posed, FrozenSolve]) -> tuple[tuple[Unknowns, tuple], Flag]:
+    def shortcut(arguments: tuple[Posed, ForwardSolve]) -> tuple[tuple[Unknowns, tuple], Flag]:
         assert plan.shortcut
         return replay(plan.shortcut, arguments, scan_forward), arguments[1].mesh.count == 1
 
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     like = (result.unknowns, mesh.cells[:count])
-    unknowns, edges = tangent_per_member(work, (posed, found), moving, like)
+    unknowns, edges = tangent_per_member(work, (posed, forward), moving, like)
     cells = Cell(*edges, *change.mesh.cells[count:])
     if may_jump(posed, tuple(moving)) or edges_move(posed, tuple(moving)):
-        is_incomplete = Caveat.MOVING_JUMP.is_in(report.caveats) & found.is_solved
+        is_incomplete = Caveat.MOVING_JUMP.is_in(report.caveats) & forward.is_solved
         unknowns = _nan_if(is_incomplete, unknowns, moving)
     return result, change._replace(unknowns=unknowns, mesh=change.mesh._replace(cells=cells))
 
 
-def _carried(posed: Posed, found: FrozenSolve) -> Carried | None:
+def _carried(posed: Posed, forward: ForwardSolve) -> Carried | None:
     """The edges at unlisted propagated discontinuities. With events, the replay moves those."""
-    if found.coincidences is None or posed.events or not propagates_unlisted(posed):
+    if forward.coincidences is None or posed.events or not propagates_unlisted(posed):
         return None
-    lags, sources = found.coincidences.lag, found.coincidences.sources
+    lags, sources = forward.coincidences.lag, forward.coincidences.sources
     return Carried(posed.equation, lags, sources[jnp.arange(len(lags)), lags])
 
 

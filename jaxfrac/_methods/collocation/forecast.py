@@ -23,14 +23,14 @@ from .mesh import LAYER_RATIO
 
 # The candidates. The numbers of cells grow by a factor of 2^(1/3), up to 2^17.
 _NODE_COUNTS = (8, 12, 16, 20, 24, 32, 48)
-MOST_NODES = _NODE_COUNTS[-1]
+MAX_FORECAST_NODES = _NODE_COUNTS[-1]
 _CELL_COUNTS = np.unique(np.round(2 ** np.arange(0, 17.1, 1 / 3)).astype(int))
 # The most cells that are checked for being narrow, and the most that are checked at even spacing.
 # The solve that follows checks them all.
 _MAX_CHECKED = 100
 
 
-class Sizes(NamedTuple):
+class GradedSizes(NamedTuple):
     """The arguments of `Graded`."""
 
     nodes: int
@@ -120,7 +120,7 @@ class Forecast:
 
 def smallest_sizes(
     forecasts: list[Forecast], tol: float, min_nodes: float, max_cost: int
-) -> Sizes | None:
+) -> GradedSizes | None:
     """The cheapest sizes that are predicted to meet `tol` on every problem, or None."""
     best = None
     for cells, nodes in itertools.product(map(int, _CELL_COUNTS), _NODE_COUNTS):
@@ -132,6 +132,6 @@ def smallest_sizes(
                 break
             layers = max(layers, needed)
         else:
-            if (sizes := Sizes(nodes, layers, cells)).cost <= max_cost:
+            if (sizes := GradedSizes(nodes, layers, cells)).cost <= max_cost:
                 best, max_cost = sizes, sizes.cost - 1
     return best

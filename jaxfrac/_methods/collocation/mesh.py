@@ -136,7 +136,7 @@ class Mesh(NamedTuple):
         return index, cell, local_t(cell, position, q)
 
 
-def deepest_width() -> float:
+def min_first_width() -> float:
     """The least width of the first cell. On less, a power's second derivative overflows."""
     return by_precision(1e-120, 1e-22)
 
@@ -148,7 +148,7 @@ def min_width(equation: Equation, start: Scalar) -> Scalar:
     width. Very near to 0 its rates scale up, so that a width of start/60 is always resolved.
     """
     for_memory = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
-    return jnp.maximum(jnp.maximum(equation.resolution(start), for_memory), deepest_width())
+    return jnp.maximum(jnp.maximum(equation.resolution(start), for_memory), min_first_width())
 
 
 def thin_width(equation: Equation) -> Scalar:
@@ -169,7 +169,7 @@ def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
     return cell.width < 1e5 * min_width(equation, cell.start)
 
 
-def hidden_share(equation: Equation, cell: Cell) -> Scalar:
+def unresolved_share(equation: Equation, cell: Cell) -> Scalar:
     """If the cell may hold a pole, the fraction that neither x nor a narrower cell can resolve."""
     narrowest = min_width(equation, cell.start)
     hidden = jnp.where(is_narrowest(equation, cell), narrowest, equation.resolution(cell.start))

@@ -63,7 +63,7 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
     return lax.cummax(jnp.where(is_singular, numbers, 0)), lax.cummin(later, reverse=True)
 
 
-def following(
+def with_moving_edges(
     mesh: Mesh, breaks: AtPoints, is_thin: CellFlags | None = None, carried: Carried | None = None
 ) -> Mesh:
     """The same mesh, with edges that have the derivatives of `breaks` and of the `carried` edges.

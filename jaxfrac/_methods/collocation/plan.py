@@ -25,7 +25,7 @@ from .results import Result, Tolerances, Unknowns
 Saved = TypeVar("Saved")
 
 
-class FrozenSolve(NamedTuple, Generic[Saved]):
+class ForwardSolve(NamedTuple, Generic[Saved]):
     """What a replay is given of the solve before it. None of it has derivatives."""
 
     mesh: Mesh  # with no cell in use if the solve failed, since a failure has no derivatives
@@ -55,7 +55,7 @@ class Driver(Protocol[Saved]):
         """What `replay` needs of the result."""
 
     def replay(
-        self, plan: "Plan", posed: Posed, frozen: FrozenSolve[Saved], scan: Scan
+        self, plan: "Plan", posed: Posed, forward: ForwardSolve[Saved], scan: Scan
     ) -> Unknowns:
         """The same unknowns, as a smooth function of the problem, for JAX to differentiate."""
 

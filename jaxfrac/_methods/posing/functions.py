@@ -55,7 +55,9 @@ def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None
         u = np.zeros((terms, structure.size), working_dtype())
         function, history = trace_in_x("rhs", flat_rhs, problem, u), None
         if isinstance(problem, NonlinearProblem) and problem.history is not None:
-            history = trace_in_x("history", lambda x: flat(problem._path_at("history", x)), problem)
+            history = trace_in_x(
+                "history", lambda x: flat(problem._given_y_at("history", x)), problem
+            )
         if structure.is_complex or not any(gives_complex):
             return structure, function, history
         structure = dataclasses.replace(structure, is_complex=True)
@@ -120,7 +122,7 @@ def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Progr
     start, lower_orders = frozen((problem.start, orders.lower[1:]))
 
     def y(offset: Scalar) -> PerEntry:
-        return jnp.asarray(structure.flatten(problem._path_at("guess", start + offset)).real)
+        return jnp.asarray(structure.flatten(problem._given_y_at("guess", start + offset)).real)
 
     def terms(x: Scalar) -> Array:
         def derivative(order: Array) -> Array:

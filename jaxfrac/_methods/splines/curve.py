@@ -30,9 +30,9 @@ class SplineCurve(Curve):
     def values(self, offset: Array) -> Array:
         return self._whole_derivative(offset / self.length * self.grid.cells, 0)[:, None]
 
-    def derivative(self, offset: Array, order: Array, deepest: int) -> Array:
+    def derivative(self, offset: Array, order: Array, max_integral: int) -> Array:
         grid, s = self.grid, offset / self.length * self.grid.cells
-        whole, beta = (0, -order[0]) if deepest else split_order(order[0])
+        whole, beta = (0, -order[0]) if max_integral else split_order(order[0])
         cell = jnp.arange(grid.max_cells)
         local = self.coefficients[cell[:, None] + jnp.arange(grid.max_degree + 1)]
         ends = jnp.where((cell < grid.cells)[:, None], local @ grid.local_pieces(whole), 0.0)

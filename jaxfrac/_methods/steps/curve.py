@@ -61,7 +61,7 @@ class StepCurve(Curve):
             )
         return self.order.clip(0, 1)
 
-    def derivative(self, offset: AtPoints, order: PerOrder, deepest: int) -> Values:
+    def derivative(self, offset: AtPoints, order: PerOrder, max_integral: int) -> Values:
         """D^order of the lines, by the module's formula."""
         (s, index), changes = self._locate(offset), jnp.diff(self.points, axis=0)
         power = 1 - order
@@ -84,5 +84,5 @@ class StepCurve(Curve):
     def unknowns(self) -> Array:
         return self.points
 
-    def landmarks(self) -> np.ndarray:
+    def plot_offsets(self) -> np.ndarray:
         return np.linspace(0, self.length, len(self.points))

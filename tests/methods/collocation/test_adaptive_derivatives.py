@@ -148,7 +148,7 @@ def assert_derivatives(kind, draws, x):
     trial = jax.jit(lambda p: honesty.trial(solved, p))
     for result in map(trial, draws):
         assert result["status"] == jf.Status.OK
-        assert result["slope_error"] < 1e-6
+        assert result["derivative_error"] < 1e-6
 
 
 def drawn(index):

@@ -194,7 +194,7 @@ def test_random_points_on_a_lattice(kind):
         is_reported = "lag" in kind and p.order < 0.35 and result["status"] == jf.Status.INACCURATE
         assert result["error"] < 1e-9
         assert is_reported or result["status"] == jf.Status.OK
-        assert is_reported or result["slope_error"] < (1e-6 if p.order > 0.1 else 1e-5)
+        assert is_reported or result["derivative_error"] < (1e-6 if p.order > 0.1 else 1e-5)
 
 
 def delayed_step(order, at, lag, slope, end=2.9):

@@ -154,7 +154,7 @@ def test_random_hard_events_have_their_times_values_and_derivatives(kind):
     is_ok = result["status"] == jf.Status.OK
     assert is_ok[result["is_well_posed"]].all()
     assert result["error"][is_ok].max() < 1e-7
-    assert result["slope_error"][is_ok].max() < 1e-5
+    assert result["derivative_error"][is_ok].max() < 1e-5
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ _MAX_WINDOWS = 2000  # on one cell; beyond that the attempt fails, and the cell 
 _BAND_MARGINS = 4
 
 
-class Sample(NamedTuple):
+class EventSample(NamedTuple):
     """The events' functions at some points."""
 
     values: PerEvent
@@ -65,7 +65,7 @@ def _linearised(events: Events, x: Scalar, y: PerEntry) -> tuple[PerEvent, PerEv
     return events.when(x, y), finite(in_x), finite(gradients)
 
 
-class Path(NamedTuple):
+class EventPath(NamedTuple):
     """The events' functions along one cell."""
 
     events: Events
@@ -96,7 +96,7 @@ class Path(NamedTuple):
     def y_at(self, t: Scalar | float) -> PerEntry:
         return self.y @ self.step.kernel.nodes.lagrange(t)
 
-    def sample(self, t: Scalar) -> Sample:
+    def sample(self, t: Scalar) -> EventSample:
         """The functions, their derivatives and their bands at t."""
         position, y = self.step.cell.start + self.offset(t), self.y_at(t)
         equation = self.step.equation
@@ -106,7 +106,7 @@ class Path(NamedTuple):
         bands = _BAND_MARGINS * margins + 2 * x_rounding + sizes @ self.error
         remainder = jnp.abs(values - gradients @ y)
         is_homogeneous = remainder <= 10 * jnp.finfo(y.dtype).eps * (sizes @ jnp.abs(y))
-        return Sample(values, gradients, in_x, margins, x_rounding, bands, is_homogeneous)
+        return EventSample(values, gradients, in_x, margins, x_rounding, bands, is_homogeneous)
 
 
 class Sides(NamedTuple):
@@ -151,7 +151,7 @@ class Crossing(NamedTuple):
         return ~self.is_running
 
 
-def find_crossing(path: Path, sides: Sides, is_active: Flag) -> Crossing:
+def find_crossing(path: EventPath, sides: Sides, is_active: Flag) -> Crossing:
     """Search a cell for the first root of any function, given the `sides` at its start."""
 
     def continues(search: Crossing) -> Flag:
@@ -163,7 +163,7 @@ def find_crossing(path: Path, sides: Sides, is_active: Flag) -> Crossing:
     return while_loop(continues, functools.partial(_search_window, path), start, path.y)
 
 
-def _search_window(path: Path, search: Crossing) -> Crossing:
+def _search_window(path: EventPath, search: Crossing) -> Crossing:
     """Sample one window, move on over the samples that are clear, and choose the next window."""
     low, is_locating = search.t, search.crosses.any()
     eps, steps = jnp.finfo(low.dtype).eps, np.linspace(0, 1, _INTERVALS + 1)
@@ -228,9 +228,9 @@ def _search_window(path: Path, search: Crossing) -> Crossing:
 
 
 def _sides_after(
-    path: Path,
+    path: EventPath,
     sides: Sides,
-    samples: Sample,
+    samples: EventSample,
     is_taken: EventFlags,
     signs: PerEvent,
     before: PerEvent,

@@ -26,7 +26,7 @@ from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
 from ...posing.breaks import shortest_segment
 from ..mesh import is_narrowest, min_width
-from .crossings import Crossing, EventFlags, Path, PerEvent, Sample, Sides
+from .crossings import Crossing, EventFlags, EventPath, EventSample, PerEvent, Sides
 from .step import Step
 
 # g is also sampled this far before the end in t, to see whether it is approaching 0.
@@ -51,8 +51,8 @@ class EventLocation(NamedTuple):
     fired: EventFlags
     first: Index  # the event that sets the time, or that is nearest to its root
     is_sudden: Flag  # whether it crossed at the cell's very start, as when a dose takes it across
-    start: Sample
-    end: Sample
+    start: EventSample
+    end: EventSample
     sides: Sides  # at the end, before any event fires
     rates: PerEvent  # dg/dx at the end, per unit of position
     y_rate: PerEntry  # dy/dx there
@@ -60,7 +60,7 @@ class EventLocation(NamedTuple):
 
 
 def locate_event(
-    path: Path,
+    path: EventPath,
     crossing: Crossing,
     y_rate: PerEntry,
     targeted: EventFlags,

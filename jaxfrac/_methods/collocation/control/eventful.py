@@ -24,7 +24,14 @@ from ...posing.equation import Equation
 from ..mesh import Mesh, is_narrowest, min_width, thin_width
 from .controller import Decision, ErrorTest, EventTest, MarchContext, Proposal
 from .passes import meet_tolerance
-from .predictive import Predictive, State, WidthSearch, graded_after, needs_thin_cell, next_proposal
+from .predictive import (
+    Predictive,
+    PredictiveState,
+    WidthSearch,
+    graded_after,
+    needs_thin_cell,
+    next_proposal,
+)
 
 _NEWTON_STEPS = 8  # These solve x - lag(x) = ξ for a lag that varies.
 # A cell that is cut to an event may have this error ratio, since the controller would take its
@@ -73,7 +80,7 @@ class Propagation(NamedTuple):
 
 
 class EventSearch(NamedTuple):
-    predictive: State
+    predictive: PredictiveState
     cut: Scalar  # the width to attempt next, or infinity
     propagation: Propagation
     lag: Index  # the one that propagates a discontinuity to the next cell's start, or -1
@@ -149,7 +156,7 @@ class Eventful:
         fires &= passes
 
         # A cell that ends at an event is accepted as it is, with no bisection towards a jump.
-        settled = (search._replace(was_troubled=search.was_troubled & ~fires), progress)
+        settled = (search._replace(follows_difficulty=search.follows_difficulty & ~fires), progress)
         decision, (onward, progress) = Predictive().decide(settled, context, proposal, test)
         accepts = decision.accepts & ~retries
         is_behind = accepts & (propagated <= end + shortest_segment())
@@ -182,7 +189,7 @@ def _restarted(search: WidthSearch, context: MarchContext, width: Scalar) -> Wid
     search = search._replace(
         is_mapped=yes,
         width=width,
-        was_troubled=yes,
+        follows_difficulty=yes,
         last_ideal=0 * search.start,
         mapped_width=width,
     )

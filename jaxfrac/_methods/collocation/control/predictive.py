@@ -58,7 +58,9 @@ class WidthSearch(NamedTuple):
     width: Scalar  # to attempt next
     passed: Scalar  # the widest that passed the error test from this start, or 0
     failed: Scalar  # the narrowest that failed the error test from this start, or infinity
-    was_troubled: Flag  # whether the cell before had such a failure, or ended on a singular point
+    follows_difficulty: (
+        Flag  # whether the cell before had such a failure, or ended on a singular point
+    )
     last_ideal: Scalar  # H of the cell before, or 0 if that is no guide
     mapped_width: Scalar  # the width to attempt after the next break
     singular_at: Scalar  # the start of the last mapped cell; it is updated only if edges move
@@ -74,7 +76,7 @@ class Progress(NamedTuple):
     checked_at: Scalar
 
 
-State = tuple[WidthSearch, Progress]
+PredictiveState = tuple[WidthSearch, Progress]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Predictive:
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         return breaks
 
-    def begin(self, mesh: Mesh) -> State:
+    def begin(self, mesh: Mesh) -> PredictiveState:
         """The first attempt is one mapped cell over the whole first segment."""
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
         search = WidthSearch(
@@ -98,19 +100,19 @@ class Predictive:
             width=one,
             passed=zero,
             failed=jnp.inf * one,
-            was_troubled=yes,
+            follows_difficulty=yes,
             last_ideal=zero,
             mapped_width=one,
             singular_at=zero,
         )
         return search, Progress(attempts=none, narrowest=none, rough=none, checked_at=zero)
 
-    def propose(self, state: State, context: MarchContext) -> Proposal:
+    def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
 
     def decide(
-        self, state: State, context: MarchContext, proposal: Proposal, test: ErrorTest
-    ) -> tuple[Decision, State]:
+        self, state: PredictiveState, context: MarchContext, proposal: Proposal, test: ErrorTest
+    ) -> tuple[Decision, PredictiveState]:
         accepts, search = _next_search(state[0], context, proposal, test)
         failure, progress = _next_progress(state[1], context, proposal, test, accepts)
         is_last = proposal.end == context.mesh.breaks[-1]
@@ -156,7 +158,7 @@ def _next_search(
     # Bisection goes on after a failure if some width has passed. After a pass it goes on only if
     # the error was far below the tolerance, and the cell before also had a failure or a singular
     # end.
-    bisects = has_gap & jnp.where(passes, test.is_easy & search.was_troubled, passed > 0)
+    bisects = has_gap & jnp.where(passes, test.is_easy & search.follows_difficulty, passed > 0)
     accepts = passes & ~bisects
 
     # Choose the width for another attempt from the same start. `ideal` is H/h. On a mapped cell
@@ -190,7 +192,7 @@ def _next_search(
         width=jnp.where(at_break, mapped, width * jnp.where(at_jump, 1.0, growth)),
         passed=0 * width,
         failed=jnp.inf * width,
-        was_troubled=restarts | (failed < jnp.inf),
+        follows_difficulty=restarts | (failed < jnp.inf),
         last_ideal=jnp.where(cell.is_mapped | restarts, 0.0, width * ideal),
         mapped_width=mapped,
     )
@@ -262,17 +264,21 @@ class Revising(NamedTuple):
 
     refines: Flag | bool
 
-    def begin(self, mesh: Mesh) -> tuple[State, Index]:
+    def begin(self, mesh: Mesh) -> tuple[PredictiveState, Index]:
         return Predictive().begin(mesh), Following().begin(mesh)
 
-    def propose(self, state: tuple[State, Index], context: MarchContext) -> Proposal:
+    def propose(self, state: tuple[PredictiveState, Index], context: MarchContext) -> Proposal:
         chosen = Predictive().propose(state[0], context)
         given = Following().propose(state[1], context)
         return where(self.refines, chosen, given)
 
     def decide(
-        self, state: tuple[State, Index], context: MarchContext, proposal: Proposal, test: ErrorTest
-    ) -> tuple[Decision, tuple[State, Index]]:
+        self,
+        state: tuple[PredictiveState, Index],
+        context: MarchContext,
+        proposal: Proposal,
+        test: ErrorTest,
+    ) -> tuple[Decision, tuple[PredictiveState, Index]]:
         chosen, search = Predictive().decide(state[0], context, proposal, test)
         given, count = Following().decide(state[1], context, proposal, test)
         return where(self.refines, chosen, given), (search, count)

@@ -23,7 +23,7 @@ from ...._kernels.powers import nonzero, uneven
 from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.implicit import finite
 from ...._tracing.pytrees import take
-from ..cell.crossings import Path
+from ..cell.crossings import EventPath
 from ..cell.event_location import EventLocation
 from ..memory.kernel import integrate_y, stepped
 from .attempt import MarchState, SolvedCell
@@ -59,7 +59,7 @@ def steepness(location: EventLocation, elapsed: Scalar) -> Scalar:
 
 def after_event(
     solved: SolvedCell,
-    path: Path,
+    path: EventPath,
     location: EventLocation,
     amount: PerEntry,
     errors: EventErrors,
@@ -121,7 +121,7 @@ def after_event(
 
 
 def _responses_to_reset(
-    solved: SolvedCell, path: Path, location: EventLocation, amount: PerEntry
+    solved: SolvedCell, path: EventPath, location: EventLocation, amount: PerEntry
 ) -> tuple[Float[Array, " columns"], PerEntry]:
     """For each column, the shift d and the step in y. Those of the solution are 0 and `amount`."""
     step, k, fires = solved.step, location.first, location.fired.any()

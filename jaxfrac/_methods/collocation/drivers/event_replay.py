@@ -30,7 +30,7 @@ from ..error.jumps import min_jump
 from ..memory.kernel import Kernel, Memory, stepped
 from ..mesh import Cell
 from ..moving_mesh import singular_edges
-from ..plan import FrozenSolve, Plan
+from ..plan import ForwardSolve, Plan
 from ..results import EventRecord, EventUnknowns, Unknowns
 from .impulses import with_impulse
 from .replay import lag_lookup, moving_root
@@ -59,7 +59,7 @@ class _OpenCell(NamedTuple):
     plan: Plan
     posed: Posed
     kernel: Kernel
-    found: FrozenSolve
+    forward: ForwardSolve
     number: Index  # of the cell
     carry: "_ReplayState"
     cell: Cell  # with the width that it has if nothing happens at its end
@@ -69,7 +69,7 @@ class _OpenCell(NamedTuple):
 
     def solve(self, width: Scalar) -> tuple[Step, AtNodes]:
         """The step onto the cell at this width, and its z."""
-        mesh, carry, earlier = self.found.mesh, self.carry, self.earlier
+        mesh, carry, earlier = self.forward.mesh, self.carry, self.earlier
 
         def look_up(index: Array) -> tuple[Cell, Array]:
             assert earlier
@@ -79,7 +79,9 @@ class _OpenCell(NamedTuple):
             self.cell._replace(width=width), self.posed.equation, self.kernel, carry.memory
         )
         time_shifts = carry.time_shifts, earlier.time_shifts if earlier else None
-        step = with_impulse(step, self.found.coincidences, self.number, mesh, look_up, time_shifts)
+        step = with_impulse(
+            step, self.forward.coincidences, self.number, mesh, look_up, time_shifts
+        )
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
@@ -113,13 +115,13 @@ class _ReplayState(NamedTuple):
 
 
 def replay_with_events(
-    plan: Plan, posed: Posed, found: FrozenSolve[SavedEvents], scan: Scan
+    plan: Plan, posed: Posed, forward: ForwardSolve[SavedEvents], scan: Scan
 ) -> Unknowns:
     assert posed.events
-    kernel, mesh, events = plan.kernel(posed), found.mesh, posed.events
-    (roots, events_by_cell, frozen_amounts), frozen = found.saved, lax.stop_gradient(mesh)
+    kernel, mesh, events = plan.kernel(posed), forward.mesh, posed.events
+    (roots, events_by_cell, frozen_amounts), frozen = forward.saved, lax.stop_gradient(mesh)
     # Each cell's anchor is the next singular point, which the events before it do not move.
-    anchors = jnp.append(frozen.cells.start, frozen.end)[singular_edges(frozen, found.is_thin)[1]]
+    anchors = jnp.append(frozen.cells.start, frozen.end)[singular_edges(frozen, forward.is_thin)[1]]
     is_free = ~jnp.roll(mesh.cells.is_mapped, -1) & (jnp.arange(mesh.capacity) < mesh.count - 1)
     events_by_cell = events_by_cell._replace(is_steep=events_by_cell.is_steep & is_free)
 
@@ -129,7 +131,7 @@ def replay_with_events(
         base, record = mesh.cell(index), take(events_by_cell, index)
         share = lax.stop_gradient(base.width / jnp.maximum(anchors[index] - base.start, base.width))
         cell = base._replace(start=base.start + carry.shift, width=base.width - share * carry.shift)
-        problem = _OpenCell(plan, posed, kernel, found, index, carry, cell, root, earlier, record)
+        problem = _OpenCell(plan, posed, kernel, forward, index, carry, cell, root, earlier, record)
         width = differentiable_root(
             _OpenCell.residual, _OpenCell.invert, problem, lax.stop_gradient(base.width), None, None
         )
@@ -167,22 +169,22 @@ def _time_shifts(
     event's function at once, as any jump in z does below order 1, its time is tied to the first
     one's.
     """
-    posed, found, (fired, first, is_sudden, *_) = problem.posed, problem.found, problem.record
+    posed, forward, (fired, first, is_sudden, *_) = problem.posed, problem.forward, problem.record
     assert posed.events
-    if len(fired) == 1 or found.coincidences is None:
+    if len(fired) == 1 or forward.coincidences is None:
         return jnp.zeros(len(fired)), jnp.zeros((len(fired), 1))
     values = call_with_finite_jvp(posed.events.when, x, y[:, -1])
     when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
     in_x, gradients = map(finite, jax.jacrev(call_with_finite_jvp, (1, 2))(when, x, y[:, -1]))
-    following = take(found.coincidences, problem.number + 1)
+    following = take(forward.coincidences, problem.number + 1)
     is_before = (
-        np.tri(len(fired), k=-1) * following.is_thin * (problem.number + 1 < found.mesh.count)
+        np.tri(len(fired), k=-1) * following.is_thin * (problem.number + 1 < forward.mesh.count)
     )
     steps, jumps = (is_before @ one[: len(fired)] for one in (following.steps, following.jumps))
     order = step.kernel.order
     y_rates = rate_at_end(step, y, z) + jnp.where(order == 1, jumps, 0.0)
     rates = step.equation.unit * in_x + jnp.sum(gradients * y_rates, axis=1)
     at_once = jnp.sum(gradients * (steps + jnp.where(order < 1, jumps, 0.0)), axis=1)
-    is_tied = jnp.abs(at_once) > min_jump() * (jnp.abs(gradients) @ found.sizes)
+    is_tied = jnp.abs(at_once) > min_jump() * (jnp.abs(gradients) @ forward.sizes)
     is_free = fired & (np.arange(len(fired)) != first) & ~is_sudden & ~is_tied
     return jnp.where(is_free, finite(-1 / rates), 0.0) * moving_part(finite(values)), y_rates

@@ -25,7 +25,15 @@ from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.posed import Posed
-from ..cell.crossings import Crossing, EventFlags, Path, PerEvent, Sample, Sides, find_crossing
+from ..cell.crossings import (
+    Crossing,
+    EventFlags,
+    EventPath,
+    EventSample,
+    PerEvent,
+    Sides,
+    find_crossing,
+)
 from ..cell.event_location import EventLocation, locate_event, rate_at_end
 from ..control.controller import EASY, ErrorTest, EventTest, Proposal
 from ..control.eventful import is_accurate
@@ -176,7 +184,7 @@ def _plain(run: March[_EventState, _EventCellRecord]) -> March[MarchState, CellR
     return March(run.mesh, run.state.plain, run.records.plain, run.cause, run.stopped_at)
 
 
-def _path(solved: SolvedCell, cuts: Index) -> Path:
+def _path(solved: SolvedCell, cuts: Index) -> EventPath:
     """g along the cell, with how far y may miss a root, and how far it may be wrong."""
     posed, tol, sizes = solved.setup.posed, solved.setup.tol, Maxima(*solved.errors.maxima)
     assert posed.events
@@ -186,7 +194,9 @@ def _path(solved: SolvedCell, cuts: Index) -> Path:
     tolerance *= 4.0 ** jnp.clip(cuts - _PATIENT_CUTS, 0, 10)
     error = jnp.minimum(sizes.truncation + sizes.rounding, tol * solved.scales.y)
     error += 3 * solved.errors.between
-    return Path(posed.events, solved.step, solved.root.iterate.u[0], tolerance, error, posed.end)
+    return EventPath(
+        posed.events, solved.step, solved.root.iterate.u[0], tolerance, error, posed.end
+    )
 
 
 def _attempt_cell(
@@ -254,7 +264,7 @@ def _attempt_cell(
 def _test(
     solved: SolvedCell,
     state: _EventState,
-    path: Path,
+    path: EventPath,
     crossing: Crossing,
     location: EventLocation,
     is_cut: Flag | bool,
@@ -296,7 +306,7 @@ def _sudden_caveats(solved: SolvedCell, is_sudden: Flag, fired_at: Scalar) -> In
     return caveats
 
 
-def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
+def _starts_unresolved(path: EventPath, start: EventSample, sides: Sides) -> Flag:
     """Whether y grows so far on the cell that its error hides the sign with which g starts."""
     weights = jnp.abs(start.gradients)
     least = jnp.maximum(4 * weights @ jnp.abs(path.y_at(0.0)), _FAR_ABOVE * start.bands)
@@ -304,7 +314,7 @@ def _starts_unresolved(path: Path, start: Sample, sides: Sides) -> Flag:
     return jnp.any(has_grown & (sides.signs != 0) & (jnp.abs(start.values) <= start.bands))
 
 
-def _decay(solved: SolvedCell, end: Sample) -> Scalar:
+def _decay(solved: SolvedCell, end: EventSample) -> Scalar:
     """The largest factor by which a function g and its terms have shrunk over the cell.
 
     The cell's error in g is in proportion to |∇g|·max|y|. If g ends far below that, as on the way
@@ -331,7 +341,9 @@ def _failure(solved: SolvedCell, state: _EventState, location: EventLocation) ->
     return jnp.where(is_zeno.any(), Cause.ZENO, failure)
 
 
-def _sides_after_reset(path: Path, location: EventLocation, y: PerEntry, z_jump: PerEntry) -> Sides:
+def _sides_after_reset(
+    path: EventPath, location: EventLocation, y: PerEntry, z_jump: PerEntry
+) -> Sides:
     """What is known of the signs of g, once those that fired start afresh from the new `y`."""
     cell, end, sides = path.step.cell, location.end, location.sides
     values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
@@ -354,7 +366,10 @@ def _sides_after_reset(path: Path, location: EventLocation, y: PerEntry, z_jump:
 
 
 def _resets(
-    solved: SolvedCell, path: Path, location: EventLocation, amounts: Float[Array, "events entries"]
+    solved: SolvedCell,
+    path: EventPath,
+    location: EventLocation,
+    amounts: Float[Array, "events entries"],
 ) -> Resets:
     """The resets, with the speed of each event under the typical change and an arbitrary one in y.
 

@@ -26,7 +26,7 @@ from ..error import sensitivity
 from ..error.local_error import CellSolution, LocalError
 from ..error.report import Errors, Report, is_noise, peaks_unresolved, with_margin
 from ..memory.kernel import HistoryTerm
-from ..mesh import Mesh, hidden_share, may_hold_pole
+from ..mesh import Mesh, may_hold_pole, unresolved_share
 from .setup import Setup
 
 # After a pole of y, its size counts as at most this many times its value on the cell, or its mean.
@@ -178,7 +178,7 @@ def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes,
     early = jnp.argmax(step.points.position > 1e-3 * step.cell.width)
     points = jax.tree.map(lambda one: jnp.append(one, one[early]), step.points)
     rhs = equation.rhs(points, jnp.concatenate([u, u[..., -1:]], axis=-1))
-    unresolved = hidden_share(equation, step.cell) * jnp.diff(rhs[:, -2:])
+    unresolved = unresolved_share(equation, step.cell) * jnp.diff(rhs[:, -2:])
     return equation.mass.times(z) - rhs[:, :-1], jnp.broadcast_to(unresolved, z.shape)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from ...._kernels.linalg import smoothly_orthonormalising
 from ...._kernels.shapes import AtNodes, Index, OnCells, Terms
 from ...._tracing.implicit import differentiable_root, linear_solve
-from ...._tracing.scans import Lookup, Scan
+from ...._tracing.scans import Scan, ScanLookup
 from ...posing.posed import Posed
 from ..cell.delays import Earlier, Lookback
 from ..cell.linear_solvers import CellInverse
@@ -25,7 +25,7 @@ from ..cell.step import Step
 from ..cell.system import CellSystem
 from ..memory.kernel import Kernel, Memory, integrate
 from ..mesh import Mesh
-from ..plan import FrozenSolve, Plan
+from ..plan import ForwardSolve, Plan
 from ..results import Unknowns
 from .impulses import with_impulse
 from .shooting import LinearCell, Parts, Shots, as_weights, carry_back, combine
@@ -49,7 +49,7 @@ def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
     return differentiable_root(CellSystem.residual, invert, system, root, inverse, None)
 
 
-def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> Lookup | None:
+def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> ScanLookup | None:
     """How a scan finds the cells that the lags read. `tape` is like what they read of one."""
 
     def cells_read(index: Index) -> Array:
@@ -57,20 +57,24 @@ def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> Lookup
         points = cell.points(posed.equation, kernel.offsets(cell))
         return Lookback.of(posed.equation, mesh, points).cell_index
 
-    return Lookup(cells_read, tape) if posed.counts.lags else None
+    return ScanLookup(cells_read, tape) if posed.counts.lags else None
 
 
 def replay_initial_value(
-    plan: Plan, posed: Posed, found: FrozenSolve[OnCells | None], scan: Scan
+    plan: Plan, posed: Posed, forward: ForwardSolve[OnCells | None], scan: Scan
 ) -> Unknowns:
-    kernel, mesh, roots = plan.kernel(posed).with_stiff(found.is_stiff), found.mesh, found.saved
+    kernel, mesh, roots = (
+        plan.kernel(posed).with_stiff(forward.is_stiff),
+        forward.mesh,
+        forward.saved,
+    )
 
     def replay(
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
     ) -> tuple[Memory, tuple]:
         step = Step.onto(mesh.cell(index), posed.equation, kernel, memory)
         step = with_impulse(
-            step, found.coincidences, index, mesh, lambda at: (mesh.cell(at), earlier)
+            step, forward.coincidences, index, mesh, lambda at: (mesh.cell(at), earlier)
         )
         z = moving_root(plan, step, None if roots is None else root)
         y = step.y(z)
@@ -85,7 +89,7 @@ def replay_initial_value(
 
 
 def replay_two_point(
-    plan: Plan, posed: Posed, found: FrozenSolve[Array | None], scan: Scan
+    plan: Plan, posed: Posed, forward: ForwardSolve[Array | None], scan: Scan
 ) -> Unknowns:
     """One Newton step from the solved u. At a root, that step has the derivatives of the root.
 
@@ -93,15 +97,15 @@ def replay_two_point(
     columns grow as in plain shooting, so these move with the problem.
     """
     kernel = plan.kernel(posed)
-    mesh = found.mesh
-    solved = found.saved
-    sizes = as_weights(found.sizes)
+    mesh = forward.mesh
+    solved = forward.saved
+    sizes = as_weights(forward.sizes)
 
     def replay(
         shots: Shots, index: Index, about: Terms, _: None
     ) -> tuple[Shots, tuple[Array, Array]]:
         step = Step.onto(mesh.cell(index), posed.equation, kernel, shots.memory)
-        step = with_impulse(step, found.coincidences, index, mesh, None)
+        step = with_impulse(step, forward.coincidences, index, mesh, None)
         if solved is None:
             about = jnp.zeros((posed.counts.terms, *step.history.terms.shape[2:]))
         linear = LinearCell.of(plan.linear_solver, step, about, about)
@@ -118,7 +122,7 @@ def replay_two_point(
     items = mesh.cells.segment if solved is None else solved
     first = Shots.at_start(posed, kernel, 1, sizes)
     shots, (mixings, stacked) = scan(replay, first, mesh.count, items)
-    weights = shots.weights(posed, posed.conditions.values[None], ok=found.is_solved)
+    weights = shots.weights(posed, posed.conditions.values[None], ok=forward.is_solved)
     parts = Parts.of(carry_back(weights, mixings, stacked, mesh.count, scan)[:, 0])
     initial = combine(shots.memory.initial, weights)[0]
     series = parts.values @ plan.nodes.to_chebyshev()

@@ -230,7 +230,7 @@ class Sweep(NamedTuple):
         coming = coming._replace(solution=jnp.maximum(coming.solution, known_sizes))
         growths = jnp.max(sizes / weights, axis=1)
         allowed = columns(self.setup.tol * jnp.maximum(coming.stack(), growths[:, None] * weights))
-        allowed = allowed._replace(sensitivities=sensitivity.LOOSENESS * allowed.sensitivities)
+        allowed = allowed._replace(sensitivities=sensitivity.TOL_FACTOR * allowed.sensitivities)
         error = columns(error)._replace(truncation=0 * weights, rounding=0 * weights).stack()
         test = ErrorTest.of(is_finite, error, allowed.stack(), noise, is_finite)
         growth = (jnp.max(columns(growths).homogeneous) / _MAX_GROWTH) ** 2

@@ -29,7 +29,7 @@ from ..cell.system import cancelling_share
 from ..error.report import Errors, Report, SolvedMesh, is_noise, is_singular, peaks_unresolved
 from ..error.scales import driven_sizes
 from ..memory.kernel import Kernel
-from ..mesh import graded_mesh, hidden_share, may_hold_pole
+from ..mesh import graded_mesh, may_hold_pole, unresolved_share
 from ..plan import Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at, polynomial_values
@@ -190,7 +190,7 @@ def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     z, u, found = root.iterate
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
     widths = jnp.where(jnp.arange(found.mesh.capacity) < found.mesh.count, cells.width, 0.0)
-    hidden = hidden_share(posed.equation, cells)
+    hidden = unresolved_share(posed.equation, cells)
     is_narrow = may_hold_pole(posed.equation, cells)
     has_pole = peaks_unresolved(largest(is_narrow[:, None] * y, axis=0), report.sizes)
     # The sweeps hold every cell to the rounding of the largest y.

@@ -31,8 +31,8 @@ from ..error.report import Errors, Report, SolvedMesh, is_singular, relative
 from ..memory.kernel import integrate, integrate_y
 from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
-from ..moving_mesh import following
-from ..plan import FrozenSolve, Plan
+from ..moving_mesh import with_moving_edges
+from ..plan import ForwardSolve, Plan
 from ..results import Result, Tolerances, Unknowns
 from .guess import guess_at
 from .mesh_system import MeshSystem, Unknown, functional_cells
@@ -92,7 +92,7 @@ class OneMatrix:
     is_uniform: ClassVar[bool] = True
 
     def _discretise(self, posed: Posed) -> _Discretisation:
-        mesh = following(self.edges.mesh(posed.breaks, posed.end), posed.breaks)
+        mesh = with_moving_edges(self.edges.mesh(posed.breaks, posed.end), posed.breaks)
         kernel = self.kernel(posed)
         return _Discretisation(posed, mesh, kernel, MeshSystem.of(posed, kernel, mesh))
 
@@ -119,13 +119,13 @@ class OneMatrix:
         return lax.stop_gradient(result.factorised)
 
     def replay(
-        self, plan: Plan, posed: Posed, found: FrozenSolve[tuple[Unknown, LU] | None], scan: Scan
+        self, plan: Plan, posed: Posed, forward: ForwardSolve[tuple[Unknown, LU] | None], scan: Scan
     ) -> Unknowns:
         """As another driver's shortcut, it finds nothing saved and solves its cell again."""
-        whole, ok = self._discretise(posed).with_stiff(found.is_stiff), found.is_solved
-        if found.saved is None:
+        whole, ok = self._discretise(posed).with_stiff(forward.is_stiff), forward.is_solved
+        if forward.saved is None:
             root = _find_root(*lax.stop_gradient((posed, whole.system)))
-        w, inverse = found.saved or (where(ok, root.w), root.inverse)
+        w, inverse = forward.saved or (where(ok, root.w), root.inverse)
         system = differentiable_if(ok, whole.system)
         w = differentiable_root(MeshSystem.residual, None, system, w, inverse, ok)
         return whole.unknowns(w, whole.series_values(w))
@@ -198,7 +198,7 @@ def _report(
     # The sensitivity must be resolved too, so the effect of its top modes counts as an error.
     top_modes = whole.z(responses[-1]) @ kernel.nodes.tail()
     tail = largest(whole.y(whole.as_unknown(top_modes, 0 * posed.conditions.values)), (0, 2))
-    unresolved = relative(tail, sensitivity.LOOSENESS * posed.equation.pooled(varied_y[0].max(0)))
+    unresolved = relative(tail, sensitivity.TOL_FACTOR * posed.equation.pooled(varied_y[0].max(0)))
     return report._replace(truncation=jnp.maximum(report.truncation, unresolved))
 
 

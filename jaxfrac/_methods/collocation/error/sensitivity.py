@@ -24,7 +24,7 @@ from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 
 # The sensitivity has a tolerance this many times y's, so that it seldom costs a cell.
-LOOSENESS = 30
+TOL_FACTOR = 30
 # The sensitivity's forcing is a difference of terms that are each rounded, so the error test allows
 # it this many times its estimated rounding error.
 NOISE_MARGIN = 10
@@ -80,4 +80,4 @@ def allowed_error(tol: Scalar, sizes: PerEntry) -> PerEntry:
 
     There is no bound on one that is about to overflow, as in chaos, since no mesh would meet it.
     """
-    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), LOOSENESS * tol * sizes, jnp.inf)
+    return jnp.where(jnp.isfinite((1e6 * sizes) ** 2), TOL_FACTOR * tol * sizes, jnp.inf)

@@ -37,7 +37,7 @@ from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.equation import Equation
 from ...posing.posed import Posed
-from ..mesh import Cell, deepest_width
+from ..mesh import Cell, min_first_width
 from .kernel import MAPPED_POWER, HistoryTerm, Memory
 
 _MAX_EXPONENT = 400  # This caps q. Below an order of 0.01, the first cell shrinks instead.
@@ -69,7 +69,7 @@ def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
 
 def _all_rates() -> tuple[np.ndarray, np.ndarray]:
     """The contour's nodes and weights, as far out as the rates can slide near the start."""
-    return memory_rule(fastest_rate() * lumping_error() / deepest_width())
+    return memory_rule(fastest_rate() * lumping_error() / min_first_width())
 
 
 def _window(values: Array, first: Index) -> Array:
