@@ -41,7 +41,10 @@ class Method(Node):
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
         """The matrix and the right-hand side of the linear system that `_solve` solves."""
-        raise NotImplementedError
+        raise TypeError(
+            f"method must make one matrix on a fixed mesh, but {type(self).__name__} goes step "
+            "by step. Pass jaxfrac.Graded() or jaxfrac.CardinalSplines(degree, cells)."
+        )
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         """What to change in this method, after a solve that was inaccurate or did not converge."""

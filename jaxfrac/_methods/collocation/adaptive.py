@@ -5,16 +5,15 @@ from typing import Literal
 
 import jax
 import numpy as np
-from jax import Array
 
 from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import Flag
 from ..._tracing.speculation import speculating
 from ..._tracing.values import known_values, runs_at_once, working_dtype
-from ..._types.inputs import Real, as_count
+from ..._types.inputs import Real, as_count, as_scalar
 from ..._types.operator import Operator
 from ..._types.options import Option
-from ..._types.problems import LinearProblem, Problem
+from ..._types.problems import Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..method import Method, as_policy, as_tolerance, by_precision
@@ -139,9 +138,10 @@ class Adaptive(Method):
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
-        tolerances = Tolerances(
-            _as_number(self._tolerance()), _as_number(self._warning_threshold()), np.True_
+        tol, threshold = (
+            as_scalar("tol", one) for one in (self._tolerance(), self._warning_threshold())
         )
+        tolerances = Tolerances(tol, threshold, np.True_)
         if speculating.value and plan.shortcut and not posed.equation.traits.reads_x:
             # Constant coefficients leave y so smooth in t that one cell holds most relaxations.
             nodes = Nodes(int(by_precision(*_SPECULATIVE_NODES)), is_radau=True)
@@ -156,12 +156,6 @@ class Adaptive(Method):
         if self.max_cells is not None or known_values((posed, self)) is None:
             return solve_by_collocation(plan, posed, tolerances)
         return _solve_with_growing_capacity(plan, posed, tolerances)
-
-    def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
-        raise TypeError(
-            "method must have a fixed mesh, but Adaptive picks its cells as it solves. "
-            "Pass jaxfrac.Graded() or jaxfrac.CardinalSplines(degree, cells)."
-        )
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         if solution._cause == Cause.NO_CAPACITY:
@@ -221,10 +215,6 @@ def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
         return None
     one_cell = planning.on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
     return dataclasses.replace(one_cell, blanks_inaccurate=plan.blanks_inaccurate)
-
-
-def _as_number(tol: Real) -> Real:
-    return np.float64(tol) if isinstance(tol, float) else tol
 
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:

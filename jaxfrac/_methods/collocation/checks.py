@@ -46,7 +46,7 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
         caveats |= Caveat.COINCIDING.where(_inner_point_coincides(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):
         caveats |= Caveat.LOST_DELAYS.where(_loses_delays(posed))
-    if plan.controller.resolves_sensitivities:  # The march has made the remaining checks.
+    if plan.controller.is_adaptive:  # The march has made the remaining checks.
         return caveats
     if motion := Motion.of(posed, varied):
         caveats |= Caveat.COINCIDING.where(_any_separate(posed, motion, result.mesh))

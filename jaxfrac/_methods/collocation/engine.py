@@ -140,13 +140,10 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     ) -> tuple[Unknowns, tuple]:
         posed, forward = arguments
         posed = posed._replace(breaks=moving_breaks(posed))
-        live = with_moving_edges(
-            forward.mesh, posed.breaks, forward.is_thin, _carried(posed, forward)
-        )
-        live = live._replace(end=posed.end)
-        return plan.driver.replay(plan, posed, forward._replace(mesh=live), scan), live.cells[
-            :count
-        ]
+        carried = _carried(posed, forward)
+        mesh = with_moving_edges(forward.mesh, posed.breaks, forward.is_thin, carried)
+        forward = forward._replace(mesh=mesh._replace(end=posed.end))
+        return plan.driver.replay(plan, posed, forward, scan), mesh.cells[:count]
 
     def shortcut(arguments: tuple[Posed, ForwardSolve]) -> tuple[tuple[Unknowns, tuple], Flag]:
         assert plan.shortcut

@@ -85,7 +85,7 @@ def as_large_system(plan: Plan, posed: Posed) -> Plan:
 def with_sensitivities(plan: Plan, posed: Posed, moving: Collection[int]) -> Plan:
     """The plan whose cells also resolve the derivatives in these leaves of the posed problem."""
     controller = plan.controller
-    varied = tuple(sorted({*plan.varied, *moving})) if controller.resolves_sensitivities else ()
+    varied = tuple(sorted({*plan.varied, *moving})) if controller.is_adaptive else ()
     if may_separate(posed, varied) and propagates_unlisted(posed):
         # Each discontinuity that a lag propagates then moves, and needs an edge that moves with it.
         controller = Eventful(posed.counts.lags, True, has_variable_lags(posed))

@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-from jax import Array
 
 from ..._kernels.product_rules import skeleton_rates
 from ..._kernels.shapes import Flag
@@ -11,7 +10,7 @@ from ..._tracing.values import working_dtype
 from ..._types.faults import Fault
 from ..._types.inputs import Real, as_count, as_scalar
 from ..._types.options import Option
-from ..._types.problems import LinearProblem, Problem
+from ..._types.problems import Problem
 from ..._types.rows import depth
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
@@ -135,12 +134,6 @@ class FixedSteps(Method):
 
     def _solve(self, posed: FixedStepsTask) -> Solution:
         return solve_by_steps(posed)
-
-    def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:
-        raise TypeError(
-            "method must make one matrix, but FixedSteps goes step by step. "
-            "Pass jaxfrac.Graded() or jaxfrac.CardinalSplines(degree, cells)."
-        )
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         default = " or the default method" * (problem.noise is None)

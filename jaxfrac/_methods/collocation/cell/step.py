@@ -41,9 +41,8 @@ class Step(NamedTuple):
     def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
         points, local = cell.points(equation, kernel.offsets(cell)), kernel.local_matrix(cell)
         known = doses_as_terms(equation, points, len(local))
-        return cls(
-            equation, kernel, memory, cell, points, local, kernel.recall(memory, cell), known
-        )
+        history = kernel.recall(memory, cell)
+        return cls(equation, kernel, memory, cell, points, local, history, known)
 
     def with_lags(self, mesh: Mesh, look_up: LookUp) -> "Step":
         """The same step, with one more term y(x - lag) for each lag."""
@@ -65,9 +64,8 @@ class Step(NamedTuple):
 
     def system(self, history: Terms) -> CellSystem:
         """The equations for the column that has this history term."""
-        return CellSystem(
-            self.equation, self.points, self.local, history + self.known, self.impulse
-        )
+        history = history + self.known
+        return CellSystem(self.equation, self.points, self.local, history, self.impulse)
 
     def y(self, z: AtNodes) -> AtNodes:
         """y less the doses, for every column."""

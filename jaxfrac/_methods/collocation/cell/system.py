@@ -47,9 +47,8 @@ class CellSystem(NamedTuple):
         """The Jacobian at u with the inverse of M - J·A, and the size of each entry of y."""
         jacobian = solver.linearise(self.equation, self.points, u)
         local_weight = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
-        sizes = self.equation.sizes(
-            min_sizes(self.equation, jacobian, u, local_weight, sizes_so_far)
-        )
+        sizes = min_sizes(self.equation, jacobian, u, local_weight, sizes_so_far)
+        sizes = self.equation.sizes(sizes)
         return Linearisation(jacobian, solver.invert(jacobian, self.local, nonzero(sizes))), sizes
 
 

@@ -65,9 +65,7 @@ class ErrorTest(NamedTuple):
         margin = _NOISE_MARGIN * noise + 100 * jnp.finfo(error.dtype).tiny
         bounds = jnp.stack([allowed + margin, EASY * allowed + margin / _NOISE_MARGIN])
         ratios = error.ravel() / bounds.reshape(2, -1)
-        ratio, easy_ratio = jnp.max(
-            jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf), axis=1
-        )
+        ratio, easy_ratio = jnp.where(is_solved & (ratios < jnp.inf), ratios, jnp.inf).max(axis=1)
         return cls(ratio < jnp.inf, ratio, easy_ratio <= 1, is_finite)
 
     def if_thin(self, is_thin: Flag) -> "ErrorTest":
@@ -113,6 +111,9 @@ State = TypeVar("State")
 class StepSizeControl(Protocol[State]):
     """A controller's part in one march. Only the controller looks into its state."""
 
+    # It chooses the cells, for y and under differentiation for its sensitivity too.
+    is_adaptive: ClassVar[bool]
+
     def begin(self, mesh: Mesh) -> State:
         """The first state, given the mesh of the march before, or the fixed one."""
 
@@ -122,9 +123,6 @@ class StepSizeControl(Protocol[State]):
         self, state: State, context: MarchContext, proposal: Proposal, test: ErrorTest
     ) -> tuple[Decision, State]: ...
 
-    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        """The mesh's cells, with an accepted one in its slot."""
-
 
 Solve = Callable[[Scalar, Result], Result]
 """From a tolerance for each cell, and the result of the pass before, to a new result."""
@@ -132,9 +130,6 @@ Solve = Callable[[Scalar, Result], Result]
 
 class Controller(StepSizeControl[State], Protocol):
     """The step-size control of a whole solve."""
-
-    min_probe_blocks: ClassVar[int]  # on each cell, however narrow
-    resolves_sensitivities: ClassVar[bool]  # under differentiation, it chooses cells for them too
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         """The edges of the segments, given breaks whose spare entries repeat the end."""
@@ -145,6 +140,8 @@ class Controller(StepSizeControl[State], Protocol):
 
 class Following:
     """A `StepSizeControl` that follows the cells of a given mesh. Its state is their number."""
+
+    is_adaptive: ClassVar[bool] = False
 
     def begin(self, mesh: Mesh) -> Index:
         return mesh.count
@@ -159,9 +156,6 @@ class Following:
         failure = jnp.where(test.is_solved, Cause.NONE, test.failure)
         return Decision(test.is_solved, context.mesh.count + 1 == state, failure), state
 
-    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        return cells
-
 
 @dataclasses.dataclass(frozen=True)
 class FixedEdges(Following):
@@ -169,8 +163,6 @@ class FixedEdges(Following):
 
     layers: int
     cells: int
-    min_probe_blocks: ClassVar[int] = 1  # No cell is narrowed for a pulse, so all are probed.
-    resolves_sensitivities: ClassVar[bool] = False
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
         return park_spare_breaks(breaks)

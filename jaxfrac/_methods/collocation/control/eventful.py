@@ -100,11 +100,9 @@ class Eventful:
     follows_jumps: bool = False  # it propagates detected discontinuities, and not only events
     follows_breaks: bool = False  # it propagates the start and the breaks, as a varying lag needs
 
-    min_probe_blocks: ClassVar[int] = 0
-    resolves_sensitivities: ClassVar[bool] = True
+    is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
     place_breaks = Predictive().place_breaks
-    laid = Predictive().laid
 
     def begin(self, mesh: Mesh) -> EventSearch:
         propagation = Propagation(
@@ -133,11 +131,8 @@ class Eventful:
         # The width is not rounded with the end, since a steep y moves far between two floats.
         cell = usual.cell._replace(width=jnp.where(is_cut, state.cut, usual.cell.width))
         end = jnp.where(is_cut, cell.start + cell.width, usual.end)
-        arrives = (propagated <= end + shortest_segment()) & (
-            propagated >= end - shortest_segment()
-        )
-        lag = jnp.max(jnp.where(arrives, jnp.arange(self.lags, dtype=jnp.int32), -1), initial=-1)
-        return Proposal(cell, end, is_cut, lag_at_start=state.lag, lag_at_end=lag)
+        lags = jnp.where(_lies_at(propagated, end), jnp.arange(self.lags, dtype=jnp.int32), -1)
+        return Proposal(cell, end, is_cut, lag_at_start=state.lag, lag_at_end=lags.max(initial=-1))
 
     def decide(
         self, state: EventSearch, context: MarchContext, proposal: Proposal, test: ErrorTest
@@ -160,7 +155,7 @@ class Eventful:
         decision, (onward, progress) = Predictive().decide(settled, context, proposal, test)
         accepts = decision.accepts & ~retries
         is_behind = accepts & (propagated <= end + shortest_segment())
-        arrived = is_behind & (propagated >= end - shortest_segment())
+        arrived = accepts & _lies_at(propagated, end)
         is_break = onward.segment > search.segment
         is_jump = onward.is_mapped & ~is_break & (search.failed != thin_width(context.equation))
         is_followed = is_break & self.follows_breaks | is_jump & self.follows_jumps
@@ -181,6 +176,10 @@ class Eventful:
         is_last = (decision.is_last | fires & stops) & ~has_failed
         failure = jnp.where(has_failed, failure, decision.failure)
         return Decision(accepts, is_last, failure), following
+
+
+def _lies_at(positions: Array, end: Scalar) -> Array:
+    return (positions <= end + shortest_segment()) & (positions >= end - shortest_segment())
 
 
 def _restarted(search: WidthSearch, context: MarchContext, width: Scalar) -> WidthSearch:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 
 from ...._kernels.memory import lumping_error
 from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
-from ...._tracing.pytrees import store, where
+from ...._tracing.pytrees import where
 from ...._types.status import Cause
 from ...posing.equation import Equation
 from ...posing.motion import coincidence_distance
@@ -83,8 +83,7 @@ PredictiveState = tuple[WidthSearch, Progress]
 class Predictive:
     """A `Controller` that chooses each cell from the error test of the attempt before."""
 
-    min_probe_blocks: ClassVar[int] = 0
-    resolves_sensitivities: ClassVar[bool] = True
+    is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
 
     def place_breaks(self, breaks: AtPoints) -> AtPoints:
@@ -117,9 +116,6 @@ class Predictive:
         failure, progress = _next_progress(state[1], context, proposal, test, accepts)
         is_last = proposal.end == context.mesh.breaks[-1]
         return Decision(accepts, is_last, failure), (search, progress)
-
-    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        return store(cells, slot, cell)
 
 
 def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Proposal:
@@ -255,7 +251,11 @@ def _next_progress(
     return failure, Progress(progress.attempts + 1, narrowest, rough, checked_at)
 
 
-class Revising(NamedTuple):
+_BothStates = tuple[PredictiveState, Index]
+
+
+@dataclasses.dataclass(frozen=True)
+class Revising:
     """A `StepSizeControl` for the Newton steps of a two-point problem.
 
     It chooses new cells if it `refines`, and otherwise follows the old ones. That flag may be
@@ -263,25 +263,19 @@ class Revising(NamedTuple):
     """
 
     refines: Flag | bool
+    is_adaptive: ClassVar[bool] = True
 
-    def begin(self, mesh: Mesh) -> tuple[PredictiveState, Index]:
+    def begin(self, mesh: Mesh) -> _BothStates:
         return Predictive().begin(mesh), Following().begin(mesh)
 
-    def propose(self, state: tuple[PredictiveState, Index], context: MarchContext) -> Proposal:
+    def propose(self, state: _BothStates, context: MarchContext) -> Proposal:
         chosen = Predictive().propose(state[0], context)
         given = Following().propose(state[1], context)
         return where(self.refines, chosen, given)
 
     def decide(
-        self,
-        state: tuple[PredictiveState, Index],
-        context: MarchContext,
-        proposal: Proposal,
-        test: ErrorTest,
-    ) -> tuple[Decision, tuple[PredictiveState, Index]]:
+        self, state: _BothStates, context: MarchContext, proposal: Proposal, test: ErrorTest
+    ) -> tuple[Decision, _BothStates]:
         chosen, search = Predictive().decide(state[0], context, proposal, test)
         given, count = Following().decide(state[1], context, proposal, test)
         return where(self.refines, chosen, given), (search, count)
-
-    def laid(self, cells: Cell, slot: Index, cell: Cell) -> Cell:
-        return store(cells, slot, cell)

@@ -75,12 +75,10 @@ def after_event(
 
     # z keeps its old value for d longer, which is an impulse of -d·z_jump. It is spread over the
     # cell.
-    spread = jnp.broadcast_to(
-        -jnp.outer(time_shifts, z_jump)[..., None] / step.cell.width, cell_errors.z.shape
-    )
-    cell_errors = cell_errors._replace(
-        z=cell_errors.z + spread, y=cell_errors.y + integrate_y(step.local, spread)
-    )
+    impulses = -jnp.outer(time_shifts, z_jump)[..., None]
+    spread = jnp.broadcast_to(impulses / step.cell.width, cell_errors.z.shape)
+    y = cell_errors.y + integrate_y(step.local, spread)
+    cell_errors = cell_errors._replace(z=cell_errors.z + spread, y=y)
     plain = solved._replace(errors=cell_errors).advance(next_start, is_explained)
 
     position = step.cell.start + step.cell.width
@@ -99,9 +97,8 @@ def after_event(
     seen_at = location.sides.seen_at
     entered = jnp.min(jnp.where(location.fired & (seen_at >= 0), seen_at, position))
     columns = solved.setup.columns(jnp.abs(time_shifts))
-    in_time = jnp.where(
-        location.is_sudden, position - entered, columns.truncation + columns.rounding
-    )
+    shift = columns.truncation + columns.rounding
+    in_time = jnp.where(location.is_sudden, position - entered, shift)
     in_time /= jnp.maximum(position, _EARLIEST * solved.setup.posed.end)
     accepted = jnp.where(fires | (fading > 1), settled, plain.maxima.accepted)
     plain = plain._replace(

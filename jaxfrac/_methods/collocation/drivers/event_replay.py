@@ -70,18 +70,15 @@ class _OpenCell(NamedTuple):
     def solve(self, width: Scalar) -> tuple[Step, AtNodes]:
         """The step onto the cell at this width, and its z."""
         mesh, carry, earlier = self.forward.mesh, self.carry, self.earlier
+        cell, coincidences = self.cell._replace(width=width), self.forward.coincidences
 
         def look_up(index: Array) -> tuple[Cell, Array]:
             assert earlier
             return mesh.cell(index)._replace(start=earlier.start, width=earlier.width), earlier.y
 
-        step = Step.onto(
-            self.cell._replace(width=width), self.posed.equation, self.kernel, carry.memory
-        )
+        step = Step.onto(cell, self.posed.equation, self.kernel, carry.memory)
         time_shifts = carry.time_shifts, earlier.time_shifts if earlier else None
-        step = with_impulse(
-            step, self.forward.coincidences, self.number, mesh, look_up, time_shifts
-        )
+        step = with_impulse(step, coincidences, self.number, mesh, look_up, time_shifts)
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
@@ -177,9 +174,8 @@ def _time_shifts(
     when, step, x, y, z = lax.stop_gradient((posed.events.when, step, x, y, z))
     in_x, gradients = map(finite, jax.jacrev(call_with_finite_jvp, (1, 2))(when, x, y[:, -1]))
     following = take(forward.coincidences, problem.number + 1)
-    is_before = (
-        np.tri(len(fired), k=-1) * following.is_thin * (problem.number + 1 < forward.mesh.count)
-    )
+    has_next = problem.number + 1 < forward.mesh.count
+    is_before = np.tri(len(fired), k=-1) * following.is_thin * has_next
     steps, jumps = (is_before @ one[: len(fired)] for one in (following.steps, following.jumps))
     order = step.kernel.order
     y_rates = rate_at_end(step, y, z) + jnp.where(order == 1, jumps, 0.0)

@@ -271,9 +271,8 @@ def _test(
 ) -> ErrorTest:
     """The cell's error test, which also fails if the cell is too wide to tell the sign of g."""
     # If y grows far on the cell, so do the error bands of g, which a narrower cell may avoid.
-    has_grown = jnp.any(
-        Maxima(*solved.errors.maxima).y > 4 * Maxima(*state.plain.maxima.accepted).y
-    )
+    here, before = Maxima(*solved.errors.maxima), Maxima(*state.plain.maxima.accepted)
+    has_grown = jnp.any(here.y > 4 * before.y)
     has_new_caveat = _caveats(crossing.sides) != _caveats(state.sides)
     is_unclear = has_grown & has_new_caveat & (solved.step.cell.start > 0)
     is_unclear |= _starts_unresolved(path, location.start, state.sides) & ~jnp.bool_(solved.is_thin)
@@ -321,9 +320,8 @@ def _decay(solved: SolvedCell, end: EventSample) -> Scalar:
     to a tiny level, it has lost the digits that its root will need.
     """
     weights, y = jnp.abs(end.gradients), solved.root.iterate.u[0, :, -1]
-    factors = (
-        weights @ Maxima(*solved.errors.maxima).y / (jnp.abs(end.values) + weights @ jnp.abs(y))
-    )
+    on_cell = weights @ Maxima(*solved.errors.maxima).y
+    factors = on_cell / (jnp.abs(end.values) + weights @ jnp.abs(y))
     return jnp.max(jnp.where(end.is_homogeneous, 0.0, finite(factors)))
 
 

@@ -131,7 +131,8 @@ def find_errors(
     """`y_before` is each column's y at the last cell's end, and `sensitivities` are their z."""
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
-    probes = estimator.probes(setup.plan.controller.min_probe_blocks)
+    # A fixed mesh narrows no cell for a pulse, so all of its cells are probed.
+    probes = estimator.probes(min_blocks=0 if setup.plan.controller.is_adaptive else 1)
     sampled = estimator.probed(probes, equation.residual, z, u) + residual
     solution = CellSolution(
         z,
@@ -195,9 +196,8 @@ def error_test(
         gap = jnp.where(setup.kernel.may_jump(step.cell), 0, gap)
         error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
         allowed = jnp.stack([allowed, sensitivity.allowed_error(setup.tol, scales.sensitivity)])
-        summed = (
-            setup.columns(step.history.magnitude).sensitivities[0, 0] + scales.sensitivity.max()
-        )
+        summed = setup.columns(step.history.magnitude).sensitivities[0, 0]
+        summed += scales.sensitivity.max()
         # The sensitivity's forcing may cancel, and leave only the rounding of y.
         rounding = jnp.finfo(error.dtype).eps * summed + x_rounding.sensitivities[0]
         noise = jnp.stack([noise, noise + sensitivity.NOISE_MARGIN * rounding])

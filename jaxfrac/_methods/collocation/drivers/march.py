@@ -63,7 +63,8 @@ def march(
         cause = jnp.where(accepts & decision.is_last, Cause.NONE, cause)
         reached = jnp.where(accepts, proposal.end, proposal.cell.start)
         slot = jnp.where(accepts, index, run.mesh.capacity)
-        cells = controller.laid(run.mesh.cells, slot, proposal.cell)
+        cells = run.mesh.cells
+        cells = store(cells, slot, proposal.cell) if controller.is_adaptive else cells
         return March(
             run.mesh._replace(cells=cells, count=index + accepts),
             state=cond(accepts, lambda: attempt.advance(proposal.end), attempt.state),

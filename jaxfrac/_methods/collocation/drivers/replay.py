@@ -63,11 +63,9 @@ def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> ScanLo
 def replay_initial_value(
     plan: Plan, posed: Posed, forward: ForwardSolve[OnCells | None], scan: Scan
 ) -> Unknowns:
-    kernel, mesh, roots = (
-        plan.kernel(posed).with_stiff(forward.is_stiff),
-        forward.mesh,
-        forward.saved,
-    )
+    kernel = plan.kernel(posed).with_stiff(forward.is_stiff)
+    mesh = forward.mesh
+    roots = forward.saved
 
     def replay(
         memory: Memory, index: Index, root: AtNodes, earlier: Earlier
@@ -109,9 +107,8 @@ def replay_two_point(
         if solved is None:
             about = jnp.zeros((posed.counts.terms, *step.history.terms.shape[2:]))
         linear = LinearCell.of(plan.linear_solver, step, about, about)
-        inverse = plan.linear_solver.invert(
-            *lax.stop_gradient((linear.jacobian, linear.local)), sizes
-        )
+        frozen = lax.stop_gradient((linear.jacobian, linear.local))
+        inverse = plan.linear_solver.invert(*frozen, sizes)
         z = linear_solve(linear.times, inverse, linear.right_hand_sides())
         u = step.history.terms + integrate(step.local, z)
         mixing = smoothly_orthonormalising(*shots.as_vectors(u[:, 0], sizes))

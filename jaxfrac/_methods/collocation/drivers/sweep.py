@@ -160,9 +160,8 @@ class Sweep(NamedTuple):
         left = jacobian.mass.times(self.trial.unknowns[index])
         magnitude = jnp.abs(left) + jacobian.magnitude(jnp.abs(trial_u).at[0].add(sizes[:, None]))
         defects = self.trial.extra.defect[index], rounding_defect(magnitude + jnp.all(sizes == 0))
-        z = inverse.solve(
-            linear.right_hand_sides(*defects, *self._sensitivity_forcing(step, about))
-        )
+        forcings = *defects, *self._sensitivity_forcing(step, about)
+        z = inverse.solve(linear.right_hand_sides(*forcings))
         u = step.history.terms + integrate(step.local, z)
         residual = left - linear.offset - jacobian.times(trial_u)
         residual = largest(residual / nonzero(magnitude + sizes[:, None]))
@@ -180,14 +179,10 @@ class Sweep(NamedTuple):
         mixing = orthonormalising(*state.shots.as_vectors(u[:, 0], weights))
 
         def advance(next_start: Scalar) -> _SweepState:
-            shots = state.shots.advanced(step, setup.posed, run.mesh, z, u, next_start).mixed(
-                mixing
-            )
-            is_rough = cell.width < setup.tol**0.5
-            caveats = state.caveats | setup.caveats(
-                step, lambda _: trial_u, sizes, finding, is_rough
-            )
-            return _SweepState(shots, state.ahead, jnp.maximum(state.residual, residual), caveats)
+            shots = state.shots.advanced(step, setup.posed, run.mesh, z, u, next_start)
+            is_rough, worst = cell.width < setup.tol**0.5, jnp.maximum(state.residual, residual)
+            caveats = setup.caveats(step, lambda _: trial_u, sizes, finding, is_rough)
+            return _SweepState(shots.mixed(mixing), state.ahead, worst, state.caveats | caveats)
 
         defect = local.defect.truncation * estimator.global_weight(local.error, local.y)[..., None]
         parts = Parts(z, defect, local.values, terms).stack()

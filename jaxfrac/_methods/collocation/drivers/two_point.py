@@ -56,9 +56,8 @@ class Shooting:
     def solve(self, plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
         kernel = plan.kernel(posed)
         has_default_guess = posed.guess is None and not posed.equation.traits.is_linear
-        one_pass = functools.partial(
-            _continued if has_default_guess else _newton, plan, posed, kernel
-        )
+        method = _continued if has_default_guess else _newton
+        one_pass = functools.partial(method, plan, posed, kernel)
         guess = _first_guess(plan, posed, kernel)
         return plan.controller.run(one_pass, guess, tolerances, posed.valid)
 
@@ -113,9 +112,8 @@ def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: R
         following = jnp.where(is_solved, scale * jnp.where(state.failed < jnp.inf, 1.5, 2), between)
         may_retry = is_first_pass & ((cause == Cause.NO_ROOT) | (scale < 1))
         may_retry &= (following > _MIN_LENGTHENING * reached) & (following > _MIN_SCALE)
-        result = result._replace(
-            report=result.report._replace(cause=jnp.where(scale < 1, Cause.NO_ROOT, cause))
-        )
+        cause = jnp.where(scale < 1, Cause.NO_ROOT, cause)
+        result = result._replace(report=result.report._replace(cause=cause))
         is_running = jnp.where(is_solved, scale < 1, may_retry)
         return _Continuation(result, jnp.minimum(following, 1), reached, failed, is_running)
 

@@ -228,9 +228,8 @@ def _truncation(whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int) 
     ends = (whole.y(w) @ kernel.nodes.at(1.0))[functional_cells(posed, mesh)]
     is_y = np.equal(posed.counts.functionals, 0)[:, None]
     gaps = jnp.where(is_y, ends - system.functionals(w), 0.0)
-    return whole.as_unknown(
-        defect, posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
-    )
+    on_conditions = posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
+    return whole.as_unknown(defect, on_conditions)
 
 
 def _magnitudes(system: MeshSystem, root: _MeshRoot, u: Terms) -> tuple[Terms, Unknown]:

@@ -116,15 +116,13 @@ class Report(NamedTuple):
     def is_solved(self) -> Flag:
         return self.cause == Cause.NONE
 
-    def reliable_until(self, mesh: Mesh, warning_threshold: Scalar) -> Scalar:
+    def reliable_until(self, mesh: Mesh, threshold: Scalar) -> Scalar:
         """The start of the first cell whose error is above the warning threshold."""
         errors = jnp.where(jnp.arange(mesh.capacity) < mesh.count, self.by_cell, 0.0)
         worst = jnp.max(errors)
-        crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(warning_threshold, worst))]
-        before_failure = jnp.where(
-            worst > warning_threshold, crossing, jnp.maximum(self.stopped_at, 0)
-        )
-        when_solved = jnp.where(self.error <= warning_threshold, mesh.end, crossing)
+        crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(threshold, worst))]
+        before_failure = jnp.where(worst > threshold, crossing, jnp.maximum(self.stopped_at, 0))
+        when_solved = jnp.where(self.error <= threshold, mesh.end, crossing)
         return jnp.where(self.is_solved, when_solved, before_failure)
 
 

@@ -119,21 +119,19 @@ class Powers:
         return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
     def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
-        def tables(q: Scalar) -> tuple[_LocalTables, _MomentTables | None]:
-            local = _LocalTables.of(self.nodes, order - lower, q, self.with_end, has_negative)
-            return local, _MomentTables.of(
-                self.nodes, self.rate_grid, q, local
-            ) if self.rate_grid else None
+        nodes, rate_grid, alpha = self.nodes, self.rate_grid, order - lower
+        if rate_grid is None:
+            local = _LocalTables.of(nodes, alpha, q, self.with_end, has_negative)
+            return PowerKernel(nodes, order, lower, q, local)
 
-        if self.rate_grid is None:
-            return PowerKernel(self.nodes, order, lower, q, tables(q)[0])
-        local, memory_tables = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
-        assert memory_tables is not None
-        sums, k = Exponentials.of(self.rate_grid, order - lower), np.arange(self.rate_grid.powers)
+        def tables(q: Scalar) -> tuple[_LocalTables, _MomentTables]:
+            local = _LocalTables.of(nodes, alpha, q, self.with_end, has_negative)
+            return local, _MomentTables.of(nodes, rate_grid, q, local)
+
+        local, moments = jax.vmap(tables)(jnp.stack([jnp.ones_like(q), q]))
+        sums, k = Exponentials.of(rate_grid, alpha), np.arange(rate_grid.powers)
         hankel = jnp.pad(sums.coefficients(), ((0, 0), (0, 0), (0, len(k))))[..., k[:, None] + k]
-        return PowerKernel(
-            self.nodes, order, lower, q, local, _HistoryKernel(sums, hankel, memory_tables)
-        )
+        return PowerKernel(nodes, order, lower, q, local, _HistoryKernel(sums, hankel, moments))
 
 
 class _HistoryKernel(NamedTuple):

@@ -85,9 +85,8 @@ class Symbols:
 
     def exponent(self, posed: Posed) -> Scalar:
         """The q of the mapped cells. It maps no power away exactly, so it needs no derivative."""
-        _, power = order_near_start(
-            functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
-        )
+        transform = functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
+        _, power = order_near_start(transform)
         return MAPPED_POWER / jnp.clip(jnp.min(power), MAPPED_POWER / _MAX_EXPONENT, 1)
 
     def fault(self, posed: Posed) -> Index:
@@ -100,9 +99,8 @@ class Symbols:
         # A variable order's singularities are known to be on the axis.
         if not posed.equation.traits.has_variable_order:
             is_enclosed &= mismatch(transform) < by_precision(1e-11, 1e-4)
-        cause = jnp.where(
-            is_real, jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED), Cause.NOT_REAL
-        )
+        cause = jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED)
+        cause = jnp.where(is_real, cause, Cause.NOT_REAL)
         return jnp.where(all_finite(on_axis) & jnp.all(on_axis[0] != 0), cause, Cause.BAD_SYMBOL)
 
     def __call__(self, posed: Posed) -> "SymbolKernel":
@@ -189,12 +187,9 @@ class SymbolKernel(NamedTuple):
         exact = self.step_response(jnp.append(log_offsets, log_decayed)).T
         missing = resolved - (exact[:, :-1] - exact[:, -1:])
         missing = jnp.where(-s.real[-1] * offsets < DECAYED, missing, 0.0)
-        history = (weighed @ decay + missing * memory.last_z[..., None])[
-            ..., None, :, :
-        ] + memory.slow
-        return HistoryTerm(
-            history, jnp.abs(weighed).sum(axis=-1)[..., None, :] + jnp.abs(memory.slow[..., 0])
-        )
+        fast = weighed @ decay + missing * memory.last_z[..., None]
+        magnitude = jnp.abs(weighed).sum(axis=-1)[..., None, :] + jnp.abs(memory.slow[..., 0])
+        return HistoryTerm(fast[..., None, :, :] + memory.slow, magnitude)
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(s_j·h)·modes_j(x) + ∫ exp(s_j(h - δ)) z(x + δ) dδ, over the cell."""
@@ -203,9 +198,8 @@ class SymbolKernel(NamedTuple):
         # A new, slower rate starts as a copy of the slowest.
         places = np.arange(len(s)) + (first - first_node(lax.stop_gradient(cell.start)))
         modes = jnp.take(_whole(memory.modes), places, axis=-1, mode="clip")
-        log_tau, change = self.nodes.singular_rule(
-            int(by_precision(_MEMORY_DENSITY, _MEMORY_DENSITY / 2))
-        )
+        density = int(by_precision(_MEMORY_DENSITY, _MEMORY_DENSITY / 2))
+        log_tau, change = self.nodes.singular_rule(density)
         distances = cell.width * one_minus_power(log_tau, q)[:, None]
         at_points = cell.width * (z @ change.T) * q * jnp.exp((q - 1) * log_tau)
         real, imaginary = damped_exp(distances * s.real, distances * s.imag)
