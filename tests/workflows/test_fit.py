@@ -212,11 +212,11 @@ def test_reverse_mode_passes_through_a_batch_of_fits_in_a_power():
         """The model is linear in `a`, so each optimum is a quotient."""
         return (Y[:8].reshape(2, 4) @ X[:4] ** power).sum() / (X[:4] ** (2 * power)).sum()
 
-    slope = jax.grad(lambda power: sum_over_a_batch(lambda x, a, p: a * x**p, power))
-    assert jax.jit(slope)(0.7) == pytest.approx(exact(0.7 + 1e-20j).imag / 1e-20)
+    gradient = jax.grad(lambda power: sum_over_a_batch(lambda x, a, p: a * x**p, power))
+    assert jax.jit(gradient)(0.7) == pytest.approx(exact(0.7 + 1e-20j).imag / 1e-20)
 
 
-def test_and_can_be_traced_through_a_cond_in_the_model():
+def test_reverse_mode_over_a_batch_can_be_traced_through_a_cond_in_the_model():
     def model(x, a, p):
         return jax.lax.cond(a > 0, lambda: a * p * x, lambda: a * x)
 

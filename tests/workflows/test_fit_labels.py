@@ -11,14 +11,14 @@ import pytest
 import xarray as xr
 
 import jaxfrac as jf
+from jaxfrac._workflows.fitting.observations import read
 from jaxfrac._workflows.fitting.points import mark_columns
-from jaxfrac._workflows.fitting.readings import read
 
 RNG = np.random.default_rng(0)
 T, GROUP = np.linspace(0.5, 4, 6), np.array([0, 1, 2, 0, 1, 2])
 GAINS = np.array([1.0, 2.0, 4.0])
-SLOPES = np.c_[T * GAINS[GROUP], T**2]
-Y, SIGMA = 1.5 * SLOPES + RNG.normal(size=(6, 2)), RNG.uniform(0.5, 2, (6, 2))
+DESIGN = np.c_[T * GAINS[GROUP], T**2]
+Y, SIGMA = 1.5 * DESIGN + RNG.normal(size=(6, 2)), RNG.uniform(0.5, 2, (6, 2))
 ROWS, MIX, GAP = list("pqrstu"), [3, 0, 5, 1, 2, 4], np.arange(6) == 2
 X_TABLE = pd.DataFrame({"t": T, "group": GROUP}, ROWS)
 Y_TABLE, SIGMA_TABLE = (pd.DataFrame(one, ROWS, ["v", "u"]) for one in (Y, SIGMA))
@@ -51,8 +51,8 @@ def lines(x, a):
     return {key: (k + 1) * a * one for k, (key, one) in enumerate(x.items())}
 
 
-def least_squares(slopes=SLOPES, y=Y, sigma=1.0):
-    return np.nansum(slopes * y / sigma**2) / np.sum((slopes / sigma)[~np.isnan(y)] ** 2)
+def least_squares(design=DESIGN, y=Y, sigma=1.0):
+    return np.nansum(design * y / sigma**2) / np.sum((design / sigma)[~np.isnan(y)] ** 2)
 
 
 def fit(model=as_array, x=(T, GROUP), y=Y, sigma=None):
@@ -86,7 +86,7 @@ def test_rows_and_sigma_are_matched_by_label(model, y, sigma, plain):
 
 def test_residuals_follow_the_rows_of_x():
     result = fit(by_name, X_TABLE, Y_TABLE.iloc[MIX])
-    np.testing.assert_allclose(result.residuals, Y - least_squares() * SLOPES, atol=1e-6)
+    np.testing.assert_allclose(result.residuals, Y - least_squares() * DESIGN, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_a_square_table_takes_sigma_along_the_axis_that_its_labels_name():
     x = {"t": T[:2], "group": GROUP[:2]}
     for labels, plain in (("uv", BY_COLUMN), ("qp", BY_COLUMN[:, None])):
         result = fit(x=x, y=Y_TABLE[:2], sigma=pd.Series(BY_COLUMN[::-1], list(labels)))
-        assert_finds(result, SLOPES[:2], Y[:2], plain)
+        assert_finds(result, DESIGN[:2], Y[:2], plain)
 
 
 def test_a_labelled_covariance_matrix_is_matched_on_both_axes():
@@ -119,7 +119,7 @@ def test_labels_with_nothing_in_common_go_by_position():
     assert_finds(fit(by_name, x, Y_TABLE, sigma), sigma=SIGMA)
 
 
-def test_so_does_a_y_that_is_indexed_by_the_values_of_x():
+def test_a_y_that_is_indexed_by_the_values_of_x_goes_by_position():
     assert_finds(fit(line, pd.Series(MIX), pd.Series(Y[:, 0], MIX)), np.array(MIX), Y[:, 0])
 
 
@@ -132,12 +132,12 @@ def test_so_does_a_y_that_is_indexed_by_the_values_of_x():
     ],
     ids=["default index", "other rows dropped", "repeated labels"],
 )
-def test_labels_that_leave_a_doubt_draw_a_warning(x, y, words):
+def test_ambiguous_labels_draw_a_warning(x, y, words):
     with pytest.warns(jf.AccuracyWarning, match=words):
         assert_finds(fit(line, x, y), T, Y[:, 0])
 
 
-def test_and_so_do_experiments_in_two_orders_that_share_an_unlabelled_x():
+def test_experiments_in_two_orders_that_share_an_unlabelled_x_draw_a_warning():
     with pytest.warns(jf.AccuracyWarning, match=r"rows of y\['u'\].*of y\['v'\] in another order"):
         fit(as_dict, y={"v": Y_TABLE["v"], "u": Y_TABLE["u"][::-1]})
 
@@ -153,7 +153,7 @@ UNMATCHED = {
 
 
 @pytest.mark.parametrize(("x", "y", "sigma", "words"), UNMATCHED.values(), ids=UNMATCHED)
-def test_and_so_do_the_columns_of_x_and_series_in_a_list(x, y, sigma, words):
+def test_columns_of_x_and_listed_series_in_two_orders_draw_a_warning(x, y, sigma, words):
     with pytest.warns(jf.AccuracyWarning, match=words):
         read(mark_columns(x, y), y, sigma)
 
@@ -182,11 +182,11 @@ def test_a_column_of_integers_keeps_its_gap_and_its_type(group):
         fit(x=(T, group))
     result = fit(x={"t": T, "group": group}, y=Y_GAP)
     assert_finds(result, y=Y_GAP)
-    expected = np.where(GAP[:, None], np.nan, least_squares(y=Y_GAP) * SLOPES)
+    expected = np.where(GAP[:, None], np.nan, least_squares(y=Y_GAP) * DESIGN)
     np.testing.assert_allclose(result.predict((T, group)), expected, rtol=1e-7)
 
 
-def test_and_so_does_one_of_booleans():
+def test_a_column_of_booleans_keeps_its_gap():
     with pytest.raises(ValueError, match=r"x is not finite in rows \[2\]"):
         fit(x=(T, np.ma.array(GROUP > 0, mask=GAP)))
 
@@ -226,7 +226,7 @@ def test_a_gap_in_x_does_not_disturb_a_model_that_runs_along_it():
 
 @pytest.mark.parametrize("model", [by_name, by_place])
 def test_a_dataframe_x_serves_by_name_or_by_place_and_predict_matches_its_columns(model):
-    result, expected = fit(model, X_TABLE), least_squares() * SLOPES
+    result, expected = fit(model, X_TABLE), least_squares() * DESIGN
     turned = X_TABLE.iloc[:, ::-1]
     for x in (turned, dict(turned), turned.assign(note="text")):
         np.testing.assert_allclose(result.predict(x), expected, rtol=1e-7)
@@ -299,12 +299,12 @@ NEW_POINTS = {
 @pytest.mark.parametrize(("model", "x"), [(as_array, COLUMNS), (by_place, X_TABLE)])
 def test_predict_matches_columns_by_name_whatever_holds_them(model, x, new):
     result = fit(model, x)
-    np.testing.assert_allclose(result.predict(new), result.params["a"] * SLOPES)
+    np.testing.assert_allclose(result.predict(new), result.params["a"] * DESIGN)
 
 
 def test_predict_takes_no_rows_for_columns():
     of_table, across = fit(by_place, X_TABLE), xr.DataArray(X_TABLE).T
-    np.testing.assert_allclose(of_table.predict(across), of_table.params["a"] * SLOPES)
+    np.testing.assert_allclose(of_table.predict(across), of_table.params["a"] * DESIGN)
     with pytest.raises(ValueError, match=r"shape \(2, 6\).*2 columns"):
         of_table.predict(across.to_numpy())
     with pytest.raises(ValueError, match=r"shape \(6, 2\).*tuple of 2 columns"):
@@ -314,7 +314,7 @@ def test_predict_takes_no_rows_for_columns():
 def test_a_square_table_that_is_transposed_is_told_by_its_labels():
     x, y, sigma = (one[:2] for one in (X_TABLE, Y_TABLE, SIGMA_TABLE))
     for pair in [(y.T, sigma), (y, sigma.T), (xr.DataArray(y.T), xr.DataArray(sigma.T))]:
-        assert_finds(fit(by_name, x, *pair), SLOPES[:2], Y[:2], SIGMA[:2])
+        assert_finds(fit(by_name, x, *pair), DESIGN[:2], Y[:2], SIGMA[:2])
 
 
 DAYS = pd.date_range("2020", periods=6)

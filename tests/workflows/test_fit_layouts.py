@@ -49,14 +49,14 @@ def test_the_layout_changes_neither_the_fit_nor_its_corrected_errors(model, x, y
         assert getattr(result, name)["rate"] == pytest.approx(getattr(apart, name)["rate"])
 
 
-def test_and_under_jit_with_traced_columns():
+def test_traced_columns_give_the_same_corrected_errors():
     def errors(x):
         return jf.fit(in_columns, x, Y, INIT).corrected_stderr["rate"]
 
     assert jax.jit(errors)((T, SUBJECT)) == pytest.approx(errors((T, SUBJECT)))
 
 
-def test_experiments_that_are_mixed_in_one_x_draw_a_word():
+def test_the_summary_remarks_on_experiments_that_are_mixed_in_one_x():
     def model(t, **params):
         return in_columns((t, SUBJECT[SHUFFLE]), **params)
 

@@ -43,13 +43,13 @@ def test_priors_on_a_line_give_the_gaussian_posterior():
         result.intervals()["b"], stats.norm(mean[1], covariance[1, 1] ** 0.5).interval(0.95), 1e-4
     )
     assert result.rms == pytest.approx(np.std(np.outer([1, -1], Y - line(X, *mean))))
-    assert "12 readings" in result.summary()
+    assert "12 observations" in result.summary()
 
 
 @pytest.mark.parametrize(
     ("unit", "optimizer"), [(1, None), (1e6, None), (1, optax.lbfgs())], ids=["1", "1e6", "lbfgs"]
 )
-def test_with_priors_an_unknown_scatter_is_estimated_too(unit, optimizer):
+def test_with_priors_an_unknown_variance_is_estimated_too(unit, optimizer):
     def deviance(p):
         return 12 * np.log(np.sum((Y - decay(X, *p, np)) ** 2)) + ((p[0] - 1) / 0.2) ** 2
 
@@ -59,7 +59,7 @@ def test_with_priors_an_unknown_scatter_is_estimated_too(unit, optimizer):
     np.testing.assert_allclose(values(result) / [1, unit], best, rtol=1e-3 if optimizer else 1e-6)
 
 
-def test_priors_stand_in_for_readings_only_if_the_scatter_is_known():
+def test_priors_stand_in_for_observations_only_if_the_variance_is_known():
     priors = {"a": (0, 3.0), "b": (0, 4.0)}
     result = jf.fit(line, [1], [26], {"a": 0, "b": 0}, priors=priors, absolute_sigma=True)
     np.testing.assert_allclose(values(result), [9, 16])
@@ -92,9 +92,9 @@ def test_counts_have_the_maximum_likelihood_and_fishers_errors():
     best = minimize(lambda p: poisson_deviance(*p), [1, 5], **TIGHT)
     np.testing.assert_allclose(values(result), best.x, rtol=1e-6)
     means = decay(X, *best.x, np)
-    slopes = np.stack([-X * means, means / best.x[1]])
+    design = np.stack([-X * means, means / best.x[1]])
     np.testing.assert_allclose(
-        result.covariance_matrix, np.linalg.inv(slopes / means @ slopes.T), rtol=1e-5
+        result.covariance_matrix, np.linalg.inv(design / means @ design.T), rtol=1e-5
     )
     saturated = -2 * stats.poisson.logpmf(COUNTS, COUNTS).sum()
     assert result.aic == pytest.approx(best.fun - saturated + 4)
@@ -133,12 +133,12 @@ def test_an_end_that_the_data_do_not_set_is_the_bound_or_infinite():
     def model(x, rate, height):
         return decay(x - X[0], rate, height)
 
-    def walled(x, rate, height):
+    def undefined_beyond(x, rate, height):
         return jnp.where(rate < 30, model(x, rate, height), jnp.nan)
 
     low, high = jf.fit(model, X, y, INIT).intervals()["rate"]
     assert 4 < low < 12
-    assert high == jf.fit(walled, X, y, INIT).intervals()["rate"][1] == np.inf
+    assert high == jf.fit(undefined_beyond, X, y, INIT).intervals()["rate"][1] == np.inf
     assert jf.fit(model, X, y, INIT, bounds={"rate": (0, 50)}).intervals()["rate"][1] == 50
     alike = jf.fit(lambda x, a, b: (a + b) * x, X, Y, {"a": 1, "b": 1})
     assert alike.intervals()["a"] == (-np.inf, np.inf)

@@ -93,7 +93,7 @@ def test_many_bounds_are_met_as_scipy_meets_them():
     np.testing.assert_allclose(result.params["b"], best, atol=1e-6)
 
 
-def walled(x, rate, height):
+def undefined_beyond(x, rate, height):
     return jnp.where(rate < 1.2, decay(x, rate, height), jnp.nan)
 
 
@@ -105,8 +105,8 @@ def rough(x, rate, height):
     ("model", "options", "said", "unsaid"),
     [
         (decay, {"max_steps": 1}, "Raise max_steps", "bounds"),
-        (walled, {}, "give bounds", "max_steps"),
-        (walled, {"bounds": {"rate": (0, 9)}}, "narrow the range", "bounds"),
+        (undefined_beyond, {}, "give bounds", "max_steps"),
+        (undefined_beyond, {"bounds": {"rate": (0, 9)}}, "narrow the range", "bounds"),
         (rough, {}, "noise in its parameters", "max_steps"),
         (lambda x, rate, height: decay(x + 1e3, rate, height), {}, "nothing was fitted", "bounds"),
     ],
@@ -167,7 +167,7 @@ def test_an_interrupt_prints_the_best_parameters_so_far(monkeypatch, capsys):
 
 
 def test_a_minimum_on_a_kink_is_reached_in_few_steps():
-    """As a price by Monte Carlo has them: one for each path."""
+    """A Monte Carlo price has a kink in its parameters for each path."""
     rng = np.random.default_rng(22)
     draws, strikes = rng.normal(size=(200, 1)), np.linspace(-1, 1, 11)
 

@@ -103,7 +103,7 @@ def test_the_plot_takes_names_weights_and_log_axes():
     )
 
 
-def test_readings_in_years_name_start():
+def test_observations_in_years_name_start():
     def model(x, height):
         return jf.solve(jf.LinearProblem(0.5, 1e-3, 0, jf.initial(height), length=2022), SMALL)
 

@@ -1,4 +1,4 @@
-"""A plain fit first tries a linear model on one wide cell, and leaves it where that falls short."""
+"""A plain fit solves a linear model speculatively, on one cell, for as long as that is accurate."""
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ def relaxing(x, order, log_rate):
     return jf.solve(jf.LinearProblem(order, 10**log_rate, 0.0, jf.initial(1.0)))(x)
 
 
-def uses_a_draft(fn):
+def is_speculative(fn):
     return "solve_speculatively" in str(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
 
 
@@ -30,14 +30,14 @@ def test_a_fit_has_all_its_digits_either_way(log_rate):
     assert oracles.error(result.predict(X), y) < 1e-10
 
 
-def test_a_jitted_model_serves_no_draft_to_another_caller():
+def test_a_jitted_model_serves_no_speculative_trace_to_another_caller():
     model = jax.jit(relaxing)
     with speculating(True):
-        assert uses_a_draft(model)
-    assert not uses_a_draft(model)
+        assert is_speculative(model)
+    assert not is_speculative(model)
 
 
-def test_a_solve_whose_status_is_out_of_sight_is_never_left_a_draft():
+def test_a_solve_whose_status_is_hidden_in_a_jit_is_never_speculative():
     y = jf.mittag_leffler(-1e5 * X**0.7, 0.7)
     init = {"order": 0.7, "log_rate": 5.0}
     result = jf.fit(jax.jit(relaxing), X, y, init, bounds={"order": (0.3, 1)})

@@ -189,7 +189,7 @@ def test_an_integer_that_would_wrap_is_refused():
         jf.sweep(lambda n: n, {"n": [2**31 + 5]})
 
 
-def test_kept_solutions_store_no_spare_room():
+def test_kept_solutions_store_no_spare_capacity():
     def relax(rate):
         return jf.solve(jf.LinearProblem(0.5, rate, 0, jf.initial(1)))
 

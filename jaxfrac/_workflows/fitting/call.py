@@ -15,9 +15,9 @@ from ..._types.response import Response
 from ..._types.solution import Solution
 from .columns import ONLY, Data, as_column, label
 from .model import Flat
+from .observations import Form
 from .parameters import Layout
-from .points import Columns, as_given, as_points, fill_gaps, find_gaps, for_each
-from .readings import Form
+from .points import ColumnSet, as_given, as_points, fill_gaps, find_gaps, for_each
 
 
 class Call(Node):
@@ -68,7 +68,7 @@ def _call_model(
             statuses.append(output.status)
             if isinstance(output, Response):
                 return output.values
-            if isinstance(next(iter(x.values())) if isinstance(x, dict) else x, Columns):
+            if isinstance(next(iter(x.values())) if isinstance(x, dict) else x, ColumnSet):
                 raise TypeError(
                     "model returns a Solution, but x has several columns. Evaluate it at the right "
                     "one, and return both, as in (solution(x[0]), solution)."
@@ -121,7 +121,7 @@ def _call_at(model: Callable[..., Any], x: Data, params: dict[str, Any]) -> Any:
 
 
 def _as_prediction(values: dict[Any, Any], form: Form) -> Array:
-    """A model's values as the vector of readings. A column never broadcasts against a row."""
+    """A model's values as the vector of observations. A column never broadcasts against a row."""
     for name, shape, is_complex in form.experiments:
         if name not in values:
             returns = "no dict" if ONLY in values else f"the keys {list(values)}"
@@ -132,7 +132,7 @@ def _as_prediction(values: dict[Any, Any], form: Form) -> Array:
         if values[name].shape not in ((), shape):
             raise ValueError(
                 f"{label('model', name)} returns shape {values[name].shape}, but y has shape "
-                f"{shape}. Return one value for each reading."
+                f"{shape}. Return one value for each observation."
             )
         if np.iscomplexobj(values[name]) and not is_complex:
             raise TypeError(

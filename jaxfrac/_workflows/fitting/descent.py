@@ -29,29 +29,32 @@ class Descent(NamedTuple):
     point: Point
     trial: Array
     start: Array
-    blocked: Array  # the last trial where the model was not finite, or the point if none was near
-    strongest: Array  # the greatest effect that each parameter has had
+    last_invalid: (
+        Array  # the last trial where the model was not finite, or the point if none was near
+    )
+    max_norms: Array  # the greatest effect that each parameter has had
     steps: Array
     converged: Array
     stopped: Array
-    memory: Any
+    inner: Any
 
     @classmethod
-    def begin(cls, objective: Objective, start: Array, memory: Any) -> "Descent":
+    def begin(cls, objective: Objective, start: Array, inner: Any) -> "Descent":
         xp = array_module(start)
         no, steps = xp.zeros((), bool), xp.zeros((), int) - 1
-        return cls(objective.nowhere(start), start, start, start, 0 * start, steps, no, no, memory)
+        return cls(objective.nowhere(start), start, start, start, 0 * start, steps, no, no, inner)
 
-    def after(self, tried: Point, point: Point) -> "Descent":
+    def after(self, candidate: Point, point: Point) -> "Descent":
         """One step on, at `point`. A wall counts while the search stays about as near to it."""
         distance, last = (
-            abs((self.blocked - one.theta) * point.effects).sum() for one in (point, self.point)
+            abs((self.last_invalid - one.theta) * point.column_norms).sum()
+            for one in (point, self.point)
         )
-        blocked = where((distance <= 2 * last) & (last > 0), self.blocked, point.theta)
+        last_invalid = where((distance <= 2 * last) & (last > 0), self.last_invalid, point.theta)
         return self._replace(
             point=point,
-            blocked=where(tried.is_finite, blocked, tried.theta),
-            strongest=array_module(point).maximum(self.strongest, point.effects),
+            last_invalid=where(candidate.is_finite, last_invalid, candidate.theta),
+            max_norms=array_module(point).maximum(self.max_norms, point.column_norms),
             steps=self.steps + 1,
         )
 
@@ -59,35 +62,40 @@ class Descent(NamedTuple):
     def sizes(self) -> Array:
         return array_module(self.start).maximum(abs(self.point.theta), nonzero(abs(self.start)))
 
-    def gain(self) -> Array:
+    def reduction(self) -> Array:
         """That of `Point`, less what a parameter promises that has lost all its effect."""
         xp, point = array_module(self.start), self.point
-        useful = xp.minimum(self.strongest, point.cost**0.5 / self.sizes)
-        return point.gain(xp.maximum(point.effects, useful))
+        useful = xp.minimum(self.max_norms, point.cost**0.5 / self.sizes)
+        return point.reduction(xp.maximum(point.column_norms, useful))
 
     def runaways(self, objective: Objective) -> Array:
         """The parameters that have gone to where they hardly move the model."""
         point, noise = self.point, (self.point.cost / objective.total) ** 0.5
-        has_faded = point.effects < _LOST * self.strongest
-        is_idle = point.effects * self.sizes < _LOST * noise
+        has_faded = point.column_norms < _LOST * self.max_norms
+        is_idle = point.column_norms * self.sizes < _LOST * noise
         is_inside = (point.theta > objective.low) & (point.theta < objective.high)
         return has_faded & is_idle & is_inside & (point.misfit > objective.rounding(point))
 
 
-Watch = Callable[[Descent], None]
+Monitor = Callable[[Descent], None]
 
 
-class Search(Protocol):
+class Minimiser(Protocol):
     """A way downhill."""
 
     @property
-    def tries(self) -> int:
+    def variants(self) -> int:
         """How many ways it has to go about one start. It turns to the next if one fails."""
 
     def descend(
-        self, objective: Objective, start: Array, way: Any, max_steps: Any, watch: Watch | None
+        self,
+        objective: Objective,
+        start: Array,
+        variant: Any,
+        max_steps: Any,
+        monitor: Monitor | None,
     ) -> Descent:
-        """To the end, with no `memory` left. Outside `jit`, `watch` sees it on the way."""
+        """To the end, with no `inner` left. Outside `jit`, `monitor` sees it on the way."""
 
 
 class Ends(NamedTuple):
@@ -99,16 +107,16 @@ class Ends(NamedTuple):
     converged: Array
 
 
-class _Rounds(NamedTuple):
+class _Multistart(NamedTuple):
     start: Any
-    way: Any
+    variant: Any
     spent: Any  # steps, on this start
     best: Descent
     ends: Ends
 
 
 def best_of(
-    objective: Objective, starts: Array, max_steps: Any, search: Search, watch: Watch | None
+    objective: Objective, starts: Array, max_steps: Any, search: Minimiser, monitor: Monitor | None
 ) -> tuple[Descent, Ends]:
     """The lowest of the descents from each start. They run in turn, to bound the memory."""
     xp = array_module(starts)
@@ -122,20 +130,24 @@ def best_of(
         """Between two that are as good as level, the one that converged; else the first."""
         return new.deviance - 1e-4 * new.converged < old.deviance - 1e-4 * old.converged - 1e-8
 
-    def descend(state: _Rounds) -> _Rounds:
-        start, way, spent, best, ends = state
-        new = search.descend(objective, starts[start], way, max_steps - spent, watch)
+    def descend(state: _Multistart) -> _Multistart:
+        start, variant, spent, best, ends = state
+        new = search.descend(objective, starts[start], variant, max_steps - spent, monitor)
         spent = spent + new.steps
         end, earlier = end_of(new), jax.tree.map(lambda leaf: leaf[start], ends)
         ends = _with_row(ends, start, where(is_lower(end, earlier), end, earlier))
         best = where(is_lower(end, end_of(best)), new._replace(steps=spent), best)
         has_failed = ~new.converged | new.runaways(objective).any()
-        again = has_failed & new.point.is_finite & (way + 1 < search.tries) & (spent < max_steps)
-        return _Rounds(start + ~again, (way + 1) * again, (spent + 1) * again, best, ends)
+        again = (
+            has_failed & new.point.is_finite & (variant + 1 < search.variants) & (spent < max_steps)
+        )
+        return _Multistart(start + ~again, (variant + 1) * again, (spent + 1) * again, best, ends)
 
     zero, nothing = np.zeros((), int), xp.full(len(starts), np.inf, starts.dtype)
     ends = Ends(starts, nothing, nothing, nothing < 0)
-    first = vary_alike(_Rounds(zero, zero, zero, Descent.begin(objective, starts[0], None), ends))
+    first = vary_alike(
+        _Multistart(zero, zero, zero, Descent.begin(objective, starts[0], None), ends)
+    )
     last = iterate(lambda state: state.start < len(starts), descend, first)
     return last.best, last.ends
 

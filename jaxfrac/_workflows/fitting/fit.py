@@ -18,12 +18,12 @@ from .labels import table_columns
 from .losses import Loss
 from .model import Model, PlainModel, prepare_model
 from .objective import Objective
+from .observations import Form, Observations, read, read_by_name
 from .optimiser import Optimiser
 from .optimum import compiled_optimum, find_optimum
 from .parameters import as_dict, find_bounds, find_layout, find_priors, find_starts
 from .points import for_each, mark_columns, split_table, table_names
-from .progress import watching
-from .readings import Form, Readings, read, read_by_name
+from .progress import monitoring
 from .reporting import report
 from .result import Fit, column_names
 from .trust_region import TrustRegion
@@ -64,7 +64,7 @@ def fit(
             DataFrame. If y is a dict, a dict of x is by the name of the experiment.
         y: One entry or one row per point, or a dict of them. A DataFrame's columns are matched by
             name to a dict from the model, and labelled rows to those of x. NaN or a mask means
-            missing. A complex reading counts as two.
+            missing. A complex observation counts as two.
         init: The starting value of each parameter, a number or an array.
         bounds: `(low, high)` by name; `None` leaves a side open. Here, in `fixed` and in `priors`,
             a name such as `"shift[10]"` means one entry of an array.
@@ -78,9 +78,9 @@ def fit(
         max_steps: For each start: by default 1,000, or 10,000 with an `optimizer`.
         loss: For data with outliers, `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy's
             `least_squares`. For counts, `"poisson"`: their likelihood, with the model as the mean.
-        f_scale: The residual, in units of `sigma`, beyond which such a loss discounts a reading.
+        f_scale: The residual, in units of `sigma`, beyond which such a loss discounts an observation.
         priors: `(mean, sd)` by name. Each adds ((value − mean)/sd)² to χ². Without
-            `absolute_sigma`, the readings' scatter is estimated along with the parameters.
+            `absolute_sigma`, the observations' scatter is estimated along with the parameters.
         progress: Whether to show the step and the RMS on stderr, outside `jit`; by default, once
             the search takes two seconds.
 
@@ -115,11 +115,11 @@ def fit(
 
     with waiting_for("fitting"):
         marked = _as_model_takes(call, mark_columns(x, y))
-        points, form, readings = _read(call, marked, y, sigma)
+        points, form, observations = _read(call, marked, y, sigma)
         objective = Objective(
-            None, readings, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
+            None, observations, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
         )
-        _check_readings(objective, form, has_sigma=sigma is not None)
+        _check_observations(objective, form, has_sigma=sigma is not None)
         prepare = prepare_model if optimizer is None else Model.trace
         prepared = prepare(call.flat(points, form), layout.size, (points, objective, all_starts))
         objective = objective._replace(model=prepared)
@@ -131,13 +131,13 @@ def fit(
             search = Optimiser.trace(optimizer, objective, layout.size)
             is_plain = runs_at_once((objective, all_starts))
     if is_plain:
-        with watching(objective, call, all_starts, progress) as watch:
-            optimum = jax.device_put(find_optimum(objective, all_starts, steps, search, watch))
+        with monitoring(objective, call, all_starts, progress) as monitor:
+            optimum = jax.device_put(find_optimum(objective, all_starts, steps, search, monitor))
     else:
         optimum = compiled_optimum(objective, all_starts, np.asarray(steps), search)
     result = Fit._of(
         _optimum=optimum,
-        _objective=objective._replace(model=None, readings=readings._replace(series=None)),
+        _objective=objective._replace(model=None, observations=observations._replace(series=None)),
         _call=call,
         _x=points,
         _tables=table_names(marked),
@@ -172,24 +172,28 @@ def _as_model_takes(call: Call, x: Data) -> Data:
     return x
 
 
-def _read(call: Call, x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
+def _read(call: Call, x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
     """A DataFrame is one array, unless the model gives a dict."""
     is_by_name = hasattr(type(y), "columns") and ONLY not in call.probe(x)
     return (read_by_name if is_by_name else read)(x, y, sigma)
 
 
-def _check_readings(objective: Objective, form: Form, has_sigma: bool) -> None:
-    readings, unknowns = objective.readings, len(objective.low)
-    if readings.y.size * unknowns > MAX_ENTRIES:
+def _check_observations(objective: Objective, form: Form, has_sigma: bool) -> None:
+    observations, unknowns = objective.observations, len(objective.low)
+    if observations.y.size * unknowns > MAX_ENTRIES:
         raise ValueError(
-            f"{readings.y.size:,} readings times {unknowns} parameters is past the limit of "
+            f"{observations.y.size:,} observations times {unknowns} parameters is past the limit of "
             f"{MAX_ENTRIES:,}. Thin the data, or write an optax loop."
         )
     known: Array | int = objective.count_known()
     if is_traced(known):
-        known = readings.y.size + unknowns * bool(objective.priors and objective.loss.is_absolute)
+        known = observations.y.size + unknowns * bool(
+            objective.priors and objective.loss.is_absolute
+        )
     if known < unknowns:
-        count = readings.y.size if is_traced(readings.present) else readings.present.sum()
+        count = (
+            observations.y.size if is_traced(observations.present) else observations.present.sum()
+        )
         raise ValueError(
             f"y has {count} usable points, fewer than the {unknowns} parameters to fit. Add data, "
             "move parameters from init to fixed, or give priors with sigma and absolute_sigma."
@@ -200,8 +204,8 @@ def _check_readings(objective: Objective, form: Form, has_sigma: bool) -> None:
         raise ValueError("sigma has no place with loss='poisson', where the mean is the variance.")
     if any(one.is_complex for one in form.experiments):
         raise TypeError("y is complex, but loss='poisson' needs counts. Use another loss.")
-    if not is_traced(readings.y) and (readings.y < 0).any():
+    if not is_traced(observations.y) and (observations.y < 0).any():
         raise ValueError(
-            f"y holds {show(readings.y.min())}, but loss='poisson' needs counts, which are not "
+            f"y holds {show(observations.y.min())}, but loss='poisson' needs counts, which are not "
             "negative. Give the raw counts, and put any background in the model."
         )

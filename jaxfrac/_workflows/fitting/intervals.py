@@ -25,24 +25,24 @@ def find_intervals(
 ) -> np.ndarray:
     """The low ends, and the high ones."""
     best, uncertainty = objective.at(optimum.theta), optimum.uncertainty
-    quantile, allowances = _allowances(objective, best, optimum, level)
+    quantile, thresholds = _thresholds(objective, best, optimum, level)
     errors = np.where(uncertainty.undetermined, np.inf, uncertainty.covariance.diagonal() ** 0.5)
     linear = best.theta + quantile * errors * np.array([[-1], [1]])
     ends = np.array(objective.within_bounds(linear))
     if best.misfit <= objective.rounding(best) and not objective.loss.is_absolute:
         return ends  # An exact fit's profile is all rounding.
     for k, name in enumerate(labels):
-        slope = uncertainty.covariance[k] / errors[k] ** 2
-        for side, bounds in enumerate((objective.low, objective.high)):
-            profile = _Profile(objective, best, k, allowances[k], np.nan_to_num(slope))
-            ends[side, k] = profile.end(
-                2 * side - 1, quantile * errors[k], float(bounds[k]), np.asarray(optimum.start)
+        tangent = uncertainty.covariance[k] / errors[k] ** 2
+        for row, bounds in enumerate((objective.low, objective.high)):
+            profile = _Profile(objective, best, k, thresholds[k], np.nan_to_num(tangent))
+            ends[row, k] = profile.end(
+                2 * row - 1, quantile * errors[k], float(bounds[k]), np.asarray(optimum.start)
             )
             profile.report(name)
     return ends
 
 
-def _allowances(objective: Objective, best: Point, optimum: Optimum, level: float) -> Any:
+def _thresholds(objective: Objective, best: Point, optimum: Optimum, level: float) -> Any:
     """How many standard errors that is for a linear model, and how far the deviance may rise."""
     import scipy.stats  # Here, to keep `import jaxfrac` quick.
 
@@ -50,42 +50,42 @@ def _allowances(objective: Objective, best: Point, optimum: Optimum, level: floa
     quantile = normal = scipy.stats.norm.ppf((1 + level) / 2)
     if loss.is_robust or not loss.is_absolute:
         quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.total - len(best.theta), 1))
-    sharpness = loss.mean_curvature(best.residuals, objective.readings.present)
+    sharpness = loss.mean_curvature(best.residuals, objective.observations.present)
     rise = quantile**2 * uncertainty.variance * sharpness
-    allowance = objective.deviance(best.misfit + rise) - objective.deviance(best.misfit)
+    threshold = objective.deviance(best.misfit + rise) - objective.deviance(best.misfit)
     # Student's widening is for a scatter that is estimated. A prior's is not.
     sd = objective.priors.sd if objective.priors else np.inf
     of_prior = np.minimum(uncertainty.covariance.diagonal() / sd**2, 1)
-    return quantile, allowance + of_prior * (normal**2 - allowance)
+    return quantile, threshold + of_prior * (normal**2 - threshold)
 
 
 class _Profile:
     """To one side of one parameter."""
 
     def __init__(
-        self, objective: Objective, best: Point, index: int, allowance: float, slope: np.ndarray
+        self, objective: Objective, best: Point, index: int, threshold: float, tangent: np.ndarray
     ) -> None:
-        self.objective, self.index, self.allowance = objective, index, allowance
+        self.objective, self.index, self.threshold = objective, index, threshold
         self.least = objective.deviance(best.misfit, best.penalty)
-        self.inside, self.slope = np.asarray(best.theta), slope  # where to start the next fit
-        self.excesses = {float(best.theta[index]): -1.0}
+        self.inside, self.tangent = np.asarray(best.theta), tangent  # where to start the next fit
+        self.statistics = {float(best.theta[index]): -1.0}
         self.lowest, self.converged = 0.0, True
 
-    def excess(self, value: float) -> float:
+    def statistic(self, value: float) -> float:
         """About linear in the value: -1 at the best one, and 0 at the interval's end."""
-        if value not in self.excesses:
-            heading = self.inside + self.slope * (value - self.inside[self.index])
+        if value not in self.statistics:
+            heading = self.inside + self.tangent * (value - self.inside[self.index])
             point = self._refit(value, heading, self.inside)
-            self.excesses[value] = self._excess_at(point)
-            if self.excesses[value] < 0:
-                self.slope = (point.theta - self.inside) / (value - self.inside[self.index])
+            self.statistics[value] = self._statistic_at(point)
+            if self.statistics[value] < 0:
+                self.tangent = (point.theta - self.inside) / (value - self.inside[self.index])
                 self.inside = np.asarray(point.theta)
-        return self.excesses[value]
+        return self.statistics[value]
 
-    def _excess_at(self, point: Point) -> float:
+    def _statistic_at(self, point: Point) -> float:
         rise = float(self.objective.deviance(point.misfit, point.penalty) - self.least)
         self.lowest = min(self.lowest, rise)
-        return min(max(rise / self.allowance, 0) ** 0.5 - 1, 10.0)
+        return min(max(rise / self.threshold, 0) ** 0.5 - 1, 10.0)
 
     def _refit(self, value: float, *starts: np.ndarray) -> Point:
         """From the first start; failing that, from the next."""
@@ -107,11 +107,11 @@ class _Profile:
         """The profile may have kept to a plateau or a side valley. A fit from `start` tells."""
         for _ in range(_MAX_VALLEYS):
             end, converged = self._crossing(direction, guess, bound), self.converged
-            if end == bound or self._excess_at(point := self._refit(end, start)) > -_INSIDE:
+            if end == bound or self._statistic_at(point := self._refit(end, start)) > -_INSIDE:
                 self.converged = converged
                 break
-            self.inside, self.slope = np.asarray(point.theta), 0 * self.slope
-            self.excesses = {end: self._excess_at(point)}
+            self.inside, self.tangent = np.asarray(point.theta), 0 * self.tangent
+            self.statistics = {end: self._statistic_at(point)}
         return end
 
     def _crossing(self, direction: int, guess: float, bound: float) -> float:
@@ -124,19 +124,21 @@ class _Profile:
         while True:
             outer = origin + direction * distance
             outer = float(bound if direction * (outer - bound) > 0 else outer)
-            if (excess := self.excess(outer)) >= 0:
+            if (statistic := self.statistic(outer)) >= 0:
                 break
             if outer == bound or distance > _FARTHEST * size:
                 return bound
-            inner, distance = outer, distance * min(1.1 / max(1 + excess, 1e-3), growth)
+            inner, distance = outer, distance * min(1.1 / max(1 + statistic, 1e-3), growth)
             growth = min(1.5 * growth, 10)
-        end = brentq(self.excess, inner, outer, xtol=_PRECISION * abs(outer - origin), disp=False)
+        end = brentq(
+            self.statistic, inner, outer, xtol=_PRECISION * abs(outer - origin), disp=False
+        )
         # At a wall past which the model is invalid, the excess jumps over 0.
-        nearest = min((one for one in self.excesses.values() if one >= 0), default=np.inf)
-        return bound if nearest == 10 and self.excess(end) < -_INSIDE else end
+        nearest = min((one for one in self.statistics.values() if one >= 0), default=np.inf)
+        return bound if nearest == 10 and self.statistic(end) < -_INSIDE else end
 
     def report(self, name: str) -> None:
-        if self.lowest < -0.01 * self.allowance:
+        if self.lowest < -0.01 * self.threshold:
             warn(
                 f"The profile of {name} fits better than this fit does, so its interval cannot be "
                 "trusted. Fit again with more starts."

@@ -11,7 +11,7 @@ from jax import Array
 from ..._tracing.pytrees import Node
 from ..._tracing.values import array_module, is_traced, working_dtype
 from ..._types.inputs import as_scalar, show
-from .readings import Readings
+from .observations import Observations
 
 _ROBUST = ("soft_l1", "huber", "cauchy")
 NAMES = ("linear", *_ROBUST, "poisson")
@@ -20,7 +20,7 @@ NAMES = ("linear", *_ROBUST, "poisson")
 class Loss(Node):
     name: str
     scale: Any  # f
-    is_absolute: bool  # the readings' scatter is known, and is not estimated from the residuals
+    is_absolute: bool  # the observations' scatter is known, and is not estimated from the residuals
 
     def __init__(self, name: str, f_scale: Any, absolute_sigma: bool) -> None:
         if name not in NAMES:
@@ -43,20 +43,24 @@ class Loss(Node):
     def takes_counts(self) -> bool:
         return self.name == "poisson"
 
-    def weighing(self, readings: Readings, values: Array) -> Readings:
+    def weighing(self, observations: Observations, values: Array) -> Observations:
         """A count's variance is its mean, so least squares on these is Fisher's scoring."""
-        return readings._replace(sigma=_as_mean(values) ** 0.5) if self.takes_counts else readings
+        return (
+            observations._replace(sigma=_as_mean(values) ** 0.5)
+            if self.takes_counts
+            else observations
+        )
 
-    def misfit(self, readings: Readings, values: Array, residuals: Array) -> Array:
+    def misfit(self, observations: Observations, values: Array, residuals: Array) -> Array:
         """χ², its robust form, or the deviance of counts. The residuals are whitened."""
         if not self.takes_counts:
             return self.terms(residuals)[0].sum()
-        xp, counts, means = array_module(readings, values), readings.y, _as_mean(values)
+        xp, counts, means = array_module(observations, values), observations.y, _as_mean(values)
         ratio = means / xp.where(counts > 0, counts, 1.0)
         # Near a ratio of 1 this form keeps its digits, where y·ln(y/mean) + mean - y would not.
         halves = xp.where(counts > 0, counts * (ratio - 1 - xp.log(ratio)), abs(values))
         is_mean = values > xp.where(counts > 0, 0.0, -_min_mean())
-        return 2 * xp.where(readings.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
+        return 2 * xp.where(observations.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
 
     def terms(self, residuals: Array) -> tuple[Array, Any, Any]:
         """For each residual r: its cost, its weight ρ′, and the slope of its influence ψ = r·ρ′."""
@@ -65,20 +69,20 @@ class Loss(Node):
         xp, z = array_module(residuals, self), (residuals / self.scale) ** 2
         if self.name == "soft_l1":
             root = xp.sqrt(1 + z)
-            rho, weight, slope = 2 * z / (root + 1), 1 / root, 1 / root**3
+            rho, weight, curvature = 2 * z / (root + 1), 1 / root, 1 / root**3
         elif self.name == "huber":
             root = xp.sqrt(xp.maximum(z, 1))
             rho = xp.where(z <= 1, z, 2 * root - 1)
             weight = 1 / root
-            slope = xp.where(z <= 1, 1.0, 0.0)
+            curvature = xp.where(z <= 1, 1.0, 0.0)
         else:
-            rho, weight, slope = xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
-        return self.scale**2 * rho, weight, slope
+            rho, weight, curvature = xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
+        return self.scale**2 * rho, weight, curvature
 
     def curvatures(self, residuals: Array) -> Any:
         """ψ′, kept well above 0 so that a step stays finite."""
-        _, weight, slope = self.terms(residuals)
-        return array_module(weight).maximum(slope, 0.3 * weight) if self.is_robust else 1.0
+        _, weight, curvature = self.terms(residuals)
+        return array_module(weight).maximum(curvature, 0.3 * weight) if self.is_robust else 1.0
 
     def as_least_squares(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """Residuals and a Jacobian with this cost's gradient, and nearly its curvature."""
@@ -97,9 +101,9 @@ class Loss(Node):
         """K·ψ/mean ψ′. Taken as plain residuals, they give Huber's covariance of the estimate."""
         if not self.is_robust:
             return residuals
-        (_, weight, slope), count = self.terms(residuals), present.sum()
+        (_, weight, curvature), count = self.terms(residuals), present.sum()
         mean = self.mean_curvature(residuals, present)
-        variance = ((slope - mean) ** 2 * present).sum() / count
+        variance = ((curvature - mean) ** 2 * present).sum() / count
         return (1 + unknowns / count * variance / mean**2) * residuals * weight / mean
 
 

@@ -26,14 +26,14 @@ _MAX_STAGED = 8
 
 
 Flat = Callable[[Array], tuple[Array, list[Array]]]
-"""From θ to the vector of readings, and the statuses of the solutions that were returned."""
+"""From θ to the vector of observations, and the statuses of the solutions that were returned."""
 
 
-class Linear(NamedTuple):
+class LinearisedModel(NamedTuple):
     """The model at one θ."""
 
     values: Array
-    slopes: Array  # (readings, parameters)
+    jacobian: Array  # (observations, parameters)
     status: Array  # the worst of its solves
     intervals: Array  # (solves, 2): where each begins and ends
 
@@ -61,7 +61,7 @@ class Model(NamedTuple):
             jnp.array(intervals).reshape(-1, 2),
         )
 
-    def by_chain_rule(self, theta: Array) -> Linear:
+    def by_chain_rule(self, theta: Array) -> LinearisedModel:
         """Forward derivatives, for a block of parameters at a time."""
 
         def along(direction: Array) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -71,29 +71,31 @@ class Model(NamedTuple):
         units = vary_alike(jnp.asarray(np.eye(len(theta), dtype=theta.dtype)), theta)
         size = max(_BLOCK_NUMBERS // max(self.program.largest_array(), 1), 1)
         if len(theta) <= size:
-            values, slopes, rest = of_block(units)
-            return Linear(values, slopes.T, *rest)
+            values, jacobian, rest = of_block(units)
+            return LinearisedModel(values, jacobian.T, *rest)
         size = max(divisor for divisor in range(1, size + 1) if len(theta) % divisor == 0)
-        slopes = lax.map(lambda block: of_block(block)[1], in_blocks(units, size))
+        jacobian = lax.map(lambda block: of_block(block)[1], in_blocks(units, size))
         values, rest = self._evaluate(theta)
-        return Linear(values, slopes.reshape(len(theta), -1).T, *rest)
+        return LinearisedModel(values, jacobian.reshape(len(theta), -1).T, *rest)
 
-    def linearise(self, theta: Array) -> Linear:
+    def linearise(self, theta: Array) -> LinearisedModel:
         linear = self.by_chain_rule(theta)
         if not self._takes_powers():
             return linear
 
-        def mend_column(k: Array, slopes: Array) -> Array:
-            def mended() -> Array:
+        def repair_column(k: Array, jacobian: Array) -> Array:
+            def repaired() -> Array:
                 return _by_differences(
-                    jax.vmap(lambda at: self._evaluate(at)[0]), theta, k, linear.values, slopes[k]
+                    jax.vmap(lambda at: self._evaluate(at)[0]), theta, k, linear.values, jacobian[k]
                 )
 
-            return slopes.at[k].set(
-                lax.cond(_needs_mending(slopes[k], linear.values), mended, lambda: slopes[k])
+            return jacobian.at[k].set(
+                lax.cond(_needs_repair(jacobian[k], linear.values), repaired, lambda: jacobian[k])
             )
 
-        return linear._replace(slopes=lax.fori_loop(0, len(theta), mend_column, linear.slopes.T).T)
+        return linear._replace(
+            jacobian=lax.fori_loop(0, len(theta), repair_column, linear.jacobian.T).T
+        )
 
     def has_branches(self) -> bool:
         """Whether `linearise` holds a `cond`, its own or the user's, that `vmap` could batch."""
@@ -116,16 +118,16 @@ class PlainModel:
     def __init__(self, model: Model, size: int, final: Callable[[], Model] | None = None) -> None:
         """If the model is a draft, `final` traces it in full, once the draft has fallen short."""
         self._run, self._final = _runner(model, size), final
-        self._last: tuple[bytes, Linear] | None = None
+        self._last: tuple[bytes, LinearisedModel] | None = None
         self.intervals: Any = ()  # of the solves, when the model was last finite
 
-    def linearise(self, theta: Array) -> Linear:
+    def linearise(self, theta: Array) -> LinearisedModel:
         if self._last is None or self._last[0] != theta.tobytes():
             self._last = theta.tobytes(), self._linearise(theta)
         return self._last[1]
 
-    def _linearise(self, theta: Array) -> Linear:
-        def run(theta: Array) -> Linear:
+    def _linearise(self, theta: Array) -> LinearisedModel:
+        def run(theta: Array) -> LinearisedModel:
             return jax.device_get(self._run(np.asarray(theta, working_dtype())))
 
         linear = run(theta)
@@ -139,11 +141,11 @@ class PlainModel:
         def values_at(pair: Array) -> Any:
             return np.stack([run(at).values for at in pair])
 
-        slopes = linear.slopes.astype(float)
-        for k in np.flatnonzero(~np.isfinite(slopes).all(axis=0)):
-            if _needs_mending(slopes[:, k], linear.values):
-                slopes[:, k] = _by_differences(values_at, theta, k, linear.values, slopes[:, k])
-        return linear._replace(values=linear.values.astype(float), slopes=slopes)
+        jacobian = linear.jacobian.astype(float)
+        for k in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)):
+            if _needs_repair(jacobian[:, k], linear.values):
+                jacobian[:, k] = _by_differences(values_at, theta, k, linear.values, jacobian[:, k])
+        return linear._replace(values=linear.values.astype(float), jacobian=jacobian)
 
 
 def prepare_model(fn: Flat, size: int, beside: Any) -> Model | PlainModel:
@@ -154,36 +156,38 @@ def prepare_model(fn: Flat, size: int, beside: Any) -> Model | PlainModel:
     with speculating(True):
         model = final()
     jaxpr = model.program.code.jaxpr
-    drafts, in_view = (sum(map(_is_draft, some)) for some in (equations_within(jaxpr), jaxpr.eqns))
+    speculative, in_view = (
+        sum(map(_is_speculative, some)) for some in (equations_within(jaxpr), jaxpr.eqns)
+    )
     if not runs_at_once(model):
-        return final() if drafts else model
-    if drafts > in_view:  # The status of a solve inside a loop or a `jit` would go unseen.
+        return final() if speculative else model
+    if speculative > in_view:  # The status of a solve inside a loop or a `jit` would go unseen.
         return PlainModel(final(), size)
-    return PlainModel(model, size, final if drafts else None)
+    return PlainModel(model, size, final if speculative else None)
 
 
-def _is_draft(equation: Any) -> bool:
+def _is_speculative(equation: Any) -> bool:
     return is_library_call(equation) and equation.params["name"].endswith(SPECULATIVE_SUFFIX)
 
 
-def _runner(model: Model, size: int) -> Callable[..., Linear]:
+def _runner(model: Model, size: int) -> Callable[..., LinearisedModel]:
     constants = jax.device_put(model.program.constants)
     staged = _staged(model.program.code, tuple(map(jax.typeof, constants)), size)
     return functools.partial(staged, constants)
 
 
 @functools.lru_cache(_MAX_STAGED)
-def _staged(code: Code, types: tuple[Any, ...], size: int) -> Callable[..., Linear]:
+def _staged(code: Code, types: tuple[Any, ...], size: int) -> Callable[..., LinearisedModel]:
     """Tracing a solve's derivative takes as long as a small fit, so the next fit reuses it."""
 
-    def linearise(constants: list[Array], theta: Array) -> Linear:
+    def linearise(constants: list[Array], theta: Array) -> LinearisedModel:
         return Model(Program._of(constants=constants, code=code)).by_chain_rule(theta)
 
     shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in types]
     return in_stages(Program.trace(linearise, shapes, np.zeros(size, working_dtype())))
 
 
-def _needs_mending(column: Array, values: Array) -> Array:
+def _needs_repair(column: Array, values: Array) -> Array:
     xp = array_module(column, values)
     return (~xp.isfinite(column) & xp.isfinite(values)).any()
 
@@ -195,6 +199,6 @@ def _by_differences(
     xp = array_module(theta, values)
     size = nonzero(abs(theta[k] if xp is np else lax.stop_gradient(theta[k])))
     steps = np.finfo(working_dtype()).eps ** (1 / 3) * size * np.array([[1.0], [-1.0]])
-    sides = (values_at(theta + steps * (np.arange(len(theta)) == k)) - values) / steps
-    mean = xp.where(xp.isfinite(sides), sides, sides[::-1]).mean(axis=0)
+    one_sided = (values_at(theta + steps * (np.arange(len(theta)) == k)) - values) / steps
+    mean = xp.where(xp.isfinite(one_sided), one_sided, one_sided[::-1]).mean(axis=0)
     return xp.where(xp.isfinite(column), column, mean)

@@ -15,18 +15,18 @@ from ..._tracing.loops import while_loop
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import all_finite, where
 from ..._tracing.values import is_traced, working_dtype
-from .descent import Descent, Watch
+from .descent import Descent, Monitor
 from .objective import Objective
 
 _LAP_SECONDS = 0.2  # Outside `jit`, the compiled loop returns about this often, to be watched.
 
 
 @compiled
-def _cost_and_slope(objective: Objective, theta: Array, variance: Array) -> tuple[Array, Array]:
+def _cost_and_gradient(objective: Objective, theta: Array, variance: Array) -> tuple[Array, Array]:
     inside = objective.within_bounds(theta)
     point = objective.at(inside)._replace(variance=variance)
-    slope = objective.slope(inside, variance) if objective.priors else point.slope
-    return point.cost, jnp.where((theta == inside) & ~point.pinned & point.is_finite, slope, 0.0)
+    gradient = objective.gradient(inside, variance) if objective.priors else point.gradient
+    return point.cost, jnp.where((theta == inside) & ~point.active & point.is_finite, gradient, 0.0)
 
 
 class Optimiser(NamedTuple):
@@ -39,7 +39,7 @@ class Optimiser(NamedTuple):
     update: Program
 
     @property
-    def tries(self) -> int:
+    def variants(self) -> int:
         return 1
 
     @classmethod
@@ -69,24 +69,29 @@ class Optimiser(NamedTuple):
             ) from error
 
     def descend(
-        self, objective: Objective, start: Array, way: Any, max_steps: Any, watch: Watch | None
+        self,
+        objective: Objective,
+        start: Array,
+        variant: Any,
+        max_steps: Any,
+        monitor: Monitor | None,
     ) -> Descent:
         if is_traced(start):
             state = _run(self, objective, _begin(self, objective, start), max_steps)
-            return state._replace(memory=None)
+            return state._replace(inner=None)
         state, lap = _begin(self, objective, start), 1
         while not state.stopped and state.steps < max_steps:
             began, until = time.monotonic(), np.minimum(int(state.steps) + lap, max_steps)
             state = jax.block_until_ready(_run(self, objective, state, until))
             lap *= 2 if time.monotonic() - began < _LAP_SECONDS else 1
-            if watch:
-                watch(jax.device_get(state))
-        return jax.device_get(state._replace(memory=None))
+            if monitor:
+                monitor(jax.device_get(state))
+        return jax.device_get(state._replace(inner=None))
 
 
 def _update(
     optimizer: Any,
-    slope: Array,
+    gradient: Array,
     state: Any,
     scaled: Array,
     cost: Array,
@@ -99,11 +104,11 @@ def _update(
     def loss(scaled: Array) -> Array:
         """For a line search, which asks for its value and its gradient."""
         theta = scaled * unit
-        cost, slope = _cost_and_slope(objective, lax.stop_gradient(theta), variance)
-        return (cost + slope @ (theta - lax.stop_gradient(theta))) / nonzero(objective.size)
+        cost, gradient = _cost_and_gradient(objective, lax.stop_gradient(theta), variance)
+        return (cost + gradient @ (theta - lax.stop_gradient(theta))) / nonzero(objective.size)
 
     extended = optax.with_extra_args_support(optimizer)
-    return extended.update(slope, state, scaled, value=cost, grad=slope, value_fn=loss)
+    return extended.update(gradient, state, scaled, value=cost, grad=gradient, value_fn=loss)
 
 
 @compiled
@@ -116,23 +121,23 @@ def _run(optimiser: Optimiser, objective: Objective, state: Descent, until: Arra
     unit, size = nonzero(jnp.abs(state.start)), nonzero(objective.size)
 
     def step(state: Descent) -> Descent:
-        tried = objective.at(state.trial)
-        point = where(tried.is_finite, tried, state.point)
-        slope, scaled = point.slope * unit / size, point.theta / unit
-        change, memory = optimiser.update(
-            slope, state.memory, scaled, point.cost / size, point.variance, unit, objective
+        candidate = objective.at(state.trial)
+        point = where(candidate.is_finite, candidate, state.point)
+        gradient, scaled = point.gradient * unit / size, point.theta / unit
+        change, inner = optimiser.update(
+            gradient, state.inner, scaled, point.cost / size, point.variance, unit, objective
         )
-        change = jnp.where(all_finite(change), change, -slope)
+        change = jnp.where(all_finite(change), change, -gradient)
         proposal = objective.within_bounds(point.theta + change * unit)
         # A step onto a non-finite model is halved until it lands.
-        trial = jnp.where(tried.is_finite, proposal, (point.theta + state.trial) / 2)
-        state = state.after(tried, point)
-        converged = objective.is_close(point, state.gain())
+        trial = jnp.where(candidate.is_finite, proposal, (point.theta + state.trial) / 2)
+        state = state.after(candidate, point)
+        converged = objective.is_close(point, state.reduction())
         return state._replace(
             trial=trial,
             converged=converged,
             stopped=converged | ~point.is_finite,
-            memory=where(tried.is_finite, memory, state.memory),
+            inner=where(candidate.is_finite, inner, state.inner),
         )
 
     return while_loop(lambda state: ~state.stopped & (state.steps < until), step, state)

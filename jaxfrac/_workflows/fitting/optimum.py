@@ -16,7 +16,7 @@ from ..._tracing.pytrees import where
 from ..._tracing.sharding import is_sharded, vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.status import Status
-from .descent import Ends, Search, Watch, best_of
+from .descent import Ends, Minimiser, Monitor, best_of
 from .objective import Objective, Point
 from .uncertainty import Curvature, Evidence, Uncertainty, assess
 
@@ -27,10 +27,10 @@ class Optimum(NamedTuple):
     theta: Array
     start: Array  # from which it was reached
     residuals: Array
-    deviance: Array  # of the readings alone
+    deviance: Array  # of the observations alone
     uncertainty: Uncertainty
-    side: Array  # -1 on the low bound, 1 on the high one, else 0
-    blocked: Array  # as in `Descent`
+    on_bound: Array  # -1 on the low bound, 1 on the high one, else 0
+    last_invalid: Array  # as in `Descent`
     runaways: Array
     ends: Ends
     steps: Array
@@ -40,38 +40,44 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(
-    objective: Objective, starts: Array, max_steps: Any, search: Search, watch: Watch | None = None
+    objective: Objective,
+    starts: Array,
+    max_steps: Any,
+    search: Minimiser,
+    monitor: Monitor | None = None,
 ) -> Optimum:
     """Minimise from each start, and assess the best."""
     xp, low, high = array_module(starts), objective.low, objective.high
     valid = _is_valid(objective, starts)
     still, steps = frozen((objective, xp.where(valid, max_steps, 0)))
-    descent, ends = best_of(still, frozen(starts), steps, frozen(search), watch)
+    descent, ends = best_of(still, frozen(starts), steps, frozen(search), monitor)
     point = descent.point
     valid &= point.is_finite
     converged, runaways = valid & descent.converged, descent.runaways(still)
-    side = (point.theta >= high).astype(int) - (point.theta <= low)
+    on_bound = (point.theta >= high).astype(int) - (point.theta <= low)
     curvature = Curvature.of(still, point)
 
     theta, values, jacobian = point.theta, point.values, point.jacobian
     if is_traced(starts):
         objective = differentiable_if(valid, objective)
         theta, values, jacobian = _with_derivatives(
-            _Frame(objective, theta, curvature, side), point, valid, converged
+            _Frame(objective, theta, curvature, on_bound), point, valid, converged
         )
     whitened, misfit = where(valid, objective.compare(values))
-    uncertainty = assess(curvature, Evidence.of(objective, whitened, jacobian), objective.readings)
+    uncertainty = assess(
+        curvature, Evidence.of(objective, whitened, jacobian), objective.observations
+    )
     status = xp.where(
         converged, point.status, xp.where(valid, Status.NOT_CONVERGED.value, Status.INVALID.value)
     )
     return Optimum(
         theta,
         descent.start,
-        where(valid, objective.readings.y - values),
+        where(valid, objective.observations.y - values),
         objective.deviance(misfit),
         uncertainty._replace(undetermined=uncertainty.undetermined | runaways),
-        side,
-        descent.blocked,
+        on_bound,
+        descent.last_invalid,
         runaways,
         ends,
         descent.steps.clip(0),
@@ -83,17 +89,19 @@ def find_optimum(
 
 def _is_valid(objective: Objective, starts: Array) -> Array:
     """The checks of the input, for traced values."""
-    readings, loss, priors, low, high = objective[1:]
-    valid = readings.is_valid() & (objective.count_known() >= starts.shape[1]) & (loss.scale > 0)
+    observations, loss, priors, low, high = objective[1:]
+    valid = (
+        observations.is_valid() & (objective.count_known() >= starts.shape[1]) & (loss.scale > 0)
+    )
     valid &= ((starts >= low) & (starts <= high) & (low < high)).all()
     if loss.takes_counts:
-        valid &= (readings.y >= 0).all()
+        valid &= (observations.y >= 0).all()
     return valid & (priors.sd > 0).all() if priors else valid
 
 
 @compiled
 def compiled_optimum(
-    objective: Objective, starts: Array, max_steps: Any, search: Search
+    objective: Objective, starts: Array, max_steps: Any, search: Minimiser
 ) -> Optimum:
     """`find_optimum`, as one program."""
     rest, starts = vary_alike((objective[1:], starts), objective.model)
@@ -106,11 +114,11 @@ class _Frame(NamedTuple):
     objective: Objective
     origin: Array
     curvature: Curvature
-    side: Array
+    on_bound: Array
 
     def theta(self, shift: Array) -> Array:
-        bound = jnp.where(self.side < 0, self.objective.low, self.objective.high)
-        return jnp.where(self.side == 0, self.origin + shift / self.curvature.scale, bound)
+        bound = jnp.where(self.on_bound < 0, self.objective.low, self.objective.high)
+        return jnp.where(self.on_bound == 0, self.origin + shift / self.curvature.scale, bound)
 
 
 def _with_derivatives(
@@ -146,8 +154,8 @@ def _without_branches(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def _stationarity(frame: _Frame, shift: Array) -> Array:
     """The gradient is 0. What sits on a bound, or is not seen by the data, stays where it is."""
-    slope = frame.objective.slope(frame.theta(shift)) / frame.curvature.scale
-    return jnp.where(frame.side == 0, slope + frame.curvature.null @ shift, shift)
+    gradient = frame.objective.gradient(frame.theta(shift)) / frame.curvature.scale
+    return jnp.where(frame.on_bound == 0, gradient + frame.curvature.null @ shift, shift)
 
 
 def _invert_hessian(frame: _Frame, shift: Array) -> LU:

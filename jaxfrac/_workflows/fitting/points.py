@@ -24,7 +24,7 @@ from .labels import (
 )
 
 
-class Columns(NamedTuple):
+class ColumnSet(NamedTuple):
     """An x of several columns. The wrapper tells a dict of them from a dict of experiments."""
 
     given: tuple[Any, ...] | Mapping[Any, Any]
@@ -59,7 +59,7 @@ def mark_columns(x: Data, y: Data) -> Data:
     def mark(one: Data, y: Data) -> Data:
         is_nested = isinstance(one, tuple) and any(length(item) is not None for item in one)
         is_split = isinstance(one, Mapping) or is_nested and len(one) != length(y)
-        return Columns(one) if is_split else one
+        return ColumnSet(one) if is_split else one
 
     if not isinstance(y, Mapping):
         return mark(x, y)
@@ -70,12 +70,12 @@ def mark_columns(x: Data, y: Data) -> Data:
 
 def split_table(x: Data) -> Data:
     """A table as its columns by name. Anything else stays."""
-    return Columns({name: x[name] for name in x.columns}) if hasattr(type(x), "columns") else x
+    return ColumnSet({name: x[name] for name in x.columns}) if hasattr(type(x), "columns") else x
 
 
 def named_columns(name: str, x: Data) -> dict[str, Data]:
     """One experiment's columns, by their names in messages."""
-    keyed = x.keyed if isinstance(x, Columns) else {ONLY: x}
+    keyed = x.keyed if isinstance(x, ColumnSet) else {ONLY: x}
     return {label(name, key): one for key, one in keyed.items()}
 
 
@@ -86,7 +86,7 @@ def as_points(x: Data) -> Data:
 
 def _as_points(name: str, x: Data) -> Data:
     """A single number stands for a whole column."""
-    if not isinstance(x, Columns):
+    if not isinstance(x, ColumnSet):
         return as_column(name, x)
     matched = zip(x.keyed, match_rows(named_columns(name, x)), strict=True)
     columns = OrderedDict((key, as_variable(label(name, key), one)) for key, one in matched)
@@ -95,7 +95,7 @@ def _as_points(name: str, x: Data) -> Data:
         raise ValueError(f"{name} has columns of the lengths {lengths}. Give each a row per point.")
     for key in columns.keys() - lengths if lengths else ():
         columns[key] = columns[key].repeat(max(lengths.values()))
-    return Columns(columns if isinstance(x.given, Mapping) else tuple(columns.values()))
+    return ColumnSet(columns if isinstance(x.given, Mapping) else tuple(columns.values()))
 
 
 def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> Data:
@@ -115,7 +115,7 @@ def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> D
 
 
 def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
-    if isinstance(fitted, Columns):
+    if isinstance(fitted, ColumnSet):
         return _as_points(name, _columns_like(name, x, fitted, table))
     width = fitted.shape[1] if np.ndim(fitted) == 2 else None
     if _has_keys(x, table) and (isinstance(x, Mapping) or x.ndim == 1):
@@ -130,7 +130,7 @@ def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
                 "row for each point, as with its transpose."
             )
         return points
-    columns = _as_points(name, Columns(in_order_of(x, table)))
+    columns = _as_points(name, ColumnSet(in_order_of(x, table)))
     return as_column(name, as_table(jax.tree.map(lambda one: one.reshape(-1), columns)))
 
 
@@ -147,23 +147,23 @@ def _holds_columns(x: Data, width: int | None, names: Names) -> bool:
     return is_named or any(np.shape(one) not in ((), (width,)) for one in x)
 
 
-def _columns_like(name: str, x: Data, fitted: Columns, names: Names) -> Columns:
+def _columns_like(name: str, x: Data, fitted: ColumnSet, names: Names) -> ColumnSet:
     """`names` are those of the Series in a tuple that was fitted."""
     keys, is_dict = tuple(fitted.keyed), isinstance(fitted.given, Mapping)
     if isinstance(x, tuple):
-        return Columns(in_order_of(x, keys if is_dict else names))
+        return ColumnSet(in_order_of(x, keys if is_dict else names))
     if is_dict and isinstance(x, Mapping):
-        return Columns(_ordered_like(x, keys))
+        return ColumnSet(_ordered_like(x, keys))
     if is_dict and hasattr(x, "keys") and set(keys) <= set(x.keys()):
-        return Columns({key: x[key] for key in keys})
+        return ColumnSet({key: x[key] for key in keys})
     if not is_dict and _has_keys(x, names):
-        return Columns(tuple(x[key] for key in names))
+        return ColumnSet(tuple(x[key] for key in names))
     if isinstance(x, Mapping) and set(x) == set(keys):
-        return Columns(tuple(x[key] for key in keys))
+        return ColumnSet(tuple(x[key] for key in keys))
     if isinstance(x, Mapping) or hasattr(type(x), "columns"):
         found = f"has the columns {list(x)}"
     elif not is_dict and (points := as_array(name, x)).shape[:1] == (len(keys),):
-        return Columns(tuple(points))
+        return ColumnSet(tuple(points))
     else:
         found = f"is one array, of shape {np.shape(x)}"
     had = f"the columns {list(keys)}" if is_dict else f"a tuple of {len(keys)} columns"
@@ -178,7 +178,7 @@ def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
     """The `tables` of `as_points_like`, from the result of `mark_columns`."""
 
     def names(one: Data) -> Names:
-        is_split = isinstance(one, Columns)
+        is_split = isinstance(one, ColumnSet)
         return column_labels(list(one.keyed.values())) if is_split else table_columns(one)
 
     parts = x if isinstance(x, Mapping) else {ONLY: x}
@@ -187,13 +187,13 @@ def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
 
 def as_given(x: Any) -> Any:
     """As the model takes it."""
-    x = x.given if isinstance(x, Columns) else x
+    x = x.given if isinstance(x, ColumnSet) else x
     return {key: as_given(one) for key, one in x.items()} if isinstance(x, dict) else x
 
 
 def as_table(x: Any) -> Any:
     """Real numbers, with a row for each point. What is masked is NaN."""
-    arrays = list(x.keyed.values()) if isinstance(x, Columns) else [x]
+    arrays = list(x.keyed.values()) if isinstance(x, ColumnSet) else [x]
     parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in arrays]
     parts = [one.filled(np.nan) if np.ma.isMaskedArray(one) else one for one in parts]
     return array_module(parts).concatenate(

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..progress import progress_bar
 from .call import Call
-from .descent import Descent, Watch
+from .descent import Descent, Monitor
 from .objective import Objective, Point
 
 
-class _Watcher:
+class _Tracker:
     def __init__(self, objective: Objective, starts: np.ndarray) -> None:
         self.objective, self.starts = objective, starts
         self.steps, self.deviance = 0, np.inf
@@ -33,23 +33,23 @@ class _Watcher:
 
 
 @contextlib.contextmanager
-def watching(
+def monitoring(
     objective: Objective, call: Call, starts: np.ndarray, progress: bool | None
-) -> Iterator[Watch]:
-    watcher = _Watcher(objective, starts)
+) -> Iterator[Monitor]:
+    tracker = _Tracker(objective, starts)
     try:
         with progress_bar(
             "fit", progress, bar_format="{desc}: step {n} [{elapsed}{postfix}]"
         ) as bar:
 
-            def watch(state: Descent) -> None:
-                new, text = watcher.see(state)
+            def monitor(state: Descent) -> None:
+                new, text = tracker.see(state)
                 bar.set_postfix_str(text, refresh=False)
                 bar.update(new)
 
-            yield watch
+            yield monitor
     except KeyboardInterrupt:
-        if (best := watcher.best) is not None:
+        if (best := tracker.best) is not None:
             params = {name: one.tolist() for name, one in call.fitted(best.theta).items()}
             print(
                 f"The fit was interrupted. Its best parameters so far, with an RMS of "

@@ -11,10 +11,10 @@ from ..._tracing.values import working_dtype
 from ..._types.inputs import show
 from ..._types.status import SolveError, Status
 from .model import PlainModel
-from .points import Columns, any_in_row, as_given, part_of, rows_of
+from .points import ColumnSet, any_in_row, as_given, part_of, rows_of
 from .result import Fit
 
-_LATE = 5  # times the readings' own span
+_LATE = 5  # times the observations' own span
 _OTHER_STARTS = "Start nearer the answer, or try more starts, as with starts=10."
 
 
@@ -27,20 +27,20 @@ def report(result: Fit, start: np.ndarray, max_steps: int, model: PlainModel | N
     if not optimum.valid:
         raise ValueError(_describe_bad_start(result, start))
     if model is not None:
-        _warn_of_late_readings(result, model.intervals)
+        _warn_of_late_observations(result, model.intervals)
     if optimum.status == Status.INACCURATE:
-        complaint = _complaint(result, optimum.theta) or (
+        diagnosis = _diagnosis(result, optimum.theta) or (
             "Outside fit the same solve makes more room, and is accurate: give the model's solve "
             "a method such as jaxfrac.Adaptive(max_cells=4096)."
         )
-        warn(f"The solve at the optimum is INACCURATE, so the fit cannot be trusted. {complaint}")
+        warn(f"The solve at the optimum is INACCURATE, so the fit cannot be trusted. {diagnosis}")
     elif optimum.runaways.any():
         warn(_describe_runaways(result, optimum))
     elif not optimum.converged:
         warn(_describe_failure(result, optimum, max_steps, by_optax=model is None))
     elif optimum.status != Status.OK:
-        complaint = _complaint(result, optimum.theta)
-        warn(f"A solve fails at {layout.show(optimum.theta)}: {complaint} {_keep_away(result)}")
+        diagnosis = _diagnosis(result, optimum.theta)
+        warn(f"A solve fails at {layout.show(optimum.theta)}: {diagnosis} {_keep_away(result)}")
     elif not optimum.uncertainty.inflation.any():
         warn(
             f"No parameter moves the model at {layout.show(optimum.theta)}, so nothing was fitted. "
@@ -72,15 +72,15 @@ def _describe_runaways(result: Fit, optimum: Any) -> str:
 
 def _describe_failure(result: Fit, optimum: Any, max_steps: int, by_optax: bool) -> str:
     place, is_cut_short = result._layout.show(optimum.theta), optimum.steps >= max_steps
-    if np.any(optimum.blocked != optimum.theta) and (by_optax or not is_cut_short):
-        complaint = _complaint(result, optimum.blocked) or (
+    if np.any(optimum.last_invalid != optimum.theta) and (by_optax or not is_cut_short):
+        diagnosis = _diagnosis(result, optimum.last_invalid) or (
             "it is not finite there"
             + ", or is negative" * result._objective.loss.takes_counts
             + "."
         )
         return (
             f"The fit did not converge. It stopped at {place}, because the model is invalid or "
-            f"fails just beyond: {complaint} {_keep_away(result)}"
+            f"fails just beyond: {diagnosis} {_keep_away(result)}"
         )
     if is_cut_short:
         advice = _OPTIMISER_ADVICE if by_optax else "Raise max_steps, or start from result.params."
@@ -110,15 +110,15 @@ def _call(result: Fit, theta: np.ndarray) -> tuple[dict[Any, Any] | None, str]:
     return values, " ".join(dict.fromkeys(str(one.message) for one in caught))
 
 
-def _complaint(result: Fit, theta: np.ndarray) -> str:
+def _diagnosis(result: Fit, theta: np.ndarray) -> str:
     return _call(result, theta)[1]
 
 
 def _describe_bad_start(result: Fit, start: np.ndarray) -> str:
-    values, complaint = _call(result, start)
+    values, diagnosis = _call(result, start)
     if values is None:
-        return f"model is not finite at the start, init, because its solve fails: {complaint}"
-    counts = result._form.by_name(result._objective.readings.y)
+        return f"model is not finite at the start, init, because its solve fails: {diagnosis}"
+    counts = result._form.by_name(result._objective.observations.y)
     for name, present in result._form.by_name(result._present * 1.0).items():
         x, one = part_of(result._x, name), values[name]
         if (bad := any_in_row(~np.isfinite(one) & (present != 0))).any():
@@ -136,15 +136,15 @@ def _describe_bad_start(result: Fit, start: np.ndarray) -> str:
                     "count. Start elsewhere, or add a background to the model."
                 )
     return (
-        f"model's derivative is not finite at the start, init, or it overflows. {complaint} Start "
+        f"model's derivative is not finite at the start, init, or it overflows. {diagnosis} Start "
         "elsewhere. If its solve needs many cells, give it jaxfrac.Adaptive(max_cells=4096)."
     )
 
 
-def _warn_of_late_readings(result: Fit, intervals: Any) -> None:
+def _warn_of_late_observations(result: Fit, intervals: Any) -> None:
     """As when x is in years, and the memory begins in the year 0."""
     points = list(result._x.values()) if isinstance(result._x, dict) else [result._x]
-    points = [x for x in points if not isinstance(x, Columns) and x.size]
+    points = [x for x in points if not isinstance(x, ColumnSet) and x.size]
     for x in points:
         if x.ndim != 1 or np.iscomplexobj(x) or not np.ptp(x):
             continue
@@ -156,9 +156,9 @@ def _warn_of_late_readings(result: Fit, intervals: Any) -> None:
         earliest = min(one.real.min() for one in points)
         if starts and x.min() == earliest and earliest - max(starts) > _LATE * np.ptp(x):
             warn(
-                f"The readings begin at x = {show(earliest)}, long after the solution's start at "
+                f"The observations begin at x = {show(earliest)}, long after the solution's start at "
                 f"{show(max(starts))}, so the fit sees only a late tail. If the process began with "
-                f"the readings, give the problem start={show(earliest)} and "
+                f"the observations, give the problem start={show(earliest)} and "
                 f"length={show(np.ptp(x))}."
             )
             return

@@ -21,12 +21,12 @@ from .call import Call
 from .columns import ONLY
 from .intervals import find_intervals
 from .labels import Names
-from .model import Linear, Model, prepare_model
+from .model import LinearisedModel, Model, prepare_model
 from .objective import Objective
+from .observations import Form
 from .optimum import Optimum
 from .parameters import Layout
-from .points import Columns, any_in_row, as_points_like, fill_gaps, for_each, masked_rows, part_of
-from .readings import Form
+from .points import ColumnSet, any_in_row, as_points_like, fill_gaps, for_each, masked_rows, part_of
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _NORMAL_95 = 1.959963984540054
 
 
-class Labels(NamedTuple):
+class AxisLabels(NamedTuple):
     """For a plot: one entry for each experiment."""
 
     x: tuple[str, ...]
@@ -44,7 +44,7 @@ class Labels(NamedTuple):
     is_weighted: bool
 
 
-def column_names(x: Any, y: Any, form: Form, is_weighted: bool) -> Labels:
+def column_names(x: Any, y: Any, form: Form, is_weighted: bool) -> AxisLabels:
     """From the names of pandas columns."""
 
     def names(values: Any) -> tuple[str, ...]:
@@ -58,7 +58,7 @@ def column_names(x: Any, y: Any, form: Form, is_weighted: bool) -> Labels:
 
     keys = [one.name for one in form.experiments]
     x_names = tuple((*names(part(x, key)), "x")[0] for key in keys)
-    return Labels(x_names, tuple(names(part(y, key)) for key in keys), is_weighted)
+    return AxisLabels(x_names, tuple(names(part(y, key)) for key in keys), is_weighted)
 
 
 def _root(squares: Any) -> Any:
@@ -84,7 +84,7 @@ class Fit(Node):
     _x: Any
     _tables: tuple[tuple[Hashable, Names], ...]  # the columns of each table in x
     _form: Form
-    _labels: Labels
+    _labels: AxisLabels
 
     def _static(self) -> tuple[str, ...]:
         return ("_tables", "_form", "_labels")
@@ -95,7 +95,7 @@ class Fit(Node):
 
     @property
     def _present(self) -> Array:
-        return self._objective.readings.present
+        return self._objective.observations.present
 
     @property
     def _found(self) -> Optimum:
@@ -173,7 +173,7 @@ class Fit(Node):
 
     @property
     def aic(self) -> Array:
-        """Akaike's criterion, n·ln(χ²/n) + 2k for n readings and k parameters. Lower is better.
+        """Akaike's criterion, n·ln(χ²/n) + 2k for n observations and k parameters. Lower is better.
 
         With `absolute_sigma` it is χ² + 2k, and for counts the deviance + 2k. Priors are left out.
         Only its differences on the same data mean anything.
@@ -211,7 +211,7 @@ class Fit(Node):
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """`(low, high)` for each fitted parameter, by profile likelihood. It runs outside `jit`.
 
-        They hold where value ± 2·stderr does not: with few readings, small counts or a bound near.
+        They hold where value ± 2·stderr does not: with few observations, small counts or a bound near.
         An end that the data do not set is the parameter's bound, or infinite. Like `stderr`, they
         assume independent noise.
 
@@ -265,7 +265,7 @@ class Fit(Node):
             plain, corrected, _, _, is_autocorrelated, *_ = self._found.uncertainty
             covariance = array_module(plain).where(is_autocorrelated, corrected, plain)
             half_width = _NORMAL_95 * _root(
-                (linear.slopes @ covariance * linear.slopes).sum(axis=-1)
+                (linear.jacobian @ covariance * linear.jacobian).sum(axis=-1)
             )
             curves += [linear.values - half_width, linear.values + half_width]
 
@@ -279,7 +279,7 @@ class Fit(Node):
 
         return tuple(map(as_given, curves)) if band else as_given(curves[0])
 
-    def _linearise_at(self, x: Any) -> tuple[Form, Linear]:
+    def _linearise_at(self, x: Any) -> tuple[Form, LinearisedModel]:
         forms, theta = [], self._found.theta
 
         def flat_model(theta: Array) -> tuple[Array, list[Array]]:
@@ -306,7 +306,7 @@ class Fit(Node):
             >>> print(jf.fit(lambda x, a: a * x, [1, 2, 3], [2, 4, 7], {"a": 1}).summary())
             parameter  value  std. error
             a          2.214       0.113
-            3 readings, RMS residual 0.345, converged
+            3 observations, RMS residual 0.345, converged
         """
         require_one("summary", "fit", self)
         return summarise(self)
@@ -332,7 +332,7 @@ class Fit(Node):
     def plot(self, axes: "Sequence[Axes] | np.ndarray | None" = None) -> Any:
         """Draw the data, the curve and its band above the residuals. It runs outside `jit`.
 
-        Complex readings are drawn as a Nyquist plot, two Bode plots and the residuals. Each
+        Complex observations are drawn as a Nyquist plot, two Bode plots and the residuals. Each
         experiment gets a column of its own; more than four share one, by colour.
 
         Args:
@@ -365,7 +365,7 @@ def _in_order(arrays: Any) -> Any:
     return jax.device_put(arrays)
 
 
-def _warn_of_prediction(x: Any, form: Form, linear: Linear) -> None:
+def _warn_of_prediction(x: Any, form: Form, linear: LinearisedModel) -> None:
     if linear.status != Status.OK:
         warn(
             f"The solve for this prediction is {Status(int(linear.status)).name}. "
@@ -374,7 +374,7 @@ def _warn_of_prediction(x: Any, form: Form, linear: Linear) -> None:
         return
     for name, values in form.by_name(linear.values).items():
         points = part_of(x, name)
-        if isinstance(points, Columns) or not len(linear.intervals):
+        if isinstance(points, ColumnSet) or not len(linear.intervals):
             continue
         if values.shape[:1] != points.shape:
             continue

@@ -1,4 +1,4 @@
-"""Which readings follow one another, so that their noise may be correlated.
+"""Which observations follow one another, so that their noise may be correlated.
 
 The same experiments may come as a dict, stacked in one x, or told apart by a column of x. Each
 layout is cut into the same series here.
@@ -15,19 +15,19 @@ _MIN_LENGTH = 5  # of a series, on average. Shuffled rows make runs of about 2.
 _MAX_COLUMNS = 8  # Past this x is a table of features, and only the order of its rows counts.
 
 
-class Series(NamedTuple):
+class Ordering(NamedTuple):
     number: Array  # of the series that each point belongs to
     position: Array  # by which a series is put in order
 
 
-def candidates(table: Array) -> list[Series]:
+def candidates(table: Array) -> list[Ordering]:
     """For several columns, any may be the one that the series run along. The residuals tell."""
     table, (count, columns) = frozen(table), table.shape
     if not count:
-        return [Series(np.zeros(0, int), np.zeros(0))]  # type: ignore[arg-type]
+        return [Ordering(np.zeros(0, int), np.zeros(0))]  # type: ignore[arg-type]
     if columns == 1:
-        return [Series(_runs(table[:, 0]), table[:, 0])]
-    by_row = Series(np.zeros(count, int), np.arange(count, dtype=float))  # type: ignore[arg-type]
+        return [Ordering(_runs(table[:, 0]), table[:, 0])]
+    by_row = Ordering(np.zeros(count, int), np.arange(count, dtype=float))  # type: ignore[arg-type]
     return [by_row, *(along(table, k) for k in range(columns if columns <= _MAX_COLUMNS else 0))]
 
 
@@ -49,7 +49,7 @@ def count_distinct(table: Array | np.ndarray) -> Array:
     return 1 + (xp.diff(xp.sort(table, axis=0), axis=0) > 0).sum(axis=0)
 
 
-def along(table: Array | np.ndarray, column: Any) -> Series:
+def along(table: Array | np.ndarray, column: Any) -> Ordering:
     """Along this column, with a series for each setting of those others that take few values."""
     xp = array_module(table)
     is_label = (_MIN_LENGTH * count_distinct(table) <= len(table)) & (
@@ -58,4 +58,4 @@ def along(table: Array | np.ndarray, column: Any) -> Series:
     labels = xp.where(is_label & xp.isfinite(table), table, 0.0)
     ranking = xp.lexsort(labels.T)
     is_new = (xp.diff(labels[ranking], axis=0) != 0).any(axis=1)
-    return Series(xp.append(0, is_new.cumsum())[ranking.argsort()], xp.asarray(table[:, column]))
+    return Ordering(xp.append(0, is_new.cumsum())[ranking.argsort()], xp.asarray(table[:, column]))

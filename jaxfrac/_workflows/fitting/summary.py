@@ -31,7 +31,7 @@ def summarise(fit: Any) -> str:
     fit = jax.device_get(fit)
     layout, optimum = fit._layout, fit._optimum
     # The residuals of an exact fit are rounding, which is smooth and harmless.
-    is_noisy = fit.rms > 1e-9 * np.abs(fit._objective.readings.y).max()
+    is_noisy = fit.rms > 1e-9 * np.abs(fit._objective.observations.y).max()
     corrects = bool(optimum.uncertainty.is_autocorrelated & is_noisy)
     errors = [layout.pack("stderr", e) for e in (fit.stderr, fit.corrected_stderr)[: 1 + corrects]]
     rows = [["parameter", "value", "std. error", *["corrected"] * corrects]]
@@ -54,7 +54,7 @@ def summarise(fit: Any) -> str:
     if fit.status == Status.INACCURATE:
         lines.insert(0, textwrap.fill(_DISTRUST, 80))
     outcome = "converged" if fit.converged else "NOT converged"
-    lines.append(f"{fit._present.sum()} readings, RMS residual {fit.rms:.4g}, {outcome}")
+    lines.append(f"{fit._present.sum()} observations, RMS residual {fit.rms:.4g}, {outcome}")
     remarks = (*_on_parameters(fit), *_on_noise(fit, corrects, is_noisy))
     return "\n".join([*lines, *(textwrap.fill(one, 80) for one in remarks), *_on_starts(fit)])
 
@@ -72,16 +72,16 @@ def _on_parameters(fit: Any) -> Iterator[str]:
     uncertainty = fit._optimum.uncertainty
     if not fit.converged:
         yield f"The search stopped after {fit.steps} steps: these values are not a minimum."
-    for label, side in zip(labels, np.asarray(fit._optimum.side), strict=True):
-        if side:
-            end = "lower" if side < 0 else "upper"
+    for label, on_bound in zip(labels, np.asarray(fit._optimum.on_bound), strict=True):
+        if on_bound:
+            end = "lower" if on_bound < 0 else "upper"
             yield f"{label} sits on its {end} bound, so its error gives no confidence interval."
     if (runaways := fit._optimum.runaways).any():
         yield f"{', '.join(labels[runaways])} ran off to where the model no longer responds."
     collinear = (uncertainty.inflation > _COLLINEAR) & ~uncertainty.undetermined
     undetermined = uncertainty.undetermined & ~runaways
     if fit._present.sum() == len(labels) and undetermined.all():
-        yield "There are only as many readings as parameters, so the noise is unknown."
+        yield "There are only as many observations as parameters, so the noise is unknown."
     elif undetermined.sum() == 1:
         yield f"{labels[undetermined][0]} is not identifiable: it has no effect here."
     elif undetermined.any():
@@ -101,12 +101,12 @@ def _on_noise(fit: Any, corrects: bool, is_noisy: bool) -> Iterator[str]:
         )
     if is_noisy and _MIN_PLACES <= uncertainty.places <= count / 1.5:
         yield (
-            "Readings that share an x count as repeats. If they are separate experiments, the "
+            "Observations that share an x count as repeats. If they are separate experiments, the "
             "corrected errors cannot tell: pass those as a dict, or label them in a column of x."
         )
     if fit._objective.loss.takes_counts and (freedom := count - fit._layout.size) > 0:
-        readings, residuals = fit._objective.readings, fit._optimum.residuals
-        pearson = (fit._objective.compare(readings.y - residuals)[0] ** 2).sum()
+        observations, residuals = fit._objective.observations, fit._optimum.residuals
+        pearson = (fit._objective.compare(observations.y - residuals)[0] ** 2).sum()
         if scipy.special.chdtrc(freedom, pearson) < _UNLIKELY:
             ratio = pearson / freedom
             yield (

@@ -26,7 +26,7 @@ from ..._kernels.powers import nonzero
 from ..._tracing.loops import iterate
 from ..._tracing.pytrees import all_finite, where
 from ..._tracing.values import array_module
-from .descent import Descent, Watch
+from .descent import Descent, Monitor
 from .objective import Objective, Point, epsilon
 
 _RADIUS = 0.7  # of a parameter's size. At 1 a step could reach 0, where many models degenerate.
@@ -38,30 +38,35 @@ _LATE = 0.1  # The search is near a minimum once the best step gains under this 
 _MAX_ROUNDS = 12  # of Newton's method on the damping, which seldom needs five
 # A step that fails though it is this small, in size and in promise, has met a kink in the model.
 # No slope vanishes there, so it counts as the minimum if that is within 10% of a standard error.
-_TINY, _CREASE_GAIN = 1e-4, 1e-2
+_TINY, _KINK_REDUCTION = 1e-4, 1e-2
 
 
 class _Region(NamedTuple):
     radius: Array
     sizes: Array
     length: Array  # of the step to the trial, as a share of the radius
-    promised: Array  # by that step
-    gain: Array  # at the point
+    predicted: Array  # by that step
+    reduction: Array  # at the point
     secant: Array  # S
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TrustRegion:
-    tries: int = 2
+    variants: int = 2
 
     def descend(
-        self, objective: Objective, start: Array, way: Any, max_steps: Any, watch: Watch | None
+        self,
+        objective: Objective,
+        start: Array,
+        variant: Any,
+        max_steps: Any,
+        monitor: Monitor | None,
     ) -> Descent:
         def step(state: Descent) -> Descent:
-            state = _step(objective, state, way == 0)
-            if watch:
-                watch(state)
+            state = _step(objective, state, variant == 0)
+            if monitor:
+                monitor(state)
             return state._replace(stopped=state.stopped | (state.steps >= max_steps))
 
         one = array_module(start).ones((), start.dtype)
@@ -74,58 +79,64 @@ class TrustRegion:
             0 * start * start[:, None],
         )
         end = iterate(lambda state: ~state.stopped, step, Descent.begin(objective, start, region))
-        return end._replace(memory=None)
+        return end._replace(inner=None)
 
 
 def _step(objective: Objective, state: Descent, by_size: Any) -> Descent:
     """Judge the trial, and propose the next."""
-    xp, eps, region = array_module(state.start), epsilon(), state.memory
-    before, tried = state.point, objective.at(state.trial)
-    drop, gain = before.drop_to(tried), state.after(tried, tried).gain()
-    noise = 16 * eps * xp.sqrt(tried.cost * (tried.cost + objective.size))
+    xp, eps, region = array_module(state.start), epsilon(), state.inner
+    before, candidate = state.point, objective.at(state.trial)
+    drop, reduction = before.drop_to(candidate), state.after(candidate, candidate).reduction()
+    noise = 16 * eps * xp.sqrt(candidate.cost * (candidate.cost + objective.size))
     # Once the cost is too flat to tell, a smaller gradient still can.
-    accepted = tried.is_finite & ((drop > 0) | (drop > -noise) & (gain < region.gain / 2))
-    point, other, gain = where(accepted, (tried, before, gain), (before, tried, region.gain))
-    state = state.after(tried, point)
+    accepted = candidate.is_finite & (
+        (drop > 0) | (drop > -noise) & (reduction < region.reduction / 2)
+    )
+    point, other, reduction = where(
+        accepted, (candidate, before, reduction), (before, candidate, region.reduction)
+    )
+    state = state.after(candidate, point)
 
-    quality = xp.where(region.promised > noise, drop / nonzero(region.promised), 1.0)
-    radius = _next_radius(region, xp.where(accepted, quality, xp.minimum(quality, 0.0)), by_size)
-    radius = xp.where(tried.is_finite, radius, region.radius * region.length / 4)
+    ratio = xp.where(region.predicted > noise, drop / nonzero(region.predicted), 1.0)
+    radius = _next_radius(region, xp.where(accepted, ratio, xp.minimum(ratio, 0.0)), by_size)
+    radius = xp.where(candidate.is_finite, radius, region.radius * region.length / 4)
     sizes = xp.maximum(abs(point.theta), xp.where(accepted, _FADING, 1.0) * region.sizes)
-    effect = (state.strongest * nonzero(abs(state.start))).max()
-    widths = radius * xp.where(by_size, sizes, effect / nonzero(state.strongest))
+    effect = (state.max_norms * nonzero(abs(state.start))).max()
+    widths = radius * xp.where(by_size, sizes, effect / nonzero(state.max_norms))
     secant, is_telling = _updated(objective, region.secant, point, other)
-    is_late = is_telling & (gain < _LATE * point.cost)
-    trial, length, promised = _propose(objective, point, other, widths, where(is_late, secant))
+    is_late = is_telling & (reduction < _LATE * point.cost)
+    trial, length, predicted = _propose(objective, point, other, widths, where(is_late, secant))
 
     variance = point.cost / objective.total
-    is_tiny = (region.radius * region.length < _TINY) & (region.promised < _TINY * variance)
-    is_creased = ~accepted & tried.is_finite & is_tiny
-    is_close = objective.is_close(point, gain) | is_creased & (gain < _CREASE_GAIN * variance)
-    is_exact = gain <= 0.05 * eps * point.cost + objective.last_digit(point)
-    is_stuck = ~accepted & (is_close | is_creased | (radius < eps)) | (trial == point.theta).all()
+    is_tiny = (region.radius * region.length < _TINY) & (region.predicted < _TINY * variance)
+    is_at_kink = ~accepted & candidate.is_finite & is_tiny
+    is_close = objective.is_close(point, reduction) | is_at_kink & (
+        reduction < _KINK_REDUCTION * variance
+    )
+    is_exact = reduction <= 0.05 * eps * point.cost + objective.last_digit(point)
+    is_stuck = ~accepted & (is_close | is_at_kink | (radius < eps)) | (trial == point.theta).all()
     ended = is_exact | is_stuck | ~point.is_finite
-    region = _Region(radius, sizes, length, promised, gain, secant)
-    return state._replace(trial=trial, converged=ended & is_close, stopped=ended, memory=region)
+    region = _Region(radius, sizes, length, predicted, reduction, secant)
+    return state._replace(trial=trial, converged=ended & is_close, stopped=ended, inner=region)
 
 
-def _next_radius(region: _Region, quality: Array, by_size: Any) -> Array:
-    """`quality` is the share of its promise that the last step kept."""
-    xp, taken = array_module(quality), region.radius * region.length
+def _next_radius(region: _Region, ratio: Array, by_size: Any) -> Array:
+    """`ratio` is the share of its promise that the last step kept."""
+    xp, taken = array_module(ratio), region.radius * region.length
     larger = xp.where(
-        abs(quality - 1) < _LINEAR,
+        abs(ratio - 1) < _LINEAR,
         xp.maximum(region.radius, 6 * taken),
         xp.minimum(xp.maximum(region.radius, 3 * taken), xp.where(by_size, _RADIUS, np.inf)),
     )
-    smaller = taken * xp.where(quality < -1, 0.25, 0.5)
-    return xp.where(quality > 0.75, larger, xp.where(quality < 0.25, smaller, region.radius))
+    smaller = taken * xp.where(ratio < -1, 0.25, 0.5)
+    return xp.where(ratio > 0.75, larger, xp.where(ratio < 0.25, smaller, region.radius))
 
 
 def _updated(
     objective: Objective, secant: Array, point: Point, other: Point
 ) -> tuple[Array, Array]:
     """S, and whether the old one foretold this step better than none would have."""
-    xp, s, units = array_module(point), other.theta - point.theta, nonzero(point.effects)
+    xp, s, units = array_module(point), other.theta - point.theta, nonzero(point.column_norms)
     influence = point.residuals * objective.loss.terms(point.residuals)[1]
     wanted = influence @ (point.jacobian - other.jacobian)
     is_telling = (((wanted - secant @ s) / units) ** 2).sum() < ((wanted / units) ** 2).sum()
@@ -133,7 +144,7 @@ def _updated(
     secant = secant * xp.where(
         is_telling, 1.0, xp.minimum(1, abs(wanted @ s) / nonzero(abs(s @ secant @ s)))
     )
-    miss, across = wanted - secant @ s, (point.triangle @ s) @ point.triangle
+    miss, across = wanted - secant @ s, (point.r_factor @ s) @ point.r_factor
     across = across / nonzero(across @ s)
     half = (miss - (miss @ s) * across / 2) * across[:, None]
     is_known = other.is_finite & all_finite(half)
@@ -148,11 +159,11 @@ class _Damped(NamedTuple):
     length: Array  # of the step as it would be with no S
 
     @classmethod
-    def solve(cls, matrix: Array, side: Array, secant: Array) -> "_Damped":
+    def solve(cls, matrix: Array, b: Array, secant: Array) -> "_Damped":
         """By Newton's method on 1/‖step‖ = 1, which is nearly linear in the damping."""
         left, values, right = svd(matrix)
         unit = nonzero(values[0])
-        pull, squares = side @ left / unit * values / unit, (values / unit) ** 2
+        pull, squares = b @ left / unit * values / unit, (values / unit) ** 2
 
         def length(damping: Array) -> Array:
             return ((pull / (squares + damping)) ** 2).sum() ** 0.5
@@ -199,9 +210,9 @@ def _propose(
     # A sum may fall a rounding short of the bound that it aims at.
     for bound in (objective.low, objective.high):
         trial = xp.where(change == bound - point.theta, bound, trial)
-    moved = point.triangle @ change
-    promised = moved @ (2 * point.target - moved) - change @ secant @ change
-    return objective.within_bounds(trial), xp.clip(length, straight.damped.length, 1), promised
+    moved = point.r_factor @ change
+    predicted = moved @ (2 * point.qt_b - moved) - change @ secant @ change
+    return objective.within_bounds(trial), xp.clip(length, straight.damped.length, 1), predicted
 
 
 def _straight_step(objective: Objective, point: Point, widths: Array, secant: Array) -> _Straight:
@@ -209,14 +220,14 @@ def _straight_step(objective: Objective, point: Point, widths: Array, secant: Ar
     xp = array_module(point)
     capacity = xp.stack([objective.low - point.theta, objective.high - point.theta])
     # A model often degenerates on a bound, and traps the search. So early steps stop short of it.
-    is_far = abs(capacity) * point.effects > 1e-3 * point.cost**0.5
-    is_early = (point.target**2).sum() > 0.1 * point.cost
+    is_far = abs(capacity) * point.column_norms > 1e-3 * point.cost**0.5
+    is_early = (point.qt_b**2).sum() > 0.1 * point.cost
     low, high = xp.where(is_far & is_early, _RADIUS * capacity, capacity)
 
     def solve(last: _Straight) -> _Straight:
         held, free_widths = last.change * ~last.is_free, widths * last.is_free
-        matrix, side = point.triangle * free_widths, point.target - point.triangle @ held
-        damped = _Damped.solve(matrix, side, secant * free_widths * free_widths[:, None])
+        matrix, b = point.r_factor * free_widths, point.qt_b - point.r_factor @ held
+        damped = _Damped.solve(matrix, b, secant * free_widths * free_widths[:, None])
         change = held + free_widths * damped.step
         is_inside = ~((change < low) | (change > high))
         return _Straight(
@@ -225,7 +236,7 @@ def _straight_step(objective: Objective, point: Point, widths: Array, secant: Ar
 
     zeros = xp.zeros_like(widths)
     blank = _Damped(zeros, xp.zeros_like(secant), zeros[0])
-    first = _Straight(zeros, ~point.pinned, blank, xp.zeros((), bool))
+    first = _Straight(zeros, ~point.active, blank, xp.zeros((), bool))
     return iterate(lambda last: ~last.is_settled, solve, first)
 
 

@@ -11,8 +11,8 @@ from ..._kernels.powers import nonzero
 from ..._tracing.pytrees import where
 from ..._tracing.values import array_module, is_traced
 from .objective import Objective, Point, is_resolved
-from .readings import Readings
-from .series import Series
+from .observations import Observations
+from .series import Ordering
 
 
 class Evidence(NamedTuple):
@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, objective: Objective, residuals: Array, jacobian: Array) -> "Evidence":
         xp, loss, unknowns = array_module(residuals), objective.loss, jacobian.shape[1]
-        residuals = loss.pseudo_residuals(residuals, objective.readings.present, unknowns)
+        residuals = loss.pseudo_residuals(residuals, objective.observations.present, unknowns)
         # A robust estimate's spread always comes from the residuals.
         is_known = loss.is_absolute and not loss.is_robust
         estimate = (residuals**2).sum() / xp.maximum(objective.total - unknowns, 1)
@@ -49,9 +49,9 @@ class Curvature(NamedTuple):
         """A robust loss or a prior has weighted the point's triangle, so it is formed again."""
         if objective.loss.is_robust or objective.priors:
             matrix = Evidence.of(objective, point.residuals, point.jacobian).with_priors
-            point = point._replace(triangle=triangularise(matrix, matrix[:, 0])[0])
-        scale = nonzero(point.effects)
-        _, values, right = svd(point.triangle / scale)
+            point = point._replace(r_factor=triangularise(matrix, matrix[:, 0])[0])
+        scale = nonzero(point.column_norms)
+        _, values, right = svd(point.r_factor / scale)
         seen = is_resolved(values)
         return cls(
             scale, right.T * (seen / nonzero(values * seen) ** 2) @ right, right.T * ~seen @ right
@@ -77,27 +77,27 @@ class Uncertainty(NamedTuple):
     autocorrelation: Array
     is_autocorrelated: Array
     inflation: Array  # of each variance, by the other parameters
-    variance: Array  # of a whitened reading
-    places: Array  # how many the readings have in their series: fewer if some share an x
+    variance: Array  # of a whitened observation
+    places: Array  # how many the observations have in their series: fewer if some share an x
 
 
-def assess(curvature: Curvature, evidence: Evidence, readings: Readings) -> Uncertainty:
+def assess(curvature: Curvature, evidence: Evidence, observations: Observations) -> Uncertainty:
     """s²·(JᵀJ)⁻¹, and s²·(JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹ with Σ = ρ^|i - j|."""
     residuals, jacobian, with_priors, variance, is_known = evidence
-    xp, unknowns, count = array_module(residuals), jacobian.shape[1], readings.present.sum()
+    xp, unknowns, count = array_module(residuals), jacobian.shape[1], observations.present.sum()
     inverse = curvature.inverse_at(with_priors)
-    sequence, lag_one = _max_correlated(readings, residuals)
-    slopes, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
+    sequence, lag_one = _most_correlated(observations, residuals)
+    rows, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
 
     # Fitting absorbs slow noise, which biases both ρ and the variance downward.
     rho = lag_one + (unknowns * (1 + lag_one) + 2 * lag_one) / length
-    cross = slopes.T @ _lagged(slopes, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
-    excess = inverse @ (cross + cross.T)  # (JᵀJ)⁻¹ · Jᵀ(Σ - I)J
+    cross = rows.T @ _lagged(rows, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
+    correction = inverse @ (cross + cross.T)  # (JᵀJ)⁻¹ · Jᵀ(Σ - I)J
     freedom = xp.maximum(count - unknowns, 1)
-    unbiasing = 1.0 if is_known else freedom / xp.maximum(freedom - excess.trace(), 1)
+    unbiasing = 1.0 if is_known else freedom / xp.maximum(freedom - correction.trace(), 1)
     return Uncertainty(
         covariance=variance * inverse,
-        corrected=unbiasing * variance * (inverse + excess @ inverse),
+        corrected=unbiasing * variance * (inverse + correction @ inverse),
         undetermined=(curvature.null.diagonal() > 1e-8) | ((count <= unknowns) & (not is_known)),
         autocorrelation=lag_one,
         is_autocorrelated=lag_one > xp.maximum(2.5 / length**0.5, 0.1),
@@ -107,30 +107,30 @@ def assess(curvature: Curvature, evidence: Evidence, readings: Readings) -> Unce
     )
 
 
-def _max_correlated(readings: Readings, residuals: Array) -> tuple["_Sequence", Array]:
-    """Of the ways to order the readings; and its lag-1 autocorrelation."""
-    sequences = [_Sequence.of(one, readings.present) for one in readings.series]
+def _most_correlated(observations: Observations, residuals: Array) -> tuple["_Sequence", Array]:
+    """Of the ways to order the observations; and its lag-1 autocorrelation."""
+    sequences = [_Sequence.of(one, observations.present) for one in observations.series]
     best, *others = ((one, one.lag_one(residuals)) for one in sequences)
     for other in others:
-        # A few merged readings may look correlated by chance.
+        # A few merged observations may look correlated by chance.
         scores = [lag_one - 2 / nonzero(one.length) ** 0.5 for one, lag_one in (other, best)]
         best = where(scores[0] > scores[1], other, best)
     return best
 
 
 class _Sequence(NamedTuple):
-    """The present readings, series after series and by rising x, then zeros.
+    """The present observations, series after series and by rising x, then zeros.
 
-    Readings of a series that share an x are merged, so that the order of the input cannot matter.
+    Observations of a series that share an x are merged, so that the order of the input cannot matter.
     """
 
-    place: Array  # of each reading
-    weight: Array  # of each reading in its place
+    place: Array  # of each observation
+    weight: Array  # of each observation in its place
     follows: Array  # whether each place continues the series of the one before
     length: Array
 
     @classmethod
-    def of(cls, order: Series, present: Array) -> "_Sequence":
+    def of(cls, order: Ordering, present: Array) -> "_Sequence":
         xp, position = array_module(order, present), order.position
         series = xp.where(present, order.number, len(present))
         ranking = xp.lexsort((position, series))

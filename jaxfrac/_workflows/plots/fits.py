@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._types.drawing import new_axes, require, spans_decades
 from ..fitting.columns import ONLY
-from ..fitting.points import Columns, as_given, as_table, part_of
+from ..fitting.points import ColumnSet, as_given, as_table, part_of
 from ..fitting.series import along, count_distinct
 
 _MAX_COLUMNS = 4  # of panels. More experiments than this share one.
@@ -17,7 +17,7 @@ _MAX_IN_LEGEND = 40
 _LEGEND_ROWS = 20
 
 
-class _Experiment(NamedTuple):
+class _Dataset(NamedTuple):
     """Every array has a row for each point, and a column for each component."""
 
     name: Any
@@ -41,7 +41,7 @@ def draw_fit(fit: Any, axes: Any) -> Any:
         axes = np.repeat(panels[:, None], count, axis=1)
     axes = _new_panels(rows, count) if axes is None else axes
     columns = np.reshape(axes, (len(axes), -1)).T
-    sharing: dict[Any, list[_Experiment]] = {}
+    sharing: dict[Any, list[_Dataset]] = {}
     for k, experiment in enumerate(experiments):
         sharing.setdefault(tuple(columns[k % len(columns)]), []).append(experiment)
     for panels, together in sharing.items():
@@ -49,7 +49,7 @@ def draw_fit(fit: Any, axes: Any) -> Any:
     return axes
 
 
-def _draw_together(experiments: list[_Experiment], panels: Any) -> None:
+def _draw_together(experiments: list[_Dataset], panels: Any) -> None:
     """On the same panels."""
     first, is_alone = experiments[0], len(experiments) == 1
     colours = iter(_colours(sum(one.y.shape[1] for one in experiments)))
@@ -88,23 +88,23 @@ def _new_panels(rows: int, columns: int) -> Any:
     return new_axes(4, columns, figsize=(1 + 4 * columns, 10))
 
 
-def _gather(fit: Any) -> list[_Experiment]:
+def _gather(fit: Any) -> list[_Dataset]:
     names, labels = [one.name for one in fit._form.experiments], fit._labels
-    readings, found = fit._objective.readings, np.asarray(fit._optimum.residuals)
-    if readings.cholesky is None:
-        sigma = fit._objective.loss.weighing(readings, readings.y - found).sigma
+    observations, found = fit._objective.observations, np.asarray(fit._optimum.residuals)
+    if observations.cholesky is None:
+        sigma = fit._objective.loss.weighing(observations, observations.y - found).sigma
     else:
-        sigma = np.linalg.norm(readings.cholesky, axis=1)
+        sigma = np.linalg.norm(observations.cholesky, axis=1)
     y, residuals = (
-        fit._form.by_name(np.where(readings.present, one, np.nan))
-        for one in (readings.y, found / np.asarray(sigma))
+        fit._form.by_name(np.where(observations.present, one, np.nan))
+        for one in (observations.y, found / np.asarray(sigma))
     )
     grids, curves = _curves(fit, names)
 
-    def experiments(k: int, name: Any) -> Iterator[_Experiment]:
+    def experiments(k: int, name: Any) -> Iterator[_Dataset]:
         x, count = part_of(fit._x, name), len(y[name])
         table, grid = np.asarray(as_table(x)), np.asarray(as_table(part_of(grids, name)))
-        whole = _Experiment(
+        whole = _Dataset(
             name,
             table[:, 0],
             y=np.reshape(y[name], (count, -1)),
@@ -123,10 +123,10 @@ def _gather(fit: Any) -> list[_Experiment]:
 
 
 def _is_one_column(x: Any) -> bool:
-    return not isinstance(x, Columns) and x.ndim == 1
+    return not isinstance(x, ColumnSet) and x.ndim == 1
 
 
-def _split(whole: _Experiment, x: Any, table: np.ndarray) -> Iterator[_Experiment]:
+def _split(whole: _Dataset, x: Any, table: np.ndarray) -> Iterator[_Dataset]:
     """Along the column that varies most, with a curve for each setting of those that label."""
     keys = [f"x[{k}]" for k in range(table.shape[1])]
     if isinstance(as_given(x), dict) and len(x.given) == len(keys):
@@ -179,7 +179,7 @@ def _fine_grid(x: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate([np.quantile(x, shares), even])).clip(x.min(), x.max())
 
 
-def _draw_curves(one: _Experiment, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
+def _draw_curves(one: _Dataset, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
     top, bottom = panels[0], panels[-1]
     (curve, low, high), count = one.curves, one.y.shape[1]
     for k in range(count):
@@ -197,7 +197,7 @@ def _draw_curves(one: _Experiment, panels: Any, colours: Iterator[Any], is_alone
         bottom.plot(one.x, one.residuals[:, k], ".", color=dots, alpha=0.5)
 
 
-def _finish_curves(first: _Experiment, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
+def _finish_curves(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
     for unused in panels[1:-1]:
         unused.set_visible(False)
     is_named = len(first.y_labels) == 1 and len(x) == len(first.x)
@@ -212,7 +212,7 @@ def _upward(y: np.ndarray) -> int:
     return -1 if np.nanmedian(y.imag) < 0 else 1
 
 
-def _draw_spectrum(one: _Experiment, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
+def _draw_spectrum(one: _Dataset, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
     """As far as the panels go: Nyquist's plot, the modulus, the phase, the residuals."""
     dots, (nyquist, *others), curve, sign = next(colours), panels, one.curves[0], _upward(one.y)
     line, data, fitted = ("C1", "data", "fit") if is_alone else (dots, str(one.name), None)
@@ -227,7 +227,7 @@ def _draw_spectrum(one: _Experiment, panels: Any, colours: Iterator[Any], is_alo
         others[2].plot(one.x, one.residuals.imag, "x", color=line, ms=4, label="Im")
 
 
-def _finish_spectra(first: _Experiment, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
+def _finish_spectra(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
     name, (nyquist, *others) = (*first.y_labels, "y")[0], panels
     nyquist.set(xlabel=f"Re {name}", ylabel=f"{'−' * (_upward(y) < 0)}Im {name}")
     nyquist.set_aspect("equal", adjustable="datalim")
@@ -240,7 +240,7 @@ def _finish_spectra(first: _Experiment, x: np.ndarray, y: np.ndarray, panels: An
         _finish_residuals(first, x, others[2], [])
 
 
-def _finish_residuals(first: _Experiment, x: np.ndarray, axes: Any, above: list[Any]) -> None:
+def _finish_residuals(first: _Dataset, x: np.ndarray, axes: Any, above: list[Any]) -> None:
     axes.axhline(0, color="black", lw=0.8)
     axes.set(xlabel=first.x_label, ylabel=first.residual_label)
     if spans_decades(x):

@@ -14,7 +14,7 @@ from ..._types.inputs import as_numbers
 MAX_MEMBERS = 100_000_000
 
 
-class Axes:
+class SweepAxes:
     """Checked axes. A member is known by its flat index into `shape`."""
 
     def __init__(self, params: Any, static: Any, grid: bool) -> None:

@@ -28,12 +28,12 @@ def _resized(tree: Any, cells: Callable[[Solution], int]) -> Any:
     return jax.tree.map(resize, tree, is_leaf=_is_solution)
 
 
-def without_spare_room(tree: Any) -> Any:
+def without_spare_capacity(tree: Any) -> Any:
     """Each batch of solutions keeps only as many cells as its longest member uses."""
     return _resized(tree, lambda solution: max(int(solution.cells.max()), 1))
 
 
-def _with_equal_room(*trees: Any) -> list[Any]:
+def _with_equal_capacity(*trees: Any) -> list[Any]:
     def widened(own: Any, *all_nodes: Any) -> Any:
         capacity = max(node._curve.capacity for node in all_nodes) if _is_solution(own) else 0
         return (
@@ -74,7 +74,7 @@ class Store:
 
     def append(self, chunk: Any, count: int) -> None:
         kept = jax.tree.map(lambda leaf: leaf[: self.filled], self.values) if self.filled else chunk
-        wider, chunk = _with_equal_room(kept, chunk)
+        wider, chunk = _with_equal_capacity(kept, chunk)
         if not self.filled or _form(wider) != _form(kept):
             check_size(self.members, jax.tree.map(lambda leaf: leaf[0], chunk))
             self.values = jax.tree.map(
@@ -146,7 +146,7 @@ def merge(parts: list[Any], groups: list[np.ndarray]) -> Any:
 
     def join(*nodes: Any) -> Any:
         if _is_solution(nodes[0]) and len({jax.tree.structure(node) for node in nodes}) == 1:
-            nodes = tuple(_with_equal_room(*nodes))
+            nodes = tuple(_with_equal_capacity(*nodes))
         if _is_solution(nodes[0]) and any(_form(node, 1) != _form(nodes[0], 1) for node in nodes):
             return join_unlike(nodes)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[places], *nodes)

@@ -17,8 +17,8 @@ from ..._tracing.cache import compiled
 from ..._tracing.jaxprs import equations_within
 from ..._tracing.programs import Program
 from ..._tracing.values import working_dtype
-from .axes import Axes
-from .merging import Store, without_spare_room
+from .axes import SweepAxes
+from .merging import Store, without_spare_capacity
 
 _CHUNK_NUMBERS = 2**21  # of the largest array in a chunk, on each device
 _CHUNK_MEMBERS = 4096
@@ -69,7 +69,7 @@ def _chunk_size(
 
 def run(
     program: Program,
-    axes: Axes,
+    axes: SweepAxes,
     members: np.ndarray,
     chunk: int | None,
     mesh: Mesh,
@@ -91,7 +91,7 @@ def run(
                 (padded, axes.traced(padded)),
             )
             values = _evaluate(_Devices(mesh), program, *inputs)
-        return count, without_spare_room(
+        return count, without_spare_capacity(
             jax.tree.map(lambda leaf: np.asarray(leaf)[:count], values)
         )
 

@@ -16,7 +16,7 @@ from ..._types.functions import as_function, call, trace
 from ..._types.inputs import Numbers, as_count
 from ..._types.status import Status
 from ..progress import progress_bar
-from .axes import Axes
+from .axes import SweepAxes
 from .merging import check_alike, check_size, merge, min_result
 from .running import run
 from .study import Study
@@ -68,7 +68,7 @@ def sweep(
         0.4275835762
     """
     as_function("fn", fn)
-    axes, mesh = Axes(params, static, grid), _mesh(devices)
+    axes, mesh = SweepAxes(params, static, grid), _mesh(devices)
     chunk = None if chunk is None else as_count("chunk", chunk, 1)
     settings, groups = map(list, zip(*axes.groups(), strict=True))
     programs = [_trace(fn, axes, setting) for setting in settings]
@@ -97,7 +97,7 @@ def _mesh(devices: Any) -> Mesh:
     return Mesh(devices, ("members",))
 
 
-def _trace(fn: Callable[..., Any], axes: Axes, setting: dict[str, Any]) -> Program:
+def _trace(fn: Callable[..., Any], axes: SweepAxes, setting: dict[str, Any]) -> Program:
     """From one member's values, to its result and whether any solve on the way was inaccurate."""
     example = {name: values[0] for name, values in axes.traced(np.zeros(1, int)).items()}
     try:

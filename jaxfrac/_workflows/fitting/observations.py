@@ -57,7 +57,7 @@ class Experiment(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """Where each experiment's readings lie in the vector."""
+    """Where each experiment's observations lie in the vector."""
 
     experiments: tuple[Experiment, ...]
 
@@ -87,14 +87,14 @@ class Form:
         return arrays.get(ONLY, arrays)
 
 
-class Readings(NamedTuple):
-    """y and its uncertainty, as vectors. A missing reading is 0, and not `present`."""
+class Observations(NamedTuple):
+    """y and its uncertainty, as vectors. A missing observation is 0, and not `present`."""
 
     y: Array
     present: Array
     sigma: Array  # 1 if `cholesky` is given
     cholesky: Array | None  # of y's covariance matrix
-    series: Any  # a `Series` for each way to put the readings in order
+    series: Any  # a `Series` for each way to put the observations in order
 
     def whiten(self, residuals: Array) -> Array:
         """Residuals along a first axis, made independent and alike."""
@@ -110,8 +110,8 @@ class Readings(NamedTuple):
         return array_module(self.y).isfinite(self.y).all() & ((sigma > 0) & (sigma < np.inf)).all()
 
 
-def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
-    """The points, y's form, and the readings, for x from `mark_columns`. All is checked."""
+def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
+    """The points, y's form, and the observations, for x from `mark_columns`. All is checked."""
     ys = dict(y) if isinstance(y, Mapping) else {ONLY: y}
     if isinstance(y, Mapping):
         rows = {
@@ -144,7 +144,7 @@ def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Readings]:
     return _read_numbers(as_points(x), ys, sigmas)
 
 
-def read_by_name(x: Data, table: Data, sigma: Data) -> tuple[Data, Form, Readings]:
+def read_by_name(x: Data, table: Data, sigma: Data) -> tuple[Data, Form, Observations]:
     """`read`, with each column of a DataFrame as an experiment."""
     names = table_columns(table)
     sigma = by_name(sigma, names, rows=set())
@@ -162,23 +162,23 @@ def _name_of_x(x: Data, key: Hashable) -> str:
 
 def _read_numbers(
     x: Data, y: dict[Hashable, Data], sigma: dict[Hashable, Data]
-) -> tuple[Data, Form, Readings]:
+) -> tuple[Data, Form, Observations]:
     """From here on all goes by position."""
     y = {key: as_column(label("y", key), one) for key, one in y.items()}
     form = Form.of(y)
     parts, filled, before = [], {}, 0
     for experiment in form.experiments:
         key = experiment.name
-        filled[key], readings = _read_experiment(
+        filled[key], observations = _read_experiment(
             experiment, _name_of_x(x, key), part_of(x, key), y[key], sigma[key]
         )
-        series = [one._replace(number=one.number + before) for one in readings.series]
-        parts.append(readings._replace(series=series))
+        series = [one._replace(number=one.number + before) for one in observations.series]
+        parts.append(observations._replace(series=series))
         before += experiment.size
     x = for_each(lambda key, _: filled[key], x) if isinstance(x, dict) else filled[key]
     if len(parts) > 1 and any(part.cholesky is not None for part in parts):
         raise ValueError(
-            "sigma may be a covariance matrix for one experiment only. Give one number per reading."
+            "sigma may be a covariance matrix for one experiment only. Give one number per observation."
         )
     ways = max(len(part.series) for part in parts)
     parts = [part._replace(series=(part.series * ways)[:ways]) for part in parts]
@@ -187,7 +187,7 @@ def _read_numbers(
 
 def _read_experiment(
     experiment: Experiment, x_name: str, x: Data, y: Data, sigma: Data
-) -> tuple[Data, Readings]:
+) -> tuple[Data, Observations]:
     y_name = label("y", experiment.name)
     if not x.shape or not y.shape:
         raise ValueError(
@@ -203,10 +203,10 @@ def _read_experiment(
     present = ~xp.isnan(y)
     if not is_traced(y) and np.isinf(y).any():
         raise ValueError(
-            f"{y_name} is infinite in {_rows(np.isinf(y))}. Mark a missing reading with NaN."
+            f"{y_name} is infinite in {_rows(np.isinf(y))}. Mark a missing observation with NaN."
         )
     gaps = masked_rows(x) if is_traced(y) else find_gaps(x)
-    if is_traced(y) and gaps.any():  # This cannot raise, so it fails `Readings.is_valid`.
+    if is_traced(y) and gaps.any():  # This cannot raise, so it fails `Observations.is_valid`.
         y = xp.where((gaps & present.T).T, np.inf, y)
     elif gaps.any() and (is_lost := gaps & any_in_row(present)).any():
         raise ValueError(
@@ -226,7 +226,7 @@ def _read_experiment(
         )
         for one in candidates(table)
     ]
-    return x, Readings(
+    return x, Observations(
         experiment.flatten(xp.where(present, y, 0.0)),
         experiment.flatten(present * both_parts) != 0,
         experiment.flatten(spread if np.iscomplexobj(spread) else spread * both_parts),
@@ -255,7 +255,7 @@ def _stack_columns(name: str, sigma: dict[Hashable, Data], rows: int) -> Data:
 
 
 def _read_sigma(given: Any, present: Any, experiment: Experiment) -> tuple[Any, Any]:
-    """One number for each reading, and the Cholesky factor if it is a covariance matrix."""
+    """One number for each observation, and the Cholesky factor if it is a covariance matrix."""
     name, shape = label("sigma", experiment.name), experiment.shape
     sigma = as_column(
         name, _stack_columns(name, given, shape[0]) if isinstance(given, dict) else given
@@ -273,7 +273,7 @@ def _read_sigma(given: Any, present: Any, experiment: Experiment) -> tuple[Any, 
     elif sigma.shape not in ((), shape, shape[1:]):
         raise ValueError(
             f"{name} has shape {sigma.shape}, but y has shape {shape}. "
-            "Give one number, one per point, one per component or one per reading."
+            "Give one number, one per point, one per component or one per observation."
         )
     if not is_traced(sigma):
         least = np.minimum(sigma.real, sigma.imag) if np.iscomplexobj(sigma) else sigma
