@@ -1,32 +1,36 @@
-"""One array of the user's, as numbers. A gap is NaN, or is masked among whole numbers."""
+"""One array of the user's, as numbers. A gap is NaN, or is masked in an array of integers."""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
+from jax import Array
 
 from ..._tracing.values import is_traced
 from ..._types.inputs import as_numbers
 
 Data: TypeAlias = Any
-"""x, y or sigma, or a part of one: a number, a list, or from NumPy, JAX, pandas or xarray."""
+"""The user's x, y or sigma, or a part of one: numbers, arrays or tables, in lists, tuples or dicts.
+
+pandas and xarray are optional, so their objects are recognised by their attributes.
+"""
 
 ONLY = None
 """The name of the one experiment, when y is not a dict."""
 
 
 def label(name: str, key: Hashable) -> str:
-    """Such as y, or y['warm']."""
+    """The name of an argument's part in a message, such as y or y['warm']."""
     return name if key is ONLY else f"{name}[{key!r}]"
 
 
-def as_array(name: str, values: Data) -> Data:
+def as_array(name: str, values: Data) -> Array:
     """`as_numbers`, which also sees the masks within a list. NumPy would drop those."""
     return as_numbers(name, _with_gaps(values) if isinstance(values, list | tuple) else values)
 
 
 def _with_gaps(values: Data) -> Data:
-    """With None for each masked entry."""
+    """The values as nested lists, with None for each masked entry."""
     if isinstance(values, list | tuple):
         kinds = set(map(type, values))
         is_nested = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds)
@@ -34,7 +38,7 @@ def _with_gaps(values: Data) -> Data:
     return values.tolist() if np.ma.isMaskedArray(values) else values
 
 
-def as_column(name: str, values: Data) -> Data:
+def as_column(name: str, values: Data) -> Array:
     """An array with one row per point; a column of shape (n, 1) becomes (n,)."""
     array = as_array(name, values)
     return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array

@@ -1,31 +1,31 @@
-"""`fit`."""
+"""`fit`: check the arguments, trace the model, search for the minimum, and report on it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
-from jax import Array
 
-from ..._tracing.pytrees import Same
 from ..._tracing.values import is_traced, library_settings, runs_at_once
 from ..._tracing.waiting import waiting_for
 from ..._types.functions import as_function
-from ..._types.inputs import Numbers, Real, as_count, as_numbers, show
+from ..._types.inputs import Numbers, Real, as_count, show
+from ..plots.fits import axis_labels
 from .call import Call
 from .columns import ONLY, Data
+from .forms import Form
 from .labels import table_columns
 from .losses import Loss
 from .model import Model, PlainModel, prepare_model
 from .objective import Objective
-from .observations import Form, Observations, read, read_by_name
+from .observations import read, read_by_name
 from .optimiser import Optimiser
-from .optimum import compiled_optimum, find_optimum
-from .parameters import as_dict, find_bounds, find_layout, find_priors, find_starts
-from .points import for_each, mark_columns, split_table, table_names
+from .optimum import find_optimum, traced_optimum
+from .parameters import as_dict, find_bounds, find_priors, find_starts
+from .points import as_points, for_each, mark_columns, parts_of, split_table, table_names
 from .progress import monitoring
 from .reporting import report
-from .result import Fit, column_names
+from .result import Fit
 from .trust_region import TrustRegion
 
 if TYPE_CHECKING:
@@ -66,23 +66,28 @@ def fit(
             name to a dict from the model, and labelled rows to those of x. NaN or a mask means
             missing. A complex observation counts as two.
         init: The starting value of each parameter, a number or an array.
-        bounds: `(low, high)` by name; `None` leaves a side open. Here, in `fixed` and in `priors`,
-            a name such as `"shift[10]"` means one entry of an array.
+        bounds: `(low, high)` by name; `None` leaves that end open. Here, in `fixed` and in
+            `priors`, a name such as `"shift[10]"` means one entry of an array.
         fixed: Parameters to hold at a value. A name here overrides the same name in `init`.
         sigma: The standard deviation of y, or its covariance matrix, as in SciPy's `curve_fit`.
             Its keys or labels, if it has any, are matched to y's.
-        absolute_sigma: Take `sigma` at its word, and do not rescale it by the residuals.
+        absolute_sigma: Take `sigma` as the true standard deviation, and do not rescale it by
+            the residuals.
         optimizer: Any optax optimiser, in place of Levenberg–Marquardt. It sees each parameter
             divided by its start, so a learning rate is relative.
         starts: How many starting points to try, `init` first; or a list of further ones.
         max_steps: For each start: by default 1,000, or 10,000 with an `optimizer`.
         loss: For data with outliers, `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy's
             `least_squares`. For counts, `"poisson"`: their likelihood, with the model as the mean.
-        f_scale: The residual, in units of `sigma`, beyond which such a loss discounts an observation.
+        f_scale: The residual, in units of `sigma`, beyond which a robust loss discounts an
+            observation.
         priors: `(mean, sd)` by name. Each adds ((value − mean)/sd)² to χ². Without
-            `absolute_sigma`, the observations' scatter is estimated along with the parameters.
+            `absolute_sigma`, the observations' variance is estimated along with the parameters.
         progress: Whether to show the step and the RMS on stderr, outside `jit`; by default, once
             the search takes two seconds.
+
+    Returns:
+        A `Fit`, with the parameters, their errors and intervals, and the model's predictions.
 
     Warns:
         AccuracyWarning: The fit did not converge, a parameter ran off, or the solve at the optimum
@@ -98,65 +103,57 @@ def fit(
     """
     as_function("model", model)
     init = as_dict("init", init)
-    layout, held, fixed = find_layout(model, init, as_dict("fixed", fixed))
-    # An int may set a size, so it stays a Python value.
-    settings = {name: value for name, value in fixed.items() if isinstance(value, int | str)}
-    numbers = {
-        name: as_numbers(f"fixed[{name!r}]", fixed[name]) for name in fixed if name not in settings
-    }
-    call = Call._of(
-        model=Same(model), layout=layout, held=held, fixed=numbers, settings=tuple(settings.items())
-    )
-    low, high = find_bounds(layout, as_dict("bounds", bounds), fixed)
-    beliefs = find_priors(layout, as_dict("priors", priors), fixed)
-    all_starts = find_starts(layout, init, starts, low, high)
+    call = Call(model, init, as_dict("fixed", fixed))
+    low, high = find_bounds(call.layout, as_dict("bounds", bounds), call.fixed)
+    prior = find_priors(call.layout, as_dict("priors", priors), call.fixed)
+    all_starts = find_starts(call.layout, init, starts, low, high)
     steps = 1000 if optimizer is None else 10_000
     steps = steps if max_steps is None else as_count("max_steps", max_steps, 0)
 
     with waiting_for("fitting"):
         marked = _as_model_takes(call, mark_columns(x, y))
-        points, form, observations = _read(call, marked, y, sigma)
-        objective = Objective(
-            None, observations, Loss(loss, f_scale, absolute_sigma), beliefs, low, high
-        )
-        _check_observations(objective, form, has_sigma=sigma is not None)
+        # A DataFrame y is one array, unless the model returns a dict.
+        is_by_name = hasattr(type(y), "columns") and ONLY not in call.probe(as_points(marked))
+        points, form, data = (read_by_name if is_by_name else read)(marked, y, sigma)
+        cost = Loss(loss, f_scale, absolute_sigma)
+        bare = Objective._of(model=None, data=data, loss=cost, priors=prior, low=low, high=high)
+        _check_observations(bare, form, has_sigma=sigma is not None)
         prepare = prepare_model if optimizer is None else Model.trace
-        prepared = prepare(call.flat(points, form), layout.size, (points, objective, all_starts))
-        objective = objective._replace(model=prepared)
-        search: Any = TrustRegion()
-        is_plain = isinstance(prepared, PlainModel)
-        if is_plain:
-            objective.model.linearise(all_starts[0])  # Compiling is no part of the progress.
-        elif optimizer is not None:
-            search = Optimiser.trace(optimizer, objective, layout.size)
-            is_plain = runs_at_once((objective, all_starts))
+        traced = prepare(call.flat(points, form), len(low), (points, bare, all_starts))
+        objective = bare._replace(model=traced)
+        method = TrustRegion() if optimizer is None else Optimiser(optimizer, objective)
+        plain = traced if isinstance(traced, PlainModel) else None
+        if plain:
+            plain.linearise(all_starts[0])  # Compile before the progress bar starts.
+    is_plain = plain or optimizer is not None and runs_at_once((objective, all_starts))
     if is_plain:
         with monitoring(objective, call, all_starts, progress) as monitor:
-            optimum = jax.device_put(find_optimum(objective, all_starts, steps, search, monitor))
+            method = method._replace(monitor=monitor)
+            optimum = jax.device_put(find_optimum(objective, all_starts, steps, method))
     else:
-        optimum = compiled_optimum(objective, all_starts, np.asarray(steps), search)
+        optimum = traced_optimum(objective, all_starts, np.asarray(steps), method)
     result = Fit._of(
         _optimum=optimum,
-        _objective=objective._replace(model=None, observations=observations._replace(series=None)),
+        _objective=bare._replace(data=data._replace(orderings=())),
         _call=call,
         _x=points,
         _tables=table_names(marked),
         _form=form,
-        _labels=column_names(x, y, form, is_weighted=sigma is not None or loss == "poisson"),
+        _labels=axis_labels(x, y, form, is_weighted=sigma is not None or loss == "poisson"),
     )
     if is_plain:
-        report(result, all_starts[0], steps, objective.model if optimizer is None else None)
+        report(result, all_starts[0], steps, plain)
     return result
 
 
 def _as_model_takes(call: Call, x: Data) -> Data:
-    """A DataFrame is one array, unless the model asks it for a column by name."""
-    parts = x.values() if isinstance(x, Mapping) else [x]
-    names = [name for one in parts for name in table_columns(one) if isinstance(name, str)]
+    """A DataFrame x is one array, unless the model asks it for a column by name."""
+    names = [name for one in parts_of(x).values() for name in table_columns(one)]
+    names = [name for name in names if isinstance(name, str)]
     if not names:
         return x
     try:
-        call.probe(x)
+        call.probe(as_points(x))
     except AttributeError as error:
         if not isinstance(error.obj, np.ndarray) or error.name == "at":
             raise
@@ -172,28 +169,18 @@ def _as_model_takes(call: Call, x: Data) -> Data:
     return x
 
 
-def _read(call: Call, x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
-    """A DataFrame is one array, unless the model gives a dict."""
-    is_by_name = hasattr(type(y), "columns") and ONLY not in call.probe(x)
-    return (read_by_name if is_by_name else read)(x, y, sigma)
-
-
 def _check_observations(objective: Objective, form: Form, has_sigma: bool) -> None:
-    observations, unknowns = objective.observations, len(objective.low)
-    if observations.y.size * unknowns > MAX_ENTRIES:
+    data, unknowns = objective.data, len(objective.low)
+    if data.y.size * unknowns > MAX_ENTRIES:
         raise ValueError(
-            f"{observations.y.size:,} observations times {unknowns} parameters is past the limit of "
+            f"{data.y.size:,} observations times {unknowns} parameters is past the limit of "
             f"{MAX_ENTRIES:,}. Thin the data, or write an optax loop."
         )
-    known: Array | int = objective.count_known()
-    if is_traced(known):
-        known = observations.y.size + unknowns * bool(
-            objective.priors and objective.loss.is_absolute
-        )
-    if known < unknowns:
-        count = (
-            observations.y.size if is_traced(observations.present) else observations.present.sum()
-        )
+    # Under a trace the missing values are unknown, so only an upper bound can be checked.
+    at_most = data.y.size + unknowns * bool(objective.priors and objective.loss.is_absolute)
+    known = objective.count_known()
+    if (at_most if is_traced(known) else known) < unknowns:
+        count = data.y.size if is_traced(data.present) else data.present.sum()
         raise ValueError(
             f"y has {count} usable points, fewer than the {unknowns} parameters to fit. Add data, "
             "move parameters from init to fixed, or give priors with sigma and absolute_sigma."
@@ -204,8 +191,8 @@ def _check_observations(objective: Objective, form: Form, has_sigma: bool) -> No
         raise ValueError("sigma has no place with loss='poisson', where the mean is the variance.")
     if any(one.is_complex for one in form.experiments):
         raise TypeError("y is complex, but loss='poisson' needs counts. Use another loss.")
-    if not is_traced(observations.y) and (observations.y < 0).any():
+    if not is_traced(data.y) and (data.y < 0).any():
         raise ValueError(
-            f"y holds {show(observations.y.min())}, but loss='poisson' needs counts, which are not "
+            f"y holds {show(data.y.min())}, but loss='poisson' needs counts, which are not "
             "negative. Give the raw counts, and put any background in the model."
         )

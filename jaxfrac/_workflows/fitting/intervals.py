@@ -1,121 +1,148 @@
 """Confidence intervals by profile likelihood (Bates and Watts, 1988, chapter 6).
 
-One parameter is held away from its best value, and the others are fitted again. The interval ends
-where that fit is worse than the best by what an F test allows; a χ² test if the scatter is known.
+Hold θₖ = t, and minimise the deviance over the other parameters. Let D(t) be its rise above the
+best fit's. The interval is the set of t with D(t) ≤ threshold. For least squares that is
+
+    threshold = z²                        if the variance is known: a χ² test,
+    threshold = n·ln(1 + q²/(n - p))      if it is estimated: an F test,
+
+where z and q are the normal and Student quantiles, for n observations and p parameters. Each end
+is a root of the statistic √(D(t)/threshold) - 1, which is nearly linear in t.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax import Array
 
 from ..._solvers.reporting import warn
+from ..._tracing.waiting import waiting_for
+from ..._types.inputs import as_scalar
+from .model import prepare_model
 from .objective import Objective, Point
-from .optimum import Optimum
 from .trust_region import TrustRegion
+from .uncertainty import Uncertainty
 
-_FARTHEST = 1e6  # times a parameter's size. An end that is not found by then counts as open.
-_MAX_STEPS = 300  # for each fit along a profile, which starts near its minimum
-_PRECISION = 1e-4  # of an end's distance from the best value
-_INSIDE = 0.01  # An excess this far below 0 is no end.
-_MAX_VALLEYS = 5
+if TYPE_CHECKING:
+    from .result import Fit
+
+# An end is taken as open if it is not found within this many times the parameter's magnitude.
+_MAX_DISTANCE = 1e6
+# Each fit along a profile starts near its minimum, so it needs few steps.
+_MAX_STEPS = 300
+# An end is found to this share of its distance from the best value.
+_TOL = 1e-4
+# A value whose statistic is below this lies inside the interval, and is no end.
+_INSIDE = -0.01
+# The statistic is capped, since it is infinite where the model is invalid.
+_MAX_STATISTIC = 10.0
+# The search for an end may resume from a better local minimum this many times.
+_MAX_RESTARTS = 5
 
 
-def find_intervals(
-    objective: Objective, optimum: Optimum, level: float, labels: list[str]
-) -> np.ndarray:
-    """The low ends, and the high ones."""
-    best, uncertainty = objective.at(optimum.theta), optimum.uncertainty
-    quantile, thresholds = _thresholds(objective, best, optimum, level)
-    errors = np.where(uncertainty.undetermined, np.inf, uncertainty.covariance.diagonal() ** 0.5)
-    linear = best.theta + quantile * errors * np.array([[-1], [1]])
-    ends = np.array(objective.within_bounds(linear))
-    if best.misfit <= objective.rounding(best) and not objective.loss.is_absolute:
-        return ends  # An exact fit's profile is all rounding.
-    for k, name in enumerate(labels):
-        tangent = uncertainty.covariance[k] / errors[k] ** 2
+@waiting_for("profiling the likelihood")
+def find_intervals(fit: "Fit", level: float) -> np.ndarray:
+    """A row of the low ends, and a row of the high ones."""
+    if not 0 < as_scalar("level", level) < 1:
+        raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+    optimum, size = fit._found, fit._layout.size
+    if not optimum.valid:
+        return np.full((2, size), np.nan)
+    model = prepare_model(fit._call.flat(fit._x, fit._form), size, beside=None)
+    objective = jax.device_get(fit._objective)._replace(model=model)
+    best, errors = objective.at(optimum.theta.astype(float)), optimum.uncertainty
+    quantile, thresholds = _thresholds(objective, best, errors, float(level))
+    stderr = np.where(errors.undetermined, np.inf, errors.covariance.diagonal() ** 0.5)
+    ends = np.array(objective.within_bounds(best.theta + quantile * stderr * np.array([[-1], [1]])))
+    if best.misfit <= objective.absolute_tol(best) and not objective.loss.is_absolute:
+        return ends  # The profile of an exact fit is all rounding, so the linear interval stands.
+    for k, name in enumerate(fit._layout.labels):
+        tangent, guess = np.nan_to_num(errors.covariance[k] / stderr[k] ** 2), quantile * stderr[k]
         for row, bounds in enumerate((objective.low, objective.high)):
-            profile = _Profile(objective, best, k, thresholds[k], np.nan_to_num(tangent))
-            ends[row, k] = profile.end(
-                2 * row - 1, quantile * errors[k], float(bounds[k]), np.asarray(optimum.start)
-            )
+            profile = _Profile(objective, best, k, thresholds[k], tangent)
+            ends[row, k] = profile.end(2 * row - 1, guess, float(bounds[k]), optimum.start)
             profile.report(name)
     return ends
 
 
-def _thresholds(objective: Objective, best: Point, optimum: Optimum, level: float) -> Any:
-    """How many standard errors that is for a linear model, and how far the deviance may rise."""
-    import scipy.stats  # Here, to keep `import jaxfrac` quick.
+def _thresholds(
+    objective: Objective, best: Point, uncertainty: Uncertainty, level: float
+) -> tuple[float, np.ndarray]:
+    """The half-width of a linear model's interval in standard errors, and each threshold."""
+    import scipy.stats  # A top-level import would slow `import jaxfrac`.
 
-    loss, uncertainty = objective.loss, optimum.uncertainty
+    loss = objective.loss
     quantile = normal = scipy.stats.norm.ppf((1 + level) / 2)
-    if loss.is_robust or not loss.is_absolute:
-        quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.total - len(best.theta), 1))
-    sharpness = loss.mean_curvature(best.residuals, objective.observations.present)
-    rise = quantile**2 * uncertainty.variance * sharpness
+    if not loss.has_known_spread:
+        quantile = scipy.stats.t.ppf((1 + level) / 2, max(objective.count - len(best.theta), 1))
+    curvature = loss.mean_curvature(best.model.residuals, objective.data.present)
+    rise = quantile**2 * uncertainty.variance * curvature
     threshold = objective.deviance(best.misfit + rise) - objective.deviance(best.misfit)
-    # Student's widening is for a scatter that is estimated. A prior's is not.
+    # A prior's variance is known, so the threshold moves to z² as far as the prior sets the error.
     sd = objective.priors.sd if objective.priors else np.inf
     of_prior = np.minimum(uncertainty.covariance.diagonal() / sd**2, 1)
     return quantile, threshold + of_prior * (normal**2 - threshold)
 
 
 class _Profile:
-    """To one side of one parameter."""
+    """The profile of one parameter, in one direction from its best value."""
 
     def __init__(
-        self, objective: Objective, best: Point, index: int, threshold: float, tangent: np.ndarray
+        self, objective: Objective, best: Point, index: int, threshold: float, tangent: Array
     ) -> None:
         self.objective, self.index, self.threshold = objective, index, threshold
-        self.least = objective.deviance(best.misfit, best.penalty)
-        self.inside, self.tangent = np.asarray(best.theta), tangent  # where to start the next fit
+        self.best_deviance = objective.total_deviance(best)
+        # The last θ inside the interval, and dθ/dt there, predict where the next fit will end.
+        self.inside, self.tangent = best.theta, tangent
         self.statistics = {float(best.theta[index]): -1.0}
-        self.lowest, self.converged = 0.0, True
+        self.min_rise, self.converged = 0.0, True
 
     def statistic(self, value: float) -> float:
-        """About linear in the value: -1 at the best one, and 0 at the interval's end."""
+        """The statistic at t = value: -1 at the best value, and 0 at the interval's end."""
         if value not in self.statistics:
-            heading = self.inside + self.tangent * (value - self.inside[self.index])
-            point = self._refit(value, heading, self.inside)
+            distance = value - self.inside[self.index]
+            point = self._refit(value, self.inside + self.tangent * distance, self.inside)
             self.statistics[value] = self._statistic_at(point)
             if self.statistics[value] < 0:
-                self.tangent = (point.theta - self.inside) / (value - self.inside[self.index])
-                self.inside = np.asarray(point.theta)
+                self.inside, self.tangent = point.theta, (point.theta - self.inside) / distance
         return self.statistics[value]
 
     def _statistic_at(self, point: Point) -> float:
-        rise = float(self.objective.deviance(point.misfit, point.penalty) - self.least)
-        self.lowest = min(self.lowest, rise)
-        return min(max(rise / self.threshold, 0) ** 0.5 - 1, 10.0)
+        rise = self.objective.total_deviance(point) - self.best_deviance
+        self.min_rise = min(self.min_rise, rise)
+        return min(max(rise / self.threshold, 0) ** 0.5 - 1, _MAX_STATISTIC)
 
-    def _refit(self, value: float, *starts: np.ndarray) -> Point:
-        """From the first start; failing that, from the next."""
+    def _refit(self, value: float, *starts: Array) -> Point:
+        """Fit with the parameter held at `value`, from each start in turn until one succeeds."""
         is_held = np.arange(len(self.inside)) == self.index
-        bounds: Any = self.objective.low, self.objective.high
-        low, high = np.where(is_held, value, bounds)
+        low, high = np.where(is_held, value, np.stack([self.objective.low, self.objective.high]))
         held, found = self.objective._replace(low=low, high=high), []
         for start in starts:
-            found.append(
-                TrustRegion().descend(held, np.clip(start, low, high), 0, _MAX_STEPS, None)
-            )
+            found.append(TrustRegion().descend(held, held.within_bounds(start), 0, _MAX_STEPS))
             if found[-1].converged and not found[-1].runaways(held).any():
                 break
-        lowest = min(found, key=lambda one: held.deviance(one.point.misfit, one.point.penalty))
+        lowest = min(found, key=lambda one: held.total_deviance(one.point))
         self.converged = bool(lowest.converged or lowest.steps < _MAX_STEPS)
         return lowest.point
 
-    def end(self, direction: int, guess: float, bound: float, start: np.ndarray) -> float:
-        """The profile may have kept to a plateau or a side valley. A fit from `start` tells."""
-        for _ in range(_MAX_VALLEYS):
+    def end(self, direction: int, guess: float, bound: float, start: Array) -> float:
+        """The interval's end, which is expected at about the distance `guess`.
+
+        The profile may have followed a plateau or a local minimum. So each end is checked by a fit
+        from the user's `start`, and the search goes on from that fit if it is better.
+        """
+        for _ in range(_MAX_RESTARTS):
             end, converged = self._crossing(direction, guess, bound), self.converged
-            if end == bound or self._statistic_at(point := self._refit(end, start)) > -_INSIDE:
+            if end == bound or self._statistic_at(point := self._refit(end, start)) > _INSIDE:
                 self.converged = converged
                 break
-            self.inside, self.tangent = np.asarray(point.theta), 0 * self.tangent
+            self.inside, self.tangent = point.theta, 0 * self.tangent
             self.statistics = {end: self._statistic_at(point)}
         return end
 
     def _crossing(self, direction: int, guess: float, bound: float) -> float:
-        """Where the excess crosses 0, or else the bound."""
+        """Bracket the statistic's root by growing steps, and refine it; or else give the bound."""
         from scipy.optimize import brentq
 
         inner = origin = float(self.inside[self.index])
@@ -126,19 +153,17 @@ class _Profile:
             outer = float(bound if direction * (outer - bound) > 0 else outer)
             if (statistic := self.statistic(outer)) >= 0:
                 break
-            if outer == bound or distance > _FARTHEST * size:
+            if outer == bound or distance > _MAX_DISTANCE * size:
                 return bound
             inner, distance = outer, distance * min(1.1 / max(1 + statistic, 1e-3), growth)
             growth = min(1.5 * growth, 10)
-        end = brentq(
-            self.statistic, inner, outer, xtol=_PRECISION * abs(outer - origin), disp=False
-        )
-        # At a wall past which the model is invalid, the excess jumps over 0.
+        end = brentq(self.statistic, inner, outer, xtol=_TOL * abs(outer - origin), disp=False)
+        # Where the model turns invalid, the statistic jumps over 0, and the data set no end.
         nearest = min((one for one in self.statistics.values() if one >= 0), default=np.inf)
-        return bound if nearest == 10 and self.statistic(end) < -_INSIDE else end
+        return bound if nearest == _MAX_STATISTIC and self.statistic(end) < _INSIDE else end
 
     def report(self, name: str) -> None:
-        if self.lowest < -0.01 * self.threshold:
+        if self.min_rise < -0.01 * self.threshold:
             warn(
                 f"The profile of {name} fits better than this fit does, so its interval cannot be "
                 "trusted. Fit again with more starts."

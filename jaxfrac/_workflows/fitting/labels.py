@@ -1,7 +1,7 @@
 """Matching the labels of pandas and xarray, so that all that follows may go by position.
 
 Rows are put in the order of x, and sigma in the layout of y. Labels that have nothing in common,
-such as times and row numbers, say nothing about each other, so those go by position.
+such as times and row numbers, say nothing about each other, so they are matched by position.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import pandas
 
 Names: TypeAlias = tuple[Hashable, ...]
+Shape: TypeAlias = tuple[int, ...]
+Places: TypeAlias = list[int] | None
+"""The indices that put an axis in order; None if it is to be left as it is."""
 
 _MAX_SHOWN = 4
 
@@ -38,11 +41,11 @@ def _labels(values: Data, axis: int) -> Names:
 
 
 def table_columns(values: Data) -> Names:
-    """The names of a table's columns. Anything else has none."""
+    """The names of a table's columns. Any other value has none."""
     return tuple(values.columns) if hasattr(type(values), "columns") else _labels(values, 1)
 
 
-def _take(values: Data, places: list[int] | int | None, axis: int = 0) -> Data:
+def _take(values: Data, places: Places | int, axis: int = 0) -> Data:
     if places is None:
         return values
     by_position = values.iloc if hasattr(type(values), "iloc") else values
@@ -54,7 +57,7 @@ def _show(labels: Sequence[Hashable]) -> str:
 
 
 def is_numbering(labels: Sequence[Hashable]) -> bool:
-    """Whether these are 0, 1, 2, ..., which pandas gives to anything that has no labels."""
+    """Whether the labels are 0, 1, 2, ..., which pandas gives to anything that has no labels."""
     return all(isinstance(one, int) and one == k for k, one in enumerate(labels))
 
 
@@ -63,9 +66,12 @@ def _is_reordering(labels: Sequence[Hashable], wanted: Sequence[Hashable]) -> bo
     return len(labels) == len(wanted) == len(set(wanted)) and set(labels) == set(wanted)
 
 
-def _find_places(
-    name: str, labels: Sequence[Hashable], other: str, wanted: Sequence[Hashable], what: str
-) -> list[int] | None:
+def _names_all(labels: Names, wanted: Names) -> bool:
+    """Whether the labels are the `wanted` ones, and those are more than a default numbering."""
+    return _is_reordering(labels, wanted) and not is_numbering(wanted)
+
+
+def _find_places(name: str, labels: Names, other: str, wanted: Names, what: str) -> Places:
     """Where each `wanted` label lies among `labels`; None if they go by position."""
     if len(labels) != len(wanted) or labels == wanted or set(labels).isdisjoint(wanted):
         return None  # Unequal lengths are refused later, as they are for arrays.
@@ -82,22 +88,17 @@ def _find_places(
 
 
 def _in_one_type(*indexes: "pandas.Index") -> Sequence["pandas.Index"]:
-    """So that a date is the same label as its text, and a float as its rounding to float32."""
+    """Convert the indexes so that a date equals its text, and a float its rounding to float32."""
     kinds = {one.dtype.kind for one in indexes}
     if indexes[0].dtype == indexes[1].dtype or any(one.nlevels > 1 for one in indexes):
         return indexes
-    if kinds == {"f"}:
-        converted = [one.astype(np.float32) for one in indexes]
-    elif "O" in kinds:
-        converted = [one.astype(str) for one in indexes]
-    else:
+    if kinds != {"f"} and "O" not in kinds:
         return indexes
+    converted = [one.astype(np.float32 if kinds == {"f"} else str) for one in indexes]
     return converted if _is_reordering(*map(tuple, converted)) else indexes
 
 
-def _find_rows(
-    name: str, values: Data, other: str, leader: Data, axis: int = 0
-) -> list[int] | None:
+def _find_rows(name: str, values: Data, other: str, leader: Data, axis: int = 0) -> Places:
     """The places along an axis of `values` that follow the rows of `leader`."""
     index, wanted = _index(values, axis), _index(leader, 0)
     if index is None or wanted is None:
@@ -121,17 +122,13 @@ def _find_rows(
 
 
 def _has_along(table: Data, axis: int, wanted: Names) -> bool:
-    """Whether these labels, which are more than a default numbering, run along that axis alone."""
+    """Whether the `wanted` labels run along this axis of the table, and not along the other."""
     along, across = (_labels(table, one) for one in (axis, 1 - axis))
-    return (
-        not is_numbering(wanted)
-        and _is_reordering(along, wanted)
-        and not _is_reordering(across, wanted)
-    )
+    return _names_all(along, wanted) and not _is_reordering(across, wanted)
 
 
 def upright(table: Data, rows: Names = (), columns: Names = ()) -> Data:
-    """Transposed, if its labels show that it holds these rows across, or these columns down."""
+    """The table, transposed if its labels show these rows across it, or these columns down it."""
     if getattr(table, "ndim", 0) != 2:
         return table
     return table.T if _has_along(table, 1, rows) or _has_along(table, 0, columns) else table
@@ -144,9 +141,9 @@ def column_labels(columns: Sequence[Data]) -> Names:
 
 
 def in_order_of(columns: tuple[Data, ...], wanted: Names) -> tuple[Data, ...]:
-    """The columns by their names, if those are the `wanted` ones."""
+    """The columns in the `wanted` order, if they have those names; otherwise as they are."""
     names = column_labels(columns)
-    is_named = not is_numbering(wanted) and _is_reordering(names, wanted)
+    is_named = _names_all(names, wanted)
     return tuple(columns[names.index(one)] for one in wanted) if is_named else columns
 
 
@@ -164,6 +161,7 @@ def has_row_labels(values: Data) -> bool:
 
 
 def _first_labelled(parts: dict[str, Data]) -> tuple[str, Data]:
+    """The name and the value of the first part that has row labels."""
     return next((part for part in parts.items() if has_row_labels(part[1])), ("", None))
 
 
@@ -173,7 +171,7 @@ def match_rows(parts: dict[str, Data]) -> list[Data]:
     places = {name: _find_rows(name, one, first, leader) for name, one in parts.items()}
     if moved := [name for name in parts if places[name]]:
         for name, one in parts.items():
-            if _index(one, 0) is None and np.ndim(one):
+            if not has_row_labels(one) and np.ndim(one):
                 raise ValueError(_describe_unlabelled(name, moved[0], first))
     return [_take(one, places[name]) for name, one in parts.items()]
 
@@ -206,9 +204,10 @@ def match_observations(
     x_name, x = _first_labelled(dict(zip(columns, matched, strict=True)))
     rows = _first_labelled({y_name: y, x_name: x})
 
-    def match(name: str, sigma: Data, shape: tuple[int, ...]) -> Data:
+    def match(name: str, sigma: Data, shape: Shape) -> Data:
+        """One array of sigma as numbers, with its axes and labels in the order of y's."""
         sigma = upright(sigma, columns=table_columns(y)) if len(shape) == 2 else sigma
-        values = as_column(name, 1.0 if sigma is None else sigma)
+        values: Data = as_column(name, 1.0 if sigma is None else sigma)
         axes = _axes_of_y(sigma, values.shape, y, shape)
         if y is not given and 0 in axes and _index(sigma, axes.index(0)) is None:
             raise ValueError(_describe_unlabelled(name, y_name, x_name))
@@ -222,7 +221,7 @@ def match_observations(
             values = _take(values, places, k)
         if axes == (0, 0):
             return values
-        # Given in full, it cannot be taken along the wrong axis of a square y.
+        # Broadcast in full, sigma cannot be taken along the wrong axis of a square y.
         values = values.reshape(values.shape + (1,) * (len(shape) - len(axes)))
         return np.broadcast_to(np.moveaxis(values, range(len(axes)), axes), shape)
 
@@ -238,14 +237,12 @@ def match_observations(
     return y, {one: match(label(name, one), sigma[one], shape[:1]) for one in names}
 
 
-def _axes_of_y(
-    sigma: Data, shape: tuple[int, ...], y: Data, y_shape: tuple[int, ...]
-) -> tuple[int, ...]:
+def _axes_of_y(sigma: Data, shape: Shape, y: Data, y_shape: Shape) -> tuple[int, ...]:
     """The axis of y that each axis of sigma runs along; none if the shapes do not fit."""
     choices = [(0,), (0, 0), tuple(range(1, len(y_shape))), tuple(range(len(y_shape)))]
     if shape == y_shape:
         choices.reverse()
-    elif _names_columns(sigma, table_columns(y)):
+    elif _names_all(table_columns(y), _labels(sigma, 0)):
         choices.insert(0, (1,))
     if set(_dims(sigma)) <= set(_dims(y)) and len(_dims(sigma)) == len(shape):
         choices.insert(0, tuple(map(_dims(y).index, _dims(sigma))))
@@ -253,14 +250,8 @@ def _axes_of_y(
     return next(fitting, ())
 
 
-def _names_columns(sigma: Data, names: Names) -> bool:
-    """Whether a Series is labelled by these names, and they are more than a default numbering."""
-    labels = _labels(sigma, 0)
-    return _is_reordering(labels, names) and not is_numbering(labels)
-
-
 def by_name(sigma: Data, names: Names, rows: set[int]) -> Data:
-    """A table or a Series that is labelled by these names, as a dict. Any other sigma stays.
+    """A table or a Series that is labelled by these names, as a dict; else sigma as it is.
 
     A Series labelled 0, 1, 2, ... goes by row if it has as many entries as each of `rows`.
     """
@@ -284,7 +275,10 @@ def _indexes(name: str, values: Data, axis: int) -> Iterator[tuple[str, "pandas.
 
 
 def warn_of_unlike_orders(parts: Mapping[str, Data], axis: int) -> None:
-    """Where a plain array meets several of these parts, nothing says whose order is right."""
+    """Warn if two parts have the same labels in different orders, and could not be matched.
+
+    Where they meet through a plain array, nothing says whose order is right.
+    """
     seen: dict[frozenset[Hashable], tuple[str, pandas.Index]] = {}
     for name, index in (one for part in parts.items() for one in _indexes(*part, axis)):
         first, wanted = seen.setdefault(frozenset(index), (name, index))

@@ -1,30 +1,51 @@
-"""What a misfit costs.
+"""The misfit: what the whitened residuals r cost.
 
-The robust losses are those of SciPy's `least_squares`: Σ f²·ρ(z), with z = (residual/f)².
+    linear     Σ r², which is χ²
+    robust     Σ f²·ρ(z), with z = (r/f)² and f = `f_scale`
+    poisson    2·Σ (y·ln(y/μ) - y + μ), the deviance of counts y whose means μ are the model
+
+The robust losses are those of SciPy's `least_squares`:
+
+    soft_l1    ρ(z) = 2·(√(1 + z) - 1)
+    huber      ρ(z) = z up to z = 1, and 2·√z - 1 beyond
+    cauchy     ρ(z) = ln(1 + z)
+
+The cost of one residual has the derivative 2ψ, where ψ(r) = r·ρ′(z) is the influence function.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._tracing.pytrees import Node
-from ..._tracing.values import array_module, is_traced, working_dtype
-from ..._types.inputs import as_scalar, show
+from ..._tracing.values import array_module, is_traced
+from ..._types.inputs import Real, as_scalar, show
+from .model import epsilon
 from .observations import Observations
 
 _ROBUST = ("soft_l1", "huber", "cauchy")
-NAMES = ("linear", *_ROBUST, "poisson")
+_NAMES = ("linear", *_ROBUST, "poisson")
+# A model whose true value is 0 may be off by ε to this power, and so be slightly negative.
+_MEAN_DIGITS = 0.6
+
+
+class _LossTerms(NamedTuple):
+    """A loss and its derivatives, at each residual."""
+
+    cost: Array  # f²·ρ(z)
+    weight: Array | float  # ρ′(z)
+    curvature: Array | float  # ψ′(r)
 
 
 class Loss(Node):
     name: str
-    scale: Any  # f
-    is_absolute: bool  # the observations' scatter is known, and is not estimated from the residuals
+    scale: Array  # f
+    is_absolute: bool  # The observations' variance is known, and not estimated from the residuals.
 
-    def __init__(self, name: str, f_scale: Any, absolute_sigma: bool) -> None:
-        if name not in NAMES:
-            raise ValueError(f"loss={name!r} must be one of {', '.join(map(repr, NAMES))}.")
+    def __init__(self, name: str, f_scale: Real, absolute_sigma: bool) -> None:
+        if name not in _NAMES:
+            raise ValueError(f"loss={name!r} must be one of {', '.join(map(repr, _NAMES))}.")
         scale = as_scalar("f_scale", f_scale)
         if not is_traced(scale) and not 0 < scale < float("inf"):
             raise ValueError(
@@ -43,75 +64,74 @@ class Loss(Node):
     def takes_counts(self) -> bool:
         return self.name == "poisson"
 
-    def weighing(self, observations: Observations, values: Array) -> Observations:
-        """A count's variance is its mean, so least squares on these is Fisher's scoring."""
-        return (
-            observations._replace(sigma=_as_mean(values) ** 0.5)
-            if self.takes_counts
-            else observations
-        )
+    @property
+    def has_known_spread(self) -> bool:
+        """Whether the errors use s² = 1. Those of a robust estimate come from the residuals."""
+        return self.is_absolute and not self.is_robust
 
-    def misfit(self, observations: Observations, values: Array, residuals: Array) -> Array:
-        """χ², its robust form, or the deviance of counts. The residuals are whitened."""
+    def weighted(self, data: Observations, values: Array) -> Observations:
+        """Give counts the standard deviation √μ, which makes Gauss–Newton Fisher's scoring."""
+        return data._replace(sigma=_as_mean(values) ** 0.5) if self.takes_counts else data
+
+    def misfit(self, data: Observations, values: Array, residuals: Array) -> Array:
+        """The sum in the module's table. It is infinite if a count has an impossible mean."""
         if not self.takes_counts:
-            return self.terms(residuals)[0].sum()
-        xp, counts, means = array_module(observations, values), observations.y, _as_mean(values)
-        ratio = means / xp.where(counts > 0, counts, 1.0)
-        # Near a ratio of 1 this form keeps its digits, where y·ln(y/mean) + mean - y would not.
+            return self._terms(residuals).cost.sum()
+        xp, counts = array_module(data, values), data.y
+        ratio = _as_mean(values) / xp.where(counts > 0, counts, 1.0)
+        # Near a ratio of 1 this form keeps its digits, where y·ln(y/μ) - y + μ would not.
         halves = xp.where(counts > 0, counts * (ratio - 1 - xp.log(ratio)), abs(values))
-        is_mean = values > xp.where(counts > 0, 0.0, -_min_mean())
-        return 2 * xp.where(observations.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
+        is_mean = values > xp.where(counts > 0, 0.0, -(epsilon() ** _MEAN_DIGITS))
+        return 2 * xp.where(data.present, xp.where(is_mean, halves, np.inf), 0.0).sum()
 
-    def terms(self, residuals: Array) -> tuple[Array, Any, Any]:
-        """For each residual r: its cost, its weight ρ′, and the slope of its influence ψ = r·ρ′."""
+    def _terms(self, residuals: Array) -> _LossTerms:
         if not self.is_robust:
-            return residuals**2, 1.0, 1.0
+            return _LossTerms(residuals**2, 1.0, 1.0)
         xp, z = array_module(residuals, self), (residuals / self.scale) ** 2
         if self.name == "soft_l1":
             root = xp.sqrt(1 + z)
-            rho, weight, curvature = 2 * z / (root + 1), 1 / root, 1 / root**3
-        elif self.name == "huber":
+            return _LossTerms(self.scale**2 * (2 * z / (root + 1)), 1 / root, 1 / root**3)
+        if self.name == "huber":
             root = xp.sqrt(xp.maximum(z, 1))
             rho = xp.where(z <= 1, z, 2 * root - 1)
-            weight = 1 / root
-            curvature = xp.where(z <= 1, 1.0, 0.0)
-        else:
-            rho, weight, curvature = xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
-        return self.scale**2 * rho, weight, curvature
+            return _LossTerms(self.scale**2 * rho, 1 / root, xp.where(z <= 1, 1.0, 0.0))
+        return _LossTerms(self.scale**2 * xp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2)
 
-    def curvatures(self, residuals: Array) -> Any:
-        """ψ′, kept well above 0 so that a step stays finite."""
-        _, weight, curvature = self.terms(residuals)
+    def influence(self, residuals: Array) -> Array:
+        """ψ(r) for each residual."""
+        return residuals * self._terms(residuals).weight
+
+    def curvatures(self, residuals: Array) -> Array | float:
+        """max(ψ′, 0.3·ρ′) for each residual. ψ′ alone may be 0 or less, and give no finite step."""
+        _, weight, curvature = self._terms(residuals)
         return array_module(weight).maximum(curvature, 0.3 * weight) if self.is_robust else 1.0
 
     def as_least_squares(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Residuals and a Jacobian with this cost's gradient, and nearly its curvature."""
+        """b = ψ/√c and A = √c·J, for c = `curvatures`. ‖A·step - b‖² has the loss's gradient."""
         if not self.is_robust:
             return residuals, jacobian
-        root = self.curvatures(residuals) ** 0.5
-        return residuals * self.terms(residuals)[1] / root, jacobian * root[:, None]
+        root = array_module(residuals, self).sqrt(self.curvatures(residuals))
+        return self.influence(residuals) / root, jacobian * root[:, None]
 
-    def mean_curvature(self, residuals: Array, present: Array) -> Any:
-        """Mean ψ′: how sharp the minimum is, beside that of least squares."""
+    def mean_curvature(self, residuals: Array, present: Array) -> Array:
+        """The mean of ψ′, at least 1/n: the cost's curvature relative to that of least squares."""
         count = present.sum()
-        mean = (self.terms(residuals)[2] * present).sum() / count
+        mean = (present * self._terms(residuals).curvature).sum() / count
         return array_module(mean).maximum(mean, 1 / count)
 
     def pseudo_residuals(self, residuals: Array, present: Array, unknowns: int) -> Array:
-        """K·ψ/mean ψ′. Taken as plain residuals, they give Huber's covariance of the estimate."""
+        """K·ψ/mean(ψ′), with K = 1 + (p/n)·var(ψ′)/mean(ψ′)² for p unknowns and n observations.
+
+        Taken as plain residuals, they give Huber's covariance of a robust estimate.
+        """
         if not self.is_robust:
             return residuals
-        (_, weight, curvature), count = self.terms(residuals), present.sum()
+        terms, count = self._terms(residuals), present.sum()
         mean = self.mean_curvature(residuals, present)
-        variance = ((curvature - mean) ** 2 * present).sum() / count
-        return (1 + unknowns / count * variance / mean**2) * residuals * weight / mean
-
-
-def _min_mean() -> float:
-    """Of a count. A model that is 0 may come out this far to either side."""
-    return float(np.finfo(working_dtype()).eps) ** 0.6
+        variance = ((terms.curvature - mean) ** 2 * present).sum() / count
+        return (1 + unknowns / count * variance / mean**2) * residuals * terms.weight / mean
 
 
 def _as_mean(values: Array) -> Array:
-    """Positive, and far enough from 0 for its logarithm's slope to be finite."""
-    return array_module(values).maximum(abs(values), _min_mean() ** 3)
+    """|values|, kept far enough from 0 for its logarithm to have a finite derivative."""
+    return array_module(values).maximum(abs(values), (epsilon() ** _MEAN_DIGITS) ** 3)

@@ -1,10 +1,8 @@
-"""Measurements as people have them, made into one clean real vector."""
+"""y and sigma in any of the user's forms, made into checked real vectors."""
 
-import dataclasses
-import itertools
 import math
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,76 +13,10 @@ from ..._tracing.values import array_module, is_traced
 from ..._types.faults import raise_first
 from ..._types.inputs import show
 from ..._types.samples import indistinct_times
+from . import labels, points
 from .columns import ONLY, Data, as_array, as_column, label
-from .labels import (
-    by_name,
-    has_row_labels,
-    match_observations,
-    table_columns,
-    warn_of_unlike_orders,
-)
-from .points import (
-    any_in_row,
-    as_points,
-    as_table,
-    fill_gaps,
-    find_gaps,
-    for_each,
-    masked_rows,
-    named_columns,
-    part_of,
-)
-from .series import candidates
-
-
-class Experiment(NamedTuple):
-    name: Any
-    shape: tuple[int, ...]
-    is_complex: bool
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape) * (1 + self.is_complex)
-
-    def flatten(self, values: Any) -> Any:
-        """Row after row, with the two parts of a complex number side by side."""
-        xp = array_module(values)
-        values = xp.broadcast_to(values, self.shape)
-        return (
-            xp.stack([values.real, values.imag], axis=-1) if self.is_complex else values
-        ).reshape(-1)
-
-
-@dataclasses.dataclass(frozen=True)
-class Form:
-    """Where each experiment's observations lie in the vector."""
-
-    experiments: tuple[Experiment, ...]
-
-    @classmethod
-    def of(cls, arrays: dict[Any, Any]) -> "Form":
-        return cls(
-            tuple(Experiment(name, one.shape, np.iscomplexobj(one)) for name, one in arrays.items())
-        )
-
-    def flatten(self, arrays: dict[Any, Any]) -> Any:
-        parts = [one.flatten(arrays[one.name]) for one in self.experiments]
-        return array_module(parts).concatenate(parts)
-
-    def by_name(self, vector: Any) -> dict[Any, Any]:
-        """From vectors along a last axis."""
-        edges = itertools.pairwise([0, *itertools.accumulate(one.size for one in self.experiments)])
-        arrays = {}
-        for one, (low, high) in zip(self.experiments, edges, strict=True):
-            part = vector[..., low:high]
-            part = part[..., 0::2] + 1j * part[..., 1::2] if one.is_complex else part
-            arrays[one.name] = part.reshape(vector.shape[:-1] + one.shape)
-        return arrays
-
-    def unflatten(self, vector: Any) -> Any:
-        """In the form that the user gave: a dict, or an array."""
-        arrays = self.by_name(vector)
-        return arrays.get(ONLY, arrays)
+from .forms import Experiment, Form
+from .series import Ordering, candidates
 
 
 class Observations(NamedTuple):
@@ -93,11 +25,11 @@ class Observations(NamedTuple):
     y: Array
     present: Array
     sigma: Array  # 1 if `cholesky` is given
-    cholesky: Array | None  # of y's covariance matrix
-    series: Any  # a `Series` for each way to put the observations in order
+    cholesky: Array | None  # the lower factor L of y's covariance matrix
+    orderings: Sequence[Ordering]  # the orders in which the noise may be autocorrelated
 
     def whiten(self, residuals: Array) -> Array:
-        """Residuals along a first axis, made independent and alike."""
+        """residuals/sigma or L⁻¹·residuals, along the first axis, with 0 for what is missing."""
         xp = array_module(self, residuals)
         scaled = (xp.where(self.present, residuals.T, 0.0) / self.sigma).T
         if self.cholesky is None:
@@ -105,19 +37,20 @@ class Observations(NamedTuple):
         return solve_triangular(self.cholesky, scaled, lower=True)
 
     def is_valid(self) -> Array:
-        """The checks of `read`, for traced values."""
+        """Repeat the checks of `read` as a flag, since traced values cannot raise."""
         sigma = self.sigma if self.cholesky is None else self.cholesky.diagonal()
         return array_module(self.y).isfinite(self.y).all() & ((sigma > 0) & (sigma < np.inf)).all()
 
 
 def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
-    """The points, y's form, and the observations, for x from `mark_columns`. All is checked."""
-    ys = dict(y) if isinstance(y, Mapping) else {ONLY: y}
+    """Match the labels of x, y and sigma, and check them. x comes from `mark_columns`.
+
+    The results are x as numbers, y's form, and the observations.
+    """
+    ys = dict(points.parts_of(y))
     if isinstance(y, Mapping):
-        rows = {
-            size for key, one in ys.items() for size in as_array(label("y", key), one).shape[:1]
-        }
-        sigma = by_name(sigma, tuple(ys), rows)
+        rows = {n for key, one in ys.items() for n in as_array(label("y", key), one).shape[:1]}
+        sigma = labels.by_name(sigma, tuple(ys), rows)
     else:
         sigma = {ONLY: sigma}
     for name, given in (("x", x), ("sigma", sigma)):
@@ -129,66 +62,64 @@ def read(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
     x_parts: dict[str, Data] = {}
     sigmas, in_lists, beside_arrays = {}, {}, {}
     for key in ys:
-        columns, given = named_columns(_name_of_x(x, key), part_of(x, key)), part_of(sigma, key)
-        ys[key], sigmas[key] = match_observations(key, columns, ys[key], given)
+        columns = points.named_columns(_name_of_x(x, key), points.part_of(x, key))
+        given = points.part_of(sigma, key)
+        ys[key], sigmas[key] = labels.match_observations(key, columns, ys[key], given)
         x_parts |= columns
         if isinstance(given, list | tuple) or isinstance(ys[key], list | tuple):
             in_lists[label("sigma", key)] = given  # Its columns could not be matched to y's.
-        if not any(map(has_row_labels, [ys[key], *columns.values()])):
-            beside_arrays[label("sigma", key)] = given  # Nor could its rows.
+        if not any(map(labels.has_row_labels, [ys[key], *columns.values()])):
+            beside_arrays[label("sigma", key)] = given  # Its rows could not be matched to any.
     y_parts = {label("y", key): one for key, one in ys.items()}
     for axis in (1, 2):
-        warn_of_unlike_orders(x_parts | y_parts | in_lists, axis)
+        labels.warn_of_unlike_orders(x_parts | y_parts | in_lists, axis)
     if not isinstance(x, Mapping):
-        warn_of_unlike_orders(y_parts | beside_arrays, axis=0)
-    return _read_numbers(as_points(x), ys, sigmas)
+        labels.warn_of_unlike_orders(y_parts | beside_arrays, axis=0)
+    return _read_numbers(points.as_points(x), ys, sigmas)
 
 
 def read_by_name(x: Data, table: Data, sigma: Data) -> tuple[Data, Form, Observations]:
-    """`read`, with each column of a DataFrame as an experiment."""
-    names = table_columns(table)
-    sigma = by_name(sigma, names, rows=set())
-    table, sigma = match_observations(ONLY, named_columns("x", x), table, sigma)
+    """`read`, with each column of a DataFrame y as an experiment."""
+    names = labels.table_columns(table)
+    sigma = labels.by_name(sigma, names, rows=set())
+    table, sigma = labels.match_observations(ONLY, points.named_columns("x", x), table, sigma)
     if not isinstance(sigma, Mapping):
-        shape = np.shape(sigma)
-        is_by_column = shape not in ((), (len(table),)) and shape[-1] == len(names)
+        is_by_column = sigma.shape not in ((), (len(table),)) and sigma.shape[-1] == len(names)
         sigma = {name: sigma[..., k] if is_by_column else sigma for k, name in enumerate(names)}
-    return _read_numbers(as_points(x), {name: table[name] for name in names}, sigma)
+    return _read_numbers(points.as_points(x), {name: table[name] for name in names}, sigma)
 
 
 def _name_of_x(x: Data, key: Hashable) -> str:
     return label("x", key) if isinstance(x, Mapping) else "x"
 
 
-def _read_numbers(
-    x: Data, y: dict[Hashable, Data], sigma: dict[Hashable, Data]
-) -> tuple[Data, Form, Observations]:
-    """From here on all goes by position."""
+def _read_numbers(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observations]:
+    """Join the experiments. y and sigma are dicts by experiment, with rows in the order of x's."""
     y = {key: as_column(label("y", key), one) for key, one in y.items()}
     form = Form.of(y)
     parts, filled, before = [], {}, 0
     for experiment in form.experiments:
         key = experiment.name
-        filled[key], observations = _read_experiment(
-            experiment, _name_of_x(x, key), part_of(x, key), y[key], sigma[key]
-        )
-        series = [one._replace(number=one.number + before) for one in observations.series]
-        parts.append(observations._replace(series=series))
-        before += experiment.size
-    x = for_each(lambda key, _: filled[key], x) if isinstance(x, dict) else filled[key]
+        filled[key], part = _read_experiment(experiment, x, y[key], sigma[key])
+        orderings = [one._replace(series=one.series + before) for one in part.orderings]
+        parts.append(part._replace(orderings=orderings))
+        before += len(part.y)
+    x = points.for_each(lambda name, _: filled[name], x) if isinstance(x, dict) else filled[key]
     if len(parts) > 1 and any(part.cholesky is not None for part in parts):
         raise ValueError(
-            "sigma may be a covariance matrix for one experiment only. Give one number per observation."
+            "sigma may be a covariance matrix for one experiment only. "
+            "Give one number per observation."
         )
-    ways = max(len(part.series) for part in parts)
-    parts = [part._replace(series=(part.series * ways)[:ways]) for part in parts]
+    # An experiment with fewer orderings than another repeats its own.
+    count = max(len(part.orderings) for part in parts)
+    parts = [part._replace(orderings=([*part.orderings] * count)[:count]) for part in parts]
     return x, form, jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
 
 
-def _read_experiment(
-    experiment: Experiment, x_name: str, x: Data, y: Data, sigma: Data
-) -> tuple[Data, Observations]:
-    y_name = label("y", experiment.name)
+def _read_experiment(form: Experiment, x: Data, y: Array, sigma: Data) -> tuple[Data, Observations]:
+    """One experiment's part of x, with its gaps filled, and its observations."""
+    x_name, y_name = _name_of_x(x, form.name), label("y", form.name)
+    x = points.part_of(x, form.name)
     if not x.shape or not y.shape:
         raise ValueError(
             f"{x_name} has shape {x.shape} and {y_name} {y.shape}, "
@@ -205,69 +136,61 @@ def _read_experiment(
         raise ValueError(
             f"{y_name} is infinite in {_rows(np.isinf(y))}. Mark a missing observation with NaN."
         )
-    gaps = masked_rows(x) if is_traced(y) else find_gaps(x)
-    if is_traced(y) and gaps.any():  # This cannot raise, so it fails `Observations.is_valid`.
+    gaps = points.masked_rows(x) if is_traced(y) else points.find_gaps(x)
+    if is_traced(y) and gaps.any():  # A traced y cannot raise, so it is made to fail `is_valid`.
         y = xp.where((gaps & present.T).T, np.inf, y)
-    elif gaps.any() and (is_lost := gaps & any_in_row(present)).any():
+    elif gaps.any() and (is_lost := gaps & points.any_in_row(present)).any():
         raise ValueError(
             f"{x_name} is not finite in {_rows(is_lost)}. "
             f"Drop those rows, or set {y_name} to NaN in them."
         )
-    table, x = as_table(x), fill_gaps(x, gaps)
-    (spread, cholesky) = _read_sigma(sigma, present, experiment)
+    table, x = points.as_table(x), points.fill_gaps(x, gaps)
+    spread, cholesky = _read_sigma(sigma, present, form)
     if not is_traced(x) and table.shape[1] == 1:
-        raise_first([indistinct_times(np.sort(as_table(x)[:, 0]))])
-    both_parts = 1 + 1j if experiment.is_complex else 1
-    columns = experiment.size // max(len(y), 1)
-    series = [
-        one._replace(
-            number=(one.number[:, None] * columns + np.arange(columns)).reshape(-1),
-            position=one.position.repeat(columns),
-        )
-        for one in candidates(table)
+        raise_first([indistinct_times(np.sort(points.as_table(x)[:, 0]))])
+    both_parts, width = 1 + 1j if form.is_complex else 1, math.prod(form.real_shape[1:])
+    # Each component of y, and each part of a complex one, is a series of its own.
+    orderings = [
+        Ordering((series[:, None] * width + np.arange(width)).reshape(-1), position.repeat(width))
+        for series, position in candidates(table)
     ]
-    return x, Observations(
-        experiment.flatten(xp.where(present, y, 0.0)),
-        experiment.flatten(present * both_parts) != 0,
-        experiment.flatten(spread if np.iscomplexobj(spread) else spread * both_parts),
-        cholesky,
-        series,
-    )
+    y = form.flatten(xp.where(present, y, 0.0))
+    present = form.flatten(present * both_parts) != 0
+    sigma = form.flatten(spread if np.iscomplexobj(spread) else spread * both_parts)
+    return x, Observations(y, present, sigma=sigma, cholesky=cholesky, orderings=orderings)
 
 
 def _rows(flags: np.ndarray) -> str:
-    return f"rows {show(np.flatnonzero(any_in_row(flags)))}"
+    return f"rows {show(np.flatnonzero(points.any_in_row(flags)))}"
 
 
-def _stack_columns(name: str, sigma: dict[Hashable, Data], rows: int) -> Data:
-    """From a sigma for each column of a table, in their order."""
+def _stack_columns(name: str, sigma: dict[Hashable, Array], rows: int) -> Array:
+    """One array, from a sigma for each column of a table."""
     xp, is_complex = array_module(*sigma.values()), any(map(np.iscomplexobj, sigma.values()))
+    columns = []
     for key, one in sigma.items():
         if one.shape not in ((), (rows,)):
             raise ValueError(
                 f"{label(name, key)} has shape {one.shape}, but y has {rows} rows. "
                 "Give one number, or one per row."
             )
-    columns = [
-        one * (1 + 1j) if is_complex and np.isrealobj(one) else one for one in sigma.values()
-    ]
+        columns.append(one * (1 + 1j) if is_complex and np.isrealobj(one) else one)
     return xp.stack([xp.broadcast_to(one, rows) for one in columns], axis=1)
 
 
-def _read_sigma(given: Any, present: Any, experiment: Experiment) -> tuple[Any, Any]:
-    """One number for each observation, and the Cholesky factor if it is a covariance matrix."""
-    name, shape = label("sigma", experiment.name), experiment.shape
-    sigma = as_column(
-        name, _stack_columns(name, given, shape[0]) if isinstance(given, dict) else given
-    )
+def _read_sigma(sigma: Data, present: Array, form: Experiment) -> tuple[Array, Array | None]:
+    """The standard deviations; or 1 and the Cholesky factor, if sigma is a covariance matrix."""
+    name, shape = label("sigma", form.name), form.shape
+    given = _stack_columns(name, sigma, shape[0]) if isinstance(sigma, dict) else sigma
+    sigma = as_column(name, given)
     xp = array_module(sigma, present)
-    if np.iscomplexobj(sigma) and not experiment.is_complex:
+    if np.iscomplexobj(sigma) and not form.is_complex:
         raise TypeError(f"{name} is complex, but y is real. Pass its modulus.")
-    if sigma.shape == shape * 2 and len(shape) == 1 and not experiment.is_complex:
+    if sigma.shape == shape * 2 and len(shape) == 1 and not form.is_complex:
         matrix = xp.where(present & present[:, None], sigma, np.eye(len(sigma)))
         if xp is np and not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
             raise ValueError("sigma is a matrix, so it must be y's covariance: positive definite.")
-        return np.ones(()), xp.linalg.cholesky(matrix)
+        return xp.ones(()), xp.linalg.cholesky(matrix)
     if sigma.shape == shape[:1]:
         sigma = sigma.reshape(-1, *[1] * (len(shape) - 1))
     elif sigma.shape not in ((), shape, shape[1:]):

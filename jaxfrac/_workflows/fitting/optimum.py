@@ -1,7 +1,17 @@
-"""The fit itself: descend on frozen inputs, then differentiate the condition for a minimum."""
+"""The fit itself: descend on frozen inputs, then differentiate the condition for a minimum.
+
+Let p be anything that the cost depends on: the data, the priors, or what the model closes over.
+At the minimum the gradient g(θ, p) of the cost in θ vanishes. By the implicit function theorem
+
+    dθ/dp = -(∂g/∂θ)⁻¹ · ∂g/∂p,
+
+where ∂g/∂θ is the full Hessian, and not Gauss–Newton's approximation. So no step of the search is
+differentiated. A parameter on a bound follows that bound instead. Along directions that the data
+do not determine, the Hessian is singular, and the projector on them is added to it.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +22,23 @@ from jaxtyping import PyTree
 from ..._kernels.linalg import LU
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import already_computed, differentiable_if, differentiable_root
-from ..._tracing.pytrees import where
+from ..._tracing.pytrees import take, where
 from ..._tracing.sharding import is_sharded, vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.status import Status
-from .descent import Ends, Minimiser, Monitor, best_of
+from .descent import Count, Ends, Minimiser, best_of
+from .model import Model
 from .objective import Objective, Point
-from .uncertainty import Curvature, Evidence, Uncertainty, assess
+from .uncertainty import Curvature, Uncertainty, assess
 
 
 class Optimum(NamedTuple):
     """All that a fit found. No leaf is NaN; `valid` says whether the others mean anything."""
 
     theta: Array
-    start: Array  # from which it was reached
-    residuals: Array
-    deviance: Array  # of the observations alone
+    start: Array  # from which θ was reached
+    residuals: Array  # y - f(θ), unweighted
+    deviance: Array  # without the priors
     uncertainty: Uncertainty
     on_bound: Array  # -1 on the low bound, 1 on the high one, else 0
     last_invalid: Array  # as in `Descent`
@@ -39,77 +50,60 @@ class Optimum(NamedTuple):
     valid: Array
 
 
-def find_optimum(
-    objective: Objective,
-    starts: Array,
-    max_steps: Any,
-    search: Minimiser,
-    monitor: Monitor | None = None,
-) -> Optimum:
-    """Minimise from each start, and assess the best."""
-    xp, low, high = array_module(starts), objective.low, objective.high
-    valid = _is_valid(objective, starts)
-    still, steps = frozen((objective, xp.where(valid, max_steps, 0)))
-    descent, ends = best_of(still, frozen(starts), steps, frozen(search), monitor)
-    point = descent.point
+def find_optimum(objective: Objective, starts: Array, limit: Count, method: Minimiser) -> Optimum:
+    """Minimise from each start, for at most `limit` steps, and assess the best minimum."""
+    xp, valid = array_module(starts), _is_valid(objective, starts)
+    descent, ends = best_of(*frozen((objective, starts, xp.where(valid, limit, 0), method)))
+    point, runaways = descent.point, descent.runaways(frozen(objective))
     valid &= point.is_finite
-    converged, runaways = valid & descent.converged, descent.runaways(still)
-    on_bound = (point.theta >= high).astype(int) - (point.theta <= low)
-    curvature = Curvature.of(still, point)
+    converged = valid & descent.converged
+    on_bound = (point.theta >= objective.high).astype(int) - (point.theta <= objective.low)
+    curvature = Curvature.of(frozen(objective), point)
 
-    theta, values, jacobian = point.theta, point.values, point.jacobian
+    theta, values, jacobian = point.theta, point.model.values, point.model.jacobian
     if is_traced(starts):
         objective = differentiable_if(valid, objective)
-        theta, values, jacobian = _with_derivatives(
-            _Frame(objective, theta, curvature, on_bound), point, valid, converged
-        )
+        frame = _Frame(objective, theta, curvature, on_bound)
+        theta, values, jacobian = _with_derivatives(frame, point, valid, converged)
     whitened, misfit = where(valid, objective.compare(values))
-    uncertainty = assess(
-        curvature, Evidence.of(objective, whitened, jacobian), objective.observations
-    )
-    status = xp.where(
-        converged, point.status, xp.where(valid, Status.NOT_CONVERGED.value, Status.INVALID.value)
-    )
+    uncertainty = assess(objective, curvature, whitened, jacobian)
+    failure = xp.where(valid, Status.NOT_CONVERGED.value, Status.INVALID.value)
     return Optimum(
-        theta,
-        descent.start,
-        where(valid, objective.observations.y - values),
-        objective.deviance(misfit),
-        uncertainty._replace(undetermined=uncertainty.undetermined | runaways),
-        on_bound,
-        descent.last_invalid,
-        runaways,
-        ends,
-        descent.steps.clip(0),
-        converged,
-        status.astype(np.int32),
-        valid,
+        theta=theta,
+        start=descent.start,
+        residuals=where(valid, objective.data.y - values),
+        deviance=objective.deviance(misfit),
+        uncertainty=uncertainty._replace(undetermined=uncertainty.undetermined | runaways),
+        on_bound=on_bound,
+        last_invalid=descent.last_invalid,
+        runaways=runaways,
+        ends=ends,
+        steps=descent.steps.clip(0),
+        converged=converged,
+        status=xp.where(converged, point.model.status, failure).astype(np.int32),
+        valid=valid,
     )
 
 
 def _is_valid(objective: Objective, starts: Array) -> Array:
-    """The checks of the input, for traced values."""
-    observations, loss, priors, low, high = objective[1:]
-    valid = (
-        observations.is_valid() & (objective.count_known() >= starts.shape[1]) & (loss.scale > 0)
-    )
+    """Repeat the checks of the input as a flag, since traced values cannot raise."""
+    data, loss, low, high = objective.data, objective.loss, objective.low, objective.high
+    valid = data.is_valid() & (objective.count_known() >= starts.shape[1]) & (loss.scale > 0)
     valid &= ((starts >= low) & (starts <= high) & (low < high)).all()
     if loss.takes_counts:
-        valid &= (observations.y >= 0).all()
-    return valid & (priors.sd > 0).all() if priors else valid
+        valid &= (data.y >= 0).all()
+    return valid & (objective.priors.sd > 0).all() if objective.priors else valid
 
 
 @compiled
-def compiled_optimum(
-    objective: Objective, starts: Array, max_steps: Any, search: Minimiser
-) -> Optimum:
+def traced_optimum(objective: Objective, starts: Array, limit: Count, method: Minimiser) -> Optimum:
     """`find_optimum`, as one program."""
-    rest, starts = vary_alike((objective[1:], starts), objective.model)
-    return find_optimum(Objective(objective.model, *rest), starts, max_steps, search)
+    rest, starts = vary_alike((objective._replace(model=None), starts), objective.model)
+    return find_optimum(rest._replace(model=objective.model), starts, limit, method)
 
 
 class _Frame(NamedTuple):
-    """Coordinates about the optimum, in which the Hessian is of order 1."""
+    """Coordinates θ = origin + shift/scale about the optimum, where the Hessian is of order 1."""
 
     objective: Objective
     origin: Array
@@ -120,48 +114,43 @@ class _Frame(NamedTuple):
         bound = jnp.where(self.on_bound < 0, self.objective.low, self.objective.high)
         return jnp.where(self.on_bound == 0, self.origin + shift / self.curvature.scale, bound)
 
+    def stationarity(self, shift: Array) -> Array:
+        """The equations of the minimum: g + null·shift = 0, or shift = 0 on a bound."""
+        gradient = self.objective.gradient(self.theta(shift)) / self.curvature.scale
+        return jnp.where(self.on_bound == 0, gradient + self.curvature.null @ shift, shift)
 
-def _with_derivatives(
-    frame: _Frame, point: Point, valid: Array, converged: Array
-) -> tuple[Array, Array, Array]:
-    """θ, the model's values and its Jacobian there."""
-    stationarity, linearise = _stationarity, _linearise
-    # Inside `shard_map`, JAX gives the operands of a batched `cond` the wrong types.
-    if frame.objective.model.has_branches() and not is_sharded():
-        stationarity, linearise = _without_branches(stationarity), _without_branches(linearise)
-    shift = differentiable_root(
-        stationarity, _invert_hessian, frame, where(valid, 0 * point.theta), None, converged
-    )
-    theta = frame.theta(shift)
-    arguments = (frame.objective, differentiable_if(valid, theta))
-    values, jacobian = already_computed(linearise, (point.values, point.jacobian), arguments)
-    return theta, where(valid, values), where(valid, jacobian)
+    def invert_hessian(self, shift: Array) -> LU:
+        return LU.of(jax.jacfwd(self.stationarity)(shift), jnp.ones_like(shift))
 
 
-def _without_branches(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`fn`, run as a batch of one, so that each `cond` is a `select` before it is differentiated.
-
-    Under `grad` of `vmap`, JAX differentiates a custom rule's body first and batches it afterwards.
-    Batching a `cond` then puts `stop_gradient` on its tangents, which cannot be transposed.
-    """
-
-    def run(*arguments: PyTree) -> PyTree:
-        batch = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), arguments)
-        return jax.tree.map(lambda leaf: leaf[0], jax.vmap(fn)(*batch))
-
-    return run
-
-
-def _stationarity(frame: _Frame, shift: Array) -> Array:
-    """The gradient is 0. What sits on a bound, or is not seen by the data, stays where it is."""
-    gradient = frame.objective.gradient(frame.theta(shift)) / frame.curvature.scale
-    return jnp.where(frame.on_bound == 0, gradient + frame.curvature.null @ shift, shift)
-
-
-def _invert_hessian(frame: _Frame, shift: Array) -> LU:
-    return LU.of(jax.jacfwd(_stationarity, 1)(frame, shift), jnp.ones_like(shift))
+def _with_derivatives(frame: _Frame, point: Point, valid: Array, converged: Array) -> list[Array]:
+    """θ, the model's values and its Jacobian there, each with its implicit derivatives."""
+    model, equations, linearise = frame.objective.model, _Frame.stationarity, _linearise
+    # Inside `shard_map`, JAX 0.10 and 0.12 give the operands of a batched `cond` the wrong types.
+    if isinstance(model, Model) and model.has_branches() and not is_sharded():
+        equations, linearise = _without_branches(equations), _without_branches(linearise)
+    shift = where(valid, 0 * point.theta)
+    shift = differentiable_root(equations, _Frame.invert_hessian, frame, shift, None, converged)
+    theta, known = frame.theta(shift), (point.model.values, point.model.jacobian)
+    arguments = frame.objective, differentiable_if(valid, theta)
+    return [theta, *where(valid, already_computed(linearise, known, arguments))]
 
 
 def _linearise(arguments: tuple[Objective, Array]) -> tuple[Array, Array]:
     objective, theta = arguments
     return objective.linearise(theta)[:2]
+
+
+def _without_branches(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, run as a batch of one, so that each `cond` is a `select` before it is differentiated.
+
+    Under `grad` of `vmap`, JAX 0.10 and 0.12 differentiate a custom rule's body first and batch it
+    afterwards. Batching a `cond` then puts `stop_gradient` on its tangents, which cannot be
+    transposed.
+    """
+
+    def run(*arguments: PyTree) -> PyTree:
+        batch = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), arguments)
+        return take(jax.vmap(fn)(*batch), 0)
+
+    return run

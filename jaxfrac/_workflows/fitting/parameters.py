@@ -1,75 +1,87 @@
-"""Named parameters as one vector, with its bounds and its starting points."""
+"""Named parameters as one vector θ, with its bounds, its priors and its starting points."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from ..._tracing.values import array_module, is_traced
 from ..._types.inputs import as_count, as_real, as_scalar, show
+from .forms import entry_name, split_vector
 
 MAX_PARAMETERS = 2000
 MAX_STARTS = 10_000
 _MAX_SHOWN = 12
 
+Value = TypeVar("Value")
+ByName = Mapping[str, object]
+"""What the user gave for each parameter, before it is checked."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each free number lies in the vector θ."""
+    """Where each parameter lies in θ.
+
+    An entry is one number of a parameter, and its place is its index when all are laid end to end.
+    θ holds the entries that are not `held`.
+    """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
-    held: tuple[int, ...] = ()  # the places, among all entries, of those that `fixed` names
+    held: tuple[int, ...] = ()  # the places of the entries that `fixed` names, as in 'rate[0]'
 
     @property
-    def all_labels(self) -> list[str]:
+    def all_labels(self) -> np.ndarray:
         """The name of each entry, such as 'rate[0]'."""
-        return [
-            name + (str(list(index)) if index else "")
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
-
-    @property
-    def free(self) -> np.ndarray:
-        """The places of θ's entries."""
-        return np.delete(np.arange(sum(map(math.prod, self.shapes))), self.held)
+        pairs = zip(self.names, self.shapes, strict=True)
+        return np.array([entry_name(name, at) for name, shape in pairs for at in np.ndindex(shape)])
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes)) - len(self.held)
 
     @property
-    def labels(self) -> list[str]:
-        labels = self.all_labels
-        return [labels[place] for place in self.free]
+    def places(self) -> dict[str, Array]:
+        """The place of each entry, by name and in the parameter's shape."""
+        return self.split(array_module().arange(self.size + len(self.held)))
 
-    def place_of(self, what: str, entry: Any) -> int | None:
-        """That of a name such as 'rate[0]', if it names an entry."""
-        name, index = split_entry(entry)
+    @property
+    def free(self) -> np.ndarray:
+        """The places of θ's entries."""
+        return np.delete(np.arange(self.size + len(self.held)), self.held)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.all_labels[self.free].tolist()
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """A vector of all entries, by name."""
+        return dict(zip(self.names, split_vector(vector, self.shapes), strict=True))
+
+    def place_of(self, what: str, entry: str) -> int | None:
+        """The place that a name such as 'rate[0]' refers to; None if it names no single entry."""
+        name, index = _split_entry(entry)
         if entry in self.names or name not in self.names:
             return None
-        k = self.names.index(name)
-        shape = self.shapes[k]
-        if len(index) != len(shape) or not all(
-            -n <= i < n for i, n in zip(index, shape, strict=True)
-        ):
-            raise ValueError(
-                f"{what} names {entry!r}, but init gives {name} the shape {shape}. Name one entry, "
-                "with an index for each axis, counted from 0."
-            )
-        return sum(map(math.prod, self.shapes[:k])) + int(
-            np.ravel_multi_index(index, shape, "wrap")
+        places = self.places[name]
+        with contextlib.suppress(IndexError):
+            if len(index) == places.ndim:
+                return int(places[index])
+        raise ValueError(
+            f"{what} names {entry!r}, but init gives {name} the shape {places.shape}. Name one "
+            "entry, with an index for each axis, counted from 0."
         )
 
-    def pack(self, what: str, values: Mapping[str, Any], default: float | None = None) -> Any:
-        """As θ. An entry's own value overrides its array's. It stays concrete if the values are."""
-        xp = array_module(dict(values))
-        parts = []
+    def pack(self, what: str, values: ByName, default: float | None = None) -> Array:
+        """θ from values by name, where 'rate[0]' overrides 'rate'. Concrete values stay so."""
+        xp, parts = array_module(dict(values)), []
         for name, shape in zip(self.names, self.shapes, strict=True):
             value = as_real(f"{what}[{name!r}]", values.get(name, default))
             if value.shape not in ((), shape):
@@ -78,33 +90,25 @@ class Layout:
                 )
             parts.append(xp.broadcast_to(value, shape).reshape(-1))
         vector = xp.concatenate(parts)
-        for entry, value in values.items():
+        for entry, given in values.items():
             if (place := self.place_of(what, entry)) is not None:
-                value = as_scalar(f"{what}[{entry!r}]", value)
+                value = as_scalar(f"{what}[{entry!r}]", given)
                 vector = xp.where(np.arange(len(vector)) == place, value, vector)
         return vector[self.free] if self.held else vector
 
-    def widen(self, vector: Any, axis: int = -1, held: Any = 0.0) -> Any:
-        """From θ's entries to all, along `axis`."""
+    def widen(self, vector: Array, held: ArrayLike = 0.0) -> Array:
+        """From θ's entries to all entries, along the last axis."""
         if not self.held:
             return vector
         xp = array_module(vector, held)
-        vector = xp.moveaxis(vector, axis, -1)
-        held = xp.broadcast_to(held, (*vector.shape[:-1], len(self.held)))
-        both = xp.concatenate([vector, held.astype(vector.dtype)], axis=-1)
-        return xp.moveaxis(both[..., np.argsort([*self.free, *self.held])], -1, axis)
+        others = xp.broadcast_to(held, (*vector.shape[:-1], len(self.held))).astype(vector.dtype)
+        return xp.concatenate([vector, others], axis=-1)[..., np.argsort([*self.free, *self.held])]
 
-    def unpack(self, vector: Any, axis: int = -1, held: Any = 0.0) -> dict[str, Any]:
-        """By name. The parameter's shape replaces `axis`."""
-        vector, axis = self.widen(vector, axis, held), axis % vector.ndim
-        parts, start = {}, 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            end = start + math.prod(shape)
-            part, start = vector[(slice(None),) * axis + (slice(start, end),)], end
-            parts[name] = part.reshape(vector.shape[:axis] + shape + vector.shape[axis + 1 :])
-        return parts
+    def unpack(self, vector: Array, held: ArrayLike = 0.0) -> dict[str, Array]:
+        """θ by name. Each parameter's shape replaces the last axis."""
+        return self.split(self.widen(vector, held))
 
-    def show(self, theta: np.ndarray, chosen: Any = slice(None)) -> str:
+    def show(self, theta: Array, chosen: Array | slice = slice(None)) -> str:
         """The first few of the chosen entries, for a message."""
         pairs = list(zip(np.array(self.labels)[chosen], theta[chosen], strict=True))
         more = f", and {len(pairs) - _MAX_SHOWN} more" * (len(pairs) > _MAX_SHOWN)
@@ -112,56 +116,54 @@ class Layout:
 
 
 class Priors(NamedTuple):
-    mean: Any
-    sd: Any  # infinite where there is none
+    """An independent Gaussian prior for each entry of θ."""
 
-    def residuals(self, theta: Any) -> Any:
+    mean: Array
+    sd: Array  # infinite for an entry with no prior
+
+    def residuals(self, theta: Array) -> Array:
         return (self.mean - theta) / self.sd
 
 
-def split_entry(entry: Any) -> tuple[Any, tuple[int, ...]]:
+def _split_entry(entry: str) -> tuple[str, tuple[int, ...]]:
     """'rate[0, 1]' as ('rate', (0, 1)). Any other name has no index."""
     found = re.fullmatch(r"(.+)\[( *-?\d+ *(?:, *-?\d+ *)*)\]", str(entry))
     return (found[1], tuple(map(int, found[2].split(",")))) if found else (entry, ())
 
 
-def as_dict(what: str, values: Any) -> dict[str, Any]:
+def as_dict(what: str, values: Mapping[str, Value] | None) -> dict[str, Value]:
     """A dict by parameter name; None is an empty one."""
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(f"{what}={show(values)} must be a dict by name, such as {{'order': ...}}.")
     return dict(values or {})
 
 
-def find_layout(
-    model: Callable[..., Any], init: dict[str, Any], fixed: dict[str, Any]
-) -> tuple[Layout, Any, dict[str, Any]]:
-    """The free numbers in the order of `init`, the held entries, and the parameters fixed whole."""
+def find_layout(init: ByName, fixed: ByName) -> tuple[Layout, Array, ByName]:
+    """The layout, the values of its held entries, and the parameters that are fixed whole."""
     names = tuple(name for name in init if name not in fixed)
     layout = Layout(names, tuple(as_real(f"init[{name!r}]", init[name]).shape for name in names))
-    places = {name: layout.place_of("fixed", name) for name in fixed}
-    values = {
-        place: as_scalar(f"fixed[{name!r}]", fixed[name])
-        for name, place in places.items()
-        if place is not None
-    }
-    layout = dataclasses.replace(layout, held=tuple(values))
-    whole = {name: fixed[name] for name, place in places.items() if place is None}
-    _check_model(model, layout, init | whole)
-    return layout, array_module(values).array(list(values.values())), whole
-
-
-def _check_model(model: Callable[..., Any], layout: Layout, params: dict[str, Any]) -> None:
+    held, whole = {}, {}
+    for name, value in fixed.items():
+        if (place := layout.place_of("fixed", name)) is None:
+            whole[name] = value
+        else:
+            held[place] = as_scalar(f"fixed[{name!r}]", value)
+    layout = dataclasses.replace(layout, held=tuple(held))
     if not 0 < layout.size <= MAX_PARAMETERS:
         raise ValueError(
             f"init leaves {layout.size} numbers to fit, but needs from 1 to {MAX_PARAMETERS}. "
             "For a larger model, write an optax loop."
         )
+    return layout, array_module(held).array(list(held.values())), whole
+
+
+def check_signature(model: Callable[..., object], params: ByName) -> None:
     try:
         signature = inspect.signature(model)
     except ValueError:
-        return
+        return  # Some built-in functions have no signature.
     try:
-        signature.bind_partial(None, **params)
+        signature.bind_partial(None, **params)  # An unknown name is reported before a missing one.
         signature.bind(None, **params)
     except TypeError as error:
         raise ValueError(
@@ -170,37 +172,35 @@ def _check_model(model: Callable[..., Any], layout: Layout, params: dict[str, An
         ) from None
 
 
-def _check_names(what: str, names: Any, known: Sequence[str]) -> None:
-    if unknown := [name for name in names if not {name, split_entry(name)[0]} & set(known)]:
+def _check_names(what: str, names: Iterable[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in names if not {name, _split_entry(name)[0]} & set(known)]:
         raise ValueError(f"{what} names the unknown parameter {unknown[0]!r}. Use {list(known)}.")
 
 
-def _pack_pairs(
-    what: str,
-    layout: Layout,
-    pairs: dict[str, Any],
-    fixed: dict[str, Any],
-    form: str,
-    defaults: Any,
-) -> tuple[Any, Any]:
-    """The two sides as two vectors. None, or no pair, means the default."""
+Pairs = Mapping[str, Iterable[object]]
+# For each argument that takes pairs: their form, and what stands for None or for no pair.
+_PAIRS = {"bounds": ("(low, high)", -np.inf, np.inf), "priors": ("(mean, sd)", np.nan, np.inf)}
+
+
+def _pack_pairs(what: str, layout: Layout, pairs: Pairs, fixed: ByName) -> tuple[Array, Array]:
+    """The first and the second members of the pairs, each laid out as θ."""
     _check_names(what, pairs, [*layout.names, *fixed])
+    form, first_default, second_default = _PAIRS[what]
     firsts, seconds = {}, {}
-    for name, pair in pairs.items():
+    for name in (name for name in pairs if name not in fixed):
         try:
-            firsts[name], seconds[name] = (
-                default if one is None else one for one, default in zip(pair, defaults, strict=True)
-            )
+            first, second = pairs[name]
         except (TypeError, ValueError):
-            if name not in fixed:
-                raise ValueError(f"{what}[{name!r}]={pair} must be a pair {form}.") from None
-    return layout.pack(what, firsts, defaults[0]), layout.pack(what, seconds, defaults[1])
+            raise ValueError(f"{what}[{name!r}]={pairs[name]} must be a pair {form}.") from None
+        firsts[name] = first_default if first is None else first
+        seconds[name] = second_default if second is None else second
+    return layout.pack(what, firsts, first_default), layout.pack(what, seconds, second_default)
 
 
-def find_priors(layout: Layout, priors: dict[str, Any], fixed: dict[str, Any]) -> Priors | None:
+def find_priors(layout: Layout, priors: Pairs, fixed: ByName) -> Priors | None:
     if not priors:
         return None
-    mean, sd = _pack_pairs("priors", layout, priors, fixed, "(mean, sd)", (np.nan, np.inf))
+    mean, sd = _pack_pairs("priors", layout, priors, fixed)
     mean = array_module(mean, sd).where(sd < np.inf, mean, 0.0)
     if not is_traced((mean, sd)) and not (is_good := np.isfinite(mean) & (sd > 0)).all():
         raise ValueError(
@@ -210,9 +210,9 @@ def find_priors(layout: Layout, priors: dict[str, Any], fixed: dict[str, Any]) -
     return Priors(mean, sd)
 
 
-def find_bounds(layout: Layout, bounds: dict[str, Any], fixed: dict[str, Any]) -> tuple[Any, Any]:
+def find_bounds(layout: Layout, bounds: Pairs, fixed: ByName) -> tuple[Array, Array]:
     """The low and the high bound of each entry."""
-    low, high = _pack_pairs("bounds", layout, bounds, fixed, "(low, high)", (-np.inf, np.inf))
+    low, high = _pack_pairs("bounds", layout, bounds, fixed)
     if not is_traced((low, high)) and not np.all(low < high):
         raise ValueError(
             f"bounds of {layout.labels[np.argmin(low < high)]} must have low < high. "
@@ -221,28 +221,38 @@ def find_bounds(layout: Layout, bounds: dict[str, Any], fixed: dict[str, Any]) -
     return low, high
 
 
-def find_starts(layout: Layout, init: dict[str, Any], starts: Any, low: Any, high: Any) -> Any:
-    """One row per start. The first is `init`."""
-    listed = [] if not isinstance(starts, Sequence) else [as_dict("starts", one) for one in starts]
-    rows = []
-    for what, values in [("init", {}), *(("starts", one) for one in listed)]:
+def find_starts(
+    layout: Layout, init: ByName, starts: int | Sequence[ByName], low: Array, high: Array
+) -> Array:
+    """One row for each start. The first is `init`."""
+
+    def pack(what: str, values: ByName) -> Array:
         _check_names(what, values, list(init))
-        rows.append(row := layout.pack(what, init | values))
+        row = layout.pack(what, {**init, **values})
         if is_traced((row, low, high)):
-            continue
+            return row
         for i in np.flatnonzero(~((row >= low) & (row <= high) & np.isfinite(row))):
             raise ValueError(
                 f"{what} starts {layout.labels[i]} at {show(row[i])}, outside its bounds "
                 f"({show(low[i])}, {show(high[i])}). Start at a finite value within them."
             )
+        return row
+
+    first = pack("init", {})
     if isinstance(starts, Sequence):
+        rows = [first, *(pack("starts", as_dict("starts", one)) for one in starts)]
         return array_module(rows).stack(rows)
     count = as_count("starts", starts, 1, MAX_STARTS, hint="Pass a Python int, or a list of dicts.")
-    return rows[0][None] if count == 1 else _spread(rows[0], low, high, count)
+    return first[None] if count == 1 else _spread(first, low, high, count)
 
 
-def _spread(first: Any, low: Any, high: Any, count: int) -> Any:
-    """A Kronecker sequence over the bounds, or over a factor of 10 each way where they are open."""
+def _spread(first: Array, low: Array, high: Array, count: int) -> Array:
+    """`first`, and then quasi-random starts from a Kronecker sequence.
+
+    In d dimensions start k has the coordinates (1/2 + k/φ^j) mod 1, for j = 1 to d, where
+    φ^(d + 1) = φ + 1. They span the bounds, or a factor of 10 each way from `first` where those are
+    open or very wide. A range of one sign is spanned geometrically.
+    """
     xp, ratio = array_module(first, low, high), 2.0
     for _ in range(50):
         ratio = (1 + ratio) ** (1 / (len(first) + 1))

@@ -1,33 +1,28 @@
-"""x as people have it: an array, or several columns; for one experiment, or a dict of them.
+"""x in any of the user's forms: an array, or several columns; for one experiment or many.
 
-Its dicts are ordered ones. JAX sorts the keys of any other, and a model may rely on their order.
+The dicts here are `OrderedDict`s, because JAX sorts the keys of a plain dict in a pytree, and
+a model may rely on their order.
 """
 
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..._tracing.values import array_module, is_traced
+from . import labels
 from .columns import ONLY, Data, as_array, as_column, as_variable, label
-from .labels import (
-    Names,
-    column_labels,
-    columns_like,
-    in_order_of,
-    is_numbering,
-    match_rows,
-    table_columns,
-)
+from .labels import Names, is_numbering
 
 
 class ColumnSet(NamedTuple):
     """An x of several columns. The wrapper tells a dict of them from a dict of experiments."""
 
-    given: tuple[Any, ...] | Mapping[Any, Any]
+    given: tuple[Data, ...] | Mapping[Hashable, Data]
 
     @property
     def keyed(self) -> dict[Hashable, Data]:
@@ -38,7 +33,16 @@ class ColumnSet(NamedTuple):
         return next(iter(self.keyed.values())).shape[:1]
 
 
-def part_of(values: Any, key: Any) -> Any:
+Points = Array | ColumnSet
+"""One experiment's x, once it is numbers."""
+
+
+def parts_of(values: Data) -> Mapping[Hashable, Data]:
+    """x or y by experiment. If it is not a dict, its one key is `ONLY`."""
+    return values if isinstance(values, Mapping) else {ONLY: values}
+
+
+def part_of(values: Data, key: Hashable) -> Data:
     """An experiment's own x or sigma, or the one that all share."""
     return values[key] if isinstance(values, Mapping) else values
 
@@ -51,7 +55,11 @@ def for_each(fn: Callable[[Hashable, Data], Data], x: Data) -> Data:
 
 
 def mark_columns(x: Data, y: Data) -> Data:
-    """A dict holds experiments if y does. A tuple as long as y holds rows, and else columns."""
+    """Wrap each x of several columns in a `ColumnSet`.
+
+    A dict holds experiments if y is a dict too. A tuple of sequences holds rows if it is as long as
+    y, and else columns.
+    """
 
     def length(values: Data) -> int | None:
         return len(values) if isinstance(values, list | tuple) or np.ndim(values) else None
@@ -61,15 +69,13 @@ def mark_columns(x: Data, y: Data) -> Data:
         is_split = isinstance(one, Mapping) or is_nested and len(one) != length(y)
         return ColumnSet(one) if is_split else one
 
-    if not isinstance(y, Mapping):
-        return mark(x, y)
-    if isinstance(x, Mapping):
+    if isinstance(x, Mapping) and isinstance(y, Mapping):
         return for_each(lambda key, one: mark(one, y.get(key)), x)
-    return mark(x, next(iter(y.values()), None))
+    return mark(x, next(iter(parts_of(y).values()), None))
 
 
 def split_table(x: Data) -> Data:
-    """A table as its columns by name. Anything else stays."""
+    """A DataFrame as its columns by name. Any other x is returned as it is."""
     return ColumnSet({name: x[name] for name in x.columns}) if hasattr(type(x), "columns") else x
 
 
@@ -80,15 +86,15 @@ def named_columns(name: str, x: Data) -> dict[str, Data]:
 
 
 def as_points(x: Data) -> Data:
-    """Numbers, from the result of `mark_columns`."""
+    """Convert the result of `mark_columns` to arrays."""
     return for_each(lambda key, one: _as_points(label("x", key), one), x)
 
 
-def _as_points(name: str, x: Data) -> Data:
-    """A single number stands for a whole column."""
+def _as_points(name: str, x: Data) -> Points:
+    """Convert one experiment's x. In a `ColumnSet`, a single number stands for a whole column."""
     if not isinstance(x, ColumnSet):
         return as_column(name, x)
-    matched = zip(x.keyed, match_rows(named_columns(name, x)), strict=True)
+    matched = zip(x.keyed, labels.match_rows(named_columns(name, x)), strict=True)
     columns = OrderedDict((key, as_variable(label(name, key), one)) for key, one in matched)
     lengths = {key: len(one) for key, one in columns.items() if one.ndim}
     if not columns or len(set(lengths.values())) > 1:
@@ -103,18 +109,18 @@ def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> D
 
     `tables` has the names of each experiment's columns, which arrays and tuples do not keep.
     """
-    if isinstance(fitted, dict) and isinstance(x, Mapping):
-        first = next(iter(fitted))
+    if not (isinstance(fitted, dict) and isinstance(x, Mapping)):
+        return _like("x", x, fitted, tables.get(ONLY, ()))
 
-        def like(key: Hashable, one: Data) -> Data:
-            known = key if key in fitted else first
-            return _like(label("x", key), one, fitted[known], tables[known])
+    def like(key: Hashable, one: Data) -> Data:
+        known = key if key in fitted else next(iter(fitted))
+        return _like(label("x", key), one, fitted[known], tables[known])
 
-        return for_each(like, _ordered_like(x, fitted))
-    return _like("x", x, fitted, tables.get(ONLY, ()))
+    return for_each(like, _ordered_like(x, fitted))
 
 
 def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
+    """One experiment's new x, in the form of its fitted x. `table` names that one's columns."""
     if isinstance(fitted, ColumnSet):
         return _as_points(name, _columns_like(name, x, fitted, table))
     width = fitted.shape[1] if np.ndim(fitted) == 2 else None
@@ -123,35 +129,35 @@ def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
     elif isinstance(x, Mapping):
         return for_each(lambda key, one: as_column(label(name, key), one), x)
     elif not _holds_columns(x, width, table):
-        points = as_column(name, columns_like(name, x, "the fitted x", table))
+        points = as_column(name, labels.columns_like(name, x, "the fitted x", table))
         if points.ndim == 2 and len(points) == width != points.shape[1]:
             raise ValueError(
                 f"{name} has shape {points.shape}, but the fitted x had {width} columns. Give a "
                 "row for each point, as with its transpose."
             )
         return points
-    columns = _as_points(name, ColumnSet(in_order_of(x, table)))
+    columns = _as_points(name, ColumnSet(labels.in_order_of(x, table)))
     return as_column(name, as_table(jax.tree.map(lambda one: one.reshape(-1), columns)))
 
 
 def _has_keys(x: Data, keys: Names) -> bool:
-    """Whether these name entries of a dict, columns of a DataFrame, or items of one of its rows."""
+    """Whether the keys name entries of a dict, columns of a DataFrame, or items of its row."""
     return hasattr(x, "keys") and not is_numbering(keys) and set(keys) <= set(x.keys())
 
 
 def _holds_columns(x: Data, width: int | None, names: Names) -> bool:
-    """Whether this is a tuple of that many columns. One that could be rows too needs names."""
+    """Whether x is a tuple of `width` columns. If it could be rows, its names must match."""
     if not isinstance(x, tuple) or len(x) != width:
         return False
-    is_named = not is_numbering(names) and set(column_labels(x)) == set(names)
+    is_named = not is_numbering(names) and set(labels.column_labels(x)) == set(names)
     return is_named or any(np.shape(one) not in ((), (width,)) for one in x)
 
 
 def _columns_like(name: str, x: Data, fitted: ColumnSet, names: Names) -> ColumnSet:
-    """`names` are those of the Series in a tuple that was fitted."""
+    """x as the columns of `fitted`. If those were a tuple of Series, `names` has their names."""
     keys, is_dict = tuple(fitted.keyed), isinstance(fitted.given, Mapping)
     if isinstance(x, tuple):
-        return ColumnSet(in_order_of(x, keys if is_dict else names))
+        return ColumnSet(labels.in_order_of(x, keys if is_dict else names))
     if is_dict and isinstance(x, Mapping):
         return ColumnSet(_ordered_like(x, keys))
     if is_dict and hasattr(x, "keys") and set(keys) <= set(x.keys()):
@@ -178,54 +184,52 @@ def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
     """The `tables` of `as_points_like`, from the result of `mark_columns`."""
 
     def names(one: Data) -> Names:
-        is_split = isinstance(one, ColumnSet)
-        return column_labels(list(one.keyed.values())) if is_split else table_columns(one)
+        if isinstance(one, ColumnSet):
+            return labels.column_labels(list(one.keyed.values()))
+        return labels.table_columns(one)
 
-    parts = x if isinstance(x, Mapping) else {ONLY: x}
-    return tuple((key, names(one)) for key, one in parts.items())
+    return tuple((key, names(one)) for key, one in parts_of(x).items())
 
 
-def as_given(x: Any) -> Any:
-    """As the model takes it."""
+def as_given(x: Data) -> Data:
+    """x as the model takes it: with plain dicts, and no `ColumnSet`."""
     x = x.given if isinstance(x, ColumnSet) else x
     return {key: as_given(one) for key, one in x.items()} if isinstance(x, dict) else x
 
 
-def as_table(x: Any) -> Any:
-    """Real numbers, with a row for each point. What is masked is NaN."""
+def as_table(x: Points) -> Array:
+    """One experiment's x as a real matrix, with a row for each point, and NaN where masked."""
     arrays = list(x.keyed.values()) if isinstance(x, ColumnSet) else [x]
     parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in arrays]
     parts = [one.filled(np.nan) if np.ma.isMaskedArray(one) else one for one in parts]
-    return array_module(parts).concatenate(
-        [one.reshape(len(one), math.prod(one.shape[1:])) for one in parts], axis=1
-    )
+    parts = [one.reshape(len(one), math.prod(one.shape[1:])) for one in parts]
+    return array_module(parts).concatenate(parts, axis=1)
 
 
-def any_in_row(flags: Any) -> Any:
+def any_in_row(flags: np.ndarray) -> np.ndarray:
     """For each point, whether any of its components is flagged."""
-    return flags.any(axis=tuple(range(1, flags.ndim)))
+    return np.asarray(flags.any(axis=tuple(range(1, flags.ndim))))
 
 
-def masked_rows(x: Data) -> np.ndarray:
-    """Where a column of whole numbers has a gap. Unlike NaN, its stand-in would not show."""
-    masks = [any_in_row(one.mask) for one in jax.tree.leaves(x) if np.ma.isMaskedArray(one)]
-    return np.any([np.zeros(x.shape[:1], bool), *masks], axis=0)
+def masked_rows(x: Points) -> np.ndarray:
+    """The rows where a column of integers has a gap, which is masked since it cannot be NaN."""
+    masks = [np.ma.getmaskarray(one) for one in jax.tree.leaves(x) if np.ma.isMaskedArray(one)]
+    return np.any([np.zeros(x.shape[:1], bool), *map(any_in_row, masks)], axis=0)
 
 
-def fill_gaps(x: Data, gaps: np.ndarray) -> Data:
-    """Each of these rows repeats the one before. The model stays finite, and x stays in order."""
+def fill_gaps(x: Points, gaps: np.ndarray) -> Points:
+    """Make each row in `gaps` repeat the one before, so the model stays finite and x in order."""
     if not gaps.any():
         return x
     rows = np.maximum.accumulate(np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
-    return jax.tree.map(
-        lambda one: one.filled(0) if np.ma.isMaskedArray(one) else one, rows_of(x, rows)
-    )
+    x = rows_of(x, rows)
+    return jax.tree.map(lambda one: one.filled(0) if np.ma.isMaskedArray(one) else one, x)
 
 
-def find_gaps(x: Data) -> np.ndarray:
+def find_gaps(x: Points) -> np.ndarray:
     """The rows that are not finite, as far as that is known."""
     return masked_rows(x) if is_traced(x) else any_in_row(~np.isfinite(as_table(x)))
 
 
-def rows_of(x: Any, rows: Any) -> Any:
+def rows_of(x: Points, rows: np.ndarray) -> Points:
     return jax.tree.map(lambda column: column[rows], x)

@@ -1,40 +1,43 @@
 """Which observations follow one another, so that their noise may be correlated.
 
-The same experiments may come as a dict, stacked in one x, or told apart by a column of x. Each
-layout is cut into the same series here.
+The same experiments may come as a dict, stacked in one x, or told apart by a column of x. Each of
+those layouts is cut into the same series here. A table is x as real numbers, a row for each point.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._tracing.values import array_module, frozen
 
-_MIN_LENGTH = 5  # of a series, on average. Shuffled rows make runs of about 2.
-_MAX_COLUMNS = 8  # Past this x is a table of features, and only the order of its rows counts.
+# A series must be this long on average to count as one. Shuffled rows make runs of about 2.
+_MIN_LENGTH = 5
+# An x with more columns is a table of features, and only the order of its rows counts.
+_MAX_COLUMNS = 8
 
 
 class Ordering(NamedTuple):
-    number: Array  # of the series that each point belongs to
-    position: Array  # by which a series is put in order
+    """One way to divide the points into series, and to order each."""
+
+    series: Array  # the number of the series that each point belongs to
+    position: Array  # the key by which a series is sorted
 
 
 def candidates(table: Array) -> list[Ordering]:
-    """For several columns, any may be the one that the series run along. The residuals tell."""
+    """The plausible orderings: by row, or along any column. The residuals later choose one."""
     table, (count, columns) = frozen(table), table.shape
-    if not count:
-        return [Ordering(np.zeros(0, int), np.zeros(0))]  # type: ignore[arg-type]
-    if columns == 1:
+    if count and columns == 1:
         return [Ordering(_runs(table[:, 0]), table[:, 0])]
     by_row = Ordering(np.zeros(count, int), np.arange(count, dtype=float))  # type: ignore[arg-type]
-    return [by_row, *(along(table, k) for k in range(columns if columns <= _MAX_COLUMNS else 0))]
+    return [by_row, *(along(table, k) for k in range(columns) if count and columns <= _MAX_COLUMNS)]
 
 
 def _runs(x: Array) -> Array:
-    """Stacked experiments show as long runs in one direction. Any other x is one series."""
+    """Number the long monotone runs of x, which are stacked experiments. Any other x is one run."""
     xp, steps = array_module(x), x[1:] - x[:-1]
     signs = (steps > 0).astype(int) - (steps < 0)
+    # A repeated x takes the direction of the step before it.
     signs = signs[xp.maximum.accumulate(xp.where(signs != 0, np.arange(len(signs)), 0))]
     turns = xp.append(False, signs[1:] * signs[:-1] < 0)[: len(signs)]
     # A jump back to the beginning is two turns, and begins one run.
@@ -43,18 +46,16 @@ def _runs(x: Array) -> Array:
     return xp.append(0, begins.cumsum()) * is_stacked
 
 
-def count_distinct(table: Array | np.ndarray) -> Array:
-    """In each column."""
+def count_distinct(table: Array) -> Array:
+    """How many different values each column has."""
     xp = array_module(table)
     return 1 + (xp.diff(xp.sort(table, axis=0), axis=0) > 0).sum(axis=0)
 
 
-def along(table: Array | np.ndarray, column: Any) -> Ordering:
-    """Along this column, with a series for each setting of those others that take few values."""
-    xp = array_module(table)
-    is_label = (_MIN_LENGTH * count_distinct(table) <= len(table)) & (
-        np.arange(table.shape[1]) != column
-    )
+def along(table: Array, column: int) -> Ordering:
+    """Order by this column, with a series for each setting of the others that take few values."""
+    xp, is_other = array_module(table), np.arange(table.shape[1]) != column
+    is_label = (_MIN_LENGTH * count_distinct(table) <= len(table)) & is_other
     labels = xp.where(is_label & xp.isfinite(table), table, 0.0)
     ranking = xp.lexsort(labels.T)
     is_new = (xp.diff(labels[ranking], axis=0) != 0).any(axis=1)

@@ -1,68 +1,75 @@
-"""Standard errors: plain, and corrected for autocorrelated residuals."""
+"""The covariance of the fitted parameters: plain, and corrected for autocorrelated noise.
+
+Take the whitened Jacobian J and residuals r at the optimum, for n observations and p parameters.
+A is J with a row for each prior, and C = (AᵀA)⁺. For independent noise
+
+    covariance = s²·C,    s² = ‖r‖²/(n - p), or 1 if the variance is known.
+
+For AR(1) noise, whose correlations within each series are Σᵢⱼ = ρ^|i - j|, it is the sandwich
+
+    corrected = u·s²·(C + C·Jᵀ(Σ - I)J·C),    u = (n - p)/(n - p - trace(C·Jᵀ(Σ - I)J)).
+
+A fit absorbs slow noise, which biases both s² and the residuals' lag-1 autocorrelation ρ₁ downward.
+The factor u undoes the first bias, and is 1 if the variance is known. The second is undone by
+ρ = ρ₁ + (p·(1 + ρ₁) + 2ρ₁)/m, where m is the total length of the series. With a robust loss, r
+stands for Huber's pseudo-residuals.
+"""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._kernels.linalg import svd, triangularise
 from ..._kernels.powers import nonzero
+from ..._tracing.implicit import moving_part
 from ..._tracing.pytrees import where
 from ..._tracing.values import array_module, is_traced
+from .backends import discounted_sums, sum_into
 from .objective import Objective, Point, is_resolved
 from .observations import Observations
 from .series import Ordering
 
 
-class Evidence(NamedTuple):
-    """A linear least-squares problem with the same errors as the fit. All is whitened."""
+def safe_sqrt(squares: Array) -> Array:
+    """The square root, with a finite derivative at 0."""
+    return (squares > 0) * nonzero(squares) ** 0.5
 
-    residuals: Array
-    jacobian: Array
-    with_priors: Array  # the Jacobian, and a row for each prior
-    variance: Array  # s²
-    is_known: bool  # and not estimated from the residuals
 
-    @classmethod
-    def of(cls, objective: Objective, residuals: Array, jacobian: Array) -> "Evidence":
-        xp, loss, unknowns = array_module(residuals), objective.loss, jacobian.shape[1]
-        residuals = loss.pseudo_residuals(residuals, objective.observations.present, unknowns)
-        # A robust estimate's spread always comes from the residuals.
-        is_known = loss.is_absolute and not loss.is_robust
-        estimate = (residuals**2).sum() / xp.maximum(objective.total - unknowns, 1)
-        variance = xp.ones_like(estimate) if is_known else estimate
-        return cls(
-            residuals, jacobian, objective.with_priors(jacobian, variance), variance, is_known
-        )
+def _noise(objective: Objective, residuals: Array) -> tuple[Array, Array]:
+    """r and s², from the whitened residuals."""
+    xp, loss, unknowns = array_module(residuals), objective.loss, len(objective.low)
+    residuals = loss.pseudo_residuals(residuals, objective.data.present, unknowns)
+    estimate = (residuals**2).sum() / xp.maximum(objective.count - unknowns, 1)
+    return residuals, xp.ones_like(estimate) if loss.has_known_spread else estimate
 
 
 class Curvature(NamedTuple):
-    """JᵀJ at the optimum, for a Jacobian whose columns are divided by `scale`."""
+    """AᵀA at the optimum, with A's columns divided by their norms, `scale`."""
 
     scale: Array
     inverse: Array  # the pseudo-inverse
-    null: Array  # the projector on the directions that the data do not see
+    null: Array  # the projector on the directions that the data do not determine
 
     @classmethod
     def of(cls, objective: Objective, point: Point) -> "Curvature":
-        """A robust loss or a prior has weighted the point's triangle, so it is formed again."""
+        """The search's R is reused, unless a robust loss or a prior has weighted it otherwise."""
+        r_factor = point.system.r_factor
         if objective.loss.is_robust or objective.priors:
-            matrix = Evidence.of(objective, point.residuals, point.jacobian).with_priors
-            point = point._replace(r_factor=triangularise(matrix, matrix[:, 0])[0])
-        scale = nonzero(point.column_norms)
-        _, values, right = svd(point.r_factor / scale)
+            _, variance = _noise(objective, point.model.residuals)
+            matrix = objective.with_priors(point.model.jacobian, variance)
+            r_factor, _ = triangularise(matrix, matrix[:, 0])
+        scale = nonzero((r_factor**2).sum(axis=0) ** 0.5)
+        _, values, right = svd(r_factor / scale)
         seen = is_resolved(values)
-        return cls(
-            scale, right.T * (seen / nonzero(values * seen) ** 2) @ right, right.T * ~seen @ right
-        )
+        inverse = right.T * (seen / nonzero(values * seen) ** 2) @ right
+        return cls(scale, inverse, null=right.T * ~seen @ right)
 
-    def inverse_at(self, jacobian: Array) -> Array:
-        """(JᵀJ)⁺ in the user's units. A Neumann series about its value supplies the derivatives."""
+    def inverse_at(self, matrix: Array) -> Array:
+        """C in the user's units. A Neumann series in the change of AᵀA gives three derivatives."""
         inverse = self.inverse
-        if is_traced(jacobian):
-            gram = jacobian.T @ jacobian / self.scale / self.scale[:, None]
-            change = self.inverse @ (gram - lax.stop_gradient(gram))
+        if is_traced(matrix):
+            gram = matrix.T @ matrix / self.scale / self.scale[:, None]
+            change = self.inverse @ moving_part(gram)
             for _ in range(3):
                 inverse = self.inverse - change @ inverse
         return inverse / self.scale / self.scale[:, None]
@@ -74,25 +81,24 @@ class Uncertainty(NamedTuple):
     covariance: Array
     corrected: Array
     undetermined: Array
-    autocorrelation: Array
+    autocorrelation: Array  # ρ₁
     is_autocorrelated: Array
-    inflation: Array  # of each variance, by the other parameters
-    variance: Array  # of a whitened observation
-    places: Array  # how many the observations have in their series: fewer if some share an x
+    inflation: Array  # each parameter's variance inflation factor
+    variance: Array  # s²
+    places: Array  # the total length of the series: below n if some observations share an x
 
 
-def assess(curvature: Curvature, evidence: Evidence, observations: Observations) -> Uncertainty:
-    """s²·(JᵀJ)⁻¹, and s²·(JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹ with Σ = ρ^|i - j|."""
-    residuals, jacobian, with_priors, variance, is_known = evidence
-    xp, unknowns, count = array_module(residuals), jacobian.shape[1], observations.present.sum()
-    inverse = curvature.inverse_at(with_priors)
-    sequence, lag_one = _most_correlated(observations, residuals)
+def assess(objective: Objective, curvature: Curvature, r: Array, jacobian: Array) -> Uncertainty:
+    """Both covariances, from the whitened residuals and Jacobian at the optimum."""
+    xp, unknowns, count = array_module(r), jacobian.shape[1], objective.data.present.sum()
+    is_known = objective.loss.has_known_spread
+    r, variance = _noise(objective, r)
+    inverse = curvature.inverse_at(objective.with_priors(jacobian, variance))
+    sequence, lag_one = _most_correlated(objective.data, r)
     rows, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
-
-    # Fitting absorbs slow noise, which biases both ρ and the variance downward.
     rho = lag_one + (unknowns * (1 + lag_one) + 2 * lag_one) / length
-    cross = rows.T @ _lagged(rows, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
-    correction = inverse @ (cross + cross.T)  # (JᵀJ)⁻¹ · Jᵀ(Σ - I)J
+    lower = rows.T @ discounted_sums(rows, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
+    correction = inverse @ (lower + lower.T)  # C·Jᵀ(Σ - I)J
     freedom = xp.maximum(count - unknowns, 1)
     unbiasing = 1.0 if is_known else freedom / xp.maximum(freedom - correction.trace(), 1)
     return Uncertainty(
@@ -107,80 +113,49 @@ def assess(curvature: Curvature, evidence: Evidence, observations: Observations)
     )
 
 
-def _most_correlated(observations: Observations, residuals: Array) -> tuple["_Sequence", Array]:
-    """Of the ways to order the observations; and its lag-1 autocorrelation."""
-    sequences = [_Sequence.of(one, observations.present) for one in observations.series]
+def _most_correlated(data: Observations, residuals: Array) -> tuple["_Sequence", Array]:
+    """The ordering of the observations in which the residuals are most correlated, and its ρ₁."""
+    sequences = [_Sequence.of(one, data.present) for one in data.orderings]
     best, *others = ((one, one.lag_one(residuals)) for one in sequences)
     for other in others:
-        # A few merged observations may look correlated by chance.
+        # A short sequence may look correlated by chance, so two standard errors are subtracted.
         scores = [lag_one - 2 / nonzero(one.length) ** 0.5 for one, lag_one in (other, best)]
         best = where(scores[0] > scores[1], other, best)
     return best
 
 
 class _Sequence(NamedTuple):
-    """The present observations, series after series and by rising x, then zeros.
+    """A place for each present observation: series after series, and by rising x within each.
 
-    Observations of a series that share an x are merged, so that the order of the input cannot matter.
+    The k observations of a series that share an x share a place, as their sum divided by √k. So the
+    order of the input cannot matter. The places past `length` hold zeros.
     """
 
     place: Array  # of each observation
-    weight: Array  # of each observation in its place
+    weight: Array  # of each observation in its place: 1/√k, or 0 if it is missing
     follows: Array  # whether each place continues the series of the one before
     length: Array
 
     @classmethod
     def of(cls, order: Ordering, present: Array) -> "_Sequence":
-        xp, position = array_module(order, present), order.position
-        series = xp.where(present, order.number, len(present))
-        ranking = xp.lexsort((position, series))
-        series = series[ranking]
-        position = position[ranking]
-        present = present[ranking]
+        xp = array_module(order, present)
+        series = xp.where(present, order.series, len(present))
+        ranking = xp.lexsort((order.position, series))
+        series, position, present = series[ranking], order.position[ranking], present[ranking]
         continues = xp.append(False, series[1:] == series[:-1])
         is_new = present & ~(continues & xp.append(False, position[1:] == position[:-1]))
         place = (is_new.cumsum() - 1).clip(0)
-        members, follows = (_sum_into(place, one * 1.0) for one in (present, is_new & continues))
-        original = ranking.argsort()
-        return cls(
-            place[original],
-            (present / nonzero(members)[place] ** 0.5)[original],
-            follows,
-            is_new.sum(),
-        )
+        members, follows = (sum_into(place, one * 1.0) for one in (present, is_new & continues))
+        weight, original = present / nonzero(members)[place] ** 0.5, ranking.argsort()
+        return cls(place[original], weight[original], follows, length=is_new.sum())
 
     def arrange(self, rows: Array) -> Array:
-        return _sum_into(self.place, rows * self.weight[:, None])
+        """From a row for each observation to a row for each place."""
+        return sum_into(self.place, rows * self.weight[:, None])
 
     def lag_one(self, residuals: Array) -> Array:
+        """ρ₁, the correlation between neighbouring places of the same series."""
         noise = self.arrange(residuals[:, None])[:, 0]
         earlier, later = noise[:-1] * self.follows[1:], noise[1:] * self.follows[1:]
         norms = nonzero((earlier**2).sum()) ** 0.5 * nonzero((later**2).sum()) ** 0.5
         return (earlier * later).sum() / norms
-
-
-def _sum_into(places: Array, rows: Array) -> Array:
-    if is_traced((places, rows)):
-        return jnp.zeros_like(rows).at[places].add(rows)
-    sums = np.zeros_like(rows)
-    np.add.at(sums, places, rows)
-    return sums  # type: ignore[return-value]
-
-
-def _lagged(rows: Array, links: Array) -> Array:
-    """lagged[i] = links[i]·(lagged[i - 1] + rows[i - 1])."""
-    if is_traced((rows, links)):
-
-        def advance(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return row[1] * total + row[0], row[1] * total
-
-        return lax.scan(advance, 0 * rows[0], (rows, links))[1]
-    # In NumPy the reach is doubled at each pass, until the links have died out.
-    lagged = links[:, None] * np.roll(rows, 1, axis=0)
-    decays = np.array(links)
-    reach = 1
-    while reach < len(rows) and decays.max() > 1e-17:
-        lagged[reach:] += decays[reach:, None] * lagged[:-reach]
-        decays[reach:] *= decays[:-reach].copy()
-        reach *= 2
-    return lagged

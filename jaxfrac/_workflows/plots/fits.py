@@ -1,248 +1,271 @@
-"""A fit, drawn."""
+"""A fit, drawn: the data, the curve and its band, and the residuals."""
 
+import contextlib
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._types.drawing import new_axes, require, spans_decades
-from ..fitting.columns import ONLY
-from ..fitting.points import ColumnSet, as_given, as_table, part_of
+from ..fitting.columns import ONLY, Data
+from ..fitting.forms import Form
+from ..fitting.points import ColumnSet, Points, as_given, as_table, for_each, part_of
 from ..fitting.series import along, count_distinct
 
-_MAX_COLUMNS = 4  # of panels. More experiments than this share one.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+    from ..fitting.result import Fit
+
+Panels: TypeAlias = "Sequence[Axes] | np.ndarray"
+Rows: TypeAlias = np.ndarray | slice
+LegendPlace: TypeAlias = Literal["outside right upper", "upper right"]
+Colours: TypeAlias = "Iterator[ColorType]"
+
+# Each experiment has its own column of panels, up to this many. More share one column.
+_MAX_COLUMNS = 4
 _MAX_COLOURS = 10  # in matplotlib's cycle
 _MAX_IN_LEGEND = 40
 _LEGEND_ROWS = 20
 
 
-class _Dataset(NamedTuple):
-    """Every array has a row for each point, and a column for each component."""
+class AxisLabels(NamedTuple):
+    """The labels of one experiment's plot."""
 
-    name: Any
+    x: str
+    y: tuple[str, ...]  # the name of each column, if they have names
+    residual: str
+
+
+def axis_labels(x: Data, y: Data, form: Form, is_weighted: bool) -> tuple[AxisLabels, ...]:
+    """The labels for each experiment, from the names of pandas' columns."""
+
+    def names(values: Data, key: Hashable) -> tuple[str, ...]:
+        if key is not ONLY and key in getattr(values, "keys", tuple)():
+            values = values[key]
+        found = getattr(values, "columns", [getattr(values, "name", None)])
+        return tuple(name for name in found if isinstance(name, str))
+
+    residual = "residual / sigma" if is_weighted else "residual"
+    keys = [one.name for one in form.experiments]
+    return tuple(AxisLabels((*names(x, key), "x")[0], names(y, key), residual) for key in keys)
+
+
+class _Dataset(NamedTuple):
+    """What is drawn for one experiment. y and the residuals have a column for each component."""
+
+    name: Hashable
     x: np.ndarray
     y: np.ndarray
     residuals: np.ndarray
     grid: np.ndarray
-    curves: list[np.ndarray]  # the fit on the grid, and the two edges of its band
-    x_label: str
-    y_labels: tuple[str, ...]
-    residual_label: str
+    curves: np.ndarray  # (3, grid, components): the fit, and the two edges of its band
+    labels: AxisLabels
 
 
-def draw_fit(fit: Any, axes: Any) -> Any:
+def draw_fit(fit: "Fit", axes: "Panels | None") -> Panels:
     """The work of `Fit.plot`."""
-    experiments = _gather(fit)
-    rows, count = 4 if any(np.iscomplexobj(one.y) for one in experiments) else 2, len(experiments)
+    datasets = list(_gather(fit))
+    rows, count = 4 if any(np.iscomplexobj(one.y) for one in datasets) else 2, len(datasets)
     if axes is None and count > _MAX_COLUMNS:
         panels = _new_panels(rows, 1)
         panels[0].figure.set_figwidth(panels[0].figure.get_figwidth() + 2)
         axes = np.repeat(panels[:, None], count, axis=1)
     axes = _new_panels(rows, count) if axes is None else axes
-    columns = np.reshape(axes, (len(axes), -1)).T
-    sharing: dict[Any, list[_Dataset]] = {}
-    for k, experiment in enumerate(experiments):
-        sharing.setdefault(tuple(columns[k % len(columns)]), []).append(experiment)
-    for panels, together in sharing.items():
-        _draw_together(together, panels)
+    columns = np.asarray(axes).reshape(len(axes), -1).T
+    sharing: dict[tuple[Axes, ...], list[_Dataset]] = {}
+    for k, dataset in enumerate(datasets):
+        sharing.setdefault(tuple(columns[k % len(columns)]), []).append(dataset)
+    for column, together in sharing.items():
+        _draw_together(together, column)
     return axes
 
 
-def _draw_together(experiments: list[_Dataset], panels: Any) -> None:
-    """On the same panels."""
-    first, is_alone = experiments[0], len(experiments) == 1
-    colours = iter(_colours(sum(one.y.shape[1] for one in experiments)))
-    for one in experiments:
+def _draw_together(datasets: list[_Dataset], panels: Panels) -> None:
+    """Draw these datasets on one column of panels, and label it."""
+    first, is_alone = datasets[0], len(datasets) == 1
+    colours = _colours(sum(one.y.shape[1] for one in datasets))
+    for one in datasets:
         draw = _draw_spectrum if np.iscomplexobj(one.y) else _draw_curves
         draw(one, panels, colours, is_alone)
     if is_alone and first.name is not ONLY:
         panels[0].set_title(str(first.name))
-    x = np.concatenate([one.x for one in experiments])
-    y = np.concatenate([one.y.ravel() for one in experiments])
+    x = np.concatenate([one.x for one in datasets])
+    y = np.concatenate([one.y.ravel() for one in datasets])
     (_finish_spectra if np.iscomplexobj(y) else _finish_curves)(first, x, y, panels)
     handles, names = panels[0].get_legend_handles_labels()
     if len(names) <= _MAX_COLUMNS + 1:
         panels[0].legend()
         return
-    every = math.ceil(len(names) / _MAX_IN_LEGEND)
-    style = {"fontsize": "small", "ncols": math.ceil(len(names) / every / _LEGEND_ROWS)}
-    figure = panels[0].figure
-    place = "outside right upper" if figure.get_constrained_layout() else "upper right"
-    figure.legend(handles[::every], names[::every], loc=place, markerscale=2, **style)
+    figure, every = panels[0].figure, math.ceil(len(names) / _MAX_IN_LEGEND)
+    handles, names = handles[::every], names[::every]
+    place: LegendPlace = "outside right upper" if figure.get_constrained_layout() else "upper right"
+    count = math.ceil(len(names) / _LEGEND_ROWS)
+    figure.legend(handles, names, loc=place, markerscale=2, fontsize="small", ncols=count)
 
 
-def _colours(count: int) -> list[Any]:
+def _colours(count: int) -> Colours:
     if count <= _MAX_COLOURS:
-        return [f"C{k}" for k in range(count)]
-    return list(require("matplotlib", "plots").colormaps["turbo"](np.linspace(0.03, 0.97, count)))
+        return (f"C{k}" for k in range(count))
+    return iter(require("matplotlib", "plots").colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
-def _new_panels(rows: int, columns: int) -> Any:
+def _new_panels(rows: int, columns: int) -> np.ndarray:
     if rows == 2:
-        return new_axes(
-            2, columns, sharex="col", height_ratios=(3, 1), figsize=(2.4 + 4 * columns, 4.8)
-        )
+        size = (2.4 + 4 * columns, 4.8)
+        return new_axes(2, columns, sharex="col", height_ratios=(3, 1), figsize=size)
     if columns == 1:
         return new_axes(2, 2, figsize=(9, 6)).ravel()[[0, 1, 3, 2]]
     return new_axes(4, columns, figsize=(1 + 4 * columns, 10))
 
 
-def _gather(fit: Any) -> list[_Dataset]:
-    names, labels = [one.name for one in fit._form.experiments], fit._labels
-    observations, found = fit._objective.observations, np.asarray(fit._optimum.residuals)
-    if observations.cholesky is None:
-        sigma = fit._objective.loss.weighing(observations, observations.y - found).sigma
+def _gather(fit: "Fit") -> Iterator[_Dataset]:
+    """A dataset for each experiment that is not empty, or for each series of a table."""
+    data, raw = fit._objective.data, fit._found.residuals
+    if data.cholesky is None:
+        sigma = np.asarray(fit._objective.loss.weighted(data, data.y - raw).sigma)
     else:
-        sigma = np.linalg.norm(observations.cholesky, axis=1)
-    y, residuals = (
-        fit._form.by_name(np.where(observations.present, one, np.nan))
-        for one in (observations.y, found / np.asarray(sigma))
-    )
-    grids, curves = _curves(fit, names)
-
-    def experiments(k: int, name: Any) -> Iterator[_Dataset]:
-        x, count = part_of(fit._x, name), len(y[name])
+        sigma = np.linalg.norm(data.cholesky, axis=1)
+    y_vector, r_vector = np.where(data.present, [data.y, raw / sigma], np.nan)
+    ys, residuals = fit._form.by_name(y_vector), fit._form.by_name(r_vector)
+    grids, curves = _curves(fit, list(ys))
+    for (name, y), labels in zip(ys.items(), fit._labels, strict=True):
+        if not y.size:
+            continue
+        x = part_of(fit._x, name)
         table, grid = np.asarray(as_table(x)), np.asarray(as_table(part_of(grids, name)))
-        whole = _Dataset(
-            name,
-            table[:, 0],
-            y=np.reshape(y[name], (count, -1)),
-            residuals=np.reshape(residuals[name], (count, -1)),
-            grid=grid[:, 0],
-            curves=[np.reshape(part_of(one, name), (len(grid), -1)) for one in curves],
-            x_label=labels.x[k],
-            y_labels=labels.y[k],
-            residual_label="residual / sigma" if labels.is_weighted else "residual",
-        )
-        for one in [whole] if _is_one_column(x) else _split(whole, x, table):
-            ranking = np.argsort(one.grid, kind="stable")
-            yield one._replace(grid=one.grid[ranking], curves=[c[ranking] for c in one.curves])
-
-    return [one for k, name in enumerate(names) if y[name].size for one in experiments(k, name)]
+        on_grid = np.reshape([part_of(one, name) for one in curves], (3, len(grid), -1))
+        for title, x_label, axis, rows in _series(name, x, labels.x):
+            ranking = np.argsort(grid[rows, axis], kind="stable")
+            yield _Dataset(
+                name=title,
+                x=table[rows, axis],
+                y=np.reshape(y, (len(y), -1))[rows],
+                residuals=np.reshape(residuals[name], (len(y), -1))[rows],
+                grid=grid[rows, axis][ranking],
+                curves=on_grid[:, rows][:, ranking],
+                labels=labels._replace(x=x_label),
+            )
 
 
-def _is_one_column(x: Any) -> bool:
+def _is_one_column(x: Points) -> bool:
     return not isinstance(x, ColumnSet) and x.ndim == 1
 
 
-def _split(whole: _Dataset, x: Any, table: np.ndarray) -> Iterator[_Dataset]:
-    """Along the column that varies most, with a curve for each setting of those that label."""
-    keys = [f"x[{k}]" for k in range(table.shape[1])]
-    if isinstance(as_given(x), dict) and len(x.given) == len(keys):
-        keys = list(map(str, x.given))
+def _series(name: Hashable, x: Data, label: str) -> Iterator[tuple[Hashable, str, int, Rows]]:
+    """For each curve of an experiment: its name, the label and the column of x, and its rows.
+
+    An x of several columns is drawn along the one that varies most, with a curve for each setting
+    of those that take few values.
+    """
+    if _is_one_column(x):
+        yield name, label, 0, slice(None)
+        return
+    table = as_table(x)
+    has_names = isinstance(as_given(x), dict) and len(x.given) == table.shape[1]
+    keys = list(map(str, x.given)) if has_names else [f"x[{k}]" for k in range(table.shape[1])]
     changes = (np.diff(table, axis=0) != 0).sum(axis=0)
     axis = int(np.argmax(changes * count_distinct(table) ** 0.25))
-    number, position = map(np.asarray, along(table, axis))
-    for series in np.unique(number):
-        rows = number == series
-        settings = [
-            f"{key} = {column[0]:.4g}"
-            for k, (key, column) in enumerate(zip(keys, table[rows].T, strict=True))
-            if k != axis and not np.ptp(column)
-        ]
-        yield whole._replace(
-            name=", ".join([str(whole.name)] * (whole.name is not ONLY) + settings) or ONLY,
-            x=position[rows],
-            y=whole.y[rows],
-            residuals=whole.residuals[rows],
-            grid=position[rows],
-            curves=[curve[rows] for curve in whole.curves],
-            x_label=keys[axis],
-        )
+    series = np.asarray(along(table, axis).series)
+    for rows in (series == number for number in np.unique(series)):
+        constant = (k for k in range(len(keys)) if k != axis and not np.ptp(table[rows, k]))
+        settings = [f"{keys[k]} = {table[rows, k][0]:.4g}" for k in constant]
+        yield ", ".join([str(name)] * (name is not ONLY) + settings) or ONLY, keys[axis], axis, rows
 
 
-def _curves(fit: Any, names: list[Any]) -> tuple[Any, Any]:
-    """On a fine grid; or at the data's x, if a sampled input or a second column ties it to them."""
-    x = fit._x
-    if all(_is_one_column(part_of(x, name)) for name in names):
-        grids = {name: _fine_grid(x[name]) for name in x} if isinstance(x, dict) else _fine_grid(x)
-        try:
+def _curves(fit: "Fit", names: list[Hashable]) -> tuple[Data, Sequence[Data]]:
+    """Points, and the fit with its band at them.
+
+    The points are a fine grid. They are the data's own if x has several columns, or if the model
+    works only there, as one with a sampled input does.
+    """
+    if all(_is_one_column(part_of(fit._x, name)) for name in names):
+        grids = for_each(lambda _, one: _fine_grid(one), fit._x)
+        with contextlib.suppress(TypeError, ValueError):
             curves = fit.predict(grids, band=True)
             if all(len(part_of(curves[0], name)) == len(part_of(grids, name)) for name in names):
                 return grids, curves
-        except (TypeError, ValueError):
-            pass
-    return x, fit.predict(as_given(x), band=True)
+    return fit._x, fit.predict(as_given(fit._x), band=True)
 
 
 def _fine_grid(x: np.ndarray) -> np.ndarray:
-    """Quantiles follow the data where they crowd, as near the start. Its length is not x's."""
+    """Even points, and the quantiles of x, which follow the data where they crowd.
+
+    The grid's length differs from x's, so that a model which ignores its x is noticed.
+    """
     if np.iscomplexobj(x) or not x.size:
         return x
-    shares = np.linspace(0, 1, 201 if len(x) == 400 else 200)
-    even = (
-        np.geomspace(x.min(), x.max(), len(shares))
-        if spans_decades(x)
-        else x.min() + np.ptp(x) * shares
-    )
-    return np.sort(np.concatenate([np.quantile(x, shares), even])).clip(x.min(), x.max())
+    count = 201 if len(x) == 400 else 200
+    even = (np.geomspace if spans_decades(x) else np.linspace)(x.min(), x.max(), count)
+    return np.sort([*np.quantile(x, np.linspace(0, 1, count)), *even]).clip(x.min(), x.max())
 
 
-def _draw_curves(one: _Dataset, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
+def _draw_curves(one: _Dataset, panels: Panels, colours: Colours, is_alone: bool) -> None:
     top, bottom = panels[0], panels[-1]
     (curve, low, high), count = one.curves, one.y.shape[1]
     for k in range(count):
         dots = next(colours)
         line = "C1" if is_alone and count == 1 else dots
-        name = " ".join(
-            map(str, [*[one.name] * (not is_alone), *one.y_labels[k : k + 1] * (count > 1)])
-        )
-        data, fitted, band = (
-            ("data", "fit", "95% band") if k == 0 and not name else (name, None, None)
-        )
+        name = " ".join([str(one.name)] * (not is_alone) + [*one.labels.y[k : k + 1]] * (count > 1))
+        data, fitted, band = (name, None, None) if k or name else ("data", "fit", "95% band")
         top.plot(one.x, one.y[:, k], ".", color=dots, alpha=0.5, label=data)
         top.plot(one.grid, curve[:, k], color=line, label=fitted)
         top.fill_between(one.grid, low[:, k], high[:, k], color=line, alpha=0.3, lw=0, label=band)
         bottom.plot(one.x, one.residuals[:, k], ".", color=dots, alpha=0.5)
 
 
-def _finish_curves(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
+def _finish_curves(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Panels) -> None:
     for unused in panels[1:-1]:
         unused.set_visible(False)
-    is_named = len(first.y_labels) == 1 and len(x) == len(first.x)
-    panels[0].set_ylabel(first.y_labels[0] if is_named else "y")
+    is_named = len(first.labels.y) == 1 and len(x) == len(first.x)
+    panels[0].set_ylabel(first.labels.y[0] if is_named else "y")
     if spans_decades(y):
         panels[0].set_yscale("log")
-    _finish_residuals(first, x, panels[-1], [panels[0]])
+    if spans_decades(x):
+        panels[0].set_xscale("log")
+    _finish_residuals(first, x, panels[-1])
 
 
 def _upward(y: np.ndarray) -> int:
-    """An impedance is drawn with -Im upward, and a modulus with +Im."""
+    """The sign of Im on the upward axis: -1 for an impedance, and +1 for a modulus."""
     return -1 if np.nanmedian(y.imag) < 0 else 1
 
 
-def _draw_spectrum(one: _Dataset, panels: Any, colours: Iterator[Any], is_alone: bool) -> None:
-    """As far as the panels go: Nyquist's plot, the modulus, the phase, the residuals."""
+def _draw_spectrum(one: _Dataset, panels: Panels, colours: Colours, is_alone: bool) -> None:
+    """Draw Nyquist's plot, the modulus, the phase and the residuals, as far as the panels go."""
     dots, (nyquist, *others), curve, sign = next(colours), panels, one.curves[0], _upward(one.y)
     line, data, fitted = ("C1", "data", "fit") if is_alone else (dots, str(one.name), None)
     nyquist.plot(one.y.real, sign * one.y.imag, ".", color=dots, label=data)
     nyquist.plot(curve.real, sign * curve.imag, color=line, label=fitted)
-    views: list[Any] = [np.abs, lambda z: np.angle(z, deg=True)]
-    for axes, view in zip(others, views, strict=False):
-        axes.plot(one.x, view(one.y), ".", color=dots)
-        axes.plot(one.grid, view(curve), color=line)
+    for axes, points, values in zip(others, _bode(one.y), _bode(curve), strict=False):
+        axes.plot(one.x, points, ".", color=dots)
+        axes.plot(one.grid, values, color=line)
     if len(others) == 3:
         others[2].plot(one.x, one.residuals.real, ".", color=dots, label="Re")
         others[2].plot(one.x, one.residuals.imag, "x", color=line, ms=4, label="Im")
 
 
-def _finish_spectra(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Any) -> None:
-    name, (nyquist, *others) = (*first.y_labels, "y")[0], panels
+def _bode(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.abs(z), np.angle(z, deg=True)
+
+
+def _finish_spectra(first: _Dataset, x: np.ndarray, y: np.ndarray, panels: Panels) -> None:
+    name, (nyquist, *others) = (*first.labels.y, "y")[0], panels
     nyquist.set(xlabel=f"Re {name}", ylabel=f"{'−' * (_upward(y) < 0)}Im {name}")
     nyquist.set_aspect("equal", adjustable="datalim")
     for axes, label in zip(others, (f"|{name}|", "phase (degrees)"), strict=False):
-        axes.set(xlabel=first.x_label, ylabel=label, xscale="log" if x.min() > 0 else "linear")
+        axes.set(xlabel=first.labels.x, ylabel=label, xscale="log" if x.min() > 0 else "linear")
     if others and spans_decades(np.abs(y)):
         others[0].set_yscale("log")
     if len(others) == 3:
         others[2].legend(handles=others[2].lines[:2])
-        _finish_residuals(first, x, others[2], [])
+        _finish_residuals(first, x, others[2])
 
 
-def _finish_residuals(first: _Dataset, x: np.ndarray, axes: Any, above: list[Any]) -> None:
+def _finish_residuals(first: _Dataset, x: np.ndarray, axes: "Axes") -> None:
     axes.axhline(0, color="black", lw=0.8)
-    axes.set(xlabel=first.x_label, ylabel=first.residual_label)
+    axes.set(xlabel=first.labels.x, ylabel=first.labels.residual)
     if spans_decades(x):
-        for each in (axes, *above):
-            each.set_xscale("log")
+        axes.set_xscale("log")
