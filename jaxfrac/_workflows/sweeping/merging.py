@@ -1,55 +1,55 @@
 """Joining the results of chunks and of static settings, whose solutions may differ in size."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from ..._tracing.pytrees import take
 from ..._types.curve import Curve
 from ..._types.solution import Solution
 
 MAX_RESULT_BYTES = 16 * 2**30
 
 
-def _is_solution(node: Any) -> bool:
+def _is_solution(node: object) -> bool:
     return isinstance(node, Solution)
 
 
-def _resized(tree: Any, cells: Callable[[Solution], int]) -> Any:
-    def resize(node: Any) -> Any:
-        return (
-            node._replace(_curve=node._curve.resized(cells(node))) if _is_solution(node) else node
-        )
+def _map_solutions(fn: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """`fn` of the trees' matching solutions. Every other leaf is that of the first tree."""
 
-    return jax.tree.map(resize, tree, is_leaf=_is_solution)
+    def apply(node: PyTree, *others: PyTree) -> PyTree:
+        return fn(node, *others) if _is_solution(node) else node
+
+    return jax.tree.map(apply, *trees, is_leaf=_is_solution)
 
 
-def without_spare_capacity(tree: Any) -> Any:
+def _resized(solution: Solution, capacity: int) -> Solution:
+    return solution._replace(_curve=solution._curve.resized(capacity))
+
+
+def without_spare_capacity(tree: PyTree) -> PyTree:
     """Each batch of solutions keeps only as many cells as its longest member uses."""
-    return _resized(tree, lambda solution: max(int(solution.cells.max()), 1))
+    return _map_solutions(lambda one: _resized(one, max(int(one.cells.max()), 1)), tree)
 
 
-def _with_equal_capacity(*trees: Any) -> list[Any]:
-    def widened(own: Any, *all_nodes: Any) -> Any:
-        capacity = max(node._curve.capacity for node in all_nodes) if _is_solution(own) else 0
-        return (
-            _resized(own, lambda _: capacity)
-            if capacity and own._curve.capacity < capacity
-            else own
-        )
+def _with_equal_capacity(*trees: PyTree) -> list[PyTree]:
+    """The trees, with each solution widened to the largest capacity that it has in any of them."""
 
-    return [jax.tree.map(widened, tree, *trees, is_leaf=_is_solution) for tree in trees]
+    def widen(one: Solution, *peers: Solution) -> Solution:
+        capacity = max(peer._curve.capacity for peer in peers)
+        return _resized(one, capacity) if one._curve.capacity < capacity else one
+
+    return [_map_solutions(widen, tree, *trees) for tree in trees]
 
 
-def check_size(members: int, one_member: Any) -> None:
+def check_size(members: int, one_member: PyTree) -> None:
     """Raise if that many results would not fit in memory."""
-    held = members * sum(
-        math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_member)
-    )
+    held = members * sum(leaf.nbytes for leaf in jax.tree.leaves(one_member))
     if held > MAX_RESULT_BYTES:
         raise ValueError(
             f"The results of {members:,} members take {held / 2**30:,.0f} GiB, past the limit of "
@@ -57,53 +57,49 @@ def check_size(members: int, one_member: Any) -> None:
         )
 
 
-def min_result(shapes: Any) -> Any:
-    """A member's result, if each of its solutions takes one cell."""
-    return _resized(
-        jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes),
-        lambda _: 1,
-    )
+def smallest_result(shapes: PyTree) -> PyTree:
+    """A stand-in for one member's result, in which each solution has a single cell."""
+    zeros = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes)
+    return _map_solutions(lambda one: _resized(one, 1), zeros)
 
 
-class Store:
-    """Arrays for all members, filled chunk by chunk. They widen when a chunk needs more cells."""
+def collect(
+    chunks: Iterable[tuple[int, PyTree]], members: int, advance: Callable[[int], object]
+) -> PyTree:
+    """Fill arrays for all members, chunk by chunk. They widen when a chunk needs more cells."""
+    values, filled = None, 0
 
-    def __init__(self, members: int) -> None:
-        self.members, self.filled = members, 0
-        self.values: Any = None
-
-    def append(self, chunk: Any, count: int) -> None:
-        kept = jax.tree.map(lambda leaf: leaf[: self.filled], self.values) if self.filled else chunk
-        wider, chunk = _with_equal_capacity(kept, chunk)
-        if not self.filled or _form(wider) != _form(kept):
-            check_size(self.members, jax.tree.map(lambda leaf: leaf[0], chunk))
-            self.values = jax.tree.map(
-                lambda leaf: np.empty((self.members, *leaf.shape[1:]), leaf.dtype), chunk
-            )
-            self._write(wider, 0)
-        self._write(chunk, self.filled)
-        self.filled += count
-
-    def _write(self, rows: Any, start: int) -> None:
-        for stored, leaf in zip(jax.tree.leaves(self.values), jax.tree.leaves(rows), strict=True):
+    def write(rows: PyTree, start: int) -> None:
+        for stored, leaf in zip(jax.tree.leaves(values), jax.tree.leaves(rows), strict=True):
             stored[start : start + len(leaf)] = leaf
 
+    for count, chunk in chunks:
+        so_far = take(values, slice(filled)) if filled else chunk
+        wider, chunk = _with_equal_capacity(so_far, chunk)
+        if not filled or _form(wider) != _form(so_far):
+            check_size(members, take(chunk, 0))
+            values = jax.tree.map(lambda one: np.empty((members, *one.shape[1:]), one.dtype), chunk)
+            write(wider, 0)
+        write(chunk, filled)
+        filled += count
+        advance(count)
+    return values
 
-def _form(tree: Any, skip: int = 0) -> Any:
+
+def _form(tree: PyTree, skip: int = 0) -> tuple[object, list[tuple[int, ...]]]:
+    """The tree's structure, and its leaves' shapes without the first `skip` axes."""
     return jax.tree.structure(tree), [leaf.shape[skip:] for leaf in jax.tree.leaves(tree)]
 
 
-def check_alike(settings: list[dict[str, Any]], outputs: list[Any]) -> None:
+def check_alike(settings: Sequence[dict[str, object]], outputs: list[PyTree]) -> None:
     """Raise unless the outputs of one member, under each setting, can be stacked."""
 
-    def outline(node: Any) -> Any:
-        if not _is_solution(node):
-            return node
-        return node._structure.tree.unflatten(
-            [np.broadcast_to(0, node.status.shape + shape) for shape in node._structure.shapes]
-        )
+    def outline(solution: Solution) -> PyTree:
+        """Solutions need only agree in the form of y."""
+        shapes = [solution.status.shape + shape for shape in solution._structure.shapes]
+        return solution._structure.tree.unflatten([np.broadcast_to(0, shape) for shape in shapes])
 
-    forms = [_form(jax.tree.map(outline, output, is_leaf=_is_solution)) for output in outputs]
+    forms = [_form(_map_solutions(outline, output)) for output in outputs]
     for setting, form in zip(settings, forms, strict=True):
         if form != forms[0]:
             raise ValueError(
@@ -132,19 +128,18 @@ class _OneOf(Curve):
         return self._select(lambda curve: jnp.asarray(curve.highest_derivative()))
 
     def unknowns(self) -> Array:
-        size = max(curve.unknowns().size for curve in self.curves)
-        return self._select(
-            lambda curve: jnp.pad(curve.unknowns().ravel(), (0, size - curve.unknowns().size))
-        )
+        flat = [curve.unknowns().ravel() for curve in self.curves]
+        size = max(map(len, flat))
+        return jnp.stack([jnp.pad(one, (0, size - len(one))) for one in flat])[self.which]
 
 
-def merge(parts: list[Any], groups: list[np.ndarray]) -> Any:
+def merge(parts: list[PyTree], groups: list[np.ndarray]) -> PyTree:
     """One tree over all members, from one for each group of members."""
     if len(parts) == 1:
         return parts[0]
     places = np.argsort(np.concatenate(groups))
 
-    def join(*nodes: Any) -> Any:
+    def join(*nodes: PyTree) -> PyTree:
         if _is_solution(nodes[0]) and len({jax.tree.structure(node) for node in nodes}) == 1:
             nodes = tuple(_with_equal_capacity(*nodes))
         if _is_solution(nodes[0]) and any(_form(node, 1) != _form(nodes[0], 1) for node in nodes):
@@ -152,19 +147,18 @@ def merge(parts: list[Any], groups: list[np.ndarray]) -> Any:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[places], *nodes)
 
     def join_unlike(solutions: tuple[Solution, ...]) -> Solution:
+        """Curves of different methods cannot be stacked, so each member selects its own."""
         bare, curves = [], []
+        has_estimate = any(one.error_estimate is not None for one in solutions)
         for index, (solution, members) in enumerate(zip(solutions, groups, strict=True)):
             rows = np.zeros(len(places), int)
             rows[members] = np.arange(len(members))
-            curves.append(jax.tree.map(lambda leaf, rows=rows: leaf[rows], solution._curve))
-            which = np.full(solution.status.shape, index)
-            estimate = solution.error_estimate
-            curve = _OneOf._of(
-                order=solution._curve.order, length=solution._curve.length, which=which
-            )
-            if estimate is None and any(one.error_estimate is not None for one in solutions):
-                estimate = np.full(solution.status.shape, np.nan)  # type: ignore[assignment]
-            bare.append(solution._replace(_curve=curve, error_estimate=estimate))
+            curves.append(take(solution._curve, rows))
+            which, own = np.full(solution.status.shape, index), solution._curve
+            curve = _OneOf._of(order=own.order, length=own.length, which=which)
+            if has_estimate and solution.error_estimate is None:
+                solution = solution._replace(error_estimate=np.full(which.shape, np.nan))
+            bare.append(solution._replace(_curve=curve))
         joined = join(*bare)
         return joined._replace(_curve=joined._curve._replace(curves=curves))
 

@@ -1,12 +1,12 @@
 """Running the members of a study in chunks, on every device and core."""
 
 import collections
-import concurrent.futures
 import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,9 +18,13 @@ from ..._tracing.jaxprs import equations_within
 from ..._tracing.programs import Program
 from ..._tracing.values import working_dtype
 from .axes import SweepAxes
-from .merging import Store, without_spare_capacity
+from .merging import without_spare_capacity
 
-_CHUNK_NUMBERS = 2**21  # of the largest array in a chunk, on each device
+T = TypeVar("T")
+Points = dict[str, jax.Array]
+
+# By default a chunk's largest array holds at most this many numbers on each device.
+_CHUNK_NUMBERS = 2**21
 _CHUNK_MEMBERS = 4096
 _LAPACK = {"lu", "cholesky", "qr", "geqrf", "svd", "eig", "eigh", "schur", "triangular_solve"}
 
@@ -28,21 +32,23 @@ _LAPACK = {"lu", "cholesky", "qr", "geqrf", "svd", "eig", "eigh", "schur", "tria
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Devices:
+    """A mesh as a static argument."""
+
     mesh: Mesh
 
 
 @compiled
-def _evaluate(devices: _Devices, program: Program, members: Any, points: dict[str, Any]) -> Any:
-    split, whole = PartitionSpec("members"), PartitionSpec()
+def _evaluate(devices: _Devices, program: Program, members: jax.Array, points: Points) -> Any:
+    """One chunk, split among the devices. `members` gives its size even if every axis is static."""
+    mesh, split, whole = devices.mesh, PartitionSpec("members"), PartitionSpec()
 
-    def on_device(program: Program, members: Any, points: dict[str, Any]) -> Any:
+    def on_device(program: Program, members: jax.Array, points: Points) -> Any:
         return jax.vmap(program, axis_size=len(members))(points)
 
-    specs: Any = {"in_specs": (whole, split, split), "out_specs": split}
-    values = jax.shard_map(on_device, mesh=devices.mesh, check_vma=False, **specs)(
-        program, members, points
-    )
-    return jax.lax.with_sharding_constraint(values, NamedSharding(devices.mesh, whole))
+    specs = (whole, split, split)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    values = sharded(program, members, points)
+    return jax.lax.with_sharding_constraint(values, NamedSharding(mesh, whole))
 
 
 def _count_threads(program: Program, mesh: Mesh) -> int:
@@ -50,66 +56,51 @@ def _count_threads(program: Program, mesh: Mesh) -> int:
     if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or jax.process_count() > 1:
         return 1
     names = {one.primitive.name for one in equations_within(program.code.jaxpr, skips_library=True)}
+    # Batched LAPACK calls can deadlock each other, and effects and callbacks must stay in order.
     if BATCHES_HANG and names & _LAPACK or program.code.jaxpr.effects or "pure_callback" in names:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _chunk_size(
-    program: Program, members: int, chunk: int | None, devices: int, threads: int
-) -> int:
-    """A multiple of the device count. By default the chunks are even, so that little is padded."""
-    if chunk is None:
-        most = devices * int(
-            np.clip(_CHUNK_NUMBERS // max(program.largest_array(), 1), 1, _CHUNK_MEMBERS)
-        )
-        chunk = math.ceil(members / (threads * math.ceil(members / (threads * most))))
-    return devices * math.ceil(min(chunk, members) / devices)
+def _chunk_size(program: Program, members: int, devices: int, threads: int) -> int:
+    """The default size, which bounds the memory. The chunks are even, so that little is padded."""
+    per_device = np.clip(_CHUNK_NUMBERS // max(program.largest_array(), 1), 1, _CHUNK_MEMBERS)
+    rounds = math.ceil(members / (threads * devices * per_device))
+    return math.ceil(members / (threads * rounds))
 
 
 def run(
-    program: Program,
-    axes: SweepAxes,
-    members: np.ndarray,
-    chunk: int | None,
-    mesh: Mesh,
-    advance: Callable[[int], Any],
-) -> Any:
-    """The stacked results of these members. The last chunk is padded with its last member."""
-    threads = _count_threads(program, mesh)
-    is_double = working_dtype() == np.float64
-    size = _chunk_size(program, len(members), chunk, mesh.size, threads)
+    program: Program, axes: SweepAxes, members: np.ndarray, chunk: int | None, mesh: Mesh
+) -> Iterator[tuple[int, Any]]:
+    """For each chunk of these members in turn, how many it has, and their stacked results."""
+    threads, is_double = _count_threads(program, mesh), working_dtype() == np.float64
+    chunk = chunk or _chunk_size(program, len(members), mesh.size, threads)
+    size = mesh.size * math.ceil(min(chunk, len(members)) / mesh.size)
     split = NamedSharding(mesh, PartitionSpec("members"))
     program = jax.device_put(program, NamedSharding(mesh, PartitionSpec()))
 
+    def distribute(array: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(array.shape, split, array.__getitem__)
+
     def run_chunk(start: int) -> tuple[int, Any]:
         count = min(size, len(members) - start)
-        padded = members[start + np.arange(size).clip(0, count - 1)]
+        padded = members[start + np.arange(size).clip(0, count - 1)]  # The last member repeats.
         with jax.enable_x64(is_double):  # A new thread would take the global setting.
-            inputs = jax.tree.map(
-                lambda array: jax.make_array_from_callback(array.shape, split, array.__getitem__),
-                (padded, axes.traced(padded)),
-            )
+            inputs = jax.tree.map(distribute, (padded, axes.traced(padded)))
             values = _evaluate(_Devices(mesh), program, *inputs)
-        return count, without_spare_capacity(
-            jax.tree.map(lambda leaf: np.asarray(leaf)[:count], values)
-        )
+        values = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], values)
+        return count, without_spare_capacity(values)
 
-    store = Store(len(members))
-    for count, values in _in_order(run_chunk, range(0, len(members), size), threads):
-        store.append(values, count)
-        advance(count)
-    return store.values
+    return _in_order(run_chunk, range(0, len(members), size), threads)
 
 
-def _in_order(fn: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+def _in_order(fn: Callable[[int], T], items: range, threads: int) -> Iterator[T]:
     """`map`, with a few items under way at once. The first runs alone, since it compiles."""
-    yield from map(fn, items[: 1 if threads > 1 else None])
-    if threads == 1:
-        return
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        pending: collections.deque[concurrent.futures.Future[Any]] = collections.deque()
-        for item in items[1:]:
+    alone = 1 if threads > 1 else len(items)
+    yield from map(fn, items[:alone])
+    with ThreadPoolExecutor(threads) as pool:
+        pending: collections.deque[Future[T]] = collections.deque()
+        for item in items[alone:]:
             pending.append(pool.submit(fn, item))
             if len(pending) > threads:
                 yield pending.popleft().result()

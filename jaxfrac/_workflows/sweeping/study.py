@@ -1,16 +1,18 @@
 """What `sweep` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._tracing.pytrees import Node
 from ..._types.drawing import require
 from ..._types.response import Response
 from ..._types.solution import Solution
 from ..._types.status import Status, count_statuses
+from ..fitting.forms import entry_name
 from ..fitting.result import Fit
 from ..plots.studies import draw_study
 
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _has_status(node: Any) -> bool:
+def _has_status(node: object) -> bool:
     return isinstance(node, Solution | Response | Fit)
 
 
@@ -46,29 +48,11 @@ class Study(Node):
     params: dict[str, np.ndarray]
     status: np.ndarray
 
-    @classmethod
-    def _build(
-        cls, values: Any, is_inaccurate: np.ndarray, params: dict[str, np.ndarray]
-    ) -> "Study":
-        nodes = jax.tree.leaves(values, is_leaf=_has_status)
-        shape = is_inaccurate.shape
-        statuses = [node.status for node in nodes if _has_status(node)]
-        if not statuses:
-            statuses = [
-                is_inaccurate * Status.INACCURATE,
-                *(np.isnan(leaf) * Status.INVALID for leaf in nodes),
-            ]
-        status = np.max(
-            [one.reshape(*shape, -1).max(axis=-1, initial=0) for one in statuses], axis=0
-        )
-        return cls._of(
-            values=values, params=params, status=status.astype(np.int32), names=tuple(params)
-        )
-
     def _static(self) -> tuple[str, ...]:
         return ("names",)
 
     def _named_values(self) -> dict[str, np.ndarray]:
+        """The arrays of the values by name. A name that is taken gets the suffix `_value`."""
         named: dict[str, np.ndarray] = {}
         for name, values in _columns(self.values):
             while name in named or name in self.names or name == "status":
@@ -79,43 +63,42 @@ class Study(Node):
     def _coordinates(self, name: str) -> np.ndarray:
         """The values along an axis. PRNG keys are numbered."""
         values = self.params[name]
-        return (
-            values
-            if isinstance(values, np.ndarray) and values.ndim == 1
-            else np.arange(len(values))
-        )
+        is_plain = isinstance(values, np.ndarray) and values.ndim == 1
+        return values if is_plain else np.arange(len(values))
 
     def _entries(self) -> dict[str, np.ndarray]:
         """One number for each member, by name, with an array's entries apart."""
-        rank = self.status.ndim
-        return {
-            name + (str(list(index)) if index else ""): values[(..., *index)]
-            for name, values in self._named_values().items()
-            for index in np.ndindex(values.shape[rank:])
-        }
+        rank, entries = self.status.ndim, {}
+        for name, values in self._named_values().items():
+            for index in np.ndindex(values.shape[rank:]):
+                entries[entry_name(name, index)] = values[(..., *index)]
+        return entries
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A tidy table: a row for each member, with its parameters, its values and its status.
+        """The study as a tidy table.
 
         A value's column is named by its key, and an array has a column for each entry. A solution
         gives its residual and error estimate; a fit its parameters, their errors and its RMS.
+
+        Returns:
+            A row for each member, with its parameters, its values and its status.
 
         Examples:
             >>> print(*jf.sweep(lambda a: {"square": a**2}, {"a": [1, 2]}).to_pandas())
             a square status
         """
-        pandas, shape = require("pandas", "pandas"), self.status.shape
-        indices = np.indices(shape).reshape(len(shape), -1)
-        table = {
-            name: self._coordinates(name)[indices[k % len(shape)]]
-            for k, name in enumerate(self.names)
-        }
+        pandas, rank = require("pandas", "pandas"), self.status.ndim
+        at = np.indices(self.status.shape).reshape(rank, -1)
+        table = {name: self._coordinates(name)[at[k % rank]] for k, name in enumerate(self.names)}
         table |= {name: values.ravel() for name, values in self._entries().items()}
         status = pandas.Categorical.from_codes(self.status.ravel(), [code.name for code in Status])
         return pandas.DataFrame({**table, "status": status})
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The values with labelled axes, and `status` as integers. Zipped axes become `member`.
+        """The study with labelled axes. Zipped axes become one, named `member`.
+
+        Returns:
+            A variable for each value, and `status` as integers.
 
         Examples:
             >>> study = jf.sweep(lambda a, b: {"area": a * b}, {"a": [1, 2], "b": [10, 20]})
@@ -124,20 +107,15 @@ class Study(Node):
         """
         rank = self.status.ndim
         axes = self.names if rank == len(self.names) else ("member",)
-        variables = {
-            name: ((*axes, *(f"{name}_dim_{k}" for k in range(values.ndim - rank))), values)
-            for name, values in self._named_values().items()
-        }
-        coordinates = {
-            name: (axes[k % rank], self._coordinates(name)) for k, name in enumerate(self.names)
-        }
-        codes = {
-            "flag_values": [code.value for code in Status],
-            "flag_meanings": " ".join(code.name for code in Status),
-        }
-        return require("xarray", "xarray").Dataset(
-            {**variables, "status": (axes, self.status, codes)}, coordinates
-        )
+        data = require("xarray", "xarray").Dataset()
+        for name, values in self._named_values().items():
+            data[name] = (*axes, *(f"{name}_dim_{k}" for k in range(values.ndim - rank))), values
+        meanings = " ".join(code.name for code in Status)
+        codes = {"flag_values": [code.value for code in Status], "flag_meanings": meanings}
+        data["status"] = axes, self.status, codes
+        for k, name in enumerate(self.names):
+            data.coords[name] = axes[k % rank], self._coordinates(name)
+        return data
 
     def plot(self, axes: "Axes | None" = None, *, value: str | None = None) -> "Axes":
         """Draw one value against the parameters, as lines or a heat map, and mark failed members.
@@ -145,6 +123,9 @@ class Study(Node):
         Args:
             axes: The matplotlib axes to draw on; by default those of a new figure.
             value: Which to draw, by its column in `to_pandas`; by default the first.
+
+        Returns:
+            The axes.
 
         Examples:
             >>> jf.sweep(lambda a: {"square": a**2}, {"a": [1, 2, 3]}).plot().get_ylabel()
@@ -156,34 +137,43 @@ class Study(Node):
             raise ValueError(
                 f"value={value!r} must name a real column of the study: {list(entries)[:20]}."
             )
-        coordinates = {name: self._coordinates(name) for name in self.names}
-        return draw_study(self._replace(params=coordinates), name, entries[name], axes)
+        return draw_study(self, name, entries[name], axes)
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(self.params[name])}" for name in self.names)
         return f"Study({axes}; {count_statuses(self.status)})"
 
 
-def _columns(values: Any) -> Iterator[tuple[str, Any]]:
-    is_pair = (
-        isinstance(values, tuple)
-        and len(values) == 2
-        and isinstance(values[1], Solution | Response)
-    )
-    for tree in values if is_pair else [values]:
+def worst_status(values: Any, is_inaccurate: np.ndarray) -> np.ndarray:
+    """`Study.status`, from the values and whether each member had an inaccurate solve."""
+    nodes = jax.tree.leaves(values, is_leaf=_has_status)
+    statuses = [node.status for node in nodes if _has_status(node)]
+    if not statuses:
+        statuses = [np.isnan(leaf) * Status.INVALID for leaf in nodes]
+        statuses.append(is_inaccurate * Status.INACCURATE)
+    worst = [one.reshape(*is_inaccurate.shape, -1).max(axis=-1, initial=0) for one in statuses]
+    return np.max(worst, axis=0).astype(np.int32)
+
+
+def _columns(values: Any) -> Iterator[tuple[str, ArrayLike]]:
+    """Each array of the values with its name. A pair `(values, solution)` adds no prefix."""
+    is_pair = isinstance(values, tuple) and len(values) == 2
+    for tree in values if is_pair and isinstance(values[1], Solution | Response) else [values]:
         for path, node in jax.tree.leaves_with_path(tree, is_leaf=_has_status):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            if isinstance(node, Solution):
-                fields = {"residual": node.residual, "error_estimate": node.error_estimate}
-            elif isinstance(node, Response):
-                fields = {"values": node.values, "error_estimate": node.error_estimate}
-            elif isinstance(node, Fit):
-                fields = {key: node.params[key] for key in node.names}
-                fields |= {f"{key}_stderr": error for key, error in node.stderr.items()}
-                fields["rms"] = node.rms
-            else:
+            if not _has_status(node):
                 yield name if name[:1].isalpha() else f"value_{name}".rstrip("_"), node
                 continue
-            for key, field in fields.items():
+            for key, field in _fields(node).items():
                 if field is not None:
                     yield f"{name}.{key}".lstrip("."), field
+
+
+def _fields(node: Solution | Response | Fit) -> Mapping[str, ArrayLike | None]:
+    """The numbers that stand for a result in a table."""
+    if isinstance(node, Solution):
+        return {"residual": node.residual, "error_estimate": node.error_estimate}
+    if isinstance(node, Response):
+        return {"values": node.values, "error_estimate": node.error_estimate}
+    errors = {f"{key}_stderr": error for key, error in node.stderr.items()}
+    return {key: node.params[key] for key in node.names} | errors | {"rms": node.rms}

@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""`sweep`: trace the function for each static setting, run the members, and join the results."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,16 +17,16 @@ from ..._types.inputs import Numbers, as_count
 from ..._types.status import Status
 from ..progress import progress_bar
 from .axes import SweepAxes
-from .merging import check_alike, check_size, merge, min_result
+from .merging import check_alike, check_size, collect, merge, smallest_result
 from .running import run
-from .study import Study
+from .study import Study, worst_status
 
 
 @contextlib.contextmanager
 def _without_callers_mesh() -> Iterator[None]:
     """A sweep has a mesh of its own, which `shard_map` refuses while another one is set."""
     is_set = not jax.sharding.get_abstract_mesh().empty and runs_at_once(())
-    no_mesh = Mesh(np.empty((), object), ())  # The oldest supported JAX does not take None.
+    no_mesh = Mesh(np.empty((), object), ())  # `set_mesh` in JAX 0.8 does not take None.
     with jax.set_mesh(no_mesh) if is_set else contextlib.nullcontext():
         yield
 
@@ -58,6 +58,9 @@ def sweep(
         devices: A list of devices, or a count; by default all.
         progress: Whether to show a bar on stderr; by default, once the work takes two seconds.
 
+    Returns:
+        A `Study`, with the values and a status for each member.
+
     Examples:
         >>> def relax(order, rate):
         ...     return jf.solve(jf.LinearProblem(order, rate, 0.0, jf.initial(1.0)))
@@ -75,35 +78,33 @@ def sweep(
     outputs = [program.result_shapes() for program in programs]
     check_alike(settings, outputs)
     for output in outputs:
-        check_size(axes.size, min_result(output))
+        check_size(axes.size, smallest_result(output))
     with progress_bar("sweep", progress, total=axes.size, unit="member") as bar:
         parts = [
-            run(program, axes, members, chunk, mesh, bar.update)
+            collect(run(program, axes, members, chunk, mesh), len(members), bar.update)
             for program, members in zip(programs, groups, strict=True)
         ]
-    values, is_inaccurate = jax.tree.map(
-        lambda leaf: leaf.reshape(axes.shape + leaf.shape[1:]), merge(parts, groups)
-    )
-    return Study._build(values, is_inaccurate, axes.values)
+    flat = merge(parts, groups)
+    values, inaccurate = jax.tree.map(lambda leaf: leaf.reshape(axes.shape + leaf.shape[1:]), flat)
+    status = worst_status(values, inaccurate)
+    return Study._of(values=values, params=axes.values, status=status, names=tuple(axes.values))
 
 
-def _mesh(devices: Any) -> Mesh:
+def _mesh(devices: int | Sequence[jax.Device] | None) -> Mesh:
     if devices is None or isinstance(devices, int):
         count = None if devices is None else as_count("devices", devices, 1, jax.device_count())
         devices = jax.devices()[:count]
-    devices = np.ravel(devices)
-    if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
-        raise ValueError(f"devices={devices} must be a count, or a list from jax.devices().")
-    return Mesh(devices, ("members",))
+    flat = np.ravel(devices)
+    if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
+        raise ValueError(f"devices={flat} must be a count, or a list from jax.devices().")
+    return Mesh(flat, ("members",))
 
 
-def _trace(fn: Callable[..., Any], axes: SweepAxes, setting: dict[str, Any]) -> Program:
-    """From one member's values, to its result and whether any solve on the way was inaccurate."""
+def _trace(fn: Callable[..., Any], axes: SweepAxes, setting: dict[str, object]) -> Program:
+    """The program from one member's values, to its result and whether a solve was inaccurate."""
     example = {name: values[0] for name, values in axes.traced(np.zeros(1, int)).items()}
     try:
-        program = trace(
-            "fn", lambda point: call("fn", fn, **axes.as_arguments(dict(point)), **setting), example
-        )
+        program = trace("fn", lambda at: call("fn", fn, **axes.with_keys(at), **setting), example)
     except TypeError as error:
         if "cannot trace" not in str(error):
             raise
@@ -112,10 +113,9 @@ def _trace(fn: Callable[..., Any], axes: SweepAxes, setting: dict[str, Any]) -> 
     if not runs_at_once(program):
         raise ValueError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap.")
 
-    def with_accuracy(point: dict[str, Any]) -> tuple[Any, jax.Array]:
+    def with_accuracy(point: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
         values, notes = with_notes(program)(point)
-        return values, jnp.any(
-            jnp.array([jnp.any(note.status == Status.INACCURATE) for note in notes])
-        )
+        flags = [jnp.any(note.status == Status.INACCURATE) for note in notes]
+        return values, jnp.any(jnp.array(flags))
 
     return Program.trace(with_accuracy, example)
