@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
+from jaxfrac._tracing.calls import SpeculativeTag, equations_within, is_tagged
 from jaxfrac._tracing.speculation import speculating
 from tests import oracles
 
@@ -18,7 +19,8 @@ def relaxing(x, order, log_rate):
 
 
 def is_speculative(fn):
-    return "solve_speculatively" in str(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
+    equations = equations_within(jax.make_jaxpr(lambda: fn(X, 0.5, 1.0))())
+    return any(is_tagged(one, SpeculativeTag) for one in equations)
 
 
 @pytest.mark.parametrize("log_rate", [0.5, 5.0], ids=["mild", "too stiff for one cell"])

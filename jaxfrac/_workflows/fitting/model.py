@@ -17,16 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn
+from jax.extend.core.primitives import cond_p
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..._kernels.powers import nonzero
-from ..._tracing.jaxprs import equations_within, is_library_call
+from ..._tracing.calls import SpeculativeTag, callback_call, equations_within, is_tagged
 from ..._tracing.loops import in_blocks
 from ..._tracing.programs import Code, Program
 from ..._tracing.sharding import vary_alike
-from ..._tracing.speculation import SPECULATIVE_SUFFIX, speculating
+from ..._tracing.speculation import speculating
 from ..._tracing.stages import in_stages
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import array_module, frozen, runs_at_once, working_dtype
@@ -86,7 +86,7 @@ class Model(NamedTuple):
         (values, statuses), notes = with_notes(self.program)(theta)
         statuses = [Status.OK.value, *statuses, *(note.status for note in notes)]
         status = jnp.max(jnp.array([jnp.max(one) for one in statuses], jnp.int32))
-        ends = [(jnp.min(one.start), jnp.max(one.end)) for one in notes if one.start is not None]
+        ends = [(jnp.min(a), jnp.max(b)) for _, a, b in notes if a is not None and b is not None]
         return values, (status, jnp.array(ends).reshape(-1, 2))
 
     def by_chain_rule(self, theta: Array) -> LinearisedModel:
@@ -116,9 +116,9 @@ class Model(NamedTuple):
     def has_branches(self) -> bool:
         """Whether `linearise` holds a `cond`, ours or the user's, that `vmap` could batch."""
         equations = equations_within(self.program.code.jaxpr, skips_library=True)
-        has_cond = any(one.primitive.name == "cond" for one in equations)
+        has_cond = any(one.primitive is cond_p for one in equations)
         # A callback need not have a rule for `vmap`.
-        return self._takes_powers() or has_cond and not self.program.uses("pure_callback")
+        return self._takes_powers() or has_cond and not self.program.uses(callback_call)
 
     def _takes_powers(self) -> bool:
         """Whether the user's own code takes a power or a root of an array."""
@@ -164,17 +164,14 @@ def prepare_model(fn: FlatModel, size: int, beside: PyTree) -> Model | PlainMode
         return final()
     with speculating(True):
         model = final()
-    speculative = sum(map(_is_speculative, equations_within(model.program.code.jaxpr)))
-    in_view = sum(map(_is_speculative, model.program.code.jaxpr.eqns))
+    jaxpr = model.program.code.jaxpr
+    speculative = sum(is_tagged(one, SpeculativeTag) for one in equations_within(jaxpr))
+    in_view = sum(is_tagged(one, SpeculativeTag) for one in jaxpr.eqns)
     if not runs_at_once(model):
         return final() if speculative else model
     if speculative > in_view:  # The status of a solve inside a loop or a `jit` would go unseen.
         return PlainModel(final(), size)
     return PlainModel(model, size, final if speculative else None)
-
-
-def _is_speculative(equation: JaxprEqn) -> bool:
-    return is_library_call(equation) and equation.params["name"].endswith(SPECULATIVE_SUFFIX)
 
 
 def _runner(model: Model, size: int) -> Callable[[Array], LinearisedModel]:

@@ -102,7 +102,7 @@ def _axis(name: str, values: Any, is_static: bool) -> np.ndarray:
             )
         return axis
     try:
-        return as_numbers(f"params[{name!r}]", axis)
+        return np.asarray(as_numbers(f"params[{name!r}]", axis))
     except TypeError as error:
         raise TypeError(f"{error} Or list {name!r} in static.") from None
 

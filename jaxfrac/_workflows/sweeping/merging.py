@@ -121,8 +121,8 @@ class _OneOf(Curve):
     def values(self, offset: Array) -> Array:
         return self._select(lambda curve: curve.values(offset))
 
-    def derivative(self, offset: Array, order: Array, deepest: int) -> Array:
-        return self._select(lambda curve: curve.derivative(offset, order, deepest))
+    def derivative(self, offset: Array, order: Array, max_integral: int) -> Array:
+        return self._select(lambda curve: curve.derivative(offset, order, max_integral))
 
     def highest_derivative(self) -> Array:
         return self._select(lambda curve: jnp.asarray(curve.highest_derivative()))

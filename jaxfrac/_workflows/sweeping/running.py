@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._kernels.linalg import BATCHES_HANG
 from ..._tracing.cache import compiled
-from ..._tracing.jaxprs import equations_within
+from ..._tracing.calls import callback_call, equations_within, is_like
 from ..._tracing.programs import Program
 from ..._tracing.values import working_dtype
 from .axes import SweepAxes
@@ -55,9 +55,10 @@ def _count_threads(program: Program, mesh: Mesh) -> int:
     """One CPU device runs a chunk on about one core, so the chunks themselves run side by side."""
     if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or jax.process_count() > 1:
         return 1
-    names = {one.primitive.name for one in equations_within(program.code.jaxpr, skips_library=True)}
+    equations = list(equations_within(program.code.jaxpr, skips_library=True))
+    may_hang = BATCHES_HANG and any(one.primitive.name in _LAPACK for one in equations)
     # Batched LAPACK calls can deadlock each other, and effects and callbacks must stay in order.
-    if BATCHES_HANG and names & _LAPACK or program.code.jaxpr.effects or "pure_callback" in names:
+    if may_hang or program.code.jaxpr.effects or any(is_like(e, callback_call) for e in equations):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
