@@ -73,14 +73,14 @@ def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: floa
     """Solve on the cheapest mesh that the forecasts allow, and tighten them until one passes."""
     max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
     target, min_nodes, best = min(tol, 0.01) / 3, 0.0, math.inf
-    tried: set[GradedSizes] = set()
-    while len(tried) < _MAX_SOLVES and target > 0:
+    attempted: set[GradedSizes] = set()
+    while len(attempted) < _MAX_SOLVES and target > 0:
         if not (sizes := smallest_sizes(forecasts, target, min_nodes, max_cost)):
             break
-        if sizes in tried:
+        if sizes in attempted:
             target /= 3
             continue
-        tried.add(sizes)
+        attempted.add(sizes)
         method = Graded(**sizes._asdict(), tol=tol)
         error = max(_error(_solve(one, method)) for one in problems)
         if error <= 0.8 * tol:  # The margin covers the rounding of another compilation.
