@@ -5,7 +5,8 @@ With the Riemann–Liouville integral I^γ, the equation D^γ y = f(x, y) takes 
     z = f(x, initial polynomial + I^γ z).
 
 z is a polynomial on each cell, and meets that equation at the cell's nodes. `docs/collocation.md`
-has the whole method. Each folder uses only those before it:
+has the whole method, and `docs/code.md` defines the code's own words. Each folder uses only those
+before it:
 
     memory/    the kernel: the local matrix and the history term of a cell
     cell/      the collocation equations of one cell, and their solvers

@@ -43,8 +43,9 @@ _LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten ti
 _LOOSE_CAPACITY = 3  # Fewer nodes take more cells, so the capacity is this many times larger.
 # With so many breaks, they set the number of cells, and a memory with fewer rates costs no cells.
 _MANY_BREAKS = 256
-_COARSE_MEMORY = 1e-8
-# In float64 and float32, one cell of these nodes meets the tolerance up to a rate·length^γ of 100.
+_COARSE_MEMORY = 1e-8  # the relative error of that memory
+# The nodes of a speculative solve's one cell, in float64 and in float32. They meet the tolerance on
+# D^γ y = -rate·y up to a rate·length^γ of 100.
 _SPECULATIVE_NODES = 64, 32
 
 
@@ -97,7 +98,7 @@ class Adaptive(Method):
         return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
 
     def _is_loose(self, posed: Posed) -> bool:
-        """Whether fewer nodes will do. They take more cells than a given capacity may hold."""
+        """Whether tol allows fewer nodes, and the capacity allows their extra cells."""
         ample = _LOOSE_CAPACITY * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
         has_capacity = self.max_cells is None or self.max_cells >= ample
         return isinstance(self.tol, float) and self.tol >= _LOOSE and has_capacity
@@ -208,7 +209,7 @@ def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
 
 
 def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
-    """The same nodes on a single cell, with no memory and no loop, if that is worth an attempt."""
+    """The same nodes on a single cell, with no memory and no march, if that is worth an attempt."""
     if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
         return None
     if posed.events or posed.equation.symbol:

@@ -27,7 +27,10 @@ _MANY_POINTS = 2048  # For fewer points, Clenshaw's recurrence is not worth its 
 
 
 class CellCurve(Curve):
-    """Its attributes' names are stored in exports, so they cannot change without a migration."""
+    """y on a mesh of cells.
+
+    The names of its attributes are stored in exports, so they cannot change without a migration.
+    """
 
     unit: Scalar
     mesh: Mesh
@@ -54,7 +57,8 @@ class CellCurve(Curve):
             taylor = initial[k - 1] + taylor * s / k
         power = first_power(self.q, self.order, self.is_stiff)
         series = _sum((self.series, index, t))
-        # t has no derivative in x at the start. So at order 1, y′ there is put in by hand.
+        # t has no derivative in x at the start. So at order 1, a term that is 0 in value supplies
+        # y′ there.
         if self.is_stiff is None:
             derivative = series / self.mesh.cell(jnp.int32(0)).width
         else:
@@ -121,7 +125,10 @@ class CellCurve(Curve):
 
 
 class OperatorCurve(CellCurve):
-    """y under an operator. It follows no single power at the start, so it is stored as z = D⁰ y."""
+    """y under an operator, which follows no single power at the start.
+
+    The curve has the order 0, so that its z is y itself.
+    """
 
     @classmethod
     def of(cls, curve: CellCurve) -> "OperatorCurve":

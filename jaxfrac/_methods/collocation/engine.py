@@ -63,6 +63,7 @@ def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Sol
 
 @compiled
 def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Array]:
+    """The matrix and the right-hand side of a linear problem on a fixed mesh."""
     posed = posed.strongly_typed()
     posed = posed._replace(breaks=driver.edges.place_breaks(posed.breaks))
     if len(posed.breaks) > 2:
@@ -79,6 +80,7 @@ def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
 
 
 def _prepared(plan: Plan, posed: Posed) -> Posed:
+    """The problem with its breaks placed, and with the absolute tolerances of any field."""
     posed = posed.strongly_typed()
     posed = posed._replace(breaks=plan.controller.place_breaks(posed.breaks))
     membership = field_membership(posed, plan.linear_solver) if plan.has_field else None

@@ -1,7 +1,8 @@
 """The mesh: the cells on which z is a polynomial.
 
-Breaks cut the interval [0, end] into segments, and each segment is cut into cells. On a cell, z is
-a polynomial in t from 0 to 1, where
+A position is x measured from the problem's start, in a unit that makes the whole interval [0, end]
+at most 1 long. Breaks cut that interval into segments, and each segment is cut into cells. On a
+cell, z is a polynomial in t from 0 to 1, where
 
     position = start + width·t^q    on a mapped cell,
     position = start + width·t      on any other.
@@ -145,7 +146,8 @@ def min_width(equation: Equation, start: Scalar) -> Scalar:
     """The width of the narrowest cell at `start` that both x and the memory can resolve.
 
     The memory's fastest exponential must have decayed by the first node, at about 1/400 of the
-    width. Very near to 0 its rates scale up, so that a width of start/60 is always resolved.
+    width. Very near to 0 the memory's rates scale up, so that a width of start/60 is always
+    resolved.
     """
     for_memory = jnp.minimum(start / 60, 400 * DECAYED / fastest_rate())
     return jnp.maximum(jnp.maximum(equation.resolution(start), for_memory), min_first_width())
@@ -170,7 +172,7 @@ def may_hold_pole(equation: Equation, cell: Cell) -> Flag:
 
 
 def unresolved_share(equation: Equation, cell: Cell) -> Scalar:
-    """If the cell may hold a pole, the fraction that neither x nor a narrower cell can resolve."""
+    """The fraction of the cell that no x or narrower cell resolves; 0 unless `may_hold_pole`."""
     narrowest = min_width(equation, cell.start)
     hidden = jnp.where(is_narrowest(equation, cell), narrowest, equation.resolution(cell.start))
     return jnp.where(may_hold_pole(equation, cell), jnp.minimum(hidden / cell.width, 1), 0.0)

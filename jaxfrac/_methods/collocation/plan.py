@@ -30,8 +30,8 @@ class ForwardSolve(NamedTuple, Generic[Saved]):
 
     mesh: Mesh  # with no cell in use if the solve failed, since a failure has no derivatives
     is_stiff: EntryFlags | None
-    sizes: PerEntry
-    saved: Saved
+    sizes: PerEntry  # of y
+    saved: Saved  # from `Driver.save`
     coincidences: Coincidence | None
 
     @property
@@ -70,8 +70,8 @@ class Plan:
     linear_solver: LinearSolver
     driver: Driver
     shortcut: "Plan | None" = None  # what a batch attempts first, on all members at once
-    has_field: bool = False  # y's small entries may be remote points of a field of large ones
-    blanks_inaccurate: bool = False
+    has_field: bool = False  # small entries may get an absolute tolerance (`error/scales.py`)
+    blanks_inaccurate: bool = False  # the values of an `INACCURATE` solution are NaN
     varied: tuple[int, ...] = ()  # the leaves of the posed problem that are being differentiated
     is_repeated: bool = False  # this is a second derivative or a higher one
 

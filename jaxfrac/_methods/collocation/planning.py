@@ -66,7 +66,10 @@ def one_matrix(posed: Posed, nodes: Nodes, edges: FixedEdges) -> OneMatrix:
 
 
 def _fixed_kernel(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Powers:
-    """With no inner breaks the narrowest cell is known, and fewer rates may serve it."""
+    """With no inner breaks the narrowest cell is known, and fewer rates may serve it.
+
+    The fastest rate must have decayed by that cell's first node. The interval is over 1/2 long.
+    """
     fastest = DECAYED * LAYER_RATIO**edges.layers * 2 * edges.cells / nodes.t[0]
     return Powers(nodes, _rate_grid(posed, fastest if len(posed.breaks) == 2 else np.inf))
 
@@ -99,7 +102,7 @@ def _rate_grid(posed: Posed, fastest: float = np.inf, eps: float = 0.0) -> RateG
 
 
 def numbers_per_cell(posed: Posed, nodes: int) -> int:
-    """What a march stores for each cell, in its largest array."""
+    """About how many numbers a march stores for each cell, in its largest array."""
     counts = posed.counts
     if not posed.is_two_point:
         return nodes * counts.entries * (3 if counts.lags else 1)

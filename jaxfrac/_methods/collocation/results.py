@@ -27,7 +27,8 @@ class EventUnknowns(NamedTuple):
     starts: Float[Array, " cells"]
     widths: Float[Array, " cells"]
     amounts: PerCell  # the step in y at each cell's end
-    # The value is 0. The derivatives are those of each event's time, less those of the cell's end.
+    # These are 0 in value. Their derivatives are those of each event's time, less those of the
+    # cell's end.
     time_shifts: Float[Array, "cells events"]
 
 
@@ -45,7 +46,7 @@ class Unknowns(NamedTuple):
     """The part of a result that has derivatives."""
 
     z: OnCells
-    series: OnCells
+    series: OnCells  # the Chebyshev coefficients of y (`curve.py`)
     initial: Initial
     u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
     moved: EventUnknowns | None = None
@@ -56,6 +57,6 @@ class Result(NamedTuple):
     mesh: Mesh
     report: Report
     is_stiff: EntryFlags | None = None  # on the first cell of a fixed mesh
-    factorised: tuple[Array, LU] | None = None  # the root and the factors, if one matrix has all
+    factorised: tuple[Array, LU] | None = None  # `OneMatrix`'s root, and its LU factors
     events: EventRecord | None = None
     coincidences: Coincidence | None = None  # on each cell, if any can move apart

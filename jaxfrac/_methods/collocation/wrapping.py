@@ -23,7 +23,10 @@ _FEW_ROUNDINGS = 10
 def wrap(
     plan: Plan, posed: Posed, result: Result, threshold: Scalar, fault: Index | int
 ) -> Solution:
-    """`fault` is the cause for which the kernel makes the problem invalid, or `Cause.NONE`."""
+    """The `Solution`, which is `INACCURATE` if its error is above the warning `threshold`.
+
+    `fault` is the cause for which the kernel makes the problem invalid, or `Cause.NONE`.
+    """
     equation, curve = posed.equation, _curve(plan, posed, result)
     doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
     outcome, times = _outcome(posed, lax.stop_gradient(result), threshold, fault), None
@@ -53,7 +56,11 @@ def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
 
 
 def _outcome(posed: Posed, result: Result, threshold: Scalar, fault: Index | int) -> Outcome:
-    """The status, and its cause. Of several remarks on a solved problem, the last one here wins."""
+    """The status, and its cause.
+
+    A solved problem has a cause too, its `remark`, which selects the advice in any warning. If
+    several apply, the last one here wins.
+    """
     report, cause, unit = result.report, result.report.cause, posed.equation.unit
     is_accurate = (report.error <= threshold) & (report.caveats == 0)
     status = jnp.where(is_accurate, Status.OK, Status.INACCURATE)

@@ -1,12 +1,13 @@
 """Finding the first root of the events' functions g(x, y(x)) on a solved cell's polynomial.
 
-The search samples g on a window of the cell, at a spacing Δ in t. Between two samples g may deviate
+The search samples g on a window of the cell, at a spacing Δt. Between two samples g may deviate
 from its chord by about as much as its tangents at those samples do:
 
-    deviation = max |Δ·dg/dt - (g_(i+1) - g_i)|,    over both ends.
+    deviation = max |Δt·dg/dt - (g_(i+1) - g_i)|,    over both ends.
 
-Where a few times that could take g across 0, the window shrinks to that interval. So neither a kink
-nor a pair of close roots is missed. Once a sign change is found, the same windows close in on it.
+Where a few times the deviation could take g across 0, the window shrinks to that interval. So
+neither a kink nor a pair of close roots is missed. Once a sign change is found, the same windows
+close in on it.
 
 g is known only to within the errors of y and x. Its band is the range around 0 in which its sign is
 therefore unknown, and a crossing counts only once g has left the band on the other side. The
@@ -42,7 +43,8 @@ _MIN_SAMPLES = 523.7
 _SAFETY_FACTOR = 4  # on the deviation; a kink needs 1, and a cusp more
 _WINDOW_GROWTH = 8  # after a window with no root
 _MAX_WINDOWS = 2000  # on one cell; beyond that the attempt fails, and the cell is narrowed
-# The margins in a band: a cell ends up to 2 short of a root, and y is then put 2 beyond it.
+# Each side of a band includes this many margins (`EventSample.margins`). A cell ends up to 2
+# margins short of a root, and y is then put 2 margins beyond it.
 _BAND_MARGINS = 4
 
 
@@ -72,7 +74,7 @@ class EventPath(NamedTuple):
     step: Step
     y: AtNodes
     tolerance: PerEntry  # how far y may be from a root when its event fires
-    error: PerEntry
+    error: PerEntry  # the estimated error of y on this cell
     length: Scalar  # of the whole interval
 
     @property
@@ -110,7 +112,10 @@ class EventPath(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """The side of 0 that each function is on, and its record since its event last fired."""
+    """The side of 0 that each function is on, and its record since its event last fired.
+
+    In the comments below, "it" is the function g of one event.
+    """
 
     signs: PerEvent  # of its last value outside the band; 0 if it has not yet left its surface
     seen_at: PerEvent  # the position of that value, or -infinity if there was none
@@ -158,6 +163,7 @@ def find_crossing(path: EventPath, sides: Sides, is_active: Flag) -> Crossing:
         return search.is_running & search.is_finite & (search.windows < _MAX_WINDOWS)
 
     clear_t, crosses = jnp.zeros_like(sides.sizes), jnp.zeros(len(sides.signs), bool)
+    # The first window is the whole cell: t = 0 and span = 1, with `is_finite` true.
     t, span, windows, is_finite = clear_t[0], 1 + clear_t[0], jnp.int32(0), ~crosses[0]
     start = Crossing(t, span, sides, clear_t, crosses, windows, is_finite, is_running=is_active)
     return while_loop(continues, functools.partial(_search_window, path), start, path.y)

@@ -6,7 +6,7 @@ start, y is the initial function. On a cell, y is interpolated from its nodes:
     y(x - lag) = Σ_m ℓ_m(t)·y_m + the doses up to x - lag,
 
 where t is the point's coordinate on that cell, and the ℓ_m are the Lagrange polynomials. On an
-earlier cell the y_m are known. On the cell being solved they are history + local·z, so the delayed
+earlier cell the y_m are known. On the cell being solved they are H + A·z, so the delayed
 value gets a local matrix too. A lag may therefore be far shorter than a cell.
 """
 

@@ -50,7 +50,7 @@ class EventLocation(NamedTuple):
     cut: Scalar  # the width that the cell should have instead, or infinity
     fired: EventFlags
     first: Index  # the event that sets the time, or that is nearest to its root
-    is_sudden: Flag  # whether it crossed at the cell's very start, as when a dose takes it across
+    is_sudden: Flag  # whether its g crossed 0 at the cell's very start, as it may at a dose
     start: EventSample
     end: EventSample
     sides: Sides  # at the end, before any event fires
@@ -71,7 +71,7 @@ def locate_event(
     """Decide whether any event fires at the cell's end, and otherwise which width to attempt.
 
     `targeted` marks the roots that the cell was cut for, and `cuts` counts its very small cuts so
-    far. Its end `is_fixed` if it is a break or a propagated discontinuity.
+    far. The cell's end `is_fixed` if it is a break or a propagated discontinuity.
     """
     cell, equation, signs = path.step.cell, path.step.equation, crossing.sides.signs
     samples = jax.vmap(path.sample)(jnp.array([0.0, 1 - _NEAR_END, 1.0]))
@@ -79,7 +79,7 @@ def locate_event(
     rates = end.in_x + end.gradients @ y_rate
     speeds, distances = -signs * rates, signs * end.values
     # rhs is called at an x a little inside the cell, with the y of its end. So a g that depends on
-    # both needs a wider margin, unless y hardly counts in it.
+    # both x and y needs a wider margin, unless it hardly depends on y.
     in_y = jnp.abs(end.gradients) @ jnp.abs(y_rate) * equation.resolution(cell.start + cell.width)
     margins = end.margins + 2 * jnp.minimum(end.x_rounding, 30 * in_y)
 
@@ -105,8 +105,8 @@ def locate_event(
     # A root inside the cell forces a cut, unless it all but coincides with a fixed end.
     fires &= ~has_crossing | is_fixed & (cell.width - inside < shortest_segment())
     # A forward step is shortened by more than its own error, so that it stays short of the root.
-    # Newton's step is used only if it less than doubles the width, or goes back no further than the
-    # sample near the end.
+    # Newton's step is used only within a range: forward it must less than double the width, and
+    # backward it must not pass the sample near the end.
     share = gaps[first] / cell.width
     moved = cell.width + gaps[first] * jnp.where(share > 0, 1 - jnp.clip(10 * share, 0.003, 0.5), 1)
     is_in_reach = (share < 1) & (share > -_NEAR_END * path.q)

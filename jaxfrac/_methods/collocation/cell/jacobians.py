@@ -1,8 +1,8 @@
 """The Jacobian J = ∂f/∂u at the nodes of a cell, as full matrices or as bands.
 
 A cell's equations are M·z = f(x, H + A·z), with the history term H and the local matrix A. So their
-Newton matrix is M - J·A. A partial derivative that is infinite, as for √y at 0, counts as 0, which
-turns Newton's step there into Picard's.
+Newton matrix is M - J·A. A partial derivative that is infinite, as for √y at 0, is stored as 0,
+which turns Newton's step there into Picard's.
 """
 
 import functools
@@ -30,7 +30,7 @@ class Jacobian(Protocol):
 
     @property
     def partials(self) -> Float[Array, "... nodes"]:
-        """What `times_at_node` needs to know of each node."""
+        """The stored derivatives, by node. `times_at_node` takes those of one node."""
 
     def times(self, u: Terms) -> AtNodes:
         """J·u, at all nodes."""

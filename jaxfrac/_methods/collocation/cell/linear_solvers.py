@@ -2,8 +2,8 @@
 
 The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in
 Weiser's deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so the
-preconditioner takes one solve of the system's own size at each node, in place of one with nodes ×
-entries rows.
+preconditioner takes one small solve at each node, with a row for each entry of y. The whole matrix
+has nodes × entries rows.
 """
 
 import dataclasses
@@ -61,6 +61,7 @@ class Direct:
 
 
 def factorise(matrix: Float[Array, "entries nodes entries nodes"], sizes: PerEntry) -> LU:
+    """LU factors of a Newton matrix, with each entry scaled by its size."""
     entries, nodes = matrix.shape[:2]
     scales = jnp.repeat(sizes, nodes) if entries > 1 else None
     return LU.of(matrix.reshape(entries * nodes, -1), scales)

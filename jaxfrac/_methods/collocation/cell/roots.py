@@ -1,9 +1,9 @@
 """The ways to solve a cell's equations M·z = f(x, H + A·z) for z. A plan holds one of them.
 
 Newton's method linearises f at a u that need not be H + A·z, so that it can start from a guess of y
-alone. Its step δ in z solves
+alone. Its step Δz solves
 
-    (M - J·A)·δ = f(x, u) + J·(H + A·z - u) - M·z.
+    (M - J·A)·Δz = f(x, u) + J·(H + A·z - u) - M·z.
 
 The loops around that step are in `_kernels/newton.py`.
 """
@@ -30,14 +30,15 @@ _MAX_STEPS = 9  # If a root takes more steps than this, a narrower cell is the c
 # In a chain of entries that start at 0, each Newton step reaches only one more entry.
 _MAX_FIRST_STEPS = 20
 _RELAXED = 1e-4  # a relative step from which Newton's method is safe
-_MAX_RELAXING_STEPS = 200  # Each may double y's distance from an unstable root.
+# Leaving an unstable root takes many steps, since each may only double y's distance from it.
+_MAX_RELAXING_STEPS = 200
 
 
 class RootSearch(NamedTuple):
     """Where the search for a root starts, and when it stops."""
 
     guess: Terms
-    sizes_so_far: PerEntry  # the size of y so far
+    sizes_so_far: PerEntry  # the largest |y| of each entry
     accuracy: Scalar  # relative to those sizes
     is_first_cell: Flag
     is_mapped: Flag
@@ -67,6 +68,7 @@ def distant_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
 def _for_newton(
     system: CellSystem, solver: LinearSolver, start: RootSearch
 ) -> tuple[Linearise, FullStep, Iterate]:
+    """The linearisation, the full step and the first iterate, as the Newton loops take them."""
     shape = system.history.shape
     first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
     full_step = functools.partial(_full_step, system)
@@ -76,7 +78,7 @@ def _for_newton(
 def _full_step(
     system: CellSystem, linear: Linearisation, trial: Iterate, _: Flag | bool
 ) -> tuple[Linearisation, Iterate, Iterate]:
-    """The undamped step δ from the trial."""
+    """The undamped step from the trial, in the form that `_kernels/newton.py` asks for."""
     z, u = trial.unknowns, system.terms(trial.unknowns)
     b = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
     change = linear.inverse.solve(b, _NEWTON_RESIDUAL)
@@ -97,9 +99,11 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
     Just after a singular point, y then solves y = H + c·f(y), for a c that does not shrink with the
     cell. Of its roots, the one that continues from c = 0 is where dy/ds = H + c·f(y) - y comes to
     rest. Linearly implicit Euler steps follow that flow. They stay within a trust region that grows
-    only while the linear model holds, so that they pass over no root.
+    only while the linear model holds, so that they pass over no root. The flow is followed at the
+    first node only, and its end is the guess for Newton's method.
     """
     equation, point = system.equation, take(system.points, np.s_[:1])
+    # The weights are c: the change in y at the first node, for a unit change in all of z.
     weights, history = system.local[:, :, :1].sum(axis=-1), system.history[..., :1]
     weights, eps = weights.at[1:].set(0.0), jnp.finfo(history.dtype).eps
 
@@ -109,6 +113,8 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
     def relax(state: _Relaxation) -> _Relaxation:
         u, jacobian = state.u, solver.linearise(equation, point, state.u)
         growth = jnp.max(weights[0] * jacobian.diagonal())
+        # An Euler step of length Δs has share = Δs/(1 + Δs), so a share of 1 is Newton's step. The
+        # share keeps share·growth below 1, so that a step follows an unstable flow too.
         share, here = 1 / jnp.maximum(2.001 * growth - 1, 1), flow(u)
         change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(here)
         scale = min_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.sizes_so_far)
@@ -128,6 +134,7 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
         )
 
     guess, one = jnp.broadcast_to(start.guess, system.history.shape), jnp.ones((), history.dtype)
+    # The flow is needed only after a singular point, and only if c is not negligible.
     is_instant = start.is_mapped & (largest(weights) > _RELAXED)
     end = while_loop(
         lambda state: state.is_running & (state.steps < _MAX_RELAXING_STEPS),

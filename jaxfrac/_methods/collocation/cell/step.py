@@ -20,7 +20,7 @@ from .delays import Earlier, Lookback
 from .system import CellSystem
 
 LookUp = Callable[[Array], tuple[Cell, Earlier]]
-"""From the numbers of earlier cells, to those cells and y on them."""
+"""From the indices of earlier cells, to those cells and y on them."""
 
 
 class Step(NamedTuple):
@@ -35,10 +35,11 @@ class Step(NamedTuple):
     history: HistoryTerm
     known: Terms  # the doses and the initial function, which count in the solution's column alone
     has_bad_lag: Flag | np.bool_ = np.False_
-    impulse: AtNodes | None = None  # a forcing whose value is 0, but whose derivatives are not
+    impulse: AtNodes | None = None  # 0, but with derivatives (`drivers/impulses.py`)
 
     @classmethod
     def onto(cls, cell: Cell, equation: Equation, kernel: Kernel, memory: Memory) -> "Step":
+        """The step onto this cell, without its delayed values. `with_lags` adds those."""
         points, local = cell.points(equation, kernel.offsets(cell)), kernel.local_matrix(cell)
         known = doses_as_terms(equation, points, len(local))
         history = kernel.recall(memory, cell)
@@ -53,9 +54,11 @@ class Step(NamedTuple):
         local, history = back.terms(
             self.kernel, self.cell, self.local, self.history.terms, *earlier
         )
+        # The solution's column comes first, if the memory has several.
         initial = self.memory.initial.reshape(-1, *self.memory.initial.shape[-2:])[0]
         known = jnp.broadcast_to(self.known, (len(self.known), *history.shape[-2:]))
         known = jnp.concatenate([known, back.known(self.equation, initial)])
+        # A delayed value is interpolated and not summed from modes, so its magnitude is 0.
         unsummed = [(0, 0)] * (history.ndim - 3) + [(0, len(back.position)), (0, 0)]
         history_terms = HistoryTerm(history, jnp.pad(self.history.magnitude, unsummed))
         return self._replace(

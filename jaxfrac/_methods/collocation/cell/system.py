@@ -63,10 +63,11 @@ def cancelling_share() -> float:
 def min_sizes(
     equation: Equation, jacobian: Jacobian, u: Terms, local_weight: AtNodes, sizes_so_far: PerEntry
 ) -> PerEntry:
-    """How large each entry of y is, or is about to be. An entry that is 0 but for rounding gets a
-    share of what drives it, so that Newton's method can converge on it.
+    """How large each entry of y is, or is about to be.
 
-    `local_weight` is the change in y for a unit change in z. The entry's own stiffness damps that.
+    An entry that is 0 but for rounding gets a share of the terms that drive it, so that Newton's
+    method can converge on it. `local_weight` is the change in y for a unit change in z, before the
+    entry's own stiffness damps that change.
     """
     if len(sizes_so_far) == 1:
         return jnp.maximum(largest(u[0], axis=-1), sizes_so_far)

@@ -1,8 +1,8 @@
 """The error test, what a march asks of a step-size controller, and the controller of a fixed mesh.
 
-A step attempt passes the error test if its error ratio is at most 1, where
+A step attempt passes the error test if its error ratio ρ is at most 1, where
 
-    ratio = max_i  error_i / (tol·size_i + 10·noise_i),
+    ρ = max_i  error_i / (tol·size_i + 10·noise_i),
 
 and noise is the local error from rounding, which no narrower cell would lessen.
 """
@@ -22,8 +22,8 @@ from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh, graded_mesh, park_spare_breaks
 from ..results import Result, Tolerances
 
-# An attempt passes with ease below this ratio. A smooth z does not fall so far from a failure when
-# the width changes only a little.
+# An attempt passes with ease below this ratio. If z is smooth, a small change in the width cannot
+# take the ratio from above 1 to so little.
 EASY = 1e-3
 # Errors are measured against this share of any larger y that a rejected attempt has seen ahead.
 # Otherwise a y that starts like x⁸ would never be accurate relative to itself.
@@ -55,7 +55,7 @@ class ErrorTest(NamedTuple):
     is_finite: Flag  # the equation was finite at the first guess
     is_rough: Flag | bool = False  # z jumps inside the cell
     event: EventTest | None = None
-    must_be_thin: Flag | None = None  # it starts on discontinuities that move apart
+    must_be_thin: Flag | None = None  # the cell starts on discontinuities that move apart
 
     @classmethod
     def of(
@@ -85,7 +85,7 @@ class MarchContext(NamedTuple):
     equation: Equation
     kernel: Kernel
     mesh: Mesh
-    edges_move: bool = False  # with the numbers that are being differentiated
+    edges_move: bool = False  # whether they move with the parameters being differentiated
 
 
 class Proposal(NamedTuple):
@@ -93,7 +93,7 @@ class Proposal(NamedTuple):
 
     cell: Cell
     end: Scalar  # exact, while start + width is rounded
-    is_cut: Flag | bool = False  # its width was set to reach an event
+    is_cut: Flag | bool = False  # the cell's width was set to reach an event
     # The lag that propagates an earlier discontinuity to each edge, or -1.
     lag_at_start: Index | int = -1
     lag_at_end: Index | int = -1
@@ -111,7 +111,7 @@ State = TypeVar("State")
 class StepSizeControl(Protocol[State]):
     """A controller's part in one march. Only the controller looks into its state."""
 
-    # It chooses the cells, for y and under differentiation for its sensitivity too.
+    # Whether it chooses the cells, to resolve y and, under differentiation, y's sensitivity.
     is_adaptive: ClassVar[bool]
 
     def begin(self, mesh: Mesh) -> State:
@@ -175,4 +175,5 @@ class FixedEdges(Following):
 
     def run(self, solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
         mesh = self.mesh(blank.mesh.breaks, blank.mesh.end)
+        # An `is_stiff` that is all false, and not None, makes the march look for stiff entries.
         return solve(jnp.zeros(()), blank._replace(mesh=mesh, is_stiff=blank.report.sizes < 0))

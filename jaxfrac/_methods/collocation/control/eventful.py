@@ -67,9 +67,10 @@ class Propagation(NamedTuple):
         return jnp.where(is_found, at, jnp.inf)
 
     def after(self, end: Scalar, is_behind: Array, arrived: Array, is_new: Flag) -> "Propagation":
-        """After a cell, at whose `end` a discontinuity of generation 0 lies if one `is_new`.
+        """The discontinuities after a cell that stops at `end`.
 
-        Each lag's pending one `is_behind` that end, and may have `arrived` exactly on it.
+        `is_new` puts one of generation 0 there. `is_behind` marks the lags whose pending
+        discontinuity has come back by then, and `arrived` those for which it lies on `end` itself.
         """
         limit = max_generations(len(self.pending), 0)
         next_generations = jnp.where(arrived, self.generations[self.pending] + 1, limit)
@@ -83,7 +84,7 @@ class EventSearch(NamedTuple):
     predictive: PredictiveState
     cut: Scalar  # the width to attempt next, or infinity
     propagation: Propagation
-    lag: Index  # the one that propagates a discontinuity to the next cell's start, or -1
+    lag: Index  # the lag that propagates a discontinuity to the next cell's start, or -1
 
 
 def is_accurate(proposal: Proposal, equation: Equation, test: ErrorTest) -> Flag:
@@ -97,8 +98,8 @@ class Eventful:
     """A `Controller` that adds edges to those of `Predictive`."""
 
     lags: int
-    follows_jumps: bool = False  # it propagates detected discontinuities, and not only events
-    follows_breaks: bool = False  # it propagates the start and the breaks, as a varying lag needs
+    follows_jumps: bool = False  # whether to propagate detected discontinuities, as well as events
+    follows_breaks: bool = False  # whether to propagate the start and the breaks, for a varying lag
 
     is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
@@ -115,7 +116,7 @@ class Eventful:
         return EventSearch(Predictive().begin(mesh), no_cut, propagation, jnp.int32(-1))
 
     def _limit(self, state: EventSearch, context: MarchContext) -> tuple[Scalar, Array]:
-        """The next break or propagated discontinuity; and the next of those for each lag."""
+        """The next break or propagated discontinuity; and each lag's next propagated one."""
         search, equation = state.predictive[0], context.equation
         limit = context.mesh.breaks[search.segment + 1]
         propagated = state.propagation.next(equation, search.start)
@@ -154,6 +155,7 @@ class Eventful:
         settled = (search._replace(follows_difficulty=search.follows_difficulty & ~fires), progress)
         decision, (onward, progress) = Predictive().decide(settled, context, proposal, test)
         accepts = decision.accepts & ~retries
+        # Record any discontinuity on the cell's end, for the lags to propagate.
         is_behind = accepts & (propagated <= end + shortest_segment())
         arrived = accepts & _lies_at(propagated, end)
         is_break = onward.segment > search.segment

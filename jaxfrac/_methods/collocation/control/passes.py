@@ -1,10 +1,10 @@
 """Global error control: meeting the tolerance on the whole interval by repeating the march.
 
-The error test bounds each cell's local error by some τ, but those errors may add up or grow. So
-after each pass the global estimate E is compared with the tolerance. E is about proportional to τ,
-so if it is too large, the next pass takes
+The error test bounds each cell's local error by a cell tolerance τ, but those errors may add up or
+grow. So after each pass the global estimate E is compared with the tolerance. E is about
+proportional to τ, so if E is too large, the next pass takes
 
-    τ ← τ·0.2·tol/E.
+    τ ← τ·max(0.2·tol/E, 1e-4).
 
 If the mesh runs out of capacity, τ is loosened instead, to give a less accurate solution rather
 than none.
@@ -52,7 +52,7 @@ def meet_tolerance(solve: Solve, blank: Result, tolerances: Tolerances, is_activ
         result = solve(state.tol, state.result)
         report = result.report
         is_full = report.cause == Cause.NO_CAPACITY
-        # A smaller τ does not reduce rounding errors. But above LOST their estimate is no longer
+        # A smaller τ does not reduce rounding errors. But above `LOST` their estimate is no longer
         # linear, and truncation may be the real cause.
         is_rounding = report.rounding >= jnp.maximum(report.truncation, target)
         can_improve = ~is_rounding | (report.rounding > LOST)

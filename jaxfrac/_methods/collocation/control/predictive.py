@@ -1,11 +1,11 @@
-"""Step size control: choosing the width of the next cell.
+"""Step-size control: choosing the width of the next cell.
 
 Where y is smooth, this is Gustafsson's predictive controller (ACM Trans. Math. Softw. 20, 1994). A
-cell of width h_n has the error ratio r_n, its local error over the allowed one. If r grows like
-h^k, the width that would have met the target ratio is H_n, and the next width extrapolates its
+cell of width h_n has the error ratio ρ_n, its local error over the allowed one. If ρ grows like
+h^k, the width that would have met the target ratio is ĥ_n, and the next width extrapolates its
 trend:
 
-    H_n = h_n·(target/r_n)^(1/k),    h_(n+1) = H_n·(H_n/H_(n-1)).
+    ĥ_n = h_n·(target/ρ_n)^(1/k),    h_(n+1) = ĥ_n·(ĥ_n/ĥ_(n-1)).
 
 Here k is taken to be 2/3 of the number of nodes, and every factor is clipped.
 
@@ -32,8 +32,9 @@ from .passes import meet_tolerance
 _TARGET_RATIO = 0.25  # With a target nearer to 1, too many attempts are rejected.
 _MAX_GROWTH = 4.0  # from one cell to the next; it is the ratio of a graded mesh's layers
 _MAX_MAPPED_GROWTH = 16.0  # from one mapped cell to the next
-_UNSOLVED_SHRINKING = 0.3  # the factor on the width when Newton's method fails
-_MIN_TREND = 0.6  # The least H_n/H_(n-1) that is used, since a trend from two cells is unreliable.
+# The factor on the width when Newton's method fails. It is also the least h_(n+1)/h_n.
+_UNSOLVED_SHRINKING = 0.3
+_MIN_TREND = 0.6  # The least ĥ_n/ĥ_(n-1) that is used, since a trend from two cells is unreliable.
 _MAX_EXTENSION = 1.05  # A cell may be this much wider to reach a break, and leave no sliver.
 # If two widths this close, relatively, pass and fail the error test, a discontinuity lies between
 # their ends. A smooth error does not change so fast.
@@ -58,10 +59,8 @@ class WidthSearch(NamedTuple):
     width: Scalar  # to attempt next
     passed: Scalar  # the widest that passed the error test from this start, or 0
     failed: Scalar  # the narrowest that failed the error test from this start, or infinity
-    follows_difficulty: (
-        Flag  # whether the cell before had such a failure, or ended on a singular point
-    )
-    last_ideal: Scalar  # H of the cell before, or 0 if that is no guide
+    follows_difficulty: Flag  # the cell before had such a failure, or ended on a singular point
+    last_ideal: Scalar  # ĥ of the cell before, or 0 if that is no guide
     mapped_width: Scalar  # the width to attempt after the next break
     singular_at: Scalar  # the start of the last mapped cell; it is updated only if edges move
 
@@ -151,13 +150,13 @@ def _next_search(
     # A width that barely passed may fail when it is solved again from another guess.
     passed = jnp.where(passes, width, jnp.where(search.passed < width, search.passed, 0.0))
     has_gap = (failed < jnp.inf) & (failed - passed > 2 * narrowest_width)
-    # Bisection goes on after a failure if some width has passed. After a pass it goes on only if
+    # Bisection goes on after a failure if some width has passed. After a success it goes on only if
     # the error was far below the tolerance, and the cell before also had a failure or a singular
     # end.
     bisects = has_gap & jnp.where(passes, test.is_easy & search.follows_difficulty, passed > 0)
     accepts = passes & ~bisects
 
-    # Choose the width for another attempt from the same start. `ideal` is H/h. On a mapped cell
+    # Choose the width for another attempt from the same start. `ideal` is ĥ/h. On a mapped cell
     # that factor applies to t, so the width changes by about its q-th power.
     exponent = 1.5 / context.kernel.nodes.count
     ideal = (_TARGET_RATIO / jnp.maximum(test.ratio, EASY / 10)) ** exponent
@@ -230,7 +229,7 @@ def _next_progress(
 ) -> tuple[Index, Progress]:
     """The cause for which the march must stop, or `Cause.NONE`; and the updated counts.
 
-    It is stuck if a narrowest cell cannot be solved, or if there are too many such cells or
+    The march is stuck if a narrowest cell cannot be solved, or if there are too many such cells or
     attempts. It chatters, as when y slides along a switch, if z jumps in over a third of the recent
     cells and the rest would take too many cells at that pace.
     """

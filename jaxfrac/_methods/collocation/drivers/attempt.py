@@ -1,9 +1,12 @@
 """One step attempt of an initial-value march: solve a cell, estimate its errors, and test them.
 
-Under differentiation the march also carries one sensitivity s of y, to a typical change dθ in the
-problem. It solves the linearised equation, as the errors do (`global_error.py`):
+Under differentiation the march also carries one sensitivity s of y, to a typical change δθ in the
+problem (`error/sensitivity.py`). It solves the linearised equation, as the errors do
+(`global_error.py`):
 
-    (M - J·A)·σ = ∂f/∂θ·dθ + J·H_s,    s = H_s + A·σ.
+    (M - J·A)·z_s = ∂f/∂θ·δθ + J·H_s,    s = H_s + A·z_s,
+
+where z_s = D^γ s, and H_s is the history term of s.
 """
 
 from typing import NamedTuple
@@ -31,7 +34,7 @@ from .setup import Setup
 
 
 class MarchState(NamedTuple):
-    """At the end of the last accepted cell."""
+    """What is known at the end of the last accepted cell."""
 
     memory: Memory
     last_u: Float[Array, "terms entries"]  # less the doses and the initial function
@@ -126,6 +129,7 @@ def solve_cell(
     scales = state.maxima.scales(equation, errors.maxima, final_sizes)
     after = Maxima(*state.maxima.accepted)
     ignored = after.is_noise(equation)
+    # An entry that is 0 but for rounding is not tested, while its error is mere rounding too.
     local = jnp.where(ignored & is_noise(errors.local, after.noise), 0.0, errors.local)
     test = error_test(setup, step, root, errors._replace(local=local), state.last_y, scales)
     test = test.if_thin(finding.coincidence.is_thin) if finding else test
@@ -165,7 +169,7 @@ def _find_root(
 def _sensitivities(
     setup: Setup, step: Step, root: Root, run: March[MarchState, CellRecord]
 ) -> AtNodes:
-    """σ, along a first axis that is empty unless the solve is being differentiated."""
+    """z_s, along a first axis that is empty unless the solve is being differentiated."""
     (z, u, _), (jacobian, inverse) = root.iterate, root.linearisation
     if not setup.change:
         return z[None][:0]

@@ -1,14 +1,14 @@
 """The error in an event's time, and its effect on the global error of y.
 
-With an error e in y, the true root of the event's function g lies later by
+If the true solution is y + e, the true root of the event's function g lies later by
 
-    d = -(g + ∇g·e) / (dg/dx),
+    Δ = -(g + ∇g·e) / (dg/dx),
 
-where g is taken at the cell's end. The reset then acts on y + e + y′·d, and z keeps its old value
-for d longer. Both changes are added to the error columns, so an error that resets magnify, as in a
+where g is taken at the cell's end. The reset then acts on y + e + y′·Δ, and z keeps its old value
+for Δ longer. Both changes are added to the error columns, so an error that resets magnify, as in a
 chaotic map, grows there too.
 
-Where y is steep, just before an event or just after it, a tiny d is a large error in y. There the
+Where y is steep, just before an event or just after it, a tiny Δ is a large error in y. There the
 error counts by the shift in time that it amounts to.
 """
 
@@ -37,8 +37,8 @@ _EARLIEST = 1e-3
 
 class EventErrors(NamedTuple):
     in_time: Scalar  # the largest relative error of an event's time so far
-    # The global errors from truncation and rounding, if the present steep approach ends in an
-    # event.
+    # The global errors from truncation and rounding, with those on steep cells discounted. They
+    # replace the march's own if the present steep approach ends in an event.
     in_y: Float[Array, "2 entries"]
     last_at: Scalar  # the position of the last event, or 0
     longest: Scalar  # the longest time between two events
@@ -73,7 +73,7 @@ def after_event(
     z_jump = finite(z_after - solved.root.iterate.unknowns[:, -1])
     time_shifts, steps = _responses_to_reset(solved, path, location, amount)
 
-    # z keeps its old value for d longer, which is an impulse of -d·z_jump. It is spread over the
+    # z keeps its old value for Δ longer, which is an impulse of -Δ·z_jump. It is spread over the
     # cell.
     impulses = -jnp.outer(time_shifts, z_jump)[..., None]
     spread = jnp.broadcast_to(impulses / step.cell.width, cell_errors.z.shape)
@@ -83,8 +83,8 @@ def after_event(
 
     position = step.cell.start + step.cell.width
     seen, here = Maxima(*plain.maxima.accepted), Maxima(*cell_errors.maxima)
-    # `steep` is above 1 on a steep approach to an event, and `fading` is while y is steep after
-    # one.
+    # `steep` exceeds 1 on a steep approach to an event, and `fading` exceeds 1 while y is still
+    # steep after one. The errors there are divided by the larger of the two.
     steep = steepness(location, position - errors.last_at)
     fading = jnp.max(jnp.abs(path.y[:, -1] - path.y[:, 0]) / nonzero(solved.scales.y))
     fading *= errors.is_settling * errors.longest / (_STEEP * step.cell.width)
@@ -120,7 +120,7 @@ def after_event(
 def _responses_to_reset(
     solved: SolvedCell, path: EventPath, location: EventLocation, amount: PerEntry
 ) -> tuple[Float[Array, " columns"], PerEntry]:
-    """For each column, the shift d and the step in y. Those of the solution are 0 and `amount`."""
+    """For each column, the shift Δ and the step in y. Those of the solution are 0 and `amount`."""
     step, k, fires = solved.step, location.first, location.fired.any()
     errors, y = solved.errors.y[..., -1], path.y[:, -1]
     x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps

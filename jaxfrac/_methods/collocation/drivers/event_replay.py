@@ -6,7 +6,8 @@
 
 So the cells after an event move with it, less and less up to the next singular point, and y's
 singularity stays at the start of its mapped cell. On a steep approach to an event, each edge holds
-the value of g, since y's derivative at a fixed x would be huge.
+the value of g, since y's derivative at a fixed x would be huge. An event at a cell's very start
+moves with that start, so there h has no derivative.
 """
 
 from typing import NamedTuple

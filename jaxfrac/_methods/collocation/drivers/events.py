@@ -87,6 +87,8 @@ class _LastSolved(NamedTuple):
 
 
 class _EventState(NamedTuple):
+    """The march's state, with what the events add to it."""
+
     plain: MarchState
     sides: Sides
     counts: Int[Array, " events"]
@@ -136,6 +138,7 @@ class MarchWithEvents:
 
 
 def _march_once(setup: Setup, earlier: Result) -> Result:
+    """One pass. Its error estimate covers the times of the events, as well as y."""
     posed, (plain, records), moved = setup.posed, begin_pass(setup, earlier), earlier.unknowns.moved
     assert posed.events and earlier.events and moved
     sides = Sides.at_start(posed.events, posed.equation, posed.initial[0])
@@ -162,8 +165,8 @@ def _march_once(setup: Setup, earlier: Result) -> Result:
     caveats = _caveats(sides._replace(has_touched=sides.has_touched | sides.is_touching))
     error = jnp.maximum(result.report.truncation, run.state.errors.in_time)
     if setup.plan.varied:
-        # Resets that magnify y's error, as in chaos, magnify a derivative's more. The sign of that
-        # is an error far above the tolerance, after several events.
+        # Resets that magnify y's error, as in chaos, magnify a derivative's more. The symptom is an
+        # error far above the tolerance, after several events.
         total = error + result.report.rounding
         magnified = total / jnp.maximum(10 * setup.tol, by_precision(1e-9, 1e-4))
         margin = jnp.where(run.state.counts.sum() > 2, jnp.clip(magnified, 1, _MAX_CHAOS_MARGIN), 1)
@@ -205,6 +208,7 @@ def _attempt_cell(
     proposal: Proposal,
     run: March[_EventState, _EventCellRecord],
 ) -> Attempt[_EventState, _EventCellRecord]:
+    """Solve the cell, search it for a root of g, and find the resets of any events that fire."""
     state, cell, end = run.state, proposal.cell, proposal.cell.start + proposal.cell.width
     hint = state.last_solved.guess(cell, setup.kernel)
     solved = solve_cell(setup, proposal, _plain(run), final_sizes, state.resets, hint)
@@ -298,9 +302,8 @@ def _sudden_caveats(solved: SolvedCell, is_sudden: Flag, fired_at: Scalar) -> In
     # With no jump at the cell's start to take g across 0, the event's time has no equation.
     has_jump = (cell.start <= solved.run.mesh.breaks[cell.segment]) | setup.kernel.may_jump(cell)
     caveats = Caveat.MOVING_JUMP.where(is_sudden & ~has_jump & (cell.start != fired_at))
-    if (
-        solved.finding
-    ):  # If the steps in y there move apart, it is unknown which one takes g across.
+    # If the steps in y there move apart, it is unknown which one takes g across.
+    if solved.finding:
         caveats |= Caveat.COINCIDING.where(is_sudden & solved.finding.steps_separate)
     return caveats
 

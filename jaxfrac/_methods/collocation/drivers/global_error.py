@@ -3,10 +3,10 @@
 The global error e solves the linearised equation, driven by the defects of all cells so far. So the
 march carries it as two more columns beside y, for truncation and for rounding. On a cell,
 
-    (M - J·A)·ε = d + J·H_e,    e = H_e + A·ε,
+    (M - J·A)·ζ = d + J·H_e,    e = H_e + A·ζ,
 
-where H_e is the column's own history term. The part of ε that d causes is the local error, which
-alone enters the error test.
+where ζ is the error in z, and H_e is the column's own history term. The local error is the part of
+e that this cell's d causes, A·(M - J·A)⁻¹·d. The error test bounds that part alone.
 """
 
 from typing import NamedTuple
@@ -46,7 +46,7 @@ class Maxima(NamedTuple):
     residual: PerEntry  # of the collocation equations, relative to their terms
     sensitivity: PerEntry
     peak: PerEntry  # y on a cell so narrow that it may hold a pole
-    unresolved: PerEntry  # the part of such a pole of f that no narrower cell could resolve
+    unresolved: PerEntry  # the part of a pole of f there that no narrower cell could resolve
 
     def is_noise(self, equation: Equation) -> EntryFlags:
         return is_noise(equation.pooled(self.y), self.noise)
@@ -68,10 +68,10 @@ class RunningMaxima(NamedTuple):
         return self._replace(attempted=attempted)
 
     def bounded(self, here: Array) -> tuple[Stacked, Stacked]:
-        """The accepted and the attempted maxima, but after a pole of y no more than a multiple of
-        `here`.
+        """The accepted and the attempted maxima, capped after a pole of y.
 
-        Beside an unbounded y, any error would look small.
+        Beside an unbounded y, any error would look small. So the cap is a multiple of the values
+        `here`, or of their integrals so far if those are larger.
         """
         if self.integrals is None:
             return self.accepted, self.attempted
@@ -88,16 +88,15 @@ class RunningMaxima(NamedTuple):
         return Maxima(*(equation.sizes(jnp.maximum(a, AHEAD_SHARE * b)) for a, b in pairs))
 
     def report(self, setup: Setup, mesh: Mesh, by_cell: Array) -> Report:
-        """At the end of the march, whose errors on each cell were `by_cell`."""
+        """The report at the end of the march, whose errors on each cell were `by_cell`."""
         posed, worst = setup.posed, Maxima(*self.accepted)
         sizes, ignored = posed.equation.sizes(worst.y), worst.is_noise(posed.equation)
         report = Report.of(Errors(worst.truncation, worst.rounding), by_cell, sizes, ignored)
         if self.integrals is None:
             return report
         means = Maxima(*self.integrals)
-        if (
-            posed.events
-        ):  # An event may stop the march early, and the means are over what was solved.
+        # An event may stop the march early, and the means are over what was solved.
+        if posed.events:
             last = mesh.cell(mesh.count - 1)
             extent = last.start + last.width
             means = Maxima(*self.integrals / extent)
@@ -128,7 +127,11 @@ def find_errors(
     so_far: Maxima,
     sensitivities: AtNodes,
 ) -> CellErrors:
-    """`y_before` is each column's y at the last cell's end, and `sensitivities` are their z."""
+    """Estimate the local error of a solved cell, and carry the global errors across it.
+
+    `y_before` is each column's y at the end of the cell before. `sensitivities` holds the z of the
+    sensitivity columns on this cell.
+    """
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
     # A fixed mesh narrows no cell for a pulse, so all of its cells are probed.
@@ -144,6 +147,7 @@ def find_errors(
     earlier = root.linearisation.jacobian.times(jnp.stack([history.truncation, history.rounding]))
     local = estimator.estimate(solution, step.local, root.linearisation, sampled, list(earlier))
     weight = estimator.global_weight(local.error, local.y, z)[:, None]
+    # ζ is the response to this cell's defects, plus the response to the earlier errors, J·H_e.
     errors = weight * local.responses[:2] + local.responses[2:]
     limit = jnp.finfo(z.dtype).max ** 0.5  # In chaos the errors would overflow.
     responses = jnp.clip(jnp.concatenate([errors, sensitivities]), -limit, limit)

@@ -2,9 +2,9 @@
 
 `error/coincidences.py` derives it. On a thin cell of width w, the replay adds the forcing
 
-    -Σ_k A_k·Δ_k·p(t)/w
+    -Σ_k [f]_k·Δ_k·p(t)/w
 
-to rhs, where p/w stands for δ(x - edge). The jumps A_k are frozen. Each displacement Δ_k is 0 in
+to rhs, where p/w stands for δ(x - edge). The jumps [f]_k are frozen. Each displacement Δ_k is 0 in
 value, and has the derivatives of that discontinuity's position less those of the edge's.
 """
 
@@ -46,7 +46,7 @@ def with_impulse(
         return step.with_lags(mesh, look_up) if look_up else step
     here, equation, start = take(coincidences, index), step.equation, step.cell.start
     events, earlier_events = time_shifts or (jnp.zeros(0), None)
-    # The order is that of the A_k: resets, switches, doses and lags.
+    # The order is that of the [f]_k: resets, switches, doses and lags.
     displacements = [events, _of_switches(equation, here.switches, start)]
     displacements.append(_of_doses(equation, here.doses, start))
     if equation.lags and look_up:
@@ -86,7 +86,7 @@ def _of_switches(equation: Equation, numbers: Int[Array, " switches"], edge: Sca
 
 
 def _of_doses(equation: Equation, numbers: Int[Array, "*lags doses"], edge: Array) -> Array:
-    """The Δ of the doses with these `numbers`. A number beyond the last dose has no jump A_k."""
+    """The Δ of the doses with these `numbers`. A number beyond the last dose has no jump [f]_k."""
     if equation.doses is None:
         return jnp.zeros(numbers.shape)
     return moving_part(equation.doses.positions.at[numbers].get(mode="clip") - edge)

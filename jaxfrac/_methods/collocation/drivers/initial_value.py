@@ -25,7 +25,7 @@ from .setup import Setup
 
 @dataclasses.dataclass(frozen=True)
 class InitialValueMarch:
-    """A `Driver`."""
+    """The `Driver` of an initial-value problem with no events."""
 
     is_uniform: ClassVar[bool] = False
     replay = staticmethod(replay_initial_value)
@@ -81,9 +81,11 @@ def begin_pass(setup: Setup, earlier: Result) -> tuple[MarchState, CellRecord]:
 
 
 def finish_pass(setup: Setup, run: March[MarchState, CellRecord]) -> Result:
+    """The result of a finished march, with the report on its global error."""
     posed, state, records = setup.posed, run.state, run.records
     report = state.maxima.report(setup, run.mesh, records.error)
-    # Short of overflow, only its data can make a linear equation fail.
+    # The data are to blame for a NaN on the first cell, or in a linear equation whose y is not
+    # about to overflow.
     is_bounded = jnp.isfinite(report.sizes.max() ** 1.5)
     is_data = (run.mesh.count == 0) | posed.equation.traits.is_linear & is_bounded
     cause = jnp.where((run.cause == Cause.NOT_FINITE) & is_data, Cause.BAD_DATA, run.cause)

@@ -30,6 +30,8 @@ class Attempt(NamedTuple, Generic[State, Record]):
 
 
 class March(NamedTuple, Generic[State, Record]):
+    """A march so far, or in the end its result."""
+
     mesh: Mesh
     state: State
     records: Record  # one for each cell
@@ -62,6 +64,7 @@ def march(
         cause = jnp.where(decision.failure == Cause.NONE, cause, decision.failure)
         cause = jnp.where(accepts & decision.is_last, Cause.NONE, cause)
         reached = jnp.where(accepts, proposal.end, proposal.cell.start)
+        # A rejected cell gets a slot beyond the capacity, so that nothing is stored.
         slot = jnp.where(accepts, index, run.mesh.capacity)
         cells = run.mesh.cells
         cells = store(cells, slot, proposal.cell) if controller.is_adaptive else cells

@@ -4,6 +4,7 @@
 
 w has a row for each entry of y: z at every node, then any initial values y⁽ᵏ⁾(0) that are not
 given. A holds the local and the history terms of all cells, and B gives the boundary functionals.
+`left`, `far` and `values` are those of `posing/conditions.py`.
 """
 
 from typing import NamedTuple
@@ -32,10 +33,10 @@ Unknown = Float[Array, "*columns entries unknowns"]
 
 
 class MeshSystem(NamedTuple):
-    """All cells as one, whose local matrix is A; and B."""
+    """The system. `cells` treats all cells as one, with A as its local matrix."""
 
     cells: CellSystem
-    functional_basis: Float[Array, "functionals orders 1 unknowns"]
+    functional_basis: Float[Array, "functionals orders 1 unknowns"]  # B
     conditions: Conditions
 
     @classmethod
@@ -51,7 +52,7 @@ class MeshSystem(NamedTuple):
         known = doses_as_terms(equation, points, counts.terms)
         if posed.is_two_point:
             basis = jnp.concatenate([basis, taylor.mT], axis=-1)
-        else:
+        else:  # An initial-value problem comes here only on a single cell.
             known += combine_taylor(taylor[0], posed.initial)
         read = zip(functional_cells(posed, mesh), counts.functionals, strict=True)
         by_functional = [basis[cell if mesh.capacity > 1 else 0, row, :, -1:] for cell, row in read]

@@ -50,7 +50,10 @@ def moving_root(plan: Plan, step: Step, root: AtNodes | None) -> AtNodes:
 
 
 def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> ScanLookup | None:
-    """How a scan finds the cells that the lags read. `tape` is like what they read of one."""
+    """How a scan finds the earlier cells that the lags read, or None if there are no lags.
+
+    `tape` has the shapes and types of what a lag reads from one cell.
+    """
 
     def cells_read(index: Index) -> Array:
         cell = mesh.cell(index)
@@ -63,6 +66,7 @@ def lag_lookup(posed: Posed, kernel: Kernel, mesh: Mesh, tape: PyTree) -> ScanLo
 def replay_initial_value(
     plan: Plan, posed: Posed, forward: ForwardSolve[OnCells | None], scan: Scan
 ) -> Unknowns:
+    """The march along the solved cells, with each root made differentiable by `moving_root`."""
     kernel = plan.kernel(posed).with_stiff(forward.is_stiff)
     mesh = forward.mesh
     roots = forward.saved
@@ -80,6 +84,7 @@ def replay_initial_value(
         return step.advance(z, mesh.start_after(index)), (y, z, series)
 
     tape = jax.ShapeDtypeStruct((posed.counts.entries, plan.nodes.count), posed.end.dtype)
+    # With no saved roots, any array with a row for each cell gives the scan its length.
     items = mesh.cells.segment if roots is None else roots
     lookup = lag_lookup(posed, kernel, mesh, tape)
     _, (_, z, series) = scan(replay, kernel.begin(posed.initial), mesh.count, items, lookup=lookup)
@@ -91,8 +96,8 @@ def replay_two_point(
 ) -> Unknowns:
     """One Newton step from the solved u. At a root, that step has the derivatives of the root.
 
-    Any changes of basis give the same solution. But frozen ones would let the derivatives of the
-    columns grow as in plain shooting, so these move with the problem.
+    Every choice of the changes of basis gives the same solution. But frozen ones would let the
+    derivatives of the columns grow as in plain shooting, so these move with the problem.
     """
     kernel = plan.kernel(posed)
     mesh = forward.mesh

@@ -24,6 +24,8 @@ from ..plan import Plan
 
 
 class Setup(NamedTuple):
+    """The constants of one pass."""
+
     plan: Plan
     posed: Posed
     kernel: Kernel
@@ -78,7 +80,10 @@ class Setup(NamedTuple):
         is_rough: Flag,
         is_explained: Flag | bool = False,
     ) -> Index | int:
-        """Why derivatives may be wrong on this cell. A jump of f `is_explained` by an event."""
+        """Why derivatives may be wrong on this cell.
+
+        If an event accounts for any jump of f here, the jump `is_explained` and is no fault.
+        """
         caveats = finding.caveats if finding else 0
         if not may_jump(self.posed, self.plan.varied):
             return caveats

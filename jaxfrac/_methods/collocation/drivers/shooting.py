@@ -1,10 +1,11 @@
 """Godunov's stabilised shooting (Uspekhi Mat. Nauk 16, 1961), for a linear two-point problem.
 
-The solution is y = p + Σ_k c_k·h_k: a particular solution p, plus one homogeneous solution h_k for
+The solution is y = v + Σ_k c_k·Y_k: a particular solution v, plus one homogeneous solution Y_k for
 each initial value. The march carries them as columns, with the homogeneous ones last, and the
 conditions then give the weights c. Plain shooting would lose every digit to a growing mode. So
-after each cell the h_k are made orthonormal, and are projected out of each p. At the end, c is
-carried back through those changes of basis.
+after each cell the Y_k are made orthonormal, and are projected out of v. At the end, c is
+carried back through those changes of basis. The errors and any sensitivity are further particular
+solutions, each with its own c.
 """
 
 from typing import NamedTuple
@@ -27,6 +28,8 @@ from ..cell.step import Step
 from ..memory.kernel import Kernel, Memory
 from ..mesh import Cell, Mesh, interpolation
 
+# A change of basis. Each new column is this combination of the old homogeneous ones, plus its own
+# old value if it is a particular solution.
 Mixing = Float[Array, "*cells columns homogeneous"]
 Weights = Float[Array, "particular homogeneous"]
 
@@ -45,6 +48,7 @@ class Shots(NamedTuple):
 
     @classmethod
     def at_start(cls, posed: Posed, kernel: Kernel, particular: int, sizes: PerEntry) -> "Shots":
+        """The particular columns start at 0, and each homogeneous one from one initial value."""
         depth, entries = posed.initial.shape
         units = np.eye(particular + depth * entries, depth * entries, -particular)
         initial = sizes * units.reshape(-1, depth, entries)
@@ -64,7 +68,7 @@ class Shots(NamedTuple):
     def advanced(
         self, step: Step, posed: Posed, mesh: Mesh, z: AtNodes, u: Terms, next_start: Scalar
     ) -> "Shots":
-        """The columns after this step. A functional takes its value from its own segment."""
+        """The columns after this step. A functional is updated until its own segment ends."""
         at_end, rows = u[..., -1], np.array(posed.counts.functionals, int)
         read = at_end[:, rows]
         if len(posed.inner):

@@ -1,8 +1,9 @@
 """One Newton step on a two-point problem: a sweep of stabilised shooting, from cell to cell.
 
-On each cell, every column solves (M - J·A)·z = J·H + forcing. The forcing is f - J·u₀ for the
-solution, the defects of the sweep before for the two errors, ∂f/∂θ·dθ for a sensitivity, and 0 for
-the homogeneous solutions. `shooting.py` then combines the columns to meet the conditions.
+On each cell, every column solves (M - J·A)·z = J·H + forcing. With u₀ the iterate that is
+linearised about, the forcing is f(x, u₀) - J·u₀ for the solution, the defects of the sweep before
+for the two errors, ∂f/∂θ·δθ for a sensitivity, and 0 for the homogeneous solutions. `shooting.py`
+then combines the columns to meet the conditions.
 """
 
 import functools
@@ -78,10 +79,12 @@ class _SweepRecord(NamedTuple):
 
 
 class Sweep(NamedTuple):
+    """The full Newton step from a `trial` iterate, with J taken at the `linearisation` point."""
+
     setup: Setup
     linearisation: LinearisationPoint
     trial: Iterate
-    refines: Flag | bool  # it chooses a new mesh, and does not follow that of the trial
+    refines: Flag | bool  # whether to choose a new mesh, and not follow that of the trial
 
     @property
     def particular(self) -> int:
@@ -128,7 +131,11 @@ class Sweep(NamedTuple):
         )
 
     def _condition_values(self) -> Float[Array, "particular rows"]:
-        """What each particular column must meet. A y of 0 gets the rounding of a y of 1."""
+        """The right-hand side of the conditions, for each particular column.
+
+        A y of 0 gets the rounding of a y of 1. The sensitivity gets 0, since a change in the
+        conditions' values adds only homogeneous solutions, and the error test covers those.
+        """
         conditions, sizes = self.setup.posed.conditions, self.linearisation.sizes
         absolute, count = jax.tree.map(jnp.abs, conditions), len(conditions.values)
         magnitude = absolute.weigh(jnp.abs(self.trial.extra.initial), sizes[None]) + absolute.values
@@ -190,7 +197,7 @@ class Sweep(NamedTuple):
         return Attempt(test, state._replace(ahead=ahead), record, advance)
 
     def _sensitivity_forcing(self, step: Step, about: Terms) -> AtNodes:
-        """∂f/∂θ·dθ, along a first axis that is empty unless the solve is being differentiated."""
+        """∂f/∂θ·δθ, along a first axis that is empty unless the solve is being differentiated."""
 
         def rhs(posed: Posed) -> AtNodes:
             moved = posed.equation.dosed(step.points.position) - step.known[0]

@@ -4,9 +4,9 @@ Each damped Newton step solves the linear two-point problem
 
     M·z = f(x, u₀) + J·(u - u₀),    with the problem's conditions,
 
-by a sweep of stabilised shooting (`sweep.py`). Each new J chooses a new mesh. The sweeps that then
-test the step stay on that mesh, and also carry the responses to the step's defects, which are its
-global error. So a linear problem takes two sweeps.
+about the last iterate u₀, by a sweep of stabilised shooting (`sweep.py`). Each new J chooses a new
+mesh. The sweeps that then test the step stay on that mesh, and also carry the responses to the
+step's defects, which are its global error. So a linear problem takes two sweeps.
 """
 
 import dataclasses
@@ -38,7 +38,8 @@ from .setup import Setup
 from .sweep import LinearisationPoint, Sweep, SweepResult
 
 _GUESS_GRADING = (8, 24)  # These layers and cells resolve any guess that a user would write down.
-# Continuation gives up once a step would lengthen the interval by less than this, as at a fold.
+# Continuation gives up once a step would lengthen the interval by less than this factor, as happens
+# at a fold.
 _MIN_LENGTHENING = 1.15
 _MIN_SCALE = 1e-3  # Continuation starts from no less than this share of the length.
 _ROUGH_TOL = 1e-4  # for a solution that is only the next one's guess
@@ -48,7 +49,7 @@ _MIN_SHARE = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class Shooting:
-    """A `Driver`."""
+    """The `Driver` of a two-point problem on adaptive cells."""
 
     is_uniform: ClassVar[bool] = False
     replay = staticmethod(replay_two_point)
@@ -94,8 +95,8 @@ class _Continuation(NamedTuple):
 def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     """`_newton`, and if that fails from the default guess, continuation in the length.
 
-    That guess solves the problem on a vanishing interval. Only the derivatives are rescaled, so f
-    sees the same x, and the conditions stay as they are.
+    That guess solves the problem on a vanishing interval. To shorten the interval, only the
+    derivatives are rescaled, so f sees the same x, and the conditions stay as they are.
     """
     equation, lower = posed.equation, posed.lower[: posed.counts.terms]
     is_first_pass = earlier.report.error == 0
@@ -165,6 +166,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
 
 
 def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
+    """The global error of Newton's last iterate, and the cause of any failure."""
     (_, u, found), is_linear = root.iterate, posed.equation.traits.is_linear
     sizes = posed.equation.pooled(jnp.maximum(largest(u[:, 0], (0, 2)), jnp.abs(found.initial[0])))
     # The error test has bounded any gap in y between two cells, so none is counted here.
@@ -185,6 +187,7 @@ def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:
 
 
 def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
+    """`Report.near_poles`, with each integral taken as a sum of width × maximum over the cells."""
     z, u, found = root.iterate
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
     widths = jnp.where(jnp.arange(found.mesh.capacity) < found.mesh.count, cells.width, 0.0)

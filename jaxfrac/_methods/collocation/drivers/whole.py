@@ -84,7 +84,7 @@ class _MeshRoot(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class OneMatrix:
-    """A `Driver`."""
+    """The `Driver` that solves all cells of a fixed mesh at once."""
 
     edges: FixedEdges
     kernel: Powers
@@ -121,7 +121,10 @@ class OneMatrix:
     def replay(
         self, plan: Plan, posed: Posed, forward: ForwardSolve[tuple[Unknown, LU] | None], scan: Scan
     ) -> Unknowns:
-        """As another driver's shortcut, it finds nothing saved and solves its cell again."""
+        """The root, with the derivatives that F(w) = 0 implies.
+
+        As another driver's shortcut, this driver has nothing saved, and solves its cell again.
+        """
         whole, ok = self._discretise(posed).with_stiff(forward.is_stiff), forward.is_solved
         if forward.saved is None:
             root = _find_root(*lax.stop_gradient((posed, whole.system)))
@@ -132,6 +135,7 @@ class OneMatrix:
 
 
 def _find_root(posed: Posed, system: MeshSystem) -> _MeshRoot:
+    """One linear solve, or damped Newton steps. The factors are those at the root."""
     (equation, points, local, known, _), entries = system.cells, posed.counts.entries
 
     def linearise(iterate: Iterate) -> tuple[tuple[Dense, LU], PerEntry]:
@@ -168,7 +172,10 @@ def _find_root(posed: Posed, system: MeshSystem) -> _MeshRoot:
 def _report(
     whole: _Discretisation, root: _MeshRoot, values: OnCells, leaves: tuple[int, ...], cells: int
 ) -> Report:
-    """`leaves` are those being differentiated, and each segment has so many equal `cells`."""
+    """The global error of the root, and whether the problem is singular.
+
+    `leaves` are those being differentiated, and `cells` is the number of equal cells in a segment.
+    """
     (posed, mesh, kernel, system), w = whole, root.w
     u = system.cells.terms(w)
     residual = system.residual(w)
@@ -217,6 +224,7 @@ def _truncation(whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int) 
     def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> AtNodes:
         estimator = LocalError(posed, kernel, cell)
         probed = estimator.probed(probes, posed.equation.residual, z, u)
+        # The truncation part does not depend on the magnitude, so z stands in for that.
         return estimator.defect(z, z_before, z, probed).truncation
 
     z = whole.z(w)

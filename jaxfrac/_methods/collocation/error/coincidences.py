@@ -1,20 +1,21 @@
 """Discontinuities that coincide on one edge of the mesh, but move apart under differentiation.
 
-The edge can move with only one of them. If another makes rhs jump by A, and is displaced from the
+The edge can move with only one of them. If another makes rhs jump by [f], and is displaced from the
 edge by Δ, then z keeps its old value for Δ longer. So to first order z gains the impulse
 
-    -Σ_k A_k·Δ_k·δ(x - edge).
+    -Σ_k [f]_k·Δ_k·δ(x - edge).
 
-The A_k are stored in this order: resets, switches of rhs, doses, and what each lag propagates. If
-rhs is nonlinear, they depend on the order in which the discontinuities take effect. The resets and
-whatever stays act first, and then whatever moves, which gives a one-sided derivative.
+The [f]_k are stored in this order: resets, switches, doses, and what each lag propagates. A switch
+is a point in x at which rhs is not smooth, such as t in `x > t` (`posing/motion.py`). If rhs is
+nonlinear, the jumps depend on the order in which the discontinuities take effect. The resets and
+whatever stays in place act first, and then whatever moves, which gives a one-sided derivative.
 
 The impulse is spread over a thin cell, of width `thin_width`, which starts on the edge. The
 response to it is singular, so graded cells follow.
 
 The speed of a point is the derivative of its position along a typical change in the parameters
 (`error/sensitivity.py`). Points separate if their speeds differ. `error/edges.py` finds the speeds
-and the A_k during the march, and `drivers/impulses.py` forms the impulse in the replay.
+and the [f]_k during the march, and `drivers/impulses.py` forms the impulse in the replay.
 """
 
 from typing import NamedTuple
@@ -109,7 +110,7 @@ class Coincidence(NamedTuple):
     singular_cell: Index
     is_thin: Flag  # whether they separate, so that this cell carries their impulse
     speed: Scalar  # of the edge
-    jumps: Float[Array, "causes entries"]  # the A_k
+    jumps: Float[Array, "causes entries"]  # the [f]_k
     steps: Float[Array, "steps entries"]  # the step in y of each reset, and then of each dose
     doses: Int[Array, " doses"]  # the indices of the doses
     switches: Int[Array, " switches"]  # the indices of the switching functions

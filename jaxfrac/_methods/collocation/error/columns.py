@@ -1,4 +1,7 @@
-"""What a march carries beside y. All share each product and linear solve, so they are stacked."""
+"""The columns of a march: y, and the solutions of linearised equations that go along with it.
+
+They share the memory's products and the cell's matrix, so they are stacked on a first axis.
+"""
 
 from typing import NamedTuple
 

@@ -1,15 +1,15 @@
-"""Finding the discontinuities on one edge of the mesh, their speeds, and the jumps A_k of rhs.
+"""Finding the discontinuities on one edge of the mesh, their speeds, and the jumps [f]_k of rhs.
 
 `error/coincidences.py` says what these are for. Let the parameters change by s times the typical
 change. A dose's speed is the derivative of its position in s. The other speeds are
 
-    -(∂g/∂s) / (∂g/∂x)               at a root of the switching function g,
+    -(∂φ/∂s) / (∂φ/∂x)               at a root of the switching function φ,
     (dp/ds + ∂lag/∂s) / (1 - lag′)   where x - lag(x) is an earlier singular edge p.
 
 The discontinuities are then applied one at a time, to the terms u just before the edge. With u_k
 and x_k the terms and a position after the first k of them,
 
-    A_k = rhs(x_k, u_k) - rhs(x_(k-1), u_(k-1)).
+    [f]_k = rhs(x_k, u_k) - rhs(x_(k-1), u_(k-1)).
 """
 
 import functools
@@ -143,7 +143,7 @@ class Edge(NamedTuple):
     def _switches(self) -> _Discontinuities:
         """The switches on this edge: one for each distinct speed, in rising order.
 
-        If no speed is positive, all are negated, so that a switch which moves always moves right.
+        If no speed is positive, all are negated, so that a lone switch that moves goes right.
         """
         equation = self.posed.equation
         if not (count := switch_count(equation)):
@@ -183,7 +183,7 @@ class Edge(NamedTuple):
         return jnp.where(resets.leads, resets.speed, speed)
 
     def _examine(self, before: TermsAtPoint, u: Terms, sizes: PerEntry, order: PerOrder) -> Finding:
-        """Find whether the discontinuities separate, their A_k, and any caveats."""
+        """Find whether the discontinuities separate, their [f]_k, and any caveats."""
         doses, switches, lags, resets = self._doses(), self._switches(), self._lags(), self.resets
         speed, terms = self._speed(lags), self.posed.counts.terms
         # Discontinuities that separate at a lag's source separate here too.
@@ -254,8 +254,8 @@ class Edge(NamedTuple):
     ) -> tuple[Float[Array, "causes entries"], PerEntry, PerEntry, PerEntry]:
         """Apply the `changes` in the order of `ranking`, and take the differences of rhs.
 
-        The results are the A_k, in their stored order; the jump of rhs across the edge in x alone;
-        the second difference of rhs as the terms go on to `at_end`; and the size of rhs.
+        The results are the [f]_k, in their stored order; the jump of rhs across the edge in x
+        alone; the second difference of rhs as the terms go on to `at_end`; and the size of rhs.
 
         After the last switch, rhs is taken at the thin cell's end. So a term such as (x - edge)^p
         counts as a jump of the size that it has there.
@@ -304,7 +304,7 @@ def _changes(
 ) -> Changes:
     """Place the `steps` of y, and those of each `delayed` value, in their terms.
 
-    The rows are in the stored order of the A_k. A switch changes no term, so its row is 0.
+    The rows are in the stored order of the [f]_k. A switch changes no term, so its row is 0.
     """
     rows = jnp.eye(len(before))
     in_y = rows[0, :, None] * steps[:, None]

@@ -1,14 +1,14 @@
 """Detecting a jump of rhs that moves with the parameters, and that no edge follows.
 
-The derivative of the discrete equations would leave its movement out. The controller has put an
-edge or a very narrow cell at the jump, so a small change ε in the parameters and the terms takes
+The derivative of the discrete equations would leave the jump's movement out. The controller has put
+an edge or a very narrow cell at the jump, so a small change σ in the parameters and the terms takes
 the nearest nodes across it. The second difference
 
-    D(ε) = |rhs(ε) - 2·rhs(0) + rhs(-ε)|
+    S(σ) = |rhs(σ) - 2·rhs(0) + rhs(-σ)|
 
-tells what lies there. At a jump, D is the size of the jump, whatever ε is. At a kink D grows like
-ε, and only a second derivative is wrong. Where rhs is smooth, D grows like ε². So the test compares
-D(8ε) with D(ε).
+tells what lies there. At a jump, S is the size of the jump, whatever σ is. At a kink S grows like
+σ, and only a second derivative is wrong. Where rhs is smooth, S grows like σ². So the test compares
+S(8σ) with S(σ).
 """
 
 from collections.abc import Callable
@@ -31,17 +31,17 @@ from ..mesh import Cell, is_narrowest, thin_width
 from .caveats import Caveat
 from .sensitivity import changed, sized_change
 
-MIN_SHARE = 1e-7  # the least ε, relative to each number that is changed
-# The change 8ε is assumed to move a jump by at most this many times ε.
+MIN_SHARE = 1e-7  # the least σ, relative to each number that is changed
+# The change 8σ is assumed to move a jump by at most this many times σ.
 _MAX_SPEED = 200
 _STEP_RATIO = 8  # the larger change over the smaller
-# At the singular point of |x|^p, D grows by 8^p. For p above 0.4 the cells resolve the derivative
+# At the singular point of |x|^p, S grows by 8^p. For p above 0.4 the cells resolve the derivative
 # to six digits, so only less growth counts as a jump.
 _MIN_GROWTH = _STEP_RATIO**0.4
 
 
 def min_jump() -> float:
-    """The least jump that counts, relative to rhs. Less leaves the derivative six digits."""
+    """The least jump that counts, relative to rhs. Ignoring less leaves a derivative six digits."""
     return max(1e-6, 1e4 * float(np.finfo(working_dtype()).eps))
 
 
@@ -67,7 +67,7 @@ class JumpDetector(NamedTuple):
         """The caveats for a moving jump on this cell, and for a moving kink if `counts_kinks`.
 
         Only the nodes near a jump are tested: all of them if the cell `is_rough` or cannot be
-        narrowed, and otherwise the first half of a mapped cell.
+        narrowed, and otherwise the first half of any mapped cell after the first.
 
         Breaks that move follow the jumps in x that lie on them, and so does the edge at
         `followed_at`. Those jumps are no fault, so the change in the parameters is kept too small
@@ -76,7 +76,7 @@ class JumpDetector(NamedTuple):
         posed, cell, offsets = self.posed, self.step.cell, self.step.kernel.offsets(self.step.cell)
         is_inside = is_rough | is_narrowest(posed.equation, cell)
         is_marked = is_inside | cell.is_mapped & (cell.start > 0) & (offsets < cell.width / 2)
-        # The cells locate a jump to about the tolerance, and ε must reach well across that.
+        # The cells locate a jump to about the tolerance, and σ must reach well across that.
         share = data_share = jnp.clip(100 * self.tol, MIN_SHARE, 1e-3)
         if edges_move(posed, self.varied):
             low, high = posed.breaks[cell.segment + np.arange(2)]
@@ -105,7 +105,7 @@ def jumps_at(
 ) -> Bool[Array, "2 points"]:
     """Whether a jump (row 0) or a kink (row 1) lies within a small change of each point.
 
-    The relative size ε of that change is `terms_share` in the terms, and `data_share` in the
+    The relative size σ of that change is `terms_share` in the terms, and `data_share` in the
     parameters. Row 1 is set at a jump too, if the jump is large enough to count as a kink.
     """
     equation = leaf_numbers(posed).equation
@@ -119,7 +119,7 @@ def jumps_at(
         return moved.equation.rhs(cell.points(moved.equation, offsets), u)
 
     values = jax.vmap(rhs)(jnp.array([0.0, -1, 1, -_STEP_RATIO, _STEP_RATIO]))
-    # These are D(ε) and D(8ε).
+    # These are S(σ) and S(8σ).
     small, large = jnp.abs(values[1::2] + values[2::2] - 2 * values[0])
     size = jnp.abs(values).max(axis=(0, 2))[:, None]
     is_jump = (small > min_jump() * size) & (large < _MIN_GROWTH * small)

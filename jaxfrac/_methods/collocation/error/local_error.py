@@ -3,13 +3,14 @@
 The collocation solution satisfies M·z = f(x, y) + d, with a defect d that vanishes at the nodes. To
 first order, the error e in y solves the linear Volterra equation
 
-    e = I^γ ε,    M·ε = J·e + d,    J = ∂f/∂y.
+    e = I^γ ζ,    M·ζ = J·e + d,    J = ∂f/∂y,
 
-On one cell, with no earlier error, that is (M - J·A)·ε = d and e = A·ε, which the cell's inverse
-solves. The defect is represented by a forcing at the nodes, and has two parts:
+where ζ is the error in z. On one cell, with no earlier error, that is (M - J·A)·ζ = d and e = A·ζ,
+which the factors of Newton's method solve. The defect is represented by a forcing at the nodes, and
+has two parts:
 
-- truncation: the highest Legendre modes of z, any step in z at the cell's start, and the residual
-  at evenly spaced probes, which find a pulse that falls between the nodes;
+- truncation: the top Legendre modes of z, any step in z at the cell's start, and the residual at
+  evenly spaced points, the probes, which find a pulse that falls between the nodes;
 - rounding: eps times the size of the terms that the equation adds up.
 
 The error of y's own series between the nodes is added to e.
@@ -59,7 +60,7 @@ class Defect(NamedTuple):
 
     truncation: AtNodes
     rounding: AtNodes
-    later: AtNodes  # the effect on y of d's mean, which above order 1 grows beyond the cell
+    later: AtNodes  # the effect of d's mean on y after the cell, where it grows if γ > 1
     is_rough: Flag  # z jumps inside the cell
 
 
@@ -77,11 +78,11 @@ class Estimate(NamedTuple):
     """The local error of a `CellSolution`, and what was found on the way to it."""
 
     error: PerEntry  # the largest on the cell, from truncation
-    between: AtNodes  # the part of it that lies between the nodes
+    between: AtNodes  # the part of `error` that lies between the nodes
     noise: AtNodes  # the local error from rounding
-    summation: AtNodes  # the part of that which comes from adding up y
+    summation: AtNodes  # the part of `noise` that comes from adding up y
     defect: Defect
-    responses: Float[Array, "defects *columns entries nodes"]  # ε for each defect, then the others
+    responses: Float[Array, "defects *columns entries nodes"]  # ζ for each defect, then the others
     magnitude: AtNodes  # the size of the terms that the equation adds up
     y: AtNodes  # less the doses
     values: AtNodes  # that the cell's series interpolates
@@ -103,7 +104,10 @@ class LocalError(NamedTuple):
         sampled: AtNodes | float,
         others: Sequence[AtNodes] = (),
     ) -> Estimate:
-        """`sampled` is as for `defect`. The `others` are right-hand sides that share the solve."""
+        """Estimate the defect, and solve for the error that it causes on this cell.
+
+        `sampled` is as for `defect`. The `others` are further right-hand sides for the same matrix.
+        """
         (z, u, history, z_before, y_before), (jacobian, inverse) = solution, linearisation
         summed = history.magnitude[..., : u.shape[-3], :, None] + jnp.abs(u)
         magnitude = jnp.abs(jacobian.mass.times(z)) + jacobian.magnitude(summed)
@@ -125,7 +129,7 @@ class LocalError(NamedTuple):
     def defect(
         self, z: AtNodes, z_before: PerEntry, magnitude: AtNodes, sampled: AtNodes | float
     ) -> Defect:
-        """From z, the `magnitude` of the equation's terms, and the residual that was `sampled`.
+        """d, from z, the `magnitude` of the equation's terms, and the `sampled` residual.
 
         The top modes of z have no mean. But if they do not fall off, the cell holds a jump or a
         kink, and the quadrature has missed a mean, which is added.
@@ -133,9 +137,13 @@ class LocalError(NamedTuple):
         nodes, cell = self.kernel.nodes, self.cell
         at_start, modes = jnp.split(z @ nodes.start_and_top_modes(), [1], axis=-1)
         step = jnp.where(cell.is_mapped, 0.0, at_start - z_before[..., None])
+        # A step in z may lie anywhere before the first node, so the integral may be off by
+        # step·t_0. A forcing at that node has the same integral.
         first_share = nodes.t[0] * np.eye(nodes.count)[0] / nodes.weights[0]
         halves = jnp.split(jnp.abs(modes), 2, axis=-1)
         before, top = (jnp.sum(half, axis=-1, keepdims=True) for half in halves)
+        # The cube makes the mean negligible where the top modes fall off, as they do if z is
+        # smooth.
         mean = _MEAN_SHARE * top * (top / nonzero(jnp.maximum(before, top))) ** 3
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
         rounding = rounding_defect(magnitude, self.kernel.error)
@@ -145,7 +153,10 @@ class LocalError(NamedTuple):
         return Defect(truncation + sampled, rounding, later, is_rough)
 
     def probes(self, min_blocks: int) -> Probes:
-        """The cell's share of the probes. A mapped cell's last nodes are q times as far apart."""
+        """The cell's share of the probes, or only `min_blocks` if its nodes are close enough.
+
+        A mapped cell's last nodes are q times as far apart as an ordinary cell's.
+        """
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
         is_wide = due * jnp.where(self.cell.is_mapped, self.kernel.q, 1.0) > MIN_PROBES
         return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int))
@@ -153,9 +164,10 @@ class LocalError(NamedTuple):
     def probed(
         self, probes: Probes, residual: Callable[..., AtNodes], *at_nodes: Array
     ) -> AtNodes | float:
-        """The residual at the probes, moved to the nearest nodes so that its integral stays.
+        """The residual at the probes, as a forcing of the same integral at the nearest nodes.
 
-        `residual(points, *values)` gets the polynomials `at_nodes` at the probes. The first is z.
+        `at_nodes` holds polynomials, of which the first is z. `residual(points, *values)` gets
+        their values at the probes.
         """
         nodes, cell, equation = self.kernel.nodes, self.cell, self.posed.equation
         if not equation.traits.reads_x:
@@ -190,7 +202,8 @@ class LocalError(NamedTuple):
         """The error that the rounding of x causes: how far y moves from one float x to the next.
 
         Just after a singular point that is far more than y's own rounding, and f is as uncertain.
-        After a pole as strong as the order, y is level while z falls. So a given z counts too.
+        After a pole as strong as the order, y is level while z falls. So the change in z counts
+        too, if z is given.
         """
         equation, cell = self.posed.equation, self.cell
         if not (equation.traits.reads_x or equation.lags):
@@ -204,8 +217,9 @@ class LocalError(NamedTuple):
     def global_weight(self, error: PerEntry, y: AtNodes, z: AtNodes | None = None) -> PerEntry:
         """The share of the local error that counts in the global error. Usually that is 1.
 
-        No float x lies inside a narrowest cell, and none can show an error below `x_rounding`. Then
-        only the effect on later cells counts, which is smaller by width^(1 - γ).
+        No float x lies inside a narrowest cell, and no float x can show an error below
+        `x_rounding`. In those cases, and on a thin cell, only the effect on later cells counts.
+        Below order 1 that is smaller by the factor width^(1 - γ).
         """
         is_x_rounding = error < _X_ROUNDING_MARGIN * self.x_rounding(y, z)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)

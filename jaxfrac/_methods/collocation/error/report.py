@@ -4,8 +4,8 @@ With e_T and e_R the responses of y to all truncation and all rounding defects, 
 
     max_i max_x |e_T,i| / size_i  +  max_i max_x |e_R,i| / size_i,    size_i = max_x |y_i|.
 
-An entry that is 0 but for rounding does not count. Where y has a pole, integrals over x replace the
-maxima.
+An entry that is 0 but for rounding does not count. Where y has a pole, its maximum says little, so
+the integrals of the errors must also be small beside that of |y|.
 """
 
 from typing import NamedTuple
@@ -51,13 +51,13 @@ class Report(NamedTuple):
 
     truncation: Scalar
     rounding: Scalar
-    by_cell: Float[Array, " cells"]  # the sum of both errors, on each cell
+    by_cell: Float[Array, " cells"]  # the sum of both errors, at each cell
     sizes: PerEntry
     residual: Scalar  # of the collocation equations, relative to their terms
     cause: Index  # of a failure, or else `Cause.NONE`
     stopped_at: Scalar  # the position of a failure, or -1
-    lacks_capacity: Flag  # more capacity would have allowed more accuracy
-    has_strong_pole: Flag | np.bool_ = np.False_  # its unresolved part counts in the error
+    lacks_capacity: Flag  # a pass ran out of capacity, or a tighter one failed in any way
+    has_strong_pole: Flag | np.bool_ = np.False_  # a pole's unresolved part shows in `error`
     caveats: Index | np.int32 = np.int32(0)
 
     @classmethod
@@ -85,11 +85,12 @@ class Report(NamedTuple):
         has_pole: EntryFlags,
         is_noise: EntryFlags,
     ) -> "Report":
-        """The report where f may have a pole, from integrals over x: of the errors, of the part of
-        z that is `unresolved`, and of |y|.
+        """The report for an f that may have a pole.
 
-        No cell resolves the innermost part of a pole of f, so that part of z is an error. If y
-        `has_pole` too, its largest value is no measure, and the errors count against its integral.
+        `errors`, `unresolved` and `y` are integrals over x: of the errors, of the part of z that no
+        cell resolves, and of |y|. The unresolved part is the innermost part of a pole of f, and
+        counts as an error. If y `has_pole` too, its largest value is no measure of its size, so the
+        errors are also measured against its integral.
         """
         given = largest(posed.initial[:1], axis=0)
         if doses := posed.equation.doses:
@@ -105,6 +106,7 @@ class Report(NamedTuple):
         )
 
     def ending(self, residual: Scalar, cause: ArrayLike, stopped_at: ArrayLike = -1.0) -> "Report":
+        """The same report, with how the solve ended."""
         stopped_at = jnp.asarray(stopped_at, self.sizes.dtype)
         return self._replace(residual=residual, cause=jnp.int32(cause), stopped_at=stopped_at)
 
@@ -117,7 +119,10 @@ class Report(NamedTuple):
         return self.cause == Cause.NONE
 
     def reliable_until(self, mesh: Mesh, threshold: Scalar) -> Scalar:
-        """The start of the first cell whose error is above the warning threshold."""
+        """The start of the first cell whose error is above the warning threshold.
+
+        An accurate solve gives its end. A failure with no such cell gives the failure's position.
+        """
         errors = jnp.where(jnp.arange(mesh.capacity) < mesh.count, self.by_cell, 0.0)
         worst = jnp.max(errors)
         crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(threshold, worst))]
@@ -155,7 +160,7 @@ class SolvedMesh(NamedTuple):
 
 
 def peaks_unresolved(on_narrowest: PerEntry, largest_y: PerEntry) -> EntryFlags:
-    """Whether y is about at its largest on a cell that cannot be narrowed, as it is at a pole."""
+    """Whether y is within a factor 10 of its largest on a cell that `may_hold_pole`."""
     return 10 * on_narrowest > largest_y
 
 
@@ -165,7 +170,10 @@ def is_noise(largest_y: PerEntry, noise: PerEntry) -> EntryFlags:
 
 
 def is_singular(rounding: PerCell, sizes: PerEntry) -> Flag:
-    """Whether the response to rounding is too large. If y is 0, it is that of a y of size 1."""
+    """Whether the response to `rounding` is so large that the problem counts as singular.
+
+    If y is 0, the caller must pass the response for a y of size 1.
+    """
     most = jnp.finfo(sizes.dtype).eps ** _SINGULAR_POWER * nonzero(jnp.max(sizes))
     return ~(all_finite(rounding) & (jnp.max(rounding) < most))
 

@@ -3,11 +3,11 @@
 An entry may be tiny because it lies far out in a decaying field, or because its forcing cancels. It
 is then never accurate relative to itself, and needs an absolute tolerance. An entry that is merely
 small in its own units needs none. The Jacobian J = ∂rhs/∂u tells them apart. Over an interval of
-length about 1, terms of sizes u_j would drive entry i to about
+length about 1, the terms u_j other than y_i itself would drive entry i to about
 
-    d_i = Σ_(j≠i) |J_ij|·u_j / (1 + |J_ii|),
+    driven_i = Σ_(j≠i) |J_ij|·|u_j| / (1 + |J_ii|),
 
-if nothing cancelled. For an entry in small units, d_i is small too.
+if nothing cancelled. For an entry in small units, driven_i is small too.
 """
 
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..mesh import Cell
 
 
 def driven_sizes(posed: Posed, solver: LinearSolver, sizes: PerEntry) -> PerEntry:
-    """d, with J taken at the middle of the interval, and at a y of about these `sizes`."""
+    """driven_i, with J taken at the middle of the interval, and at a y of about these `sizes`."""
     equation, counts = posed.equation, posed.counts
     whole = Cell(0 * posed.end, posed.end, jnp.zeros((), bool), jnp.int32(0))
     middle = whole.points(equation, posed.end * np.array([0.5]))
@@ -36,8 +36,8 @@ def driven_sizes(posed: Posed, solver: LinearSolver, sizes: PerEntry) -> PerEntr
 def field_membership(posed: Posed, solver: LinearSolver) -> PerEntry:
     """For each entry of a large system: from 0 if it has its own units, to 1 in a field.
 
-    This is min(2·d_i/s, 1), when every entry has the size s of the largest initial value. J is not
-    taken at y itself, since it may vanish where the field does, as in a porous medium.
+    This is min(2·driven_i/s, 1), when every entry has the size s of the largest initial value. J is
+    not taken at y itself, since it may vanish where the field does, as in a porous medium.
     """
     posed = lax.stop_gradient(posed)
     size = nonzero(largest(posed.initial[0]))

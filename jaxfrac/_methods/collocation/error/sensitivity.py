@@ -7,8 +7,8 @@ solves the linearised equation
     D^γ s = (∂rhs/∂u)·(the terms of s) + (∂rhs/∂θ)·δθ,    s⁽ᵏ⁾(0) = (∂y⁽ᵏ⁾(0)/∂θ)·δθ.
 
 The typical change δθ moves each parameter by about its own size, with fixed pseudo-random signs and
-factors, so that no symmetry cancels it. `drivers/attempt.py` and `drivers/sweep.py` solve for s. It
-only guides the choice of cells, and the derivatives that the user gets come from the replay.
+factors, so that no symmetry cancels it. `attempt.py`, `sweep.py` and `whole.py` in `drivers/` solve
+for s. It serves error control only, and the derivatives that the user gets come from the replay.
 """
 
 from collections.abc import Callable

@@ -1,12 +1,13 @@
 """What the engine asks of a kernel k, in the Volterra form y = initial polynomial + k ∗ z.
 
-On the cell that starts at a, each term is split as
+The terms u are y and its lower derivatives, each with its own k. On the cell that starts at x_n,
+each is split as
 
-    u(x) = H(x) + ∫ k(x - ξ)·z(ξ) dξ, over a < ξ < x.
+    u(x) = H(x) + ∫ k(x - ξ)·z(ξ) dξ, over x_n < ξ < x.
 
 At the nodes, the integral is the local term A·z. The history term H holds the initial polynomial
-and the integral over 0 < ξ < a. Away from 0, k is a sum of exponentials, so H follows from a memory
-of fixed size, and a solve costs time linear in its cells.
+and the integral over 0 < ξ < x_n. Away from 0, k is a sum of exponentials, so H follows from a
+memory of fixed size, and a solve costs time linear in its cells.
 """
 
 from typing import NamedTuple, Protocol
@@ -40,9 +41,9 @@ class Memory(NamedTuple):
 
     modes: Float[Array, "*columns entries rates"]  # ∫ exp(-r(x - ξ))·z(ξ) dξ, for each rate r
     # The rates that are too slow to be modes add up to a polynomial, of which these are the
-    # derivatives.
+    # derivatives at x. The first term's polynomial includes y's initial polynomial and any resets.
     slow: Float[Array, "*columns terms entries powers"]
-    last_z: PerEntry
+    last_z: PerEntry  # z just before x
     initial: Initial
 
 
@@ -68,7 +69,7 @@ class Kernel(Protocol):
 
     @property
     def error(self) -> Scalar | float:
-        """The relative error of the sum of exponentials, which counts as rounding above eps."""
+        """The relative error of the sum of exponentials. If above eps, it counts as rounding."""
 
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
         """The distances of the nodes from the cell's start."""
@@ -89,7 +90,7 @@ class Kernel(Protocol):
         """Whether y may jump with z at the cell's start, as it does under a bounded symbol."""
 
     def first_factor(self) -> ArrayLike:
-        """At the nodes of the first cell, a bound on the factor by which its series counts in y."""
+        """A bound on t^power at the nodes, the factor on the first cell's series (`powers.py`)."""
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes) -> AtNodes:
         """What the solution's series interpolates at the nodes: y, except on the first cell."""

@@ -6,9 +6,9 @@ The local matrix of a cell of width h is h^α times that of a cell of width 1. F
 the kernel is Σ_j w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!, as `_kernels/memory.py` derives it after Beylkin
 and Monzón.
 
-On the first cell, y = Taylor terms + t^power·series(t). With power = qγ that is exact for the
-discrete z. A fixed mesh may have a stiff first cell, where z far exceeds its integral, and the
-exact form would magnify z's error between the nodes. There power = 1, so that the series
+On the first cell, y = Taylor terms + t^power·series(t). With power = qγ, that form holds I^γ of the
+polynomial z exactly. A fixed mesh may have a stiff first cell, where z far exceeds its integral,
+and the exact form would magnify z's error between the nodes. There power = 1, so that the series
 interpolates y.
 """
 
@@ -42,8 +42,8 @@ from ..mesh import Cell
 from .kernel import MAPPED_POWER, HistoryTerm, Memory, integrate, integrate_y
 from .taylor import Basis, combine_taylor, taylor_basis
 
-# An entry is stiff if h^γ·max|z|/γ! exceeds max|I^γ z| by this factor. A z of one sign gives 1 to
-# 3.
+# An entry is stiff if h^γ·max|z|/Γ(γ + 1) exceeds max|I^γ z| by this factor. For a z of one sign,
+# the factor is usually between 1 and 3.
 _STIFF_RATIO = 8
 # These densities of the tanh-sinh rule integrate every rate's exponential to rounding, and to eight
 # digits.
@@ -59,9 +59,9 @@ def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerO
 class _LocalTables(NamedTuple):
     """The local term's constants, for a cell of width 1."""
 
-    fractions: Float[Array, " targets"]  # t^q
+    fractions: Float[Array, " targets"]  # t^q, the offset over the width
     log_fractions: Float[Array, " targets"]
-    # Fractions^α, right even where the fractions underflow.
+    # fractions^α. It is formed from the logarithms, since the fractions may underflow.
     powers: Float[Array, "terms orders targets"]
     matrix: CellMatrix  # as `integration_matrix` gives it
 
@@ -106,11 +106,15 @@ class Powers:
     with_end: bool = False  # whether the cell's end is a target, beside the nodes
 
     def exponent(self, posed: Posed) -> Scalar:
-        """The q of the mapped cells. It turns x^γ into t⁴, and x^(γ-a) too if q ≤ 8 allows."""
+        """The q of the mapped cells.
+
+        It turns x^γ into t⁴ or a higher power, and x^(γ-a) too if that takes a q of at most 8.
+        """
         gap = jnp.min(posed.order - posed.lower[: posed.counts.terms])
         return jnp.maximum(MAPPED_POWER / jnp.min(posed.order), jnp.clip(MAPPED_POWER / gap, 3, 8))
 
     def fault(self, posed: Posed) -> int:
+        """Unlike an operator's symbol, a power never makes a problem invalid."""
         return Cause.NONE
 
     def __call__(self, posed: Posed) -> "PowerKernel":
@@ -119,6 +123,7 @@ class Powers:
         return self.of(posed.order, posed.lower, self.exponent(posed), has_functionals)
 
     def of(self, order: PerOrder, lower: PerTerm, q: Scalar, has_negative: bool) -> "PowerKernel":
+        """The kernel for the `lower` orders a. `has_negative` allows an α = γ - a below 0."""
         nodes, rate_grid, alpha = self.nodes, self.rate_grid, order - lower
         if rate_grid is None:
             local = _LocalTables.of(nodes, alpha, q, self.with_end, has_negative)
@@ -211,6 +216,8 @@ class PowerKernel(NamedTuple):
         return exact if self.is_stiff is None else jnp.where(self.is_stiff[:, None], stiff, exact)
 
     def series_values(self, cell: Cell, z: AtNodes, y: AtNodes) -> AtNodes:
+        # The first cell is mapped. Its series is I^α z over t^power, with the power cancelled
+        # analytically, since it may underflow.
         mapped = self.tables.matrix[1] if self.history else self.tables.matrix
         exact = (cell.width**self.alpha)[0, :, None] * integrate_y(mapped[..., : z.shape[-1], :], z)
         if self.is_stiff is not None:
@@ -219,7 +226,7 @@ class PowerKernel(NamedTuple):
         return jnp.where(cell.start == 0, exact, y)
 
     def begin(self, initial: Initial) -> Memory:
-        """The Taylor terms of y go into the slow part. Kept apart, both would grow and cancel."""
+        """y's Taylor terms join the slow part. Kept apart, the two would grow and then cancel."""
         assert self.history
         (*columns, depth, entries), rate_grid = initial.shape, self.history.sums.rate_grid
         slow = jnp.zeros((*columns, len(self.lower), entries, rate_grid.powers))
@@ -240,14 +247,15 @@ class PowerKernel(NamedTuple):
         terms = fast @ decay + slow @ self.history.tables.monomials[cell.is_mapped.astype(int)]
 
         # A mapped cell has nodes so near its start that rates beyond the fastest have not yet
-        # decayed there. Those rates have seen only the last value of z, so their share is the exact
-        # integral of that constant, less the share of the rates that are kept.
+        # decayed there. Their modes have seen only the last value of z, so they add
+        # last_z·Σ (w_j/r_j)·exp(-r_j·δ). That sum is found from the kernel's exact integral: over
+        # all rates, Σ (w_j/r_j)·(1 - exp(-r_j·δ)) = δ^α/Γ(α + 1).
         resolved = sums.beyond(first) + (weights / rates) @ (1 - decay)
         resolved += self.history.hankel[..., 0, :1] * offsets
         missing = resolved - self.powers(cell) * inverse_factorial(self.alpha)[..., None]
         missing = jnp.where(rates[-1] * offsets < DECAYED, missing, 0.0)
         terms += missing * memory.last_z[..., None, :, None]
-        if len(self.lower) > 1:
+        if len(self.lower) > 1:  # y's own Taylor terms are in the slow part already.
             basis = self.taylor_basis(cell, memory.initial.shape[-2]).at[0].set(0.0)
             terms += combine_taylor(basis, memory.initial)
         return HistoryTerm(terms, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
@@ -269,6 +277,8 @@ class PowerKernel(NamedTuple):
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
 
         k = np.arange(rate_grid.powers)
+        # slow_k gains Σ_(l>0) slow_(k+l)·h^l/l!, which re-expands the polynomial about the cell's
+        # end, and Σ_l c_(k+l)·∫ (h - δ)^l/l!·z dδ from the cell itself.
         powers, lag = width**k, k[:, None] - k
         shift = jnp.where(lag > 0, (powers / rate_grid.factorials)[lag.clip(0)], 0.0)
         moments = width * powers * (z @ tables.to_moments)

@@ -49,7 +49,6 @@ def _inverse_symbol(
     equation: Equation, s: Complex[Array, " points"]
 ) -> Complex[Array, "points orders"]:
     """K in the posed units. Where a symbol overflows, far beyond the memory's rates, K is 0."""
-
     values = call_with_finite_jvp(
         jax.tree_util.Partial(_reciprocal), equation.symbol, equation.unit, s
     )
@@ -84,7 +83,7 @@ class Symbols:
     nodes: Nodes
 
     def exponent(self, posed: Posed) -> Scalar:
-        """The q of the mapped cells. It maps no power away exactly, so it needs no derivative."""
+        """The q of the mapped cells. It is frozen, since it makes no power exactly smooth."""
         transform = functools.partial(_inverse_symbol, lax.stop_gradient(posed.equation))
         _, power = order_near_start(transform)
         return MAPPED_POWER / jnp.clip(jnp.min(power), MAPPED_POWER / _MAX_EXPONENT, 1)
@@ -118,11 +117,10 @@ class Symbols:
 
 
 def _memory_error(weights: Complex[Array, "orders rates"], response: StepResponse) -> Scalar:
-    """The sum of exponentials' relative error against the table of k₁; or 0, if that is near
-    rounding.
+    """The relative error of the sum of exponentials, or 0 if that is near rounding.
 
-    A variable order's symbol has an essential singularity, which costs digits if the order changes
-    much.
+    It is measured against the table of k₁. A variable order's symbol has an essential singularity,
+    which costs digits if the order changes much.
     """
     s, x = memory_rule(fastest_rate())[0], np.geomspace(1, 1e-6, 24)
     rises = np.diff(np.exp(s[:, None] * x) / s[:, None], axis=1)
@@ -139,7 +137,7 @@ class SymbolKernel(NamedTuple):
     order: PerOrder  # near the start
     q: Scalar
     weights: Complex[Array, "orders rates"]
-    slower: Complex[Array, "orders rates"]  # the sum of the weights before each
+    slower: Complex[Array, "orders rates"]  # for each rate, the total weight of the slower ones
     step_response: StepResponse
     error: Scalar | float
 
@@ -153,7 +151,7 @@ class SymbolKernel(NamedTuple):
         return jnp.log(cell.width) + self._exponent(cell) * np.log(self.nodes.t)
 
     def local_matrix(self, cell: Cell) -> CellMatrix:
-        """By parts, (k ∗ z)(x) = k₁(x)·z(t) + ∫ (k₁(x - xτ^q) - k₁(x))·d z(tτ), over 0 < τ < 1."""
+        """By parts, (k ∗ z)(δ) = k₁(δ)·z(t) + ∫₀¹ (k₁(δ - δτ^q) - k₁(δ))·d z(tτ), at δ = h·t^q."""
         log_tau, derivative_weights = self.nodes.rule_for_derivatives(_LOCAL_DENSITY)
         log_gaps = jnp.log(one_minus_power(log_tau, self._exponent(cell)))
         response = self.step_response(self._log_offsets(cell)[:, None] + jnp.append(0.0, log_gaps))
@@ -176,12 +174,13 @@ class SymbolKernel(NamedTuple):
         real, imaginary = damped_exp(s.real[:, None] * offsets, s.imag[:, None] * offsets)
         decay = jnp.concatenate([real, -imaginary])
         weighed = _parts(lumped * _whole(memory.modes))
-        # At the first nodes of a mapped cell, rates beyond the last have not yet decayed. They have
-        # seen only the last value of z, so their share is the exact integral of that constant, less
-        # the share of the rates that are kept.
+        # At the first nodes of a mapped cell, rates beyond the last have not yet decayed. Their
+        # modes have seen only the last value of z, so they add -last_z·Σ (W_j/s_j)·exp(s_j·δ). Over
+        # all rates that sum is k₁(δ) plus a constant, so their part is k₁ less that of the rates
+        # that are kept.
         log_offsets, log_decayed = self._log_offsets(cell), jnp.log(DECAYED / -s.real[-1])
-        # Both are measured from the offset by which those rates have decayed, so that slow rates
-        # cancel.
+        # k₁ and the kept part are both measured from the offset by which the last rate has decayed,
+        # so that the constant and the slow rates cancel.
         at_decayed = jnp.exp(s * jnp.exp(log_decayed))
         resolved = _parts(weights / s) @ (decay - _parts(at_decayed.conj())[:, None])
         exact = self.step_response(jnp.append(log_offsets, log_decayed)).T
