@@ -127,6 +127,7 @@ class BlockTridiagonal(NamedTuple):
         return x.reshape(-1)[: len(b)]
 
     def solve_transposed(self, b: Array) -> Array:
+        # `solve` is linear, so its reverse derivative at any point is A⁻ᵀ.
         return jax.vjp(self.solve, b)[1](b)[0]
 
 

@@ -1,7 +1,8 @@
 """Fractional Brownian motion B on steps of 1, and what a rectangle rule misses of its integral.
 
-With K(u) = u^(γ-1)/Γ(γ), the rule gives ∫ K(n - t) dB(t) as if lines joined B. What it misses lies
-mostly in the newest step. With the bridge β(u), which is B(n - u) less the line, that part is
+With K(u) = u^(γ-1)/Γ(γ), the rule gives ∫ K(n - t) dB(t) as if B were linear on each step. What it
+misses lies mostly in the newest step. With the bridge β(u), which is B(n - u) less that step's
+chord, the missed part is
 
     N = (γ - 1)/Γ(γ) · ∫ u^(γ-2)·β(u) du    over [0, 1].
 
@@ -10,13 +11,14 @@ and takes a second draw. For white noise the mean is 0, and this is the hybrid s
 Lunde and Pakkanen (Finance Stoch. 21, 2017). For other noise the mean is correlated with the
 rule's sum, so N can lower the variance as well as raise it.
 
-With q = 2·hurst, the conditional mean of B is the kriging interpolant Σ μ_m·|t - m|^q. On the
-newest step the terms of its two ends are exact, and the others, which are smooth there, are
-approximated by a parabola:
+With q = 2·hurst, the conditional mean of B is the kriging interpolant Σ μ_m·|t - m|^q, summed over
+the integers m. On the newest step the terms m = n and m = n - 1 are taken exactly, and the others,
+which are smooth there, are approximated by a parabola:
 
     E[β(u) | increments] = μ_n·φ(u) + μ_(n-1)·φ(1 - u) + 6u(1 - u)·A,
 
-where A is the integral of that mean, and φ is u^q - u less the parabola of the same area.
+where A is the integral of that mean over the step, and φ(u) is u^q - u less the multiple of
+u(1 - u) that has the same area.
 """
 
 from typing import NamedTuple
@@ -55,8 +57,9 @@ def fractional_sample(
     """A path, from 2·`stride` pairs of standard normal numbers a step, for order + hurst > 1.
 
     The covariance of the increments is part of a circulant matrix (Davies and Harte, Biometrika
-    74, 1987). Its symmetric root is the identity at hurst = 1/2, so the path is the white one
-    there, and is smooth in `hurst`. A `stride` above 1 gives the same B on longer steps.
+    74, 1987). Its symmetric square root is the identity at hurst = 1/2, so the path is that of
+    white noise there, and is smooth in `hurst`. A `stride` above 1 gives the same B on steps that
+    many times as long, rescaled to steps of 1.
     """
     steps, sources = len(draws) // (2 * stride), draws.shape[-1]
     spectrum = _spectrum(steps * stride, hurst)
@@ -71,6 +74,7 @@ def fractional_sample(
     # frequency but the first and the last stands for two.
     power = spectrum * np.where(np.arange(steps + 1) % steps, 1.0, 0.5) / steps
     covariance = ((filters.conj().T * power) @ filters).real
+    # The remainder has the part of the variance that the conditional mean does not explain.
     remainder = positive_power(variance - jnp.sum(weights * (covariance @ weights), axis=0), 0.5)
     if len(order) == 1:  # With one order, the three terms are summed before the inverse FFT.
         # JAX 0.8 warns as it transposes the product of a complex matrix and a real one.
@@ -140,9 +144,10 @@ def start_correction(order: PerOrder, hurst: Scalar) -> PerOrder:
     """The fraction c of the first increment to add to the first step, and to take from the second.
 
     Above order 2 the oldest steps weigh most. By the Euler–Maclaurin formula the rule then loses
-    -ζ(-q)·K·K′·(γ - 2)/(2γ - 3) of the variance, with K at x, and the correction puts back c·K·K′.
-    `_area` approximates -ζ(-q): they agree at q = 0, where the loss is largest, and it leaves white
-    noise alone. An exponential approximates (γ - 2)/(2γ - 3), and is smooth at order 2.
+    -ζ(-q)·K(n)·K′(n)·(γ - 2)/(2γ - 3) of the variance after n steps, and the correction puts back
+    c·K(n)·K′(n). `_area` approximates -ζ(-q): they agree at q = 0, where the loss is largest, and
+    `_area` is 0 for white noise, which is left alone. An exponential approximates
+    (γ - 2)/(2γ - 3), and is smooth at order 2.
     """
     is_high = order > 2
     ratio = jnp.exp(-0.5 / jnp.where(is_high, order - 2, 1.0)) / 2

@@ -9,8 +9,8 @@ where K_k(d) = d^(k-γ)/Γ(k+1-γ). There is no term at b = x. Caputo's derivati
 terms at the start, which the Riemann–Liouville derivative includes.
 
 The constant f⁽ᵐ⁾(b) is integrated in closed form, which takes out the kernel's singularity, and the
-rest by the tanh-sinh rule of `quadrature.py`. The error estimate adds the difference between that
-rule's even and odd nodes to a test for jumps that the breaks do not list.
+rest by the tanh-sinh rule of `quadrature.py`. The error estimate has two parts: the difference from
+the rule of twice the step, and the size of any jumps that the breaks do not list.
 
 Throughout, `fns` is the list f, f′, ..., f⁽ᵐ⁾, and samples of them lie along the last axis.
 """
@@ -42,11 +42,14 @@ class _Piece(NamedTuple):
 
     low: Array
     high: Array
-    is_first: Array | bool
-    is_last: Array | bool
+    is_first: Array | bool  # whether a is the start
+    is_last: Array | bool  # whether b is x, and so is no break
 
     def at(self, fraction: ArrayLike) -> Array:
-        """a + fraction·(b - a), moved just inside a break, so that f has this piece's value."""
+        """a + fraction·(b - a), kept just inside the breaks, so that f has this piece's value.
+
+        That clipping does not change the point's derivatives.
+        """
         info, span = jnp.finfo(self.low.dtype), self.high - self.low
         size = jnp.maximum(jnp.abs(self.high), span)
         top = self.high - jnp.where(self.is_last, 0.0, 2 * info.eps * size)
@@ -155,7 +158,8 @@ def _integrate_piece(
     if not is_caputo and m:
         value, error, piece = _integrate_first_half(fns[0], order, x, piece)
 
-    # The integral, with f⁽ᵐ⁾(t) = f⁽ᵐ⁾(b) + change. Each function is sampled at the nodes and at b.
+    # The integral comes first. Each function is sampled at the nodes and at b. `change` holds
+    # f⁽ᵐ⁾(t) - f⁽ᵐ⁾(b) times the rule's weights, and `constant` is the kernel's own integral.
     span = piece.high - piece.low
     beyond = jnp.where(piece.is_last, 0.0, x - piece.high)
     samples = [_sample(f, piece.at(np.append(np.exp(rule.log_nodes), 1.0))) for f in fns]
@@ -169,11 +173,12 @@ def _integrate_piece(
     if m:
         lost, is_singular = _mass_below_the_nodes(fns[-2], samples, change, piece)
         value += kernel[0] * lost
-    # Where that mass is recovered, the rule is exact for the constant kernel[0].
+    # Where `lost` is added, the sum is exact for a kernel that is constant, at its value kernel[0]
+    # near a. So only the rest of the kernel makes an error.
     varying = kernel - jnp.where(is_singular, kernel[0], 0.0)[..., None]
     error = jnp.abs(error) + _rule_error(change * varying)
 
-    # The terms at the two ends, and the error that a jump of f⁽ᵏ⁾ between them would make.
+    # Add the terms in K_k at a and b, and the error that a jump of f⁽ᵏ⁾ between them would make.
     for k in range(m):
         weight, power = reciprocal_gamma(k + 1 - order), (beyond + span) ** (k - order)
         value += weight * jnp.where(piece.is_first, 0.0, samples[k][..., 0] * power)
@@ -216,6 +221,7 @@ def _with_pole(fn: FunctionOfX, piece: _Piece, samples: Array) -> Array:
     """
     rule, span = quadrature_rule(samples.dtype), piece.high - piece.low
     eps = jnp.finfo(samples.dtype).eps
+    # The power is fitted as near to a as leaves t - a half its digits, and four times as far away.
     nearest = jnp.clip(eps**0.5 * jnp.abs(piece.low) / span, np.exp(rule.log_nodes[0]), 1e-3)
     points = piece.at(lax.stop_gradient(nearest) * np.array([1.0, 4.0]))
     log_points, pair = jnp.log((points - piece.low) / span), _sample(fn, points)
@@ -250,7 +256,7 @@ def _mass_below_the_nodes(
     edge, inside = lax.stop_gradient((piece.low, piece.at(0.0)))
     is_defined = piece.is_first & ~jnp.any(jnp.isnan(lax.stop_gradient(fn(edge))))
     at_start = fn(jnp.where(is_defined, edge, inside))
-    # After a break, the terms at the ends take the first node for a, and so must this.
+    # After a break, the terms in K_k take f⁽ᵐ⁻¹⁾(a) at the first node, so `at_low` must do so too.
     first_node = piece.at(np.exp(quadrature_rule(edge.dtype).log_nodes[0]))
     at_low = jnp.where(piece.is_first, at_start, fn(first_node))
     lost = at_high - at_low - (piece.high - piece.low) * derivatives[..., -1] - change.sum(axis=-1)
@@ -263,8 +269,8 @@ def _unlisted_jumps(values: Array, derivatives: Array, span: Array, is_steep: Ar
     """The size of any jumps of f inside a piece, from samples of f and f′.
 
     On the piece mapped to 0 < u < 1, a continuous f satisfies ∫f′ = f(1) - f(0) and
-    ∫u·f′ = f(1) - ∫f. This is by how much the two fail, beyond rounding. The second sees jumps that
-    cancel in the first, and is the only test where f′ is too steep at 0 for the rule.
+    ∫u·f′ = f(1) - ∫f. The result is by how much the two fail, beyond rounding. The second sees
+    jumps that cancel in the first, and is the only test where f′ is too steep at 0 for the rule.
     """
     rule, last = quadrature_rule(values.dtype), values[..., -1]
     rises = rule.weights * span * derivatives[..., :-1]

@@ -4,11 +4,11 @@ With s = w², and the nodes w_k = a + i(k + shift)·h on a parabola,
 
     E_{α,β}(z) ≈ h/π·Σ_k w_k·e^s·s^(α-β)/(s^α - z) + Σ_poles residue/(1 - exp(-2π(w - w₀)/h)),
 
-where the poles solve s^α = z, and each has the residue e^s·s^(1-β)/α.
+where w₀ is any node. The poles solve s^α = z, and each has the residue e^s·s^(1-β)/α.
 
 Without the symmetry of a real z, the sum runs over both halves of the parabola. There are at most
-two poles, since α ≤ 2, but they are not conjugate. So there are three staggered grids, of which one
-is always clear of both.
+two poles, since α ≤ 2, but they are not conjugate. So there are three grids, with the shifts 0 and
+±1/3, of which one always has its nodes clear of both poles.
 """
 
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ def _poles(z: Array, alpha: Array) -> tuple[Array, Array]:
     log_z = jnp.log(jnp.where(is_far, z, 1.0))
     log_poles = jnp.stack([log_z, log_z - 2j * np.pi * jnp.where(log_z.imag > 0, 1, -1)]) / alpha
     is_pole = is_far & (jnp.abs(log_poles.imag) < np.pi)
+    # A huge |s| is capped, so that s and its derivatives stay finite.
     max_log_radius = np.log(jnp.finfo(alpha.dtype).max) / 4
     log_poles -= lax.stop_gradient(jnp.maximum(log_poles.real - max_log_radius, 0))
     return jnp.where(is_pole, log_poles, 0.0), is_pole
@@ -55,7 +56,8 @@ def _pole_terms(parabola: Parabola, log_s: Array, alpha: Array, beta: Array, shi
     w = jnp.exp(log_s / 2)
     turns = w.imag / parabola.step - shift
     damping = 2 * np.pi * (parabola.offset - w.real) / parabola.step
-    # Both halves of the quotient are scaled down, so that neither it nor its derivative overflows.
+    # The numerator and the denominator are both divided by exp(scale), so that neither the quotient
+    # nor its derivative overflows.
     scale = lax.stop_gradient(jnp.maximum(damping, 0))
     exponent = damping - scale - 2j * np.pi * (turns - jnp.round(turns))
     denominator = jnp.exp(-scale) - jnp.exp(exponent)

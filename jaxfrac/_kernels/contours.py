@@ -34,7 +34,7 @@ Transform = Callable[[Array], Array]
 # The number of nodes is traced, so they are summed in a loop, this many at a time.
 BLOCK = 32
 MAX_NODES = 256 * BLOCK
-# The contour ends where Re s·t reaches minus this, and exp(st) is below rounding.
+# The contour ends where Re s·t = -_DECAYED for the shortest time t, and exp(st) is below rounding.
 _DECAYED = 38
 # The number of poles of each test function φ in `check_contour`.
 _TEST_POLES = 6
@@ -106,9 +106,9 @@ class Trial(NamedTuple):
     contour: Contour
     mismatch: Array  # the error in Cauchy's formula, relative to the terms of the sum
     error: Array  # an estimate of the absolute error in f
-    is_defined: Array  # F is finite on the positive real axis.
-    is_real: Array  # F is real on that axis.
-    overflows_right: Array | bool = False  # F overflows far along that axis, as sinh √s does.
+    is_defined: Array  # F is finite at three or more of the first four test points, which are real.
+    is_real: Array  # F is real at half or more of the test points where it is not 0.
+    overflows_right: Array | bool = False  # F overflows for a large real s, as sinh √s does.
     overflows_left: Array | bool = False  # F overflows on the contour, as a dead time e^(-sτ) does.
 
 
@@ -149,7 +149,8 @@ def check_contour(contour: Contour, transform: Transform, shortest: Array) -> Tr
     is_double = shortest.dtype == np.float64
     points = 4 * contour.crossing * 2.0 ** np.arange(80 if is_double else 36)
     on_axis = transform(points + 0j)
-    # Some points may fail these two tests, since a growing f has a pole or a cut on this axis.
+    # These two tests allow some points to fail, since for a growing f the transform F has a pole or
+    # a cut on the positive real axis.
     is_defined = jnp.sum(~jnp.isfinite(on_axis[:4])) < 2
     is_complex = jnp.abs(on_axis.imag) > 1e-5 * jnp.abs(on_axis)
     is_real = 2 * jnp.sum(is_complex) <= jnp.sum(jnp.abs(on_axis) > 0)
@@ -158,6 +159,7 @@ def check_contour(contour: Contour, transform: Transform, shortest: Array) -> Tr
     products = np.array([math.prod(b / (b - a) for b in ratios if b != a) for a in ratios])
     windows = np.arange(0, len(points) - _TEST_POLES + 1, 2)[:, None] + np.arange(_TEST_POLES)
     exact = jnp.where(jnp.isfinite(on_axis), points * on_axis.real, 0.0)[windows] @ products
+    # A window counts only if its lowest pole a_0 is at most `farthest`.
     farthest = jnp.minimum((1e8 if is_double else 1e2) / shortest, points[windows[-1, 0]])
 
     def add_block(block: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:

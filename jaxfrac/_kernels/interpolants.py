@@ -3,11 +3,11 @@
 S is a broken line, or the not-a-knot cubic spline. With α = 1 - γ, which may be negative,
 
     Riemann–Liouville:  D^γ S = I^α S′ + S(0)·t^(-γ)/Γ(1 - γ),
-    Caputo:             that less Σ_(j<γ) S⁽ʲ⁾(0)·t^(j-γ)/Γ(j + 1 - γ).
+    Caputo:             the same, less Σ_(j<γ) S⁽ʲ⁾(0)·t^(j-γ)/Γ(j + 1 - γ).
 
-On an interval of length h, S′ = Σ_k p_k·u^k/k!, where u counts from its left end. At its right end
-that interval adds Σ_k p_k·h^(k+α)/Γ(k + α + 1) to I^α S′. For all earlier intervals the kernel is
-the sum of exponentials of `memory.py`, so the cost is linear in the number of samples.
+On an interval of length h, S′ = Σ_k p_k·u^k/k!, where u is the distance from its left end. At its
+right end that interval adds Σ_k p_k·h^(k+α)/Γ(k + α + 1) to I^α S′. For all earlier intervals the
+kernel is the sum of exponentials of `memory.py`, so the cost is linear in the number of samples.
 """
 
 import math
@@ -78,13 +78,15 @@ def differintegrate(
     newest = jnp.sum(pieces * steps[:, None] ** powers * reciprocal_gamma(powers + 1), axis=0)
     values = newest + _earlier_intervals(steps, pieces, alpha)
 
-    # I^α S′ holds the power of each S⁽ʲ⁾(0) but that of S(0). Add or subtract each one as needed.
+    # I^α S′ includes the term S⁽ʲ⁾(0)·t^(j-γ)/Γ(j + 1 - γ) for each j ≥ 1, but not for j = 0. D^γ S
+    # includes them all, except that Caputo's drops those with j < γ. `sign` makes up the gap.
     at_start = [y[0], *pieces[:, 0]]
     for j, derivative in enumerate(at_start):
         is_dropped = (j < order) & is_caputo
         sign = jnp.where(is_dropped, 0.0, 1.0) - (j > 0)
         power = positive_power(t[1:, None], jnp.where(sign == 0, 0.0, j - order))
         values += sign * derivative * power * reciprocal_gamma(j + 1 - order)
+    # At t = 0 Caputo's derivative is S⁽ʲ⁾(0) for a whole order j, and 0 for any other order.
     first = jnp.select([order == j for j in range(len(at_start))], at_start)
     if not is_caputo:
         first = unbounded_at_start(first, at_start, order)
@@ -109,7 +111,8 @@ def _slow_modes() -> tuple[np.ndarray, np.ndarray]:
 def _earlier_intervals(steps: Array, pieces: Array, alpha: Array) -> Array:
     """I^α S′ at the end of each interval, taken over the intervals before it.
 
-    By its own end, an interval adds Σ_k p_k·h^(k+1)·φ_(k+1)(-rh) to the mode of rate r.
+    By its own end, an interval adds Σ_k p_k·h^(k+1)·φ_(k+1)(-rh) to the mode of rate r, with the φ
+    of `_phi_functions`. That gain enters one step late, so that the newest interval is left out.
     """
     eps = float(jnp.finfo(steps.dtype).eps)
     rate_grid = RateGrid.reaching(50 / shortest_step(steps.dtype), 2, eps)

@@ -19,8 +19,8 @@ from jax import Array, lax
 from .._tracing.loops import while_loop
 from .powers import largest, nonzero
 
-# How many directions are stored. Many digits of a stiff oscillation need more, but each one must be
-# allocated, so only a tolerance of _TIGHT_TOL or less gets the larger store.
+# The store holds this many directions. A stiff oscillation needs the larger store to reach many
+# digits, but each direction takes memory, so only a tolerance of _TIGHT_TOL or less gets it.
 _SMALL_CAPACITY, _LARGE_CAPACITY = 20, 50
 _TIGHT_TOL = 1e-5
 # The iteration gives up once it has filled the store this many times.
@@ -38,9 +38,9 @@ class _KrylovState(NamedTuple):
 def minimal_residual(times: Callable[[Array], Array], b: Array, tol: float) -> Array:
     """An x with ‖A·x - b‖ ≤ tol·‖b‖, where `times(x)` is A·x; or NaN if none is found.
 
-    An iteration that runs out of steps is still accepted if ‖A·x - b‖ ≤ √eps·‖b‖. That is for a b
-    that is all rounding, as in the sensitivity of a y that hardly depends on a parameter, for which
-    convergence is slow.
+    An iteration that runs out of steps is still accepted if ‖A·x - b‖ ≤ √eps·‖b‖. Convergence is
+    slow when b is mere rounding error, as in the sensitivity of a y that hardly depends on a
+    parameter.
     """
     capacity = _SMALL_CAPACITY if tol > _TIGHT_TOL else _LARGE_CAPACITY
     # b is scaled to size 1, so that its square neither overflows nor underflows.

@@ -118,7 +118,7 @@ def solve_square(matrix: Array, b: Array) -> Array:
 
 
 def orthonormalising(vectors: Array, count: int) -> Array:
-    """The mixing M that makes the last `count` rows orthonormal, and the rest orthogonal to them.
+    """The matrix M that makes the last `count` rows orthonormal, and the rest orthogonal to them.
 
     The last rows become M[-count:] @ last, and the others become others + M[:-count] @ last. With
     [lastᵀ othersᵀ] = Q·R, whose first `count` rows of R are [R₁ R₂], Mᵀ = R₁⁻¹·[-R₂ I].
@@ -143,8 +143,8 @@ class _RightInverse(NamedTuple):
 def smoothly_orthonormalising(vectors: Array, count: int) -> Array:
     """`orthonormalising`, with derivatives of every order that keep the new vectors independent.
 
-    Let Q be the orthonormal rows, held constant. The mixing solves M·(last·Qᵀ) = (-others·Qᵀ, I),
-    so as the vectors vary, no new vector changes its components along Q.
+    Let Q be the orthonormal rows, held constant. M solves M·(last·Qᵀ) = (-others·Qᵀ, I), so as the
+    vectors vary, no new vector changes its components along Q.
     """
     frozen = lax.stop_gradient(vectors)
     inverse = orthonormalising(frozen, count)[-count:]
@@ -166,12 +166,13 @@ def triangularise(matrix: Array, b: Array) -> tuple[Array, Array]:
 
 @_batch_safely
 def _qr_triangle(matrix: Array) -> Array:
+    """R of matrix = Q·R. The raw mode, which does not form Q, returns R transposed."""
     size = min(matrix.shape)
     return jnp.tril(jnp.linalg.qr(matrix, mode="raw")[0][:, :size]).T
 
 
 def solve_triangular(triangle: Array, b: Array, lower: bool = False) -> Array:
-    """triangle⁻¹·b. It is not guarded for batches, and JAX's own rule differentiates it."""
+    """triangle⁻¹·b, without `_batch_safely`, so that JAX's own rule can differentiate it."""
     if not is_traced((triangle, b)):
         return scipy.linalg.solve_triangular(triangle, b, lower=lower, check_finite=False)
     return _triangular(triangle, b.reshape(len(b), -1), lower=lower).reshape(b.shape)

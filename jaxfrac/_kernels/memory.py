@@ -5,8 +5,9 @@ step h, has a relative error of about exp(-π²/h). Its rates and weights are
 
     r_j = r_0·exp(jh),    w_j = h·sin(πα)/π·r_j^(1-α).
 
-The infinitely many slow rates, j < 0, sum power by power of x to a series that is analytic in α. So
-for every α > -1 and 0 < x ≤ 1,
+The terms of the infinitely many slow rates, j < 0, are expanded in powers of x. Each power's
+coefficient is then a geometric sum, which is analytic in α. So for 0 < x ≤ 1, and by continuation
+for α outside (0, 1) too,
 
     x^(α-1)/Γ(α) ≈ Σ_(j≥0) w_j·exp(-r_j·x) + Σ_k c_k·x^k/k!,
     c_k = Σ_(j<0) w_j·(-r_j)^k = (-1)^k·h·sin(πα)/π·r_0^(k+1-α)/(exp(h(k + 1 - α)) - 1).
@@ -37,10 +38,10 @@ def lumping_error() -> float:
 
 
 def fastest_rate() -> float:
-    """A rate fast enough to resolve a cell that is a few roundings of x wide, for x near 1.
+    """A rate fast enough to resolve a cell that is a few rounding errors wide, for x near 1.
 
-    Nearer to the start, cells can be narrower. There a memory lumps its slowest modes into one, and
-    carries as many faster ones instead: see `first` in `Exponentials.weights`.
+    Nearer to the start, cells can be narrower. There the slowest modes are lumped into one, and as
+    many faster ones take their place: see `first` in `Exponentials.weights`.
     """
     return 1e6 / lumping_error()
 
@@ -76,7 +77,8 @@ class RateGrid:
 
     def rates(self, first: ArrayLike = 0) -> Float[Array, " rates"]:
         """The `count` rates from j = `first` on."""
-        # A product keeps the ratios exact, which the weights rely on.
+        # The weights rely on the ratio exp(h) between rates. In a product, the rounding of the
+        # first rate is common to all of them, and does not change that ratio.
         return jnp.exp(self.log_rate(first)) * np.exp(self.step * np.arange(self.count))
 
     @property
@@ -98,7 +100,7 @@ class Exponentials(NamedTuple):
         alpha, step = alpha[..., None], rate_grid.step
         nearest = jnp.round(alpha)
         fraction = alpha - nearest
-        sinc = _sinh_ratio(-((np.pi * fraction) ** 2))
+        sinc = _sinh_ratio(-((np.pi * fraction) ** 2))  # sin(u)/u, at u = π·fraction
         sine = step * (1 - 2 * (nearest % 2)) * fraction * sinc
 
         # Each sum is geometric. Where k + 1 is the integer nearest α, the sine cancels its pole.
@@ -116,6 +118,7 @@ class Exponentials(NamedTuple):
         rate times x is below `lumping_error()`.
         """
         rate_grid, indices = self.rate_grid, first + np.arange(self.rate_grid.count)
+        # The cap keeps r_j^(1-α) from overflowing.
         max_exponent = math.log(jnp.finfo(self.alpha.dtype).max) - 10
         powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(indices), max_exponent))
         slowest = jnp.exp((1 - self.alpha) * rate_grid.log_slowest)

@@ -5,12 +5,13 @@
 along the parabola s = w², w = a + iv, plus the residues e^s·s^(1-β)/α at any poles s^α = z to its
 right. The integral is taken by the trapezoidal rule in v, of step h, as in Garrappa, SIAM J. Numer.
 Anal. 53 (2015). There the parabola is fitted to the poles. Here it is the same for every z, so each
-point costs one short, fixed sum. A pole at w, on either side of the parabola, then adds to that sum
+z costs one short, fixed sum. A pole at w = √s, on either side of the parabola, adds to that sum
 
     residue/(1 - exp(-2π(w - w₀)/h)),
 
-where w₀ is any node. That tends to the whole residue far to the right, and to 0 far to the left. It
-is infinite at a node, so of two staggered grids the one that is farther from the pole is used.
+where w₀ is any node. That term tends to the whole residue far to the right, and to 0 far to the
+left. It is infinite if the pole lies on a node. So there are two grids, the second staggered by
+h/2, and the one whose nodes are farther from the pole is used.
 """
 
 from typing import NamedTuple
@@ -49,7 +50,10 @@ PARABOLAS = {64: Parabola(1.6, 0.2, 33), 32: Parabola(1.4, 0.3, 16)}
 
 
 def usable_parameters(alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
-    """α and β, or 1 outside the domain where the accuracy is established; and whether inside it."""
+    """α, β, and whether they lie in the domain where the accuracy is established.
+
+    Outside that domain both are replaced by 1, so that the arithmetic stays finite.
+    """
     valid = (alpha > 0) & (alpha <= 2) & (beta > 0) & (beta <= MAX_BETA)
     return jnp.where(valid, alpha, 1.0), jnp.where(valid, beta, 1.0), valid
 
@@ -59,6 +63,7 @@ def evaluate(z: Array, alpha: Array, beta: Array) -> Array:
     info = jnp.finfo(z.dtype)
     parabola = PARABOLAS[info.bits]
     alpha, beta, valid = usable_parameters(alpha, beta)
+    # At α = 2 there may be no limit as z → -∞: E_{2,1}(z) = cos √-z has none.
     valid = valid & ~jnp.isnan(z) & ~((z == -jnp.inf) & (alpha == 2))
     z = jnp.clip(jnp.where(valid, z, 0.0), -info.max / 8, info.max / 8)
     pole_term, staggered = _pole_term(parabola, z, alpha, beta)
@@ -100,7 +105,7 @@ def _pole_term(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple
     newton = (size / jnp.where(is_huge, 1.0, radius) ** alpha - 1) / alpha
     radius = radius + lax.stop_gradient(radius * jnp.where(jnp.abs(newton) < 1e-3, newton, 0.0))
 
-    # The pole's s and w = √s, by their parts. `turns` is Im w in units of the step.
+    # Form the real and imaginary parts of the pole s and of w = √s. `turns` is Im w/h.
     paired = jnp.maximum(alpha, 1.0)
     tilt = np.pi * (2 - paired) / (2 * paired)  # π/α - π/2, which is exactly 0 at α = 2
     s_real = radius * jnp.where(is_negative, -jnp.sin(tilt), 1.0)
@@ -118,7 +123,7 @@ def _pole_term(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple
     imaginary = damping * jnp.sin(angle) * norm
     phase = s_imag + jnp.where(is_negative, (1 - beta) * np.pi / paired, 0.0)
     share = (jnp.cos(phase) * real + jnp.sin(phase) * imaginary) / (real**2 + imaginary**2) * norm
-    # |e^s| is put in as two halves, so that it does not overflow before the result does.
+    # |e^s| is applied as two factors |e^(s/2)|, so that it does not overflow before the result.
     half = jnp.exp(jnp.minimum(s_real, 1.9 * np.log(info.max)) / 2)
     factor = jnp.exp((1 - beta) * jnp.where(s_real > 1e4, 0.0, log_radius)) / alpha
     term = half * (factor * share * (1 + is_negative)) * half

@@ -8,8 +8,8 @@ collocation z is D^γ y at the nodes, and u is y with its lower derivatives. A f
 Both carry u beside z, so they can start from a guess of y without that guess's fractional
 derivative: the first full step makes u = U(z). The caller supplies the equations as two functions:
 
-- `linearise(iterate)` returns a linearisation, and the least size that each entry of y is
-  measured against.
+- `linearise(iterate)` returns a linearisation of F, in any form that `full_step` can use, and the
+  least size against which a change in each entry of y is measured.
 - `full_step(linearisation, iterate, is_first)` returns its first two arguments, which it may have
   moved to another mesh, and then the iterate after a full step. `is_first` says that the
   linearisation has not been used before.
@@ -43,18 +43,19 @@ from .shapes import Flag, Index, PerEntry, Scalar, Terms
 # The iteration's error may be this fraction of a cell's tolerance, so that it is not seen beside
 # the error of the discretisation.
 NEWTON_SHARE = 1e-2
-# With this many steps left, the plain method gives up on a relative change above 0.1, since a
-# narrower cell is the cheaper cure.
+# Once only this many steps are left, the plain method gives up if y changes by more than a tenth,
+# since a narrower cell is the cheaper cure.
 _LAST_STEPS = 6
 _MAX_DAMPED_STEPS = 50  # Each step takes a new matrix, so a search that wanders must end.
 _MIN_DAMPING = 2.0**-12  # Fifty steps this short would hardly leave the guess.
 # The damped method reuses its matrix while each step is at most this fraction of the last.
 _FAST_CONTRACTION = 0.03
-# A step below eps to this power that no longer shrinks is rounding error, magnified by the matrix.
+# A step that is below eps**_ROUNDING_POWER and no longer shrinks is taken to be rounding error,
+# magnified by the matrix.
 _ROUNDING_POWER = 0.4
 # From far off, Newton's method descends an exponential by only one unit in each step.
 _MAX_BACKTRACKING_STEPS = 200
-# Convergence is quadratic, so the step after one of eps to this power would be below rounding.
+# Convergence is quadratic, so after a step of eps**_LAST_CHANGE_POWER the next is below rounding.
 _LAST_CHANGE_POWER = 0.6
 
 
@@ -62,7 +63,7 @@ class Iterate(NamedTuple):
     """One approximation to the root."""
 
     unknowns: Array  # z
-    u: Terms
+    u: Terms  # u[0] is y
     extra: PyTree = None  # whatever else the caller's `full_step` computes
 
 
@@ -112,6 +113,7 @@ def plain_newton(
     def is_running(state: tuple[Root, Scalar]) -> Array:
         return ~state[0].converged & (state[0].steps < max_steps) & jnp.isfinite(state[1])
 
+    # With `accuracy` for the first last_change, a single step converges if change ≤ accuracy.
     return while_loop(is_running, step, (Root.at(start, linearise), accuracy))[0]
 
 
@@ -122,7 +124,8 @@ class _LineSearch(NamedTuple):
     base: Iterate
     target: Iterate
     damping: Scalar  # λ; 0 if the first full step is not finite
-    scale: Float[Array, "terms entries"]  # It only grows, so that the trials can be compared.
+    # The sizes against which steps are measured. They only grow, so that trials can be compared.
+    scale: Float[Array, "terms entries"]
     is_first: Flag  # whether the full step is yet to be found
     converged: Flag
     accepted: Flag
@@ -140,9 +143,9 @@ class _LineSearch(NamedTuple):
 def damped_newton(
     linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, is_active: Flag
 ) -> Root:
-    """Damped steps until the relative error is about `accuracy`; none unless `is_active`.
+    """Damped steps until the relative error is about `accuracy`. None is taken unless `is_active`.
 
-    It converges from further off, so it suits a fixed cell or a whole interval.
+    It converges from further off than `plain_newton`, so it suits a fixed cell or a whole interval.
     """
     linearise, start, no = jax.jit(linearise), vary_alike(start, is_active), jnp.zeros((), bool)
 
@@ -181,6 +184,8 @@ def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> 
     eps = jnp.finfo(search.scale.dtype).eps
     linearisation, here, following = full_step(search.linearisation, search.trial(), is_first)
     is_finite = all_finite(following.u)
+    # `change` is ‖Δ̄‖ and `last_change` is ‖Δ‖. In that norm each term of u is divided by its own
+    # scale plus that of y.
     parts = jnp.stack([following.u - here.u, search.target.u - search.base.u, search.target.u])
     sizes = largest(parts, (*range(1, parts.ndim - 3), parts.ndim - 1))
     scale = jnp.where(is_finite, jnp.maximum(search.scale, jnp.max(sizes, axis=0)), search.scale)
@@ -207,7 +212,7 @@ def _damped_step(full_step: FullStep, search: _LineSearch, accuracy: Scalar) -> 
 
 
 class _Backtrack(NamedTuple):
-    """A point y, one `change` away from the last accepted point, whose residual had this `norm`."""
+    """A trial y = the last accepted point + `change`. `norm` is ‖F‖ at that accepted point."""
 
     y: PerEntry
     change: PerEntry

@@ -63,6 +63,7 @@ class Nodes:
         # The factor 4 keeps the products near 1, and cancels in the quotient.
         gaps = 4 * (self.t[:, None] - self.t) + np.eye(self.count)
         distance = xp.asarray(t)[..., None] - self.t
+        # On a node, a tiny distance in place of 0 makes that node's term dominate, so ℓⱼ = 1.
         terms = 1 / gaps.prod(axis=1) / xp.where(distance == 0, 1e-25, distance)
         return terms / terms.sum(axis=-1, keepdims=True)
 
@@ -82,12 +83,15 @@ class Nodes:
 
     @property
     def tail_modes(self) -> int:
-        """How many of the top Legendre modes estimate the error. One may vanish by symmetry."""
+        """How many of the highest Legendre modes estimate the error.
+
+        Two or more are taken where the nodes allow, since a single one may vanish by symmetry.
+        """
         return min(2 if self.is_radau else max(2, self.count // 6), self.count - 1)
 
     @tabulated
     def tail(self) -> np.ndarray:
-        """values @ tail() is the part of the polynomial in its top Legendre modes."""
+        """values @ tail() is the polynomial's part in its highest Legendre modes, at the nodes."""
         legendre, top = self._legendre(), slice(-self.tail_modes, None)
         return (legendre[:, top] @ np.linalg.inv(legendre)[top]).T
 
@@ -128,10 +132,10 @@ class Nodes:
 
 
 def integration_matrix(nodes: Nodes, alpha: Array, q: Array, may_be_negative: bool) -> Array:
-    """The local matrix M, of shape (..., targets, nodes), with I^α z = x^α·M·z on z's own cell.
+    """The matrix G, of shape (..., targets, nodes), with I^α z = x^α·G·z on the cell that holds z.
 
-    M = Σₘ Wₘ·dilations[m], for α ≥ 0. If α `may_be_negative`, down to -1, then M comes from the
-    order above: where I^(α+1) z = x^(α+1)·g, its derivative is I^α z = x^α·((α + 1)·g + t·g′/q).
+    G = Σₘ Wₘ·dilations[m], for α ≥ 0. If α `may_be_negative`, down to -1, then G comes from the
+    order above: where I^(α+1) z = x^(α+1)·g(t), its derivative is I^α z = x^α·((α + 1)·g + t·g′/q).
     """
     alpha, q = alpha[..., None], q[..., None]
     is_negative = alpha < 0
@@ -139,6 +143,7 @@ def integration_matrix(nodes: Nodes, alpha: Array, q: Array, may_be_negative: bo
         alpha = alpha + is_negative
     log_tau, change = nodes.singular_rule(14)
     kernel = jnp.exp((q - 1) * log_tau + (alpha - 1) * jnp.log(one_minus_power(log_tau, q)))
+    # The constant ℓₘ(1) integrates to ℓₘ(1)/Γ(α + 1), and the rule takes only ℓₘ(τ) - ℓₘ(1).
     weights = (nodes.at(1.0) + alpha * q * (kernel @ change)) * inverse_factorial(alpha)
     if may_be_negative:
         weights = jnp.where(is_negative, alpha * weights + weights @ nodes.euler() / q, weights)

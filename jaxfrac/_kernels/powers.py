@@ -37,7 +37,8 @@ def inverse_factorial(a: Array) -> Array:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """The derivative is -ψ(a + 1)/Γ(a + 1).
 
-    JAX's own rule calls its digamma, which XLA compiles as nine kernels, and ψ′ as far more.
+    JAX's own rule calls its digamma ψ, which XLA compiles as nine kernels, and ψ′ as far more. So ψ
+    is found here from Stirling's series and the recurrence.
     """
     a, value = jnp.asarray(primals[0]), inverse_factorial(*primals)
     inverses = 1 / (a[..., None] + np.arange(1, _DIGAMMA_SHIFT + 2))
@@ -48,7 +49,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def reciprocal_gamma(a: Array) -> Array:
-    """1 / Γ(a), for a > -13. It is smooth through its zeros."""
+    """1 / Γ(a), for a ≥ -12. It is smooth through its zeros."""
     rising = a
     for k in range(1, 13):
         rising = rising * jnp.where(a + k < 1, a + k, 1.0)
@@ -113,6 +114,6 @@ def damped_exp(real: Array, imaginary: Array) -> _ComplexParts:
 
 @damped_exp.defjvp
 def _(primals: _ComplexParts, tangents: _ComplexParts) -> tuple[_ComplexParts, _ComplexParts]:
-    """d exp(z) = exp(z)·dz, by its parts."""
+    """d exp(z) = exp(z)·dz, in real and imaginary parts."""
     (a, b), (da, db) = damped_exp(*primals), tangents
     return (a, b), (a * da - b * db, b * da + a * db)

@@ -8,14 +8,14 @@ With K(x) = x^(γ-1)/Γ(γ), the value f_(n-k) counts in I^γ f at x_n with the 
 Half of the hat about f_0 lies before the start, so the weight c_n of that half is subtracted.
 
 Above order 1 the weights grow with k. So f is convolved with their m-th differences, m = ⌈γ⌉ - 1,
-and the result is summed m times. The first few lags use those differences directly. At longer lags
-the kernel of order γ - m is a sum of exponentials Σ w_j·exp(-r_j·x) (`memory.py`), so the past is
-held in one mode for each rate r_j:
+and the result is summed m times. The lags k up to `depth`, a whole number that bounds the order,
+use those differences directly. At longer lags the kernel of order γ - m is a sum of exponentials
+Σ w_j·exp(-r_j·x) (`memory.py`), so the history term is held in one mode for each rate r_j:
 
     mode_j ← exp(-r_j)·mode_j + h^γ·w_j·f.
 
 The rates do not depend on the order, and the w_j weigh f as it enters a mode, and not as it leaves.
-So reverse mode stores no mode: it needs f alone.
+So reverse-mode differentiation needs f alone, and stores none of these modes.
 
 The steps go in blocks. Within a block the weights are applied directly. At its end, one matrix
 product adds the block to the modes, and another gives their contribution to the next block.
@@ -44,7 +44,8 @@ from .shapes import Index, PerEntry, PerOrder, Scalar, Values
 # A quadrature is named by the order of the B-spline that interpolates f: a box, or a hat.
 RECTANGLE, TRAPEZOID = 1, 2
 
-_SAMPLES = 400  # The exponentials are compared at this many x, several for each rate chosen.
+# `skeleton_rates` compares the exponentials at this many x, several for each rate that it chooses.
+_SAMPLES = 400
 _MAX_PLAIN_STEPS = 10_000  # In float32, plain sums over this many steps lose about 1e-5.
 
 
@@ -62,8 +63,9 @@ class SkeletonRates(NamedTuple):
 def skeleton_rates(steps: int) -> SkeletonRates:
     """The rates that serve 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
 
-    See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). It chooses about a
-    third of the grid. The grid reaches rates so slow that `memory.py`'s polynomial is a constant.
+    See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). About a third of
+    the grid's rates are chosen. The grid reaches rates so slow that the series Σ c_k·x^k/k! of
+    `memory.py` is its constant c_0, which is a mode of rate 0.
     """
     eps = float(np.finfo(working_dtype()).eps)
     spacing, log_slowest = RateGrid.reaching(DECAYED, 1, eps).step, math.log(eps / steps)
@@ -97,10 +99,10 @@ class Accumulator(NamedTuple):
 
 
 class ConvolutionState(NamedTuple):
-    """All that later steps need of the past values of f."""
+    """All that later steps need of the earlier values of f."""
 
     recent: Float[Array, "depth-1 entries"]  # the last values of f, newest first
-    pending: Float[Array, "quadratures block entries"]  # older values' part in this block's steps
+    pending: Float[Array, "quadratures block entries"]  # older values' sums, for this block
     modes: Accumulator  # (rates, entries), at the start of the block
     sums: tuple[Accumulator, ...]  # depth - 1 running sums, which undo the differences
 
@@ -109,7 +111,8 @@ class Convolution(Node):
     """The weights of one or more quadratures of I^γ f, which share their modes."""
 
     near: Float[Array, "quadratures depth-1 orders"]  # the weights of the lags below the depth
-    # The weights of the next `block` lags follow block - 1 zeros, so that a slice can shift them.
+    # The weights of the `block` lags from `depth` on. They follow block - 1 zeros, so that a slice
+    # can shift them to any place in the block.
     within: Float[Array, "quadratures 2*block-1 orders"]
     inflow: Float[Array, "rates orders"]  # h^γ·w_j, the weight of f in each mode
     outflow: Float[Array, "quadratures rates orders"]  # the weight of each mode in the result
@@ -164,8 +167,8 @@ class Convolution(Node):
     ) -> tuple[ConvolutionState, Float[Array, "quadratures entries"], PerEntry]:
         """Take in f_n, at this place in its block.
 
-        Returns the new state; each quadrature's sum for x_(n+1), over f_0 to f_n; and the delayed
-        value that has left `recent`, which `end_block` needs.
+        Returns the new state; each quadrature's sum for x_(n+1), over f_0 to f_n; and the value
+        f_(n+1-depth) that has left `recent`, which `end_block` takes as `delayed`.
         """
         recent, block = jnp.concatenate([f[None], state.recent]), state.pending.shape[1]
         weights = lax.dynamic_slice_in_dim(
@@ -182,9 +185,10 @@ class Convolution(Node):
         return ConvolutionState(recent[:-1], pending, state.modes, tuple(sums)), total, recent[-1]
 
     def end_block(self, state: ConvolutionState, delayed: Values) -> ConvolutionState:
-        """Add a block's delayed values to the modes, and find the modes' part in the next block.
+        """Add a block's values of f to the modes, and find the modes' part in the next block.
 
-        The block may be shorter than the longest that the weights allow.
+        `delayed` holds the value that each `advance` returned. The block may be shorter than the
+        longest that the weights allow.
         """
         rates, size = skeleton_rates(self.capacity).chosen[:, None], len(delayed)
         decays = np.exp(-rates * np.arange(state.pending.shape[1]))
@@ -192,7 +196,7 @@ class Convolution(Node):
         # A factor exp(-size·r) near 1 would be rounded the same way in every block, so the decay
         # is applied as an increment.
         change = np.expm1(-size * rates) * state.modes.value
-        if len(self.differences) == 1:  # With one order, the weights join the small matrices.
+        if len(self.differences) == 1:  # One order's weights can scale the small matrices.
             modes = state.modes.plus(change + (self.inflow * to_modes) @ delayed)
             return state._replace(pending=(from_modes * self.outflow.mT) @ modes.value, modes=modes)
         modes = state.modes.plus(change + self.inflow * (to_modes @ delayed))

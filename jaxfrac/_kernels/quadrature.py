@@ -60,7 +60,7 @@ def radau(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class TanhSinh(NamedTuple):
-    """A rule for integrands with singular ends. Logarithms keep nodes apart from 0 and 1."""
+    """A rule for integrands with singular ends. As logarithms, no nodes round to 0 or to 1."""
 
     log_nodes: np.ndarray
     log_gaps: np.ndarray  # log(1 - node)

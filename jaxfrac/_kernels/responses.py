@@ -44,6 +44,7 @@ class System(NamedTuple):
             return of_block(s, weights * values)
 
         blocks = self.contour.blocks_for(self.shortest) if blocks is None else blocks
+        # The capacity is above MAX_NODES, since `ramp_response` sums beyond the contour's end.
         return sum_first(term, blocks, 2 * MAX_NODES // BLOCK)
 
     def inverse(self, t: Array) -> Array:
@@ -61,7 +62,7 @@ class System(NamedTuple):
         end = jnp.abs(self.contour.nodes(blocks - 1)[0][-1]) * (1 + 1e-3 * self.contour.step)
 
         def of_block(s: Array, weights: Array) -> Array:
-            p = 1 / (1 + s * h)
+            p = 1 / (1 + s * h)  # ψ = 1 - 4p³ + 3p⁴. Both ψ and 1 - ψ are used in factored form.
             psi = (s * h * p) ** 2 * (1 + 2 * p + 3 * p**2)
             one_minus_psi = p**3 * (4 - 3 * p)
             factor = jnp.where(jnp.abs(s) <= end, -psi, one_minus_psi)
@@ -126,8 +127,9 @@ def even_response(system: System, step: Array, offset: Array, u: Array, hold: bo
     """The output of the contour's modes at `offset` past each sample but the last.
 
     On equal steps it is the convolution of u's differences with the response to one jump, if u is
-    held, or else to one ramp. Those responses are needed at the times (i·width + j)·step + offset.
-    The exponentials factorise in i and j, so one matrix product sums the modes at all the times.
+    held, or else to one ramp. Those responses are needed at the times (i·width + j)·step + offset,
+    where i, j < width ≈ √samples. The exponentials factorise in i and j, so one matrix product sums
+    the modes at all the times.
     """
     count = len(u) - 1
     width = math.isqrt(count - 1) + 1

@@ -7,7 +7,7 @@ The axes run over:
     nodes     the collocation nodes of one cell
     targets   the nodes, and then the cell's end if that is not one of them
     terms     the arguments of rhs after x: y, its lower derivatives and its delayed values
-    depth     the initial values y, y′, ...
+    depth     the initial values y, y′, ..., whose number bounds the order
     points    any values of x
     cells     the cells of a mesh
     columns   any further axes, for several solutions at once

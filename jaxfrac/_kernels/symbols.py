@@ -6,8 +6,8 @@ On the hyperbola s(v) = μ·(1 + sin(iv - δ)) of `contours.py`, with nodes s_j 
 
 That sum of exponentials makes a short memory, as in Schädle, López-Fernández and Lubich, SIAM J.
 Sci. Comput. 28 (2006). Near x = 0, k may be singular or hold an impulse. But its integral k₁, the
-inverse transform of K(s)/s, is bounded, and is smooth in log x. So k₁ is tabulated, with the
-contour scaled to each x:
+inverse transform of K(s)/s, is bounded, and is smooth in log x. So this step response k₁ is
+tabulated, with the contour scaled to each x:
 
     k₁(x) ≈ Re Σ_j w_j·K(s_j/x)·exp(s_j)/s_j.
 """
@@ -39,8 +39,8 @@ _TILT, _CROSSING = np.pi / 4, 2.0
 _CROWDING = 0.35
 _PANEL_NODES = 18
 # The table's panels are 1 wide in p, where -log x = p/(1 - p/_DEEP). In log x that is 1 wide near
-# x = 1, and 4 wide at log x = -_DEEP. A symbol has no features at so small a scale, and a plain
-# power needs ever fewer panels as it falls.
+# x = 1, and 4 wide at log x = -_DEEP. The panels can widen because a symbol has no features at so
+# small a scale: k₁ is a plain power of x there, and needs less resolution as it falls.
 _DEEP = 40.0
 
 
@@ -49,7 +49,7 @@ def _is_double() -> bool:
 
 
 def _step() -> float:
-    """The step in u that gives 13 digits, or all of float32's. The memory costs 1/step."""
+    """The step in u that gives 13 digits, or all of float32's. The modes number O(1/step)."""
     return 0.15 if _is_double() else 0.28
 
 
@@ -88,7 +88,7 @@ def mismatch(transform: KernelTransform) -> Scalar:
 
 
 def order_near_start(transform: KernelTransform) -> tuple[PerOrder, PerOrder]:
-    """The γ of k₁ ~ x^γ, which is 0 for a bounded symbol; and the γ of k₁ - k₁(0) ~ x^γ.
+    """Two exponents as x → 0: the γ of k₁ ~ x^γ, 0 for a bounded symbol; and that of k₁ - k₁(0).
 
     They are the rates at which K(s) ~ s^-γ and its differences decay, at three large real s.
     """
@@ -101,7 +101,7 @@ def order_near_start(transform: KernelTransform) -> tuple[PerOrder, PerOrder]:
 
 
 class StepResponse(NamedTuple):
-    """A table of k₁, as a Chebyshev series in p on each panel."""
+    """A table of k₁, as a Chebyshev series in p on each panel, where -log x = p/(1 - p/_DEEP)."""
 
     series: Float[Array, "panels orders terms"]
     # Below the table k₁ is a constant plus height·(x/x₀)^power, where x₀ is the table's end.

@@ -25,7 +25,10 @@ class Method(Node):
     _takes: ClassVar[frozenset[Option]]  # `solve` refuses a problem that has any other option.
 
     def _faults(self, problem: Problem) -> list[Fault]:
-        """What makes a valid problem invalid for this method. A wrong size raises at once."""
+        """The faults of an otherwise valid problem under this method.
+
+        Sizes are known even under a trace, so one that is past a limit raises at once.
+        """
         return []
 
     def _pose(self, problem: Problem, valid: Flag) -> PyTree:

@@ -6,7 +6,8 @@ times, and t = x/T,
     inverse_laplace:    f(x) = 1/(2πi) ∫ exp(st)·F(s) ds,     F(s) = transform(s/T)/T,
     respond:            y(x) = ∫ f(t - delay/T - τ) du(τ),    F(s) = transfer(s/T)/s.
 
-The second has three parts, which `_kernels/responses.py` derives:
+In both, f is the inverse transform of F, which for `respond` is the step response. The output y has
+three parts, which `_kernels/responses.py` derives:
 
     y = the contour's modes + ramp_response·u′ + feedthrough·(any jump of u at that very time).
 
@@ -46,7 +47,7 @@ class Sampling:
 
 
 class Signal(NamedTuple):
-    """A checked input. `offsets` count from the first time."""
+    """The checked samples u of an input at the times x. `offsets` holds x - x[0]."""
 
     x: Array
     offsets: Array
@@ -65,7 +66,10 @@ def is_evenly_spaced(x: Array | np.ndarray) -> Array:
 
 @jax.custom_jvp
 def _has_no_tangent(x: Array) -> Array:
-    """1, or 0 if x is being differentiated. A convolution has no derivative in a single time."""
+    """1, or 0 if x is being differentiated.
+
+    The convolution assumes equal steps, so it cannot give the derivative in one sample's time.
+    """
     return jnp.ones(())
 
 
@@ -75,7 +79,7 @@ def _(primals: tuple[Array], tangents: tuple[Array | SymbolicZero]) -> tuple[Arr
 
 
 def _system(fn: Program, span: Array, shortest: Array, is_transfer: bool) -> tuple[System, Trial]:
-    """F(s) from the user's function, on a contour that serves it; and that contour's check."""
+    """F(s) on a contour that serves the times from `shortest` to 1, and that contour's check."""
 
     def scaled(fn: Program, span: Array, s: Array) -> Array:
         return jax.vmap(fn)(s / span) / (s if is_transfer else span)
@@ -93,7 +97,8 @@ def _response(x: Array, values: Array, input_size: Array, trial: Trial, valid: A
     """
     size = lax.stop_gradient(largest(values, axis=tuple(range(x.ndim))))
     errors = jnp.where(size > 0, trial.error * input_size / nonzero(size), 0.0)
-    # A pole that was left outside may grow, so any clear mismatch makes the error infinite.
+    # A pole outside the contour may add a term that grows without bound, so any clear mismatch in
+    # Cauchy's formula makes the error infinite.
     is_enclosed = (trial.mismatch < by_precision(1e-9, 1e-4)) & jnp.isfinite(values).all()
     error = lax.stop_gradient(jnp.where(is_enclosed, jnp.max(errors), jnp.inf))
     valid = valid & trial.is_defined & trial.is_real
@@ -193,7 +198,7 @@ def _on_uneven_times(
     shortest = jnp.min(jnp.where(is_step, steps, 1.0))
     system, trial = _system(transfer, span, shortest, is_transfer=True)
 
-    # `arriving` is the input just before each time, and a jump counts from the step after it.
+    # `arriving` is the input just before each time. A jump at that time enters with the next step.
     arriving = _previous(u) if hold else u.at[0].set(0.0)
     jumps, ramps = _previous(u - arriving), arriving - _previous(u)
     values = uneven_response(system, steps, jumps, ramps) + slopes * system.ramp_response()
@@ -203,10 +208,13 @@ def _on_uneven_times(
 
 
 def _with_delayed_times(t: Array, u: Array, slopes: Array, wanted: Array) -> tuple[Array, ...]:
-    """t, u and `slopes` with the `wanted` times merged in; their rows; and u just after each."""
+    """Merge the `wanted` times into the samples.
+
+    Returns the merged t, u and `slopes`; the row of each wanted time; and u just after each one.
+    """
     after = jnp.searchsorted(t, wanted).clip(1, len(t) - 1)
     wanted = _snapped(_snapped(wanted, t[after]), t[after - 1])
-    # A wanted time comes before a sample at the same time, so it has a derivative from the left.
+    # A wanted time is sorted before a sample at the same time, so its derivative is from the left.
     following = jnp.searchsorted(t, wanted)
     latest = jnp.searchsorted(t, wanted, side="right") - 1
     has_started, before = (following > 0)[:, None], (following - 1).clip(0)

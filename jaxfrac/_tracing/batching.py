@@ -16,8 +16,9 @@ Batched = Sequence[bool]
 # The members in one block. With matrices of some 30 rows, a block takes about a megabyte.
 _BLOCK = 64
 
-# For tests and benchmarks: inside `as_on_gpu()`, a batch takes a GPU's route on any device. Only
-# `serial_on_cpu` stays, without which a CPU could hang. The context is part of `jit`'s key.
+# For tests and benchmarks: inside `as_on_gpu()`, the members of a batch run all together on any
+# device, as on a GPU. `serial_on_cpu` still loops over them, or a CPU could hang. The context is
+# part of `jit`'s cache key.
 gpu_route = jax.make_user_context(False)
 as_on_gpu = functools.partial(gpu_route, True)
 

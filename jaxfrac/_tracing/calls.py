@@ -43,9 +43,10 @@ def is_tagged(equation: JaxprEqn, tag: type[Tag] = Tag) -> bool:
 
 
 Example = Callable[[Array], object]
-"""A function of one number. It stands for the last operation in its trace, made on first use.
+"""A function of one number, which stands for the last operation in its trace.
 
-An example builds its call when it is traced, since JAX may choose the primitive at that time.
+An example is traced on first use. It builds its call only then, since JAX may choose the primitive
+when the call is built.
 """
 
 

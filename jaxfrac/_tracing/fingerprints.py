@@ -53,6 +53,7 @@ def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, depth: int) -> Hashable:
     # A rule that takes symbolic zeros may branch on them, so no one trace of it shows all it does.
     if parameters.get("symbolic_zeros") is False and is_like(equation, custom_jvp_call):
         rule = _derivative_rule(jaxpr, equation, depth) if depth else None
+        # The rule gives every derivative, so the body is compared only for its values.
         return _parameter(parameters["call_jaxpr"], 0), rule
     return tuple((key, _parameter(value, depth)) for key, value in sorted(parameters.items()))
 
@@ -69,6 +70,7 @@ def _parameter(value: object, depth: int) -> Hashable:
 
 
 def _array(value: ArrayLike) -> Hashable:
+    """A key for an array's contents. A tracer has none to compare, so its key matches no other."""
     if is_traced(value):
         return object()
     dtype = jax.typeof(value).dtype

@@ -21,7 +21,10 @@ def _is_numeric(leaf: object) -> bool:
 
 
 def _contents(value: object, seen: set[int], depth: int = 0) -> Hashable:
-    """A key for what an object holds now. As in `jit` itself, a function's globals are ignored."""
+    """A key for what an object holds now. As in `jit` itself, a function's globals are ignored.
+
+    `seen` holds the ids of the objects already visited, so that a cycle ends.
+    """
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, hashlib.sha1(value.tobytes()).digest()
     parts = _parts(value)

@@ -44,7 +44,7 @@ Invert = Callable[[PyTree, PyTree], Inverse]
 
 
 def linear_solve(times: TreeMap, inverse: Inverse, b: PyTree, ok: Array | None = None) -> PyTree:
-    """x = A⁻¹·b, where `times(x)` is A·x. It is zero unless `ok`.
+    """x = A⁻¹·b, where `times(x)` is A·x. If `ok` is false, x and its derivatives are zero.
 
     A·x = b gives dx = A⁻¹·(db - dA·x). So JAX differentiates only `times`, and never `inverse`.
     """
@@ -90,8 +90,9 @@ def _root_tangent(equations: Residual, invert: Invert, primals: PyTree, tangents
     # Both Jacobians depend on w, so a higher derivative must come back to this rule for dw.
     root = differentiable_root(equations, invert, parameters, root, inverse, ok)
 
-    # Unlike `jvp`, this closes over only what the product needs. JAX 0.10 cannot differentiate a
-    # transposed `custom_linear_solve` in any other constant, nor shard one that does not vary.
+    # Unlike `jvp`, `linearize` closes over only the constants that the product needs. JAX 0.10
+    # cannot differentiate a transposed `custom_linear_solve` in any other constant, nor shard such
+    # a constant if it does not vary across devices.
     _, times = jax.linearize(functools.partial(equations, parameters), root)
     moving = moving_leaves(parameters, tangents[0])
     _, in_parameters = sparse_jvp(lambda moved: equations(moved, root), parameters, moving)
@@ -133,12 +134,14 @@ def _scalar_tangent(fn: Callable[..., Array], primals: PyTree, tangents: PyTree)
 def call_at_node(fn: Callable[..., Array], x: Array, *others: PyTree) -> Array:
     """`fn(x, *others)`, for a pytree `fn`, where 0·∞ in the chain rule for x counts as 0.
 
-    The nodes move with the order and the breaks. For x < t and a < 1, the chain rule gives 0·∞ for
-    the derivative of max(x - t, 0)^a, which would spoil a derivative that the user never took in x.
+    Here x is a collocation node, which moves with the order and the breaks. So `fn` is
+    differentiated in x even if the user takes no derivative in x. For x < t and a < 1, the chain
+    rule gives 0·∞ for the derivative of max(x - t, 0)^a, which would make the whole result NaN.
     Only that factor is dropped: the function's other terms keep their derivatives.
     """
     value = fn(x, *others)
-    return jnp.where(x > 0, value, value)  # Under `vmap` it must vary with x, as its rule does.
+    # Under `vmap`, JAX needs the value to be batched whenever x is, since the rule's tangent is.
+    return jnp.where(x > 0, value, value)
 
 
 @functools.partial(call_at_node.defjvp, symbolic_zeros=True)
@@ -237,6 +240,9 @@ def leaves_at(tree: PyTree, indices: Iterable[int]) -> dict[int, Array]:
 
 
 def sparse_jvp(fn: TreeMap, primal: PyTree, moving: dict[int, Array]) -> PyTree:
-    """`jax.jvp` in the `moving` leaves alone. A zero tangent at a singular point would give NaN."""
+    """`jax.jvp` in the `moving` leaves alone.
+
+    The other leaves get no tangent at all, since a zero one times an infinite derivative is NaN.
+    """
     point = leaves_at(primal, moving)
     return jax.jvp(lambda moved: fn(with_leaves(primal, moved)), (point,), (moving,))

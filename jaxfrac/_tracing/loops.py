@@ -16,7 +16,10 @@ from .values import Tree, is_traced
 def while_loop(
     is_running: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree, *beside: PyTree
 ) -> Tree:
-    """`lax.while_loop`, also inside `shard_map`. `beside` is the data that `step` closes over."""
+    """`lax.while_loop`, with a state that keeps one type inside `shard_map` too.
+
+    `beside` is the data that `step` closes over: the state varies across devices if that data does.
+    """
     start = vary_alike(start, beside)
     return lax.while_loop(is_running, lambda state: vary_alike(step(state), state), start)
 
@@ -42,7 +45,7 @@ def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 def in_blocks(rows: Tree, size: int) -> Tree:
-    """Each leaf with its first axis split into blocks. Copies of the last row fill the last one."""
+    """Each leaf with its first axis split into blocks, padded with copies of its last row."""
 
     def split(leaf: Array) -> Array:
         filler = jnp.broadcast_to(leaf[-1:], (-len(leaf) % size, *leaf.shape[1:]))
@@ -71,6 +74,7 @@ def sum_first(term: Callable[[Array], Array], count: Array, capacity: int) -> Ar
 
     @jax.checkpoint
     def add(total: Array, index: Array) -> tuple[Array, None]:
+        # All members take this branch if any has a term left, so the others must mask theirs.
         def with_term() -> Array:
             return total + jnp.where(index < count, term(jnp.minimum(index, count - 1)), 0.0)
 

@@ -39,7 +39,8 @@ from .values import Tree, is_inexact, library_settings
 
 def per_member(work: Work, argument: PyTree) -> PyTree:
     """`work.general(argument, scan)`. Under `vmap`, the members are taken as suits the device."""
-    if has_effects(argument):  # Only JAX's own loops can order side effects, or pass checks on.
+    # This primitive cannot order side effects or pass on a check's error, as JAX's own loops can.
+    if has_effects(argument):
         return work.general(argument, scan_forward)
     # With `jit`, the trace that finds the shapes is reused when the primitive is lowered.
     traced = jax.jit(work.general, static_argnums=1)
@@ -162,7 +163,7 @@ def _transpose(
         return results
     source, moving = task.source or (task, [])
     count = len(inputs) - len(moving)
-    if min(unknown) >= count:
+    if min(unknown) >= count:  # The task is a tangent, and is transposed only in its inputs ẋ.
         wanted = [moving[index - count] for index in unknown]
     else:
         source, wanted, count = task, list(unknown), len(inputs)

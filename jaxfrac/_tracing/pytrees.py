@@ -19,7 +19,7 @@ Layout = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
 
 
 class Node:
-    """Base of the public classes: every attribute is a child, unless `_static` names it.
+    """An immutable pytree, in which every attribute is a child unless `_static` names it.
 
     JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips `__init__`.
     """
@@ -92,12 +92,12 @@ def where(condition: ArrayLike, tree: Tree, other: PyTree = None) -> Tree:
 
 
 def take(tree: Tree, index: object) -> Tree:
-    """Entry `index` of each leaf."""
+    """`leaf[index]`, for each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def row(array: Array, index: Array, axis: int = 0) -> Array:
-    """`array[index]` for an index that is not negative. It omits the arithmetic for one that is."""
+    """`array[index]` for index ≥ 0, without the arithmetic that wraps a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 

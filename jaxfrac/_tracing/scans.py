@@ -32,12 +32,16 @@ from .values import Tree, is_inexact
 Scan = Callable[..., PyTree]
 """`scan(step, start, count, items, *, reverse=False, lookup=None)`."""
 
-# Reverse mode stores every state if they hold at most this many numbers, and else one in √capacity.
+# Reverse mode stores the state at every step if all those states together hold at most this many
+# numbers. Otherwise it stores one every √capacity steps.
 _MAX_STORED_NUMBERS = 2**19
 
 
 class ScanLookup(NamedTuple):
-    """Which earlier outputs a step reads, as a delay does. It reads only their first part, y[0]."""
+    """Which earlier outputs a step reads, as in a delay equation.
+
+    Each output y must then be a tuple. Only y[0] can be read, and the stored y[0] form the tape.
+    """
 
     reads: Callable[[Array], Array]  # From a step's index to the indices of the steps it reads.
     tape: PyTree  # Arrays, or their types, like one step's y[0].
@@ -146,7 +150,7 @@ def _padded(form: _ScanForm, data: _ScanData) -> PyTree:
 
 
 def _with_adjoint(form: _ScanForm, data: _ScanData) -> PyTree:
-    """`_forward` with a rule for one reverse derivative, which allows forward ones of that."""
+    """`_forward` with a rule for one reverse derivative, and for forward derivatives of that."""
     numbers = form.capacity * sum(leaf.size for leaf in jax.tree.leaves(data.start))
     stride = 1 if numbers <= _MAX_STORED_NUMBERS else math.isqrt(form.capacity)
     moving: list[int] = []  # The forward pass learns which constants are being differentiated.
@@ -194,9 +198,10 @@ class _Adjoint(NamedTuple):
 def _step_back(
     form: _ScanForm, data: _ScanData, tape: PyTree, k: Array, state: PyTree, on: _Adjoint
 ) -> _Adjoint:
-    """Pull the cotangents back over the k-th step, given the state before that step.
+    """Pull the cotangents `on` back over the k-th step, given the state before that step.
 
-    With S the Jacobian of (sₖ₊₁, yₖ) = step(c, sₖ, itemₖ, earlierₖ), and a bar for a cotangent,
+    Let c be the step's constants, and S the Jacobian of (sₖ₊₁, yₖ) = step(c, sₖ, itemₖ, earlierₖ).
+    With a bar for a cotangent,
 
         (δc̄, s̄ₖ, δitemₖ, δearlierₖ) = Sᵀ·(s̄ₖ₊₁, ȳₖ).
 
@@ -210,7 +215,7 @@ def _step_back(
 
     _, pull_back = jax.vjp(step, leaves_at(data.step, on.constants), state, item, earlier)
     delta = _Adjoint(*pull_back(where(is_active, (on.state, take(on.outputs, index)))))
-    items, outputs = on.items, on.outputs
+    items, outputs = on.items, on.outputs  # In `delta`, the field `outputs` holds δearlier.
     if items is not None:
         items = jax.tree.map(lambda total, part: total.at[index].add(part), items, delta.items)
     if data.reads is not None:

@@ -34,8 +34,9 @@ def _split_into_stages(equations: list[JaxprEqn]) -> list[list[JaxprEqn]]:
         return is_tagged(equation, SolveTag) or calls[id(equation.params.get("jaxpr"))] > 2
 
     # Each equation gets the lowest level at which its operands are ready: an odd level if it stands
-    # alone, and else an even one. An even level is one stage. In their written order, the equations
-    # between the solves of many experiments would make more programs than the cache holds.
+    # alone, and else an even one. An even level is one stage. If they kept their written order,
+    # the equations between the solves of a fit to many experiments would make more stages than
+    # the cache holds.
     levels: dict[Hashable, int] = {}
     for one in equations:
         effects = [_EFFECTS] if one.effects else []

@@ -42,7 +42,7 @@ def with_notes(program: Program) -> Callable[..., tuple[Any, list[Note]]]:
     """The program, extended to return the notes of the solves at its top level with its result."""
     jaxpr = program.code.jaxpr
     calls = [one for one in jaxpr.eqns if is_tagged(one, NoteTag)]
-    # `jvp` appends the tangents of the interval's ends to a call's operands.
+    # Only the first three operands count, since `jvp` appends the tangents of the interval's ends.
     notes = [Note._make([*one.invars, None, None][:3]) for one in calls]
     outputs, result = jax.tree.flatten((program.code.result.unflatten(jaxpr.outvars), notes))
     longer = rebuild(jaxpr, jaxpr.invars, jaxpr.eqns, outputs)

@@ -62,7 +62,7 @@ class _KnownValue(NamedTuple):
 
 
 def switching_functions(program: Program, x: Array) -> Float[Array, " switches"]:
-    """The switching functions at x, the program's first argument, that depend on no other."""
+    """The switching functions that depend on the program's first argument alone, at its value x."""
     known = [*(_KnownValue(one, False) for one in program.constants), _KnownValue(x, True)]
     found: list[Array] = []
     _evaluate(program.code.jaxpr, known, found)
@@ -116,7 +116,8 @@ def _switches_of(
         return []
     if name == "convert_element_type":
         return [_from_nearest_integer(jnp.asarray(one.array)) for one in reals]
-    # Any other operation that makes an integer from a table and a point is taken to be a search.
+    # Any other operation that makes an integer from a table and a point is taken to be a search,
+    # like `searchsorted`, whose result jumps where the point passes an entry of the table.
     tables = [one.array for one in reals if not one.depends_on_x and np.ndim(one.array) == 1]
     points = [jnp.ravel(one.array) for one in reals if one.depends_on_x]
     return [
@@ -125,7 +126,7 @@ def _switches_of(
 
 
 def _from_nearest_entries(table: Array, points: Array) -> Array:
-    """Each point minus the two entries on either side of it: two, since an entry may repeat."""
+    """Each point minus its neighbours in the table: two on each side, since an entry may repeat."""
     nearest = jnp.searchsorted(table, points)[:, None] + np.arange(-2, 2)
     return points[:, None] - table[jnp.clip(nearest, 0, len(table) - 1)]
 

@@ -56,7 +56,8 @@ def singular_points(
     if not len(lags):
         return points
     generations = max_generations(len(lags), len(points))
-    # Each generation chooses a lag, or 0 for none. The first choice is all 0, and is left out.
+    # A choice holds one lag's number for each generation, or 0 for none, so its counts are the n_j.
+    # The first choice is all 0, which is the source itself, and is left out.
     _, *choices = itertools.combinations_with_replacement(range(len(lags) + 1), generations)
     multiples = np.array([np.bincount(choice, minlength=len(lags) + 1)[1:] for choice in choices])
     xp = array_module(points, lags)

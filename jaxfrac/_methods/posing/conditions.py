@@ -3,8 +3,8 @@
     Σ_k left_k·y⁽ᵏ⁾(0) + Σ_j far_j·ℓ_j(y) = values.
 
 The boundary functional ℓ_j(y) = D^(a_j) y(x_j) is taken at the end or at an inner point. A negative
-a_j is an integral. In the scaled x, a derivative of order a is unit^a times the user's, so its
-weight is divided by that.
+a_j is an integral. In the scaled x of `posed.py`, a derivative of order a is unit^a times the
+user's, so its weight is divided by unit^a.
 """
 
 from typing import NamedTuple
@@ -31,8 +31,9 @@ def functional_orders(problem: Problem) -> Float[Array, " functionals"]:
 def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar) -> Rows:
     """Scale the conditions, and give each block one row for each y⁽ᵏ⁾(0).
 
-    The value y⁽ᵏ⁾(0) is unknown if k < γ. The n-th unknown gets the n-th binding row, divided by
-    its largest weight. Each other value gets the row y⁽ᵏ⁾(0) = 0.
+    A block is one entry of y, or all of them if a weight is a matrix (`_types/rows.py`). The value
+    y⁽ᵏ⁾(0) is unknown if k < γ. The n-th unknown gets the n-th of the binding rows, which are those
+    that constrain y, divided by its largest weight. Each other value gets the row y⁽ᵏ⁾(0) = 0.
     """
     blocks, _, derivatives, width = rows.left.shape
     is_unknown = rows.unknowns(order).reshape(blocks, -1)
@@ -56,7 +57,7 @@ def square_rows(rows: Rows, order: PerOrder, far_orders: ArrayLike, unit: Scalar
 
 
 class Conditions(NamedTuple):
-    """The system above, for all the entries of y together."""
+    """The linear system of this module's docstring, for all the entries of y together."""
 
     left: Float[Array, "rows depth entries"]
     far: Float[Array, "rows functionals entries"]

@@ -29,10 +29,12 @@ class Traits:
 
     is_linear: bool
     is_complex: bool
-    reads_x: bool
-    may_have_pole: bool  # rhs depends on x, by an operation not known to be smooth
-    has_start: bool  # x counts, and is rounded more coarsely than its offset from the start
-    bandwidth: int | None
+    reads_x: bool  # rhs depends on x, or a lag or the history before the start is a function
+    may_have_pole: bool  # `reads_x`, and rhs or that history is not known to be smooth
+    # The equation or an event depends on x, and the start may not be 0. Then x is rounded more
+    # coarsely than its offset from the start.
+    has_start: bool
+    bandwidth: int | None  # of ∂f/∂y, in entries of the real vector
     may_be_bounded: bool  # the operator's symbol may stay bounded as s grows
     has_variable_order: bool
 
@@ -49,7 +51,7 @@ class Points(NamedTuple):
 
 
 class Doses(NamedTuple):
-    """The steps that y is given, sorted by time."""
+    """The jumps that are added to y, sorted by time."""
 
     times: Float[Array, " doses"]  # in the user's units
     positions: Float[Array, " doses"]
@@ -78,17 +80,18 @@ class Equation(NamedTuple):
     start: Scalar
     unit: Scalar  # of x
     factor: PerOrder  # unit^γ
-    units: PerTerm  # unit^a
+    units: PerTerm  # unit^a, for the order a of each term
     doses: Doses | None
     lags: Program | None  # x -> (lags,)
-    initial_function: Program | None  # x -> y before the start; by default the initial value
-    symbol: Program | None  # s -> an operator's symbol; the operator's order counts as 1 here
-    # For each entry of a large system: from 0 if it has its own units, to 1 if it is in a field.
+    initial_function: Program | None  # x -> y before the start; if None, y's initial value
+    symbol: Program | None  # s -> the symbol of an operator in place of D^γ; γ is then taken as 1
+    # For each entry of a large system: from 0 if it has its own units, to 1 if it is in a field. A
+    # field is a set of entries that are coupled so strongly that they share one scale.
     membership: PerEntry | None = None
     mass: Mass = Mass()
 
     def resolution(self, position: Scalar) -> Scalar:
-        """The least distance from this position that the user's functions can still tell from 0."""
+        """The least change in this position that the user's functions can see, as x is rounded."""
         coarse = jnp.abs(self.start) / self.unit if self.traits.has_start else 0.0
         return jnp.finfo(position.dtype).eps * (8 * position + coarse)
 
@@ -124,8 +127,8 @@ class Equation(NamedTuple):
     def sizes(self, largest_y: PerEntry, atol_share: float | None = None) -> PerEntry:
         """The scale of each entry's error: its largest value, but in a field at least a minimum.
 
-        That minimum acts as an absolute tolerance, and is `atol_share` of the largest entry. By
-        default the share is the warning threshold, below which no digit is guaranteed anyway.
+        That minimum acts as an absolute tolerance, and is `atol_share` of the largest entry. If
+        None, the share is the default warning threshold, below which no digit is guaranteed anyway.
         """
         sizes = self.pooled(largest_y)
         if self.membership is None:

@@ -32,7 +32,7 @@ class EventRules:
     max_counts: tuple[int, ...]
     resets: tuple[bool, ...]  # whether the event has a reset
     # For each traced number that both `when` and rhs close over: its index among the constants of
-    # `when`, and among those of rhs.
+    # `when`, and among those of rhs. The two leaves are one parameter, and must change alike.
     shared: tuple[tuple[int, int], ...]
 
 
@@ -41,7 +41,7 @@ class Events(NamedTuple):
 
     rules: EventRules
     when: Program  # (x, y) -> g, with one number for each event
-    resets: Program  # (x, y, whether it fired), with a row for each event -> their steps in y
+    resets: Program  # (x, y, fired) -> the steps in y; all four have a row for each event
 
     def amounts(self, x: Scalar, y: PerEntry, fired: Array) -> Float[Array, "events entries"]:
         """The step in y of each event, when those that have `fired` do so at the same x and y."""

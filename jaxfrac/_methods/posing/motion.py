@@ -59,7 +59,7 @@ def has_variable_lags(posed: Posed) -> bool:
 
 
 def propagates_unlisted(posed: Posed) -> bool:
-    """Whether a lag may carry a discontinuity to an x that is not among the breaks."""
+    """Whether a lag may propagate a discontinuity to an x that is not among the breaks."""
     return has_variable_lags(posed) or bool(posed.counts.lags) and not has_smooth_data(posed)
 
 
@@ -95,7 +95,10 @@ def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
 
 
 def just_after(equation: Equation, position: Scalar) -> Scalar:
-    """A frozen position just after this one: on its root, s may have no derivative."""
+    """A position just after this one, with no derivatives of its own.
+
+    A switching function is differentiated there, since on its root it may have no derivative.
+    """
     return lax.stop_gradient(position + equation.resolution(jnp.ones(())))
 
 
@@ -109,7 +112,8 @@ def switches_near(
 ) -> tuple[Bool[Array, " switches"], PerSwitch, Scalar]:
     """Find the switching functions that have a root between `low` and `high`, by one Newton step.
 
-    The results are a flag for each function, each ∂s/∂x, and the position at which that was taken.
+    The results are a flag for each function; its derivative in the position, which is unit·∂s/∂x;
+    and the position, just after the given one, at which those derivatives were taken.
     """
     after = just_after(equation, position)
     values, derivatives = _with_derivative(functools.partial(switches_at, equation), after)
@@ -120,7 +124,7 @@ def switches_near(
 
 
 def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
-    """0, with the derivatives of the root of one switching function. `after` is just after it."""
+    """0, with the derivatives of a root of one switching function, which is just before `after`."""
 
     def value(parameters: tuple[Equation, Index], position: Scalar) -> Scalar:
         return switches_at(parameters[0], position)[parameters[1]]
@@ -176,7 +180,7 @@ def breaks_from_causes(posed: Posed) -> AtPoints:
 def moving_breaks(posed: Posed) -> AtPoints:
     """`posed.breaks`, with the derivatives of `breaks_from_causes`, for one member of a batch.
 
-    It compiles to nothing unless `breaks_move`.
+    It adds nothing to a compiled derivative unless `breaks_move` is true.
     """
     return posed.breaks
 

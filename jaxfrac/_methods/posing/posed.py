@@ -51,7 +51,7 @@ class Counts:
     lags: int
     constant_lags: tuple[int, ...]  # the indices of the lags that do not depend on x
     functionals: tuple[int, ...]  # for each boundary functional, its row in `Posed.lower`
-    max_order: int  # a bound on the order of any integral of z that is needed
+    max_order: int  # a bound on the order of any integral of z = D^γ y that is needed
 
 
 class Posed(NamedTuple):
@@ -63,7 +63,7 @@ class Posed(NamedTuple):
     order: PerOrder
     lower: PerTerm  # the orders of the terms, then any more that boundary functionals need
     listed: AtPoints  # the user's breaks
-    inner: AtPoints  # the inner points of conditions, whose boundary functionals come last
+    inner: AtPoints  # the inner points of conditions, which are the last `functional_positions`
     breaks: AtPoints  # all singular points, sorted from 0 to the end; spare ones repeat the end
     end: Scalar
     initial: Initial  # the given values; zeros for a two-point problem, which must find them
@@ -191,7 +191,7 @@ def _with_functionals(
         if x is None and order == 0:
             rows.append(0)
             continue
-        # A derivative that no valid condition can hold is replaced by y, to stay finite.
+        # An order that no valid condition can have is replaced by 0, so that the solve is finite.
         a = far_orders[k]
         is_known = (a >= -MAX_INNER_INTEGRAL) & ((a <= orders.main) | (a == 1))
         rows.append(len(lower))
@@ -203,7 +203,7 @@ def _initial_values(rows: Rows, order: PerOrder, unit: Scalar) -> Initial:
     """Solve the conditions of an initial-value problem for the y⁽ᵏ⁾(0). Only k < γ matters."""
     blocks, count, derivatives, width = rows.left.shape
     is_square = (count, width) == (derivatives, 1) and not is_traced(rows.left)
-    # Conditions as `initial` makes them need no solve.
+    # The conditions that `jaxfrac.initial` makes have the identity for a matrix, and need no solve.
     if is_square and np.all(rows.left[..., 0] == np.eye(derivatives)):
         return (finite_or_zero(rows.values) * unit ** np.arange(derivatives)).T
     left, _, values = square_rows(rows._replace(far=rows.far[:, :, :0]), order, np.zeros(0), unit)

@@ -51,11 +51,12 @@ def _value_table(grid: Grid) -> Array:
 
 
 def _caputo_table(grid: Grid, order: Array) -> Array:
-    """The table of D^order. Reverse mode stores only its derivative in the order."""
+    """The table of D^order. Reverse mode stores only the table's derivative in the order."""
     return forward_in_scalar(_integrate_pieces, order, grid)
 
 
 def _integrate_pieces(order: Array, grid: Grid) -> Array:
+    """The table of D^order = h^-order·I^β·(d/ds)^m, by the formulas of `basis.py`."""
     whole, beta = split_order(order)
     ends = pieces(grid.degree, grid.max_degree, whole) * grid.cells**order
     weights = integral_weights(grid.max_degree + 1, beta, _distances(grid))
@@ -76,7 +77,7 @@ def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
 
 
 def _gather(grid: Grid, table: Array) -> Array:
-    """The matrix of the operator that has this table."""
+    """The matrix of the operator that has this table. `shift` is the ℓ of each column."""
     shift = jnp.asarray(grid.columns) - grid.degree
     reach = jnp.maximum(jnp.asarray(grid.steps)[:, None] - grid.points_per_cell * shift, 0)
     return table.reshape(-1).at[jnp.maximum(-shift, 0) * table.shape[1] + reach].get(mode="clip")

@@ -4,8 +4,8 @@ With s = x/h (Pellegrino, Pezza and Pitolli, sections 3 and 5),
 
     y(x) = Σ_ℓ Y_ℓ·B_n(s - ℓ),    D^γ y(x) = h^-γ·Σ_cells I^β P_cell(s - cell),
 
-where P_cell is the polynomial that (d/ds)^m y is on that cell, and D^γ = I^β·(d/ds)^m. `basis.py`
-has the formula for I^β P.
+where m = ⌈γ⌉, β = m - γ, and P_cell is the polynomial piece of (d/ds)^m y on that cell. An integral
+has m = 0. `basis.py` has the formula for I^β P.
 """
 
 import jax

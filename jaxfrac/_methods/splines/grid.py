@@ -74,7 +74,10 @@ class Grid(Node):
         return self.columns < self.cells + self.degree
 
     def local_pieces(self, derivative: int | Array = 0) -> Array:
-        """The `ends` of the n + 1 splines that are not zero on a cell, in their columns' order."""
+        """The pieces of the n + 1 splines that are not zero on a cell, in their columns' order.
+
+        They are given as `ends`, their derivatives at the cell's two ends (`basis.py`).
+        """
         piece = self.degree - jnp.arange(self.max_degree + 1)
         ends = pieces(self.degree, self.max_degree, derivative)
         return jnp.where((piece >= 0)[:, None], ends[:, piece], 0.0)

@@ -1,15 +1,17 @@
 """Solving the collocation system, and telling when its problem has no unique solution.
 
-The system has more rows than unknowns, so x minimises ‖A·x - b‖ (Pellegrino, Pezza and Pitolli,
-section 5). With A = Q·R, that is R·x = Qᵀb. Derivatives of x come from the optimality conditions
+The system has at least as many rows as unknowns, so the coefficients x minimise ‖A·x - b‖
+(Pellegrino, Pezza and Pitolli, section 5). With A = Q·R, that is R·x = Qᵀb. Derivatives of x come
+from the optimality conditions
 
     r + A·x = b,    Aᵀr = 0,
 
 whose matrix [[I, A], [Aᵀ, 0]] is inverted with R alone, by the seminormal equations AᵀA = RᵀR and
 iterative refinement (Björck, Linear Algebra Appl. 88/89, 1987).
 
-The problem is singular if a spline v of height 1 has A·v ≈ 0. Otherwise rounding may move the
-solution by about eps·‖|A|·|x|‖/‖A·v‖, for the v that makes ‖A·v‖ least.
+The height of a spline is the root mean square of its values at the collocation points. The problem
+is singular if a spline v of height 1 has A·v ≈ 0. Otherwise rounding may move the solution by about
+eps·‖|A|·|x|‖/‖A·v‖, for the v that makes ‖A·v‖ least.
 """
 
 import dataclasses
@@ -86,7 +88,8 @@ class Minimum(NamedTuple):
 def minimise(system: SplineSystem, size: Array, valid: Array, options: SplineOptions) -> Minimum:
     """The x that minimises ‖A·x - b‖. Its derivatives are zero unless it is `valid` and unique.
 
-    `size` is the norm of the equation's lower terms on a spline of height 1.
+    `size` is the norm of |f| + Σ|c_i| over the collocation points. It stands for the size of the
+    equation's lower terms on a spline of height 1.
     """
     frozen = lax.stop_gradient(system)
     minimum, r, triangle = serial_on_cpu(_solve_frozen)(frozen, lax.stop_gradient(size), options)
@@ -105,10 +108,12 @@ def _values(grid: Grid, reversed_coefficients: Array) -> Array:
 def _near_null_vector(grid: Grid, triangle: Array) -> Array:
     """The smooth spline v of height 1 that comes closest to A·v = 0, with its columns reversed.
 
-    It is one step of inverse iteration, from the function exp(x). The height is the root mean
-    square of v's values: an edge function may have a huge coefficient and no effect.
+    It is one step of inverse iteration, from the function exp(x). v is scaled by its values and not
+    by its coefficients, since an edge function, a B-spline that lies mostly outside the interval,
+    may have a huge coefficient and no effect.
     """
     values = functools.partial(_values, grid)
+    # `values` is linear, so `vjp` gives its transpose, and triangle[0] only supplies a shape.
     (start,) = jax.vjp(values, triangle[0])[1](vary_alike(jnp.exp(grid.points), triangle))
     mode = solve_normal(triangle, start)
     return mode * jnp.sqrt(grid.count_points(grid.cells)) / jnp.linalg.norm(values(mode))
@@ -129,16 +134,19 @@ def _solve_frozen(
     magnitude = jnp.abs(matrix) @ jnp.stack([jnp.abs(v), jnp.abs(x)], axis=1)
     rounding = eps * jnp.linalg.norm(magnitude, axis=0)
     singular = ~(distance > 4 * rounding[0]) | ~all_finite(x)
-    # At a high degree the basis itself has such a v, which its huge edge coefficients give away.
+    # At a high degree the basis itself makes some A·v small, whatever the problem. Such an edge
+    # mode shows by the huge coefficients of its edge functions.
     is_edge_mode = largest(v) > 1e3
     if options.is_two_point:
-        # At resonance v meets the conditions, and misses the equation by the mesh's error alone.
-        # The better it does one of those, the less is asked of the other.
+        # At resonance v meets the homogeneous conditions, and misses the homogeneous equation by
+        # the mesh's error alone. `share` is the conditions' part of ‖A·v‖. The better v meets one
+        # of the two, the less is asked of it in the other.
         share = jnp.linalg.norm(system.conditions @ v[::-1]) / distance
         meets_conditions = (distance < 0.05 * size) & (share < 0.01)
         meets_equation = (distance < 0.01 * size) & (share < 0.15)
         singular |= (meets_conditions | meets_equation) & ~is_edge_mode
-    # This bound is up to 100 times the effect of rounding. An edge mode spoils derivatives sooner.
+    # The bound eps·‖|A|·|x|‖/‖A·v‖ is up to 100 times the true effect of rounding, so it is divided
+    # by 100. An edge mode spoils the derivatives of y sooner, so then it is divided only by 3.
     heights = jnp.array([1, largest(_values(system.grid, x))])
     effect = jnp.max(rounding / nonzero(distance * heights)) / jnp.where(is_edge_mode, 3, 100)
 

@@ -281,6 +281,7 @@ def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) 
     """The least-squares spline. The solution's `error_estimate` covers rounding alone."""
     grid, posed = vary_alike((grid, posed))
     posed = posed.scaled()
+    # The data after g are the coefficients of the lower terms.
     size = jnp.linalg.norm(jnp.where(grid.is_point, sum(map(jnp.abs, posed.data[1:])), 0.0))
     minimum = minimise(SplineSystem.of(grid, posed), size, posed.valid, options)
     is_rounded = minimum.rounding > 1e-6

@@ -24,7 +24,10 @@ from ..posing.harmless import Orders, finite_or_zero, safe_length
 
 
 class SampledProblem(NamedTuple):
-    """The problem as arrays alone. A condition that the order does not need is a row of zeros."""
+    """The problem as arrays alone. A condition that the order does not need is a row of zeros.
+
+    `left`, `right` and `values` hold the conditions, and are already scaled.
+    """
 
     order: Array
     lower_orders: Array

@@ -40,7 +40,8 @@ class StepCurve(Curve):
         count = len(self.points) - 1
         s = offset / self.length * count
         tolerance = 4 * jnp.finfo(s.dtype).eps * (s + jnp.abs(self.start) / self.length * count)
-        # The x of a stored point may have been written with a few digits, or in float32.
+        # Without lines, y is NaN just off a stored point. So allow for an x that the user has
+        # written with a few digits, or in float32.
         tolerance += 0 if self.is_joined else 1e-6 * count
         gap = lax.stop_gradient(jnp.round(s) - s)
         s += jnp.where(jnp.abs(gap) <= jnp.minimum(tolerance, 0.01), gap, 0.0)

@@ -4,8 +4,9 @@ The estimate is Richardson's. If the error is C·h^p, and a second run has steps
 
     error of y_h ≈ |y_h - y_(rh)| / (r^p - 1).
 
-Here r is about 2, and p is the lowest rate of convergence that any rule shows: min(2γ, 1), which
-holds near a start where y goes like x^γ, or min(2γ, 1/2) with noise.
+Here r is 2, or up to 3 if an odd number of steps must be halved. p is the lowest rate of
+convergence that any rule shows: min(2γ, 1), which holds near a start where y goes like x^γ, or
+min(2γ, 1/2) with noise.
 """
 
 import dataclasses
@@ -38,7 +39,7 @@ from .rules import Rule
 _MAX_BLOCK = 8
 # For a larger system a block only adds passes over memory, and copies in a gradient.
 _MAX_BLOCKED_ENTRIES = 1024
-_ROUNDINGS = 10  # An entry within this many roundings of the largest one counts as 0.
+_ROUNDINGS = 10  # An entry that is below this many eps times the largest entry counts as 0.
 
 
 @jax.tree_util.register_static
@@ -109,6 +110,7 @@ def _scan_march(task: FixedStepsTask, stride: int = 1) -> tuple[StepCurve, Fixed
     ) -> tuple[tuple[FixedMarchState, Values], None]:
         (state, values), first = carry, carry[0].n
         state, y = march.step_block(state, size, noise_terms, stop=plan.steps)
+        # `slots` numbers the stored points from this block on, and `places` finds them within it.
         slots = (first + spacing - 1) // spacing + np.arange(stored_per_block)
         places = spacing * slots - first
         stored = jnp.where(places[:, None] < size, y[places.clip(0, size - 1)], 0.0)

@@ -1,7 +1,8 @@
-"""Whether fractional noise feeds back into its own scale too roughly for the sums to have a limit.
+"""Whether the sums Σ scale(y)·ΔW of fractional noise fail to converge as the steps shrink.
 
-If y contains I^e dW, the mean of Σ y·ΔW over steps h has a term in h^(e + 2·hurst - 2), unless the
-noise is white. Call an entry of y rough in a source W if
+The noise is scale(x, y)·dW/dx, and each independent W is a source. If y contains the integral
+I^e (dW/dx), the mean of Σ y·ΔW over steps h has a term in h^(e + 2·hurst - 2), unless the noise is
+white. That term does not tend to 0, and the entry of y is called rough in the source W, if
 
     e + 2·hurst ≤ 2.
 
@@ -42,8 +43,9 @@ _FINE_OFFSETS = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 250)).ravel()
 _MAX_FINE_ENTRIES = 64
 _POSITIONS = np.array([0.01, 0.37, 0.63, 0.99])  # the probed x, in units of the length
 _MAX_POSITIONS = 256
-# Beyond this number, sources share groups, which can refuse a valid problem but never pass an
-# invalid one. The number is prime, so that it seldom divides the size of a field.
+# Each source is searched as a group of its own, up to this number. Further sources share groups,
+# which can refuse a valid problem but never pass an invalid one. The number is prime, so that it
+# seldom divides the size of a spatial grid.
 _MAX_GROUPS = 31
 
 
@@ -76,7 +78,7 @@ def has_rough_feedback(
         rhs = structure.flatten(problem._rhs(x, state))
         return jnp.column_stack([noise._scale_at(x, state, structure), rhs])
 
-    # The source of each number in the scale. The two parts of a complex number share theirs.
+    # Find the source of each number in the scale. The two parts of a complex number share theirs.
     entry_sources = np.arange(structure.size)[:, None] // (1 + structure.is_complex)
     sources = np.arange(noise.channels)[None] if noise.channels else entry_sources
     inputs = frozen((x, initial, posed.order, hurst))

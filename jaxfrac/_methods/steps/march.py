@@ -72,7 +72,7 @@ class FixedMarch(Node):
     h: Scalar
     path: NoisePath | None
     # The first convolution is for rhs. Noise always takes the rectangle rule, so it has a second
-    # one unless rhs takes that rule alone.
+    # convolution, unless rhs takes only that rule too.
     convolutions: tuple[Convolution, ...]
 
     def __init__(
@@ -80,7 +80,7 @@ class FixedMarch(Node):
     ) -> None:
         """The memory is accurate for `capacity` steps, taken up to `block` at a time.
 
-        Of `posed` only rhs, the orders and the number of initial values count.
+        Only rhs, the orders and the number of initial values are read from `posed`.
         """
         order, depth, function = posed.order, posed.counts.depth, posed.equation.function
         needed = dict.fromkeys([rule.quadratures, (RECTANGLE,)] if path else [rule.quadratures])
@@ -104,6 +104,7 @@ class FixedMarch(Node):
             monitor=GrowthMonitor(peak=zero, growth=jnp.ones(()), points=jnp.int32(0)),
             residual=zero,
         )
+        # Inside `shard_map`, only the index n keeps a type that is the same on every device.
         return vary_alike(state, self)._replace(n=state.n)
 
     def step(self, state: FixedMarchState) -> FixedMarchState:
@@ -143,8 +144,8 @@ class FixedMarch(Node):
         """One step of a block, in the form that `lax.scan` takes.
 
         The carry is the step's place in the block, and a state whose n stays at the block's start.
-        The inputs are the weight c_(n+1) and the step's noise terms, each None if it is not used.
-        The outputs are y_n, and each convolution's input for its `end_block`.
+        The inputs are the weight c_(n+1) of `rules.py` and the step's noise terms, each None if it
+        is not used. The outputs are y_n, and each convolution's input for its `end_block`.
         """
         (place, state), (start_weight, noise_terms) = carry, inputs
         origin, n = state.origin, state.n + place
@@ -175,7 +176,10 @@ class FixedMarch(Node):
     def _apply_rule(
         self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag
     ) -> FixedMarchState:
-        """The state with y, rhs and the residual at the step's end. `predicted` is R_(n+1)."""
+        """The state with y, rhs and the residual at the step's end.
+
+        `predicted` is the rectangle rule's y_(n+1). An implicit rule has none, and ignores it.
+        """
         from_guess = functools.partial(self.rule.from_guess, equation)
         if self.rule.is_explicit:
             y = jnp.where(is_active, from_guess(predicted), state.y)

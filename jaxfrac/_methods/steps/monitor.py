@@ -24,10 +24,10 @@ _MAX_GROWTH = 200.0
 
 
 class GrowthMonitor(NamedTuple):
-    """The growth of y against rhs. After a failure, `growth` and `points` no longer change."""
+    """How far y has grown while rhs opposed it. After a failure, `growth` and `points` stay put."""
 
     peak: Scalar  # the largest Σ|y| so far
-    growth: Scalar  # the peak's factor over the steps that met the inequality; NaN after a NaN
+    growth: Scalar  # the peak's growth factor over the steps that met the inequality, or NaN
     points: Index  # how many were observed, including the one that failed
 
     @property

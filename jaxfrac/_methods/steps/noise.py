@@ -106,7 +106,8 @@ class NoisePath(Node):
     """One path of W, on the steps of one run.
 
     Each step has a few random terms for each source. The first is ΔW/h. The next ones, times
-    `weights`, sum to h^(γ+hurst-1)·N. If there is a `start_correction`, it weighs the last.
+    `weights`, sum to h^(γ+hurst-1)·N. With a `start_correction` there is one more, which is ΔW_0/h
+    on the first step, minus that on the second, and otherwise 0.
     """
 
     noise: PosedNoise
@@ -171,8 +172,9 @@ class NoisePath(Node):
         missed = sum(weight * scaled[k] for k, weight in enumerate(self.weights, 1))
         if self.start_correction is not None:
             forcing += self.start_correction * scaled[-1]
-        # A scale that was 0 where `noise_faults` probed it may not stay 0. The failure reaches y as
-        # a NaN, through `where`, so that the derivatives stay finite.
+        # A component of too low an order passes `noise_faults` if its scale is 0 at every probe,
+        # but the scale may not stay 0. The failure reaches y as a NaN, through `where`, so that the
+        # derivatives stay finite.
         fails = self.is_too_low & (forcing != 0) | ~all_finite(scale)
         return forcing, jnp.where(fails, jnp.nan, missed)
 

@@ -55,7 +55,7 @@ class StepEquation(NamedTuple):
         return y - self.corrected(y)
 
     def relative_residual(self, y: PerEntry, rhs: PerEntry) -> Scalar:
-        """The largest among the entries that are finite, given rhs at y."""
+        """The largest |residual|/size among the entries where it is finite, given rhs at y."""
         residual = y - self.history - self.weight * rhs
         return jnp.max(finite(jnp.abs(residual) / nonzero(self.sizes(y))))
 
@@ -82,7 +82,7 @@ class StepEquation(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A rule's guess of y_n is R_n if the rule is explicit, and y_(n-1) otherwise."""
+    """How a step finds y_n from a guess, which is R_n if the rule is explicit, and else y_(n-1)."""
 
     quadratures: tuple[int, ...]  # whose history terms the rule needs: R_n, H_n, or both in turn
     from_guess: Callable[[StepEquation, PerEntry], PerEntry]  # gives y_n
