@@ -29,7 +29,7 @@ from .._types.status import SolveError, Status
 from .reporting import describe
 from .solve import check
 
-_MAX_SOLVES = 8
+_MAX_SOLVES = 8  # the most meshes to attempt, each of which compiles a program
 # An error this many times the tolerance has a source that the forecast does not model.
 _MAX_MISPREDICTION = 300
 
@@ -51,7 +51,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
         A `Graded` method whose estimated error is within `tol` on every problem given.
 
     Raises:
-        SolveError: No mesh within the limits serves. The message gives the best error reached.
+        SolveError: No mesh within the limits meets `tol`. The message gives the best error reached.
 
     Examples:
         >>> stiff = jf.LinearProblem(0.4, f=1e4, g=0.0, conditions=jf.initial(1.0))
@@ -70,7 +70,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
 
 
 def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: float) -> Graded:
-    """Solve on the cheapest mesh that the forecasts allow, and tighten them until one passes."""
+    """Solve on the cheapest mesh forecast to meet a target, and tighten that until one passes."""
     max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
     target, min_nodes, best = min(tol, 0.01) / 3, 0.0, math.inf
     attempted: set[GradedSizes] = set()

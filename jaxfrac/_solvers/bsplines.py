@@ -89,6 +89,7 @@ def _caputo_bspline(x: Array, degree: int, order: Array, shift: Array) -> Array:
     ends = pieces(degree, degree, whole)
     starts = shift[..., None] + jnp.arange(degree + 1)
     parts = piece_integrals(ends, beta, jnp.where(valid, x, 0.0)[..., None] - starts)
+    # At x = 0 the integral vanishes, unless the order is whole: the derivative is then B⁽ᵐ⁾ itself.
     at_origin = jnp.sum(jnp.where((starts == 0) & (beta == 0), ends[0, :, 0], 0.0), axis=-1)
     values = jnp.where(x == 0, at_origin, jnp.sum(jnp.where(starts >= 0, parts, 0.0), axis=-1))
     return jnp.where(valid, values, jnp.nan)
@@ -122,6 +123,7 @@ def schoenberg(
     length = as_scalar("length", length)
     if not is_traced(length) and not 0 < length < np.inf:
         raise ValueError(f"length={show(length)} must be positive and finite.")
+    # The nodes are in units of h. Outside the interval, fn follows its chord over the end cell.
     nodes = np.arange(-degree, cells) + (degree + 1) / 2
     inside = np.clip(nodes, 0, cells)
     neighbour = inside - np.sign(nodes - inside)

@@ -99,7 +99,8 @@ def caputo(
         fn: A function of one scalar, smooth between breaks. It may behave like a power at each.
         order: γ, from -12 to 12. A negative order is the Riemann–Liouville integral.
         x: Any array; NaN before `start`. At `start` a fractional Caputo derivative is 0.
-        max_order: The bound on a traced order, above which the result is NaN.
+        max_order: The bound on a traced order, above which the result is NaN. A concrete order
+            ignores it.
         start: Where the memory begins.
         breaks: The points where fn jumps or has a kink. A jump contributes to the derivative.
         kind: `"caputo"`, or `"riemann-liouville"`, which also counts fn's jump from 0 at `start`.

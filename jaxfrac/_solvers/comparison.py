@@ -19,14 +19,14 @@ from .._types.problems import Problem
 from .._types.solution import Solution
 from .._types.status import Cause, Status
 
-# Derivatives have been seen to lose this many times more to rounding than its estimate says.
+# Derivatives have been seen to lose this many times more to rounding than the splines estimate.
 _ROUNDING_MARGIN = 100
 
 
 def with_estimate(
     splines: Solution, problem: Problem, valid: Flag, tol: float | Scalar | None
 ) -> Solution:
-    """`splines`, with its estimate of rounding replaced by a full one, or by None without `tol`."""
+    """`splines`, with a full error estimate in place of that of rounding; with none if no `tol`."""
     if tol is None:
         return splines._replace(error_estimate=None)
     default = Adaptive()

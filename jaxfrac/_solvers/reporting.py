@@ -138,6 +138,7 @@ def _describe_stop(solution: Solution) -> str:
             "the switch: write tanh(s / 0.01) for sign(s). If rhs jumps in x instead, list those "
             "points in breaks."
         )
+    # y is taken to blow up if it has tripled over the last tenth of the part that was solved.
     values = np.asarray(solution._curve.values(offset * np.array([0.9, 1.0])))
     before, last = np.abs(values).max(axis=1)
     if last > 3 * before:
@@ -164,6 +165,7 @@ def describe_bad_function(problem: Problem, near: float) -> str:
         if not np.isfinite(values).all():
             at = x[np.argmin(np.isfinite(values))]
             return f"{name} is not finite at x = {at:.6g}. {_NAN_ADVICE}"
+        # In a problem with delays, the only functions of x alone are the lags.
         if problem.delays and np.any(values < 0):
             return (
                 f"{name} is negative at x = {x[np.argmax(values < 0)]:.6g}, but a lag must be at "

@@ -28,7 +28,7 @@ from .reporting import warn
 _MAX_INTEGRAL_ORDER = 4
 
 _Inversion = Callable[..., tuple[Response, Trial]]
-"""The compiled part of `respond` or `inverse_laplace`, which also says how its contour did."""
+"""The compiled part of `respond` or `inverse_laplace`. The `Trial` is the check of its contour."""
 
 
 @library_settings()
@@ -202,8 +202,8 @@ def differintegral(
     Args:
         x: The times, increasing. They may be uneven.
         y: The values at those times. Any further axes are separate signals.
-        order: The order of the derivative, up to 3, or up to 2 with lines. A negative order, down
-            to -4, is an integral. A traced order out of range gives NaN.
+        order: The order of the derivative, up to 3, or up to 2 with `degree=1`. A negative order,
+            down to -4, is an integral. A traced order out of range gives NaN.
         kind: `"caputo"`, or `"riemann-liouville"`, which is infinite at `x[0]` unless y is 0 there.
         degree: 3 for the not-a-knot cubic spline, or 1 for lines between the samples.
 

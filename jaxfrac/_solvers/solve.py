@@ -29,8 +29,9 @@ from .reporting import describe, describe_bad_function, report, warn
 def solve(problem: Problem, method: Method | None = None) -> Solution:
     """Solve a problem. It is a pure function: use it under `jit`, `vmap` and `grad`.
 
-    On plain values, trouble raises or warns. Under `jit` and `vmap`, a failure sets the solution's
-    `status` and makes its values NaN. Under `grad` alone it does that, and warns too.
+    On concrete values, a failure raises and an inaccurate result warns. Under `jit` and `vmap`, a
+    failure only sets the solution's `status` and makes its values NaN. Under `grad` alone it does
+    that, and warns too.
 
     Args:
         problem: A `LinearProblem` or a `NonlinearProblem`.

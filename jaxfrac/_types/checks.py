@@ -45,7 +45,7 @@ def check_counts(problem: Problem) -> None:
 
 
 def _check_number_of_conditions(problem: Problem) -> None:
-    """Raise unless Σ⌈γ⌉ scalar conditions bind, as far as known values can tell."""
+    """Raise unless Σ⌈γ⌉ scalar conditions constrain y, as far as known values can tell."""
     structure = problem._structure()
     order = structure.spread(problem._order)
     if is_traced(order) or not np.all((order > 0) & (order < np.inf)):
@@ -189,6 +189,7 @@ def _faults_in_conditions(problem: Problem, structure: Structure) -> Iterator[Fa
                 f"lie between -{MAX_INNER_INTEGRAL} and the problem's, or be 1 past the start.",
             )
     if any(one.inner for one in problem.conditions):
+        # An integral from the start to the start is 0, so a row that weighs nothing else is void.
         flags = [x is not None and (x <= problem.start) & (a < 0) for x, a in functionals(problem)]
         weighs, vanishes = (rows.far != 0).any(axis=3), array_module(flags).asarray(flags)
         weighs_others = (weighs & ~vanishes).any(axis=2) | rows.left.any(axis=(2, 3))

@@ -11,7 +11,7 @@ from .status import Cause
 
 
 class Curve(Node):
-    """y less its doses, as a real vector and a function of the offset x - start.
+    """y minus the steps of its doses, as a real vector and a function of the offset x - start.
 
     Its leaves are finite even if the solve failed.
     """
@@ -31,7 +31,7 @@ class Curve(Node):
         raise NotImplementedError
 
     def highest_derivative(self) -> PerOrder:
-        """The highest order that `derivative` takes, apart from 1. It raises if it takes none."""
+        """The highest order that `derivative` takes, apart from 1. A curve with none raises."""
         return self.order
 
     def unknowns(self) -> Array:

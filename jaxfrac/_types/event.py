@@ -19,7 +19,7 @@ MAX_COUNT = 100_000
 class Event(Node):
     """A reset, a stop or a switch, in an initial-value problem under the default method.
 
-    Its times, in `Solution.event_times`, and all that comes after them are differentiable.
+    The event's times are in `Solution.event_times`. They are differentiable, as is y after them.
 
     Args:
         when: A continuous JAX function of x and y, which gives one number. The event happens where
@@ -28,7 +28,7 @@ class Event(Node):
             dose. With neither this nor `stop`, the event marks a switch in `rhs`.
         direction: 1 for upward crossings alone, -1 for downward ones, and 0 for both.
         stop: Whether the solve ends there, at `Solution.end`.
-        max_count: The capacity for its times. If it happens more often, the solve fails.
+        max_count: How many times the event may happen. If it happens more often, the solve fails.
 
     Examples:
         >>> half = jf.Event(lambda x, y: y - 0.5, stop=True)

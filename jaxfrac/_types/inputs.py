@@ -55,7 +55,7 @@ def as_real(name: str, value: object) -> Array:
 
 
 def _as_numpy(name: str, value: object) -> np.ndarray:
-    """Masked and missing entries become NaN. Dates, text and other objects raise."""
+    """A NumPy array, with NaN for masked and missing entries. Dates, text and objects raise."""
     if isinstance(value, np.ma.MaskedArray) and not value.dtype.names:  # Records raise below.
         return np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     try:

@@ -18,9 +18,10 @@ from .functions import as_function, coefficient_at
 from .inputs import Numbers, as_real, show
 from .structure import State
 
-# The density of the tanh-sinh rule over the orders. It resolves a peak 0.02 wide in the weight.
+# The tanh-sinh rule over the orders has a step of 1/32. It resolves a peak 0.02 wide in the weight.
 _WEIGHT_DENSITY = 32
-# The relative error allowed to the rule on every other node. The full rule's is about its square.
+# The rule is checked against itself at twice the step, and may differ by this relative amount. Its
+# own error is then about the square of that.
 _WEIGHT_TOL = 1e-5
 
 

@@ -234,8 +234,9 @@ class NonlinearProblem(Problem):
         delays: The lags τ ≥ 0, each a number or a function of x. They need initial conditions.
         history: The initial function of a delay equation: y before the start, as a value or a
             function of x. By default it is the initial value.
-        bandwidth: For a large system: component i of the flattened y depends only on those within
-            this many places of i. A wrong claim slows the solve, and does not change the answer.
+        bandwidth: For a large system: equation i involves only the components of the flattened y
+            within this many places of i. A wrong value slows the solve, and does not change the
+            answer.
         noise: A random forcing, added to `rhs`. It needs the method `FixedSteps`.
         events: Resets, stops and switches, each an `Event`.
 

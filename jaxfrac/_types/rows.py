@@ -31,7 +31,7 @@ def functionals(problem: Problem) -> list[Functional]:
 
 
 def depth(problem: Problem) -> int:
-    """How many of y, y′, ... at the start may be unknown or weighed."""
+    """How many of y, y′, ... at the start may be unknowns, or have a weight in a condition."""
     lengths = (len(weights) for one in problem.conditions for weights in (one.left, one.right))
     return max(len(problem.conditions), *lengths)
 
@@ -39,7 +39,8 @@ def depth(problem: Problem) -> int:
 class Rows(NamedTuple):
     """The equations Σ left·y⁽ᵏ⁾(start) + Σ far·functionals = values, in each block.
 
-    `width` is the number of entries of y in a block: 1, or all of them if a weight is a matrix.
+    `left` and `far` hold the weights at the start, and those on the boundary functionals. `width`
+    is the number of entries of y in a block: 1, or all of them if a weight is a matrix.
     """
 
     left: Float[Array, "blocks rows depth width"]
@@ -57,6 +58,7 @@ class Rows(NamedTuple):
         def as_blocks(weight: Any) -> Float[Array, "blocks width width"]:
             xp = array_module(weight)
             if is_coupled and np.ndim(weight) == 2:
+                # A real matrix acts on the real and the imaginary parts alike.
                 return xp.kron(weight, np.eye(1 + structure.is_complex))[None]
             diagonal = xp.broadcast_to(structure.per_entry(weight), (size,))
             return diagonal.reshape(blocks, width, 1) * np.eye(width)

@@ -42,10 +42,11 @@ class Solution(Node):
         status: An integer array that compares with `Status`.
         residual: The largest relative residual of the discrete equations.
         error_estimate: The estimated max |error| / max |y| of the worst component; infinite if
-            the solve failed. `None` for `CardinalSplines` and `FixedSteps` with no `tol`.
+            the solve failed. Unless they have a `tol`, `CardinalSplines` and `FixedSteps` give
+            `None`.
         cells: How many cells or steps the mesh has.
         reliable_until: The x up to which the estimate stays under the warning threshold. It is the
-            end of the interval, unless the run is chaotic or fails.
+            end of the interval, unless the solve is inaccurate, as a chaotic one is, or fails.
 
     Examples:
         >>> sol = jf.solve(jf.LinearProblem(2.0, f=1.0, g=0.0, conditions=jf.initial(0.0, 1.0)))
@@ -63,10 +64,11 @@ class Solution(Node):
     _dose_times: Float[Array, " doses"] | None  # in increasing order
     _dose_amounts: Float[Array, "doses entries"] | None
     _has_values: Flag  # If it is false, y is NaN everywhere.
-    _stopped_at: Scalar  # as in `Outcome`
+    _stopped_at: Scalar  # an offset from the start, as in `Outcome`
     _cause: Index  # a `Cause`
     _structure: Structure
-    # Padded with infinity. Without events it stays unset, so the pytree matches format 1.
+    # Each event's times are padded with infinity. Without events the attribute stays unset, so the
+    # pytree matches exports of format 1 (`_solvers/exporting.py`).
     _event_times: tuple[Array, ...] = ()
 
     @classmethod
@@ -126,7 +128,8 @@ class Solution(Node):
         Args:
             x: A point, or an array of them.
             order: 1, or any from 0 to the problem's order; for a system, one number or one for
-                each component. A traced order out of range gives NaN.
+                each component. Under `FixedSteps` it is at most 1, and under an `Operator` it is 0
+                or 1. A traced order out of range gives NaN.
 
         Returns:
             D^order y, shaped like y(x), with NaN outside the interval or after a failure.
@@ -213,7 +216,7 @@ class Solution(Node):
 
     @property
     def event_times(self) -> tuple[Array, ...]:
-        """For each `Event`, its `max_count` times, padded with NaN."""
+        """For each `Event`, the times at which it happened, padded with NaN to `max_count`."""
         return tuple(jnp.where(times < jnp.inf, times, jnp.nan) for times in self._event_times)
 
     @property

@@ -19,7 +19,10 @@ class Status(enum.IntEnum):
     OK = 0
     """The values can be used."""
     INACCURATE = 1
-    """The error estimate is above the warning threshold. Solve outside `jit` to read why."""
+    """The error estimate is above the warning threshold, or an event or a derivative is in doubt.
+
+    Solve outside `jit` to read why.
+    """
     INVALID = 2
     """The input is not a valid problem. Solve it outside `jit` to read why."""
     SINGULAR = 3
@@ -45,7 +48,7 @@ class Cause(enum.IntEnum):
     SINGULAR = 5  # the discrete equations have no unique solution
     ROUNDING = 6  # most of the error is rounding
     BAD_DATA = 7  # a function of x alone is invalid somewhere, or rhs is at the start
-    CHATTERS = 8  # rhs jumps in cell after cell
+    CHATTERS = 8  # y chatters across a switch, so rhs jumps in cell after cell
     UNSTABLE = 9  # an explicit rule blows up
     NO_STEP = 10  # a fixed step gave NaN or infinity, or had no root
     BAD_SYMBOL = 11  # an operator's symbol is 0, or is not finite

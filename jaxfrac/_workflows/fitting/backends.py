@@ -1,7 +1,7 @@
 """The few operations of a fit that NumPy and JAX spell differently.
 
-The rest of the package is written once, on `array_module`. Outside `jit` it runs in NumPy, so that
-only the model is compiled.
+The rest of `fitting/` is written once, on `array_module`. Outside `jit` a fit runs in NumPy, so
+that only the model is compiled.
 """
 
 from collections.abc import Callable
@@ -43,6 +43,7 @@ def discounted_sums(rows: Array, links: Array) -> Array:
 
     if is_traced((rows, links)):
         return lax.scan(advance, 0 * rows[0], (rows, links))[1]
+    # The recurrence is bidiagonal. A band of zeros above it selects LAPACK's tridiagonal solver.
     bands = np.stack([0 * links, np.ones(len(links)), -np.roll(links, -1)])
     b = links[:, None] * np.roll(rows, 1, axis=0)
     return scipy.linalg.solve_banded((1, 1), bands, b, check_finite=False)

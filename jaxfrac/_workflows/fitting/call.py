@@ -64,7 +64,7 @@ class Call(Node):
         return {key: as_column(label(name, key), one) for key, one in values.items()}, statuses
 
     def probe(self, x: Data) -> list[Hashable]:
-        """The keys of the model's result, from a trace alone, for x from `as_points`."""
+        """The keys of the model's result, found by tracing it. x comes from `as_points`."""
         x = for_each(lambda _, one: fill_gaps(one, find_gaps(one)) if one.shape else one, x)
         theta = np.zeros(self.layout.size, working_dtype())
         names: list[Hashable] = []  # A result of `eval_shape` would need keys that can be sorted.
@@ -94,6 +94,7 @@ def _values_of(output: Any, x: Data, statuses: list[Array]) -> Any:
                 "one, and return both, as in (solution(x[0]), solution)."
             )
         return for_each(lambda _, one: output(one), x)
+    # A model may return (values, solution, ...), where the solutions give only their statuses.
     if type(output) is tuple and len(output) > 1 and isinstance(output[-1], Solution | Response):
         statuses.extend(one.status for one in output[1:])
         return _values_of(output[0], x, statuses)
@@ -104,7 +105,10 @@ def _values_of(output: Any, x: Data, statuses: list[Array]) -> Any:
 
 
 def _call_at(model: Callable[..., Any], x: Data, params: ByName) -> Any:
-    """Pass x as NumPy's, whose values stay known under a trace; or as JAX's if `x.at` is used."""
+    """Call the model with x in NumPy's arrays, whose values stay known under a trace.
+
+    Those have no `.at`. If the model asks for it, the model is called again with JAX's arrays.
+    """
     try:
         return call("model", model, as_given(x), **params)
     except AttributeError as error:

@@ -1,4 +1,7 @@
-"""One array of the user's, as numbers. A gap is NaN, or is masked in an array of integers."""
+"""Converting one of the user's arrays to numbers.
+
+A gap is a missing entry. It becomes NaN, or a masked entry in an array of integers.
+"""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias

@@ -19,8 +19,9 @@ from ..._tracing.sharding import vary_alike
 from ..._tracing.values import array_module
 from .objective import Objective, Point
 
-# A parameter has run off if its column of the Jacobian has fallen below this share of its largest
-# norm, and a change of its own size would move the model by less than this share of the noise.
+# A runaway is a parameter that has diverged to where it has no effect: its column of the Jacobian
+# has fallen below this share of its largest norm, and a change of its own size would move the model
+# by less than this share of the noise.
 _RUNAWAY = 1e-2
 
 Count = Array | np.ndarray | int
@@ -75,13 +76,18 @@ class Descent(NamedTuple):
         return array_module(self.start).maximum(abs(self.point.theta), nonzero(abs(self.start)))
 
     def reduction(self) -> Array:
-        """The predicted reduction, without the parameters whose columns have all but vanished."""
+        """The predicted reduction, without the parameters whose columns have all but vanished.
+
+        Divided by its own norm, such a column would look as well resolved as any other. So it is
+        divided by at least the norm at which the parameter would matter to the cost, or by the
+        largest norm that it has had if that is less.
+        """
         xp, point = array_module(self.start), self.point
         useful = xp.minimum(self.max_norms, point.cost**0.5 / self.sizes)
         return point.system.reduction(xp.maximum(point.column_norms, useful))
 
     def runaways(self, objective: Objective) -> Array:
-        """Which parameters have gone to where they hardly move the model."""
+        """Which parameters are runaways. None is on a bound, and an exact fit has none."""
         point, noise = self.point, (self.point.cost / objective.count) ** 0.5
         has_faded = point.column_norms < _RUNAWAY * self.max_norms
         is_idle = point.column_norms * self.sizes < _RUNAWAY * noise
@@ -111,7 +117,7 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, descent: Descent) -> "Ends":
-        """The absolute tolerance is added to the misfit, so that all exact fits tie."""
+        """One descent's end. Its misfit includes the absolute tolerance, so that exact fits tie."""
         point = descent.point
         deviance = objective.deviance(point.misfit + objective.absolute_tol(point), point.penalty)
         return cls(point.theta, deviance, objective.rms(point), descent.converged)
@@ -142,6 +148,7 @@ def best_of(
         is_set = (np.arange(count) == index) & end.beats(ends)
         ends = jax.tree.map(lambda row, old: xp.where(is_set, row[..., None], old.T).T, end, ends)
         best = where(end.beats(Ends.of(objective, best)), new._replace(steps=spent), best)
+        # A search that failed, or ended with a runaway, is repeated by the method's next variant.
         can_retry = new.point.is_finite & (variant + 1 < method.variants) & (spent < limit)
         again = can_retry & (~new.converged | new.runaways(objective).any())
         variant, spent = (variant + 1) * again, (spent + 1) * again

@@ -31,7 +31,7 @@ from .trust_region import TrustRegion
 if TYPE_CHECKING:
     import optax
 
-MAX_ENTRIES = 200_000_000
+MAX_ENTRIES = 200_000_000  # in the Jacobian: observations times parameters
 
 
 @library_settings()
@@ -61,7 +61,7 @@ def fit(
         model: A JAX function of all of x, and of each parameter by name. It returns a `Solution`,
             a `Response`, values, or `(values, solution)`; for several experiments, a dict of them.
         x: One entry per point, in any order; or several columns, as a tuple, a dict or a
-            DataFrame. If y is a dict, a dict of x is by the name of the experiment.
+            DataFrame. If y is a dict too, the keys of x name the experiments, and not columns.
         y: One entry or one row per point, or a dict of them. A DataFrame's columns are matched by
             name to a dict from the model, and labelled rows to those of x. NaN or a mask means
             missing. A complex observation counts as two.
@@ -72,11 +72,12 @@ def fit(
         sigma: The standard deviation of y, or its covariance matrix, as in SciPy's `curve_fit`.
             Its keys or labels, if it has any, are matched to y's.
         absolute_sigma: Take `sigma` as the true standard deviation, and do not rescale it by
-            the residuals.
+            the residuals. Under a robust loss, the standard errors still come from the residuals.
         optimizer: Any optax optimiser, in place of Levenberg–Marquardt. It sees each parameter
             divided by its start, so a learning rate is relative.
         starts: How many starting points to try, `init` first; or a list of further ones.
-        max_steps: For each start: by default 1,000, or 10,000 with an `optimizer`.
+        max_steps: The limit on the steps from each start: by default 1,000, or 10,000 with an
+            `optimizer`.
         loss: For data with outliers, `"soft_l1"`, `"huber"` or `"cauchy"`, as in SciPy's
             `least_squares`. For counts, `"poisson"`: their likelihood, with the model as the mean.
         f_scale: The residual, in units of `sigma`, beyond which a robust loss discounts an
@@ -89,9 +90,12 @@ def fit(
     Returns:
         A `Fit`, with the parameters, their errors and intervals, and the model's predictions.
 
+    Raises:
+        ValueError: The input is invalid, or the model is finite at none of the starts.
+
     Warns:
-        AccuracyWarning: The fit did not converge, a parameter ran off, or the solve at the optimum
-            is `INACCURATE`.
+        AccuracyWarning: The fit did not converge, a parameter diverged to where it has no effect,
+            or the solve at the optimum is not `OK`; or the labels of the data are ambiguous.
 
     Examples:
         >>> def model(x, order, rate):
@@ -125,6 +129,7 @@ def fit(
         plain = traced if isinstance(traced, PlainModel) else None
         if plain:
             plain.linearise(all_starts[0])  # Compile before the progress bar starts.
+    # If nothing is traced, Python drives the search, so the fit can show progress, raise and warn.
     is_plain = plain or optimizer is not None and runs_at_once((objective, all_starts))
     if is_plain:
         with monitoring(objective, call, all_starts, progress) as monitor:
@@ -170,6 +175,7 @@ def _as_model_takes(call: Call, x: Data) -> Data:
 
 
 def _check_observations(objective: Objective, form: Form, has_sigma: bool) -> None:
+    """Raise if there are too many observations or too few, or if they do not suit the loss."""
     data, unknowns = objective.data, len(objective.low)
     if data.y.size * unknowns > MAX_ENTRIES:
         raise ValueError(

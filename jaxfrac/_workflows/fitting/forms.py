@@ -29,7 +29,7 @@ def split_vector(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array
 
 
 class Experiment(NamedTuple):
-    """The name and the type of one array of y."""
+    """The name, the shape and the type of one array of y."""
 
     name: Hashable
     shape: tuple[int, ...]

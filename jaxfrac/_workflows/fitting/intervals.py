@@ -37,13 +37,13 @@ _TOL = 1e-4
 _INSIDE = -0.01
 # The statistic is capped, since it is infinite where the model is invalid.
 _MAX_STATISTIC = 10.0
-# The search for an end may resume from a better local minimum this many times.
+# An end is sought at most this many times, each from a better local minimum than the last.
 _MAX_RESTARTS = 5
 
 
 @waiting_for("profiling the likelihood")
 def find_intervals(fit: "Fit", level: float) -> np.ndarray:
-    """A row of the low ends, and a row of the high ones."""
+    """The intervals of θ's entries, as a row of low ends and a row of high ones."""
     if not 0 < as_scalar("level", level) < 1:
         raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
     optimum, size = fit._found, fit._layout.size
@@ -58,6 +58,7 @@ def find_intervals(fit: "Fit", level: float) -> np.ndarray:
     if best.misfit <= objective.absolute_tol(best) and not objective.loss.is_absolute:
         return ends  # The profile of an exact fit is all rounding, so the linear interval stands.
     for k, name in enumerate(fit._layout.labels):
+        # For a linear model, the profile's minimum moves as dθ/dt = covariance[k]/covariance[k, k].
         tangent, guess = np.nan_to_num(errors.covariance[k] / stderr[k] ** 2), quantile * stderr[k]
         for row, bounds in enumerate((objective.low, objective.high)):
             profile = _Profile(objective, best, k, thresholds[k], tangent)
@@ -155,6 +156,8 @@ class _Profile:
                 break
             if outer == bound or distance > _MAX_DISTANCE * size:
                 return bound
+            # If the statistic is linear, a factor of 1/(1 + statistic) reaches its root. The step
+            # goes 10% further, so as to bracket the root.
             inner, distance = outer, distance * min(1.1 / max(1 + statistic, 1e-3), growth)
             growth = min(1.5 * growth, 10)
         end = brentq(self.statistic, inner, outer, xtol=_TOL * abs(outer - origin), disp=False)
@@ -163,6 +166,7 @@ class _Profile:
         return bound if nearest == _MAX_STATISTIC and self.statistic(end) < _INSIDE else end
 
     def report(self, name: str) -> None:
+        """Warn if the profile found a better minimum, or if its last fit ran out of steps."""
         if self.min_rise < -0.01 * self.threshold:
             warn(
                 f"The profile of {name} fits better than this fit does, so its interval cannot be "

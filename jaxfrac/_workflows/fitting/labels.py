@@ -99,7 +99,10 @@ def _in_one_type(*indexes: "pandas.Index") -> Sequence["pandas.Index"]:
 
 
 def _find_rows(name: str, values: Data, other: str, leader: Data, axis: int = 0) -> Places:
-    """The places along an axis of `values` that follow the rows of `leader`."""
+    """The indices that put an axis of `values` in the order of the rows of `leader`.
+
+    `name` and `other` are what a warning calls `values` and `leader`.
+    """
     index, wanted = _index(values, axis), _index(leader, 0)
     if index is None or wanted is None:
         return None
@@ -239,6 +242,8 @@ def match_observations(
 
 def _axes_of_y(sigma: Data, shape: Shape, y: Data, y_shape: Shape) -> tuple[int, ...]:
     """The axis of y that each axis of sigma runs along; none if the shapes do not fit."""
+    # sigma may have one number per row, be a covariance matrix, or have one number per component or
+    # per observation. The first choice that fits wins, so labels put theirs in front.
     choices = [(0,), (0, 0), tuple(range(1, len(y_shape))), tuple(range(len(y_shape)))]
     if shape == y_shape:
         choices.reverse()
@@ -251,9 +256,10 @@ def _axes_of_y(sigma: Data, shape: Shape, y: Data, y_shape: Shape) -> tuple[int,
 
 
 def by_name(sigma: Data, names: Names, rows: set[int]) -> Data:
-    """A table or a Series that is labelled by these names, as a dict; else sigma as it is.
+    """sigma as a dict, if it is a table or a Series that is labelled by `names`; else as it is.
 
-    A Series labelled 0, 1, 2, ... goes by row if it has as many entries as each of `rows`.
+    `rows` holds the experiments' lengths. A Series labelled 0, 1, 2, ... that is as long as every
+    experiment is taken to have an entry for each row, and is left as it is.
     """
     if _is_reordering(columns := table_columns(sigma), names):
         return {one: _take(sigma, k, axis=1) for k, one in enumerate(columns)}
@@ -277,7 +283,7 @@ def _indexes(name: str, values: Data, axis: int) -> Iterator[tuple[str, "pandas.
 def warn_of_unlike_orders(parts: Mapping[str, Data], axis: int) -> None:
     """Warn if two parts have the same labels in different orders, and could not be matched.
 
-    Where they meet through a plain array, nothing says whose order is right.
+    Both were matched by position to an array with no labels, so nothing says whose order is right.
     """
     seen: dict[frozenset[Hashable], tuple[str, pandas.Index]] = {}
     for name, index in (one for part in parts.items() for one in _indexes(*part, axis)):

@@ -39,6 +39,8 @@ class _LossTerms(NamedTuple):
 
 
 class Loss(Node):
+    """One of the module's losses, and whether the observations' variance is known."""
+
     name: str
     scale: Array  # f
     is_absolute: bool  # The observations' variance is known, and not estimated from the residuals.

@@ -78,7 +78,7 @@ class Model(NamedTuple):
 
     @classmethod
     def trace(cls, fn: FlatModel, size: int, beside: PyTree) -> "Model":
-        """`beside` holds what θ will derive from, which sets its type inside `shard_map`."""
+        """Trace `fn`. Inside `shard_map`, θ varies over the same devices as `beside` does."""
         return cls(trace("model", fn, np.zeros(size, working_dtype()), beside=beside))
 
     def _evaluate(self, theta: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -107,14 +107,18 @@ class Model(NamedTuple):
         return LinearisedModel(values, columns.T, *solves)
 
     def linearise(self, theta: Array) -> LinearisedModel:
-        """The values and Jacobian. A repair compiles the model again, so only powers get one."""
+        """The values and the Jacobian.
+
+        The repair by differences compiles a second copy of the model. So it is included only if
+        the model takes a power or a root, which is where 0·∞ usually arises.
+        """
         linear = self.by_chain_rule(theta)
         if not self._takes_powers():
             return linear
         return linear.repaired(jnp.asarray(theta), jax.vmap(lambda at: self._evaluate(at)[0]))
 
     def has_branches(self) -> bool:
-        """Whether `linearise` holds a `cond`, ours or the user's, that `vmap` could batch."""
+        """Whether `linearise` has a `cond` that `vmap` could batch: the repair's or the user's."""
         equations = equations_within(self.program.code.jaxpr, skips_library=True)
         has_cond = any(one.primitive is cond_p for one in equations)
         # A callback need not have a rule for `vmap`.
@@ -132,16 +136,18 @@ class PlainModel:
     """A `Model` for NumPy's arrays, outside `jit`. Only the model itself is compiled."""
 
     def __init__(self, model: Model, size: int, final: Callable[[], Model] | None = None) -> None:
-        """If `model` is a speculative trace, `final` traces it in full once a solve fails."""
+        """If `model` is a speculative trace, `final` traces it in full once a solve is not OK."""
         self._run, self._final = _runner(model, size), final
         self._last: tuple[bytes, LinearisedModel] | None = None
-        self.intervals: Sequence[Array] | Array = ()  # of the solves, when last they were finite
+        # Where each solve began and ended, at the last θ for which the model had a finite value.
+        self.intervals: Sequence[Array] | Array = ()
 
     def linearise(self, theta: Array) -> LinearisedModel:
         """The model with its Jacobian. The last result is reused if θ is the same."""
         if self._last and self._last[0] == theta.tobytes():
             return self._last[1]
         linear = self._run(theta)
+        # An invalid problem would be invalid in the full trace too, so it is not worth compiling.
         is_invalid = linear.status == Status.INVALID and not np.isfinite(linear.values).all()
         if self._final and linear.status != Status.OK and not is_invalid:
             self._run, self._final = _runner(self._final(), len(theta)), None
@@ -183,7 +189,7 @@ def _runner(model: Model, size: int) -> Callable[[Array], LinearisedModel]:
 
 @functools.lru_cache(_MAX_CACHED_MODELS)
 def _staged(code: Code, types: Sequence[ShapedArray], size: int) -> Callable[..., LinearisedModel]:
-    """Tracing a solve's derivative takes as long as a small fit, so the next fit reuses it."""
+    """`by_chain_rule`, cached, since tracing a solve's derivative takes as long as a small fit."""
 
     def linearise(constants: list[Array], theta: Array) -> LinearisedModel:
         return Model(Program._of(constants=constants, code=code)).by_chain_rule(theta)

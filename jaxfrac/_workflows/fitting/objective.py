@@ -60,7 +60,10 @@ class GaussNewton(NamedTuple):
 
 
 def is_resolved(singular_values: Array) -> Array:
-    """Which singular values of a Jacobian with unit columns stand clear of rounding."""
+    """Which singular values of a Jacobian with unit columns stand clear of rounding.
+
+    AᵀA has their squares, so the threshold is near √ε.
+    """
     return singular_values > epsilon() ** 0.55
 
 
@@ -104,7 +107,7 @@ class Objective(Node):
         return array_module(self.data.present).sum(self.data.present, axis=-1).clip(1)
 
     def count_known(self) -> Array:
-        """How many parameters can be determined. A prior adds one if the variance is known."""
+        """How many parameters can be determined: n, plus one per prior if sigma is absolute."""
         count, priors = self.data.present.sum(), self.priors
         return count + (priors.sd < np.inf).sum() if priors and self.loss.is_absolute else count
 
@@ -120,7 +123,7 @@ class Objective(Node):
         return residuals, self.loss.misfit(self.data, values, residuals)
 
     def variance(self, misfit: Array) -> Array:
-        """s²."""
+        """s², the variance of a whitened observation."""
         xp = array_module(misfit)
         return xp.ones_like(misfit) if self.loss.is_absolute else misfit / self.count
 

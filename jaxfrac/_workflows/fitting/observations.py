@@ -101,6 +101,7 @@ def _read_numbers(x: Data, y: Data, sigma: Data) -> tuple[Data, Form, Observatio
     for experiment in form.experiments:
         key = experiment.name
         filled[key], part = _read_experiment(experiment, x, y[key], sigma[key])
+        # The series are renumbered, so that none continues from one experiment into the next.
         orderings = [one._replace(series=one.series + before) for one in part.orderings]
         parts.append(part._replace(orderings=orderings))
         before += len(part.y)
@@ -148,6 +149,7 @@ def _read_experiment(form: Experiment, x: Data, y: Array, sigma: Data) -> tuple[
     spread, cholesky = _read_sigma(sigma, present, form)
     if not is_traced(x) and table.shape[1] == 1:
         raise_first([indistinct_times(np.sort(points.as_table(x)[:, 0]))])
+    # Multiplied by `both_parts`, a real number applies to the real and the imaginary part alike.
     both_parts, width = 1 + 1j if form.is_complex else 1, math.prod(form.real_shape[1:])
     # Each component of y, and each part of a complex one, is a series of its own.
     orderings = [
@@ -187,6 +189,7 @@ def _read_sigma(sigma: Data, present: Array, form: Experiment) -> tuple[Array, A
     if np.iscomplexobj(sigma) and not form.is_complex:
         raise TypeError(f"{name} is complex, but y is real. Pass its modulus.")
     if sigma.shape == shape * 2 and len(shape) == 1 and not form.is_complex:
+        # A missing observation gets a row and a column of the identity, so it affects no other.
         matrix = xp.where(present & present[:, None], sigma, np.eye(len(sigma)))
         if xp is np and not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
             raise ValueError("sigma is a matrix, so it must be y's covariance: positive definite.")

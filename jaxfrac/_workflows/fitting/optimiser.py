@@ -1,8 +1,8 @@
 """An optax optimiser as the minimiser.
 
-It sees each parameter divided by the magnitude of its start, and the cost divided by ‖W·y‖², so a
-learning rate has no units. Its steps are projected on the bounds, and the test of convergence is
-that of the default method.
+It sees each parameter divided by the magnitude of its start, and the cost divided by the whitened
+data's sum of squares, so a learning rate has no units. Its steps are projected on the bounds, and
+the test of convergence is `Objective.is_close`, as for Levenberg–Marquardt.
 """
 
 import time
@@ -112,6 +112,7 @@ def _run(update: Program, objective: Objective, state: Descent, until: Count) ->
         gradient, scaled = point.system.gradient * unit / scale, point.theta / unit
         context = point.variance, unit, objective
         change, inner = update(gradient, state.inner, scaled, point.cost / scale, *context)
+        # If the optimiser's step is not finite, one of steepest descent replaces it.
         change = jnp.where(all_finite(change), change, -gradient)
         proposal = objective.within_bounds(point.theta + change * unit)
         # A step to where the model is not finite is halved until it is.

@@ -1,4 +1,4 @@
-"""The fit itself: descend on frozen inputs, then differentiate the condition for a minimum.
+"""The fit itself: minimise with no derivatives, then differentiate the condition for a minimum.
 
 Let p be anything that the cost depends on: the data, the priors, or what the model closes over.
 At the minimum the gradient g(θ, p) of the cost in θ vanishes. By the implicit function theorem
@@ -36,7 +36,7 @@ class Optimum(NamedTuple):
     """All that a fit found. No leaf is NaN; `valid` says whether the others mean anything."""
 
     theta: Array
-    start: Array  # from which θ was reached
+    start: Array  # the starting point from which θ was reached
     residuals: Array  # y - f(θ), unweighted
     deviance: Array  # without the priors
     uncertainty: Uncertainty
@@ -115,7 +115,7 @@ class _Frame(NamedTuple):
         return jnp.where(self.on_bound == 0, self.origin + shift / self.curvature.scale, bound)
 
     def stationarity(self, shift: Array) -> Array:
-        """The equations of the minimum: g + null·shift = 0, or shift = 0 on a bound."""
+        """The equations of the minimum: g/scale + null·shift = 0, or shift = 0 on a bound."""
         gradient = self.objective.gradient(self.theta(shift)) / self.curvature.scale
         return jnp.where(self.on_bound == 0, gradient + self.curvature.null @ shift, shift)
 

@@ -80,7 +80,10 @@ class Layout:
         )
 
     def pack(self, what: str, values: ByName, default: float | None = None) -> Array:
-        """θ from values by name, where 'rate[0]' overrides 'rate'. Concrete values stay so."""
+        """θ from values by name, where 'rate[0]' overrides 'rate'. Known values stay NumPy's.
+
+        `what` is the argument's name, for messages.
+        """
         xp, parts = array_module(dict(values)), []
         for name, shape in zip(self.names, self.shapes, strict=True):
             value = as_real(f"{what}[{name!r}]", values.get(name, default))
@@ -97,7 +100,7 @@ class Layout:
         return vector[self.free] if self.held else vector
 
     def widen(self, vector: Array, held: ArrayLike = 0.0) -> Array:
-        """From θ's entries to all entries, along the last axis."""
+        """θ with the `held` values inserted at their places, along the last axis."""
         if not self.held:
             return vector
         xp = array_module(vector, held)
@@ -158,6 +161,7 @@ def find_layout(init: ByName, fixed: ByName) -> tuple[Layout, Array, ByName]:
 
 
 def check_signature(model: Callable[..., object], params: ByName) -> None:
+    """Raise unless the model can be called as model(x, **params)."""
     try:
         signature = inspect.signature(model)
     except ValueError:
@@ -198,6 +202,7 @@ def _pack_pairs(what: str, layout: Layout, pairs: Pairs, fixed: ByName) -> tuple
 
 
 def find_priors(layout: Layout, priors: Pairs, fixed: ByName) -> Priors | None:
+    """The mean and the standard deviation of each entry's prior; None if there are no priors."""
     if not priors:
         return None
     mean, sd = _pack_pairs("priors", layout, priors, fixed)
@@ -250,11 +255,12 @@ def _spread(first: Array, low: Array, high: Array, count: int) -> Array:
     """`first`, and then quasi-random starts from a Kronecker sequence.
 
     In d dimensions start k has the coordinates (1/2 + k/φ^j) mod 1, for j = 1 to d, where
-    φ^(d + 1) = φ + 1. They span the bounds, or a factor of 10 each way from `first` where those are
-    open or very wide. A range of one sign is spanned geometrically.
+    φ^(d + 1) = φ + 1. The starts span the bounds. Where those are open or very wide, they span a
+    factor of 10 each way from `first`, or -1 to 1 from 0. A range of one sign is spanned
+    geometrically.
     """
     xp, ratio = array_module(first, low, high), 2.0
-    for _ in range(50):
+    for _ in range(50):  # This fixed-point iteration converges to φ.
         ratio = (1 + ratio) ** (1 / (len(first) + 1))
     share = (0.5 + np.arange(1, count)[:, None] / ratio ** np.arange(1, len(first) + 1)) % 1
     near = xp.where(first == 0, xp.array([[-1.0], [1.0]]), first * xp.array([[0.1], [10.0]]))

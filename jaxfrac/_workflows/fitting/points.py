@@ -120,7 +120,7 @@ def as_points_like(x: Data, fitted: Data, tables: Mapping[Hashable, Names]) -> D
 
 
 def _like(name: str, x: Data, fitted: Data, table: Names) -> Data:
-    """One experiment's new x, in the form of its fitted x. `table` names that one's columns."""
+    """One experiment's new x, in the form of `fitted`, whose columns had the names `table`."""
     if isinstance(fitted, ColumnSet):
         return _as_points(name, _columns_like(name, x, fitted, table))
     width = fitted.shape[1] if np.ndim(fitted) == 2 else None
@@ -198,7 +198,10 @@ def as_given(x: Data) -> Data:
 
 
 def as_table(x: Points) -> Array:
-    """One experiment's x as a real matrix, with a row for each point, and NaN where masked."""
+    """One experiment's x as a real matrix, with a row for each point, and NaN where masked.
+
+    A complex column is replaced by its modulus.
+    """
     arrays = list(x.keyed.values()) if isinstance(x, ColumnSet) else [x]
     parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in arrays]
     parts = [one.filled(np.nan) if np.ma.isMaskedArray(one) else one for one in parts]
@@ -218,7 +221,10 @@ def masked_rows(x: Points) -> np.ndarray:
 
 
 def fill_gaps(x: Points, gaps: np.ndarray) -> Points:
-    """Make each row in `gaps` repeat the one before, so the model stays finite and x in order."""
+    """Make each row in `gaps` repeat the one before, so the model stays finite and x in order.
+
+    Gaps at the beginning take the first complete row.
+    """
     if not gaps.any():
         return x
     rows = np.maximum.accumulate(np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
@@ -227,7 +233,7 @@ def fill_gaps(x: Points, gaps: np.ndarray) -> Points:
 
 
 def find_gaps(x: Points) -> np.ndarray:
-    """The rows that are not finite, as far as that is known."""
+    """The rows that are masked or not finite. If x is traced, only the masked ones are known."""
     return masked_rows(x) if is_traced(x) else any_in_row(~np.isfinite(as_table(x)))
 
 

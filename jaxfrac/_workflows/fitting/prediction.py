@@ -24,7 +24,7 @@ from .uncertainty import safe_sqrt
 if TYPE_CHECKING:
     from .result import Fit
 
-_NORMAL_95 = 1.959963984540054
+_NORMAL_95 = 1.959963984540054  # the standard normal distribution's quantile at 0.975
 
 
 def predict_curves(fit: "Fit", x: Data, band: bool) -> Any:
@@ -54,7 +54,10 @@ def predict_curves(fit: "Fit", x: Data, band: bool) -> Any:
 
 
 def _linearise(fit: "Fit", x: Data) -> tuple[Form, LinearisedModel]:
-    """There is no y to match, so the form of the values is noted while the model is traced."""
+    """The form of the model's values at x, and the values with their Jacobian.
+
+    There is no y to take the form from, so it is recorded while the model is traced.
+    """
     forms, theta = [], fit._found.theta
 
     def flat_model(theta: Array) -> tuple[Array, list[Array]]:

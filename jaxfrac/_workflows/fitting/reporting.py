@@ -15,7 +15,7 @@ from .model import PlainModel
 from .points import ColumnSet, any_in_row, as_given, part_of, parts_of, rows_of
 from .result import Fit
 
-# Observations are late if they begin more than this many times their own span after the start.
+# Observations are late if they begin more than this many times their span after the solve's start.
 _LATE = 5
 _OTHER_STARTS = "Start nearer the answer, or try more starts, as with starts=10."
 
@@ -56,6 +56,7 @@ def _is_bounded(result: Fit) -> np.ndarray:
 
 
 def _keep_away(result: Fit) -> str:
+    """Advice on keeping the search away from where the model fails."""
     if _is_bounded(result).any():
         return f"{_OTHER_STARTS} Or narrow the range of the parameter that leads there."
     return "To keep the search away from there, give bounds, or try other starts."
@@ -114,6 +115,7 @@ def _rerun(result: Fit, theta: Array) -> tuple[ByExperiment | None, str]:
 
 
 def _describe_bad_start(result: Fit, start: Array) -> str:
+    """Why the cost or its gradient is not finite at the first start."""
     values, cause = _rerun(result, start)
     if values is None:
         return f"model is not finite at the start, init, because its solve fails: {cause}"

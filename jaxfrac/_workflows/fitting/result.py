@@ -72,6 +72,7 @@ class Fit(Node):
 
     @library_settings()
     def _errors(self, covariance: Array) -> dict[str, Array]:
+        """The standard errors by name: 0 for a held entry, and ∞ for an undetermined one."""
         errors = safe_sqrt(covariance.diagonal(axis1=-2, axis2=-1))
         errors = array_module(errors).where(self._found.uncertainty.undetermined, np.inf, errors)
         return on_device(self._layout.unpack(self._if_valid(errors)))
@@ -134,8 +135,9 @@ class Fit(Node):
     def aic(self) -> Array:
         """Akaike's criterion, n·ln(χ²/n) + 2k for n observations and k parameters. Lower is better.
 
-        With `absolute_sigma` it is χ² + 2k, and for counts the deviance + 2k. Priors are left out.
-        Only its differences on the same data mean anything.
+        With `absolute_sigma` it is χ² + 2k, and for counts the deviance + 2k. A robust loss takes
+        the place of χ², and priors are left out. Only its differences on the same data mean
+        anything.
         """
         return jax.device_put(self._if_valid(self._found.deviance + 2 * self._layout.size))
 
@@ -163,7 +165,7 @@ class Fit(Node):
 
     @property
     def status(self) -> Array:
-        """`INVALID` or `NOT_CONVERGED` if the fit is; otherwise the status of the model's solve."""
+        """`INVALID` or `NOT_CONVERGED` if the fit is; otherwise the worst status of its solves."""
         return self._optimum.status
 
     @library_settings()

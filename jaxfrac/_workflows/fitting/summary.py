@@ -14,9 +14,11 @@ from ..._types.status import Status
 if TYPE_CHECKING:
     from .result import Fit
 
-# Past this variance inflation factor, the other parameters mimic one to 1 part in 300.
+# Above this variance inflation factor, the other parameters can reproduce a parameter's column of
+# the Jacobian to 1 part in 300.
 _COLLINEAR = 1e5
-# With fewer values of x than this, no correlation along x could be seen in any layout.
+# With fewer distinct x than this, no autocorrelation could be seen however the experiments were
+# passed, so the summary does not remark on repeated x.
 _MIN_PLACES = 10
 # The significance level of Pearson's χ² test for overdispersed counts.
 _OVERDISPERSION_LEVEL = 0.005
@@ -46,7 +48,7 @@ def summarise(fit: "Fit") -> str:
 
 
 def _table(fit: "Fit", corrects: bool) -> Iterator[str]:
-    """A line for each entry of each parameter, with the fixed ones last."""
+    """A line for each entry, with the fixed ones last. `corrects` adds the corrected errors."""
     layout, theta = fit._layout, fit._optimum.theta
     errors = [layout.pack("stderr", e) for e in (fit.stderr, fit.corrected_stderr)[: 1 + corrects]]
     rows = [["parameter", "value", "std. error", *["corrected"] * corrects]]

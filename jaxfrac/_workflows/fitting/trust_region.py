@@ -6,7 +6,8 @@ With R and Qᵀb from `objective.py`, the step v solves
 
 so that (RᵀR + S + λ·diag(widths)⁻²)·v = RᵀQᵀb for a damping λ ≥ 0 (Moré, Lecture Notes in Math.
 630, 1978). The widths are a radius times a scale for each parameter. The radius follows the ratio
-of the cost's actual reduction to its predicted reduction.
+of the cost's actual reduction to its predicted reduction. S is a second-order term, defined below.
+λ is chosen as if S were 0, so with S the step may leave the region.
 
 The scales are the magnitudes that the parameters have had recently, so that units do not count,
 and a parameter that has stopped moving the model cannot leap away. If that search fails, a second
@@ -35,7 +36,8 @@ from ..._tracing.values import array_module
 from .descent import Count, Descent, Minimiser
 from .objective import Objective, Point, epsilon
 
-# The first radius, and its usual limit. At 1 a step could reach 0, where many models degenerate.
+# The first radius, and its usual limit in variant 0. At 1 a step could take a parameter to 0, where
+# many models degenerate.
 _RADIUS = 0.7
 # The radius may pass that limit once the actual reduction is within this share of the predicted.
 _LINEAR = 0.02
@@ -64,8 +66,8 @@ class _Region(NamedTuple):
     radius: Array
     sizes: Array  # the recent magnitude of each parameter
     secant: Array  # S
-    reduction: Array  # predicted for the undamped Gauss–Newton step
-    length: Array  # of the step to the trial, as a share of the radius
+    reduction: Array  # the predicted reduction of the undamped Gauss–Newton step
+    length: Array  # the length of the step to the trial, as a share of the radius
     predicted: Array  # the predicted reduction of the step to the trial
 
 
@@ -93,10 +95,12 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
     old, new = state.point, objective.at(state.trial)
     actual = old.misfit - new.misfit + old.variance * (old.penalty - new.penalty)
     reduction = state.after(new, new).reduction()
+    # `noise` is the rounding error of the cost.
     noise = 16 * eps * xp.sqrt(new.cost * (new.cost + objective.data_scale))
     # Once rounding hides the change in the cost, a smaller predicted reduction shows progress.
     is_better = (actual > 0) | (actual > -noise) & (reduction < region.reduction / 2)
     accepted = new.is_finite & is_better
+    # `other` is the point that is not kept. Its Jacobian still serves the second derivatives.
     point, other, reduction = where(accepted, (new, old, reduction), (old, new, region.reduction))
     state = state.after(new, point)
 
@@ -115,6 +119,7 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
     is_at_kink = ~accepted & new.is_finite & is_tiny
     is_close = objective.is_close(point, reduction)
     is_close |= is_at_kink & (reduction < _KINK_REDUCTION * variance)
+    # A search that is close goes on until a step is rejected, or only rounding is left to gain.
     is_exact = reduction <= 0.05 * eps * point.cost + objective.rounding(point)
     is_stuck = ~accepted & (is_close | is_at_kink | (radius < eps)) | (trial == point.theta).all()
     ended = is_exact | is_stuck | ~point.is_finite
@@ -123,7 +128,7 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
 
 
 def _next_radius(region: _Region, ratio: Array, by_size: Array | bool) -> Array:
-    """Grow if actual/predicted reduction, the `ratio`, is above 3/4, and shrink below 1/4."""
+    """The new radius: larger if `ratio` = actual/predicted reduction > 3/4, smaller if < 1/4."""
     xp, taken = array_module(ratio), region.radius * region.length
     larger = xp.minimum(xp.maximum(region.radius, 3 * taken), xp.where(by_size, _RADIUS, np.inf))
     larger = xp.where(abs(ratio - 1) < _LINEAR, xp.maximum(region.radius, 6 * taken), larger)
@@ -154,7 +159,7 @@ def _update_secant(
 
 
 def _damped_step(matrix: Array, b: Array, secant: Array) -> tuple[Array, Array, Array]:
-    """Solve (AᵀA + S + λ)·step = Aᵀb, with the least λ that gives ‖step‖ ≤ 1 for S = 0.
+    """Solve (AᵀA + S + λ)·step = Aᵀb, with the least λ that gives ‖step‖ ≤ 1 for S = 0, to 5%.
 
     λ is found from A's singular values, by Newton's method on 1/‖step‖ = 1, which is nearly linear
     in λ. The results are the step, a G with GᵀG = (AᵀA + S + λ)⁻¹, and ‖step‖ for S = 0.
@@ -191,8 +196,8 @@ class _BoundedStep(NamedTuple):
     change: Array  # v
     is_free: Array  # which parameters have not stopped at a bound
     root: Array  # G of `_damped_step`, for the free parameters in units of their widths
-    length: Array  # of their step for S = 0, in the same units
-    is_final: Array
+    length: Array  # the length of their step for S = 0, in the same units
+    is_final: Array  # whether no further parameter reached a bound
 
 
 def _bounded_step(objective: Objective, point: Point, widths: Array, secant: Array) -> _BoundedStep:
@@ -221,7 +226,10 @@ def _bounded_step(objective: Objective, point: Point, widths: Array, secant: Arr
 def _propose(
     objective: Objective, point: Point, other: Point, widths: Array, secant: Array
 ) -> tuple[Array, Array, Array]:
-    """The next trial θ + v + a/2, the length ‖v/widths‖, and the predicted reduction of v."""
+    """The next trial θ + v + a/2, the length ‖v/widths‖, and the predicted reduction of v.
+
+    The length is raised to that of the step for S = 0, and is at most 1.
+    """
     xp, step = array_module(point), _bounded_step(objective, point, widths, secant)
     change, scales = step.change, widths * step.is_free
     length = ((change / nonzero(widths)) ** 2).sum() ** 0.5

@@ -1,11 +1,12 @@
 """The covariance of the fitted parameters: plain, and corrected for autocorrelated noise.
 
 Take the whitened Jacobian J and residuals r at the optimum, for n observations and p parameters.
-A is J with a row for each prior, and C = (AᵀA)⁺. For independent noise
+A is J with a row for each prior, and C is the pseudo-inverse of AᵀA. For independent noise
 
     covariance = s²·C,    s² = ‖r‖²/(n - p), or 1 if the variance is known.
 
-For AR(1) noise, whose correlations within each series are Σᵢⱼ = ρ^|i - j|, it is the sandwich
+`series.py` divides the observations into series. AR(1) noise has the correlations Σᵢⱼ = ρ^|i - j|
+within each, and its covariance is the sandwich
 
     corrected = u·s²·(C + C·Jᵀ(Σ - I)J·C),    u = (n - p)/(n - p - trace(C·Jᵀ(Σ - I)J)).
 
@@ -65,7 +66,11 @@ class Curvature(NamedTuple):
         return cls(scale, inverse, null=right.T * ~seen @ right)
 
     def inverse_at(self, matrix: Array) -> Array:
-        """C in the user's units. A Neumann series in the change of AᵀA gives three derivatives."""
+        """C in the user's units, with its derivatives in A = `matrix`.
+
+        Let Δ be the change in AᵀA, which is 0 but has derivatives. The Neumann series
+        C - CΔC + CΔCΔC - CΔCΔCΔC is exact up to the third derivative.
+        """
         inverse = self.inverse
         if is_traced(matrix):
             gram = matrix.T @ matrix / self.scale / self.scale[:, None]
@@ -97,6 +102,7 @@ def assess(objective: Objective, curvature: Curvature, r: Array, jacobian: Array
     sequence, lag_one = _most_correlated(objective.data, r)
     rows, length = sequence.arrange(jacobian), xp.maximum(sequence.length, 2)
     rho = lag_one + (unknowns * (1 + lag_one) + 2 * lag_one) / length
+    # `lower` is JᵀLJ, where L is the part of Σ below its diagonal.
     lower = rows.T @ discounted_sums(rows, xp.clip(rho, 0, 1 - 2 / length) * sequence.follows)
     correction = inverse @ (lower + lower.T)  # C·Jᵀ(Σ - I)J
     freedom = xp.maximum(count - unknowns, 1)
@@ -106,6 +112,7 @@ def assess(objective: Objective, curvature: Curvature, r: Array, jacobian: Array
         corrected=unbiasing * variance * (inverse + correction @ inverse),
         undetermined=(curvature.null.diagonal() > 1e-8) | ((count <= unknowns) & (not is_known)),
         autocorrelation=lag_one,
+        # For independent noise, ρ₁ has a standard error of 1/√m.
         is_autocorrelated=lag_one > xp.maximum(2.5 / length**0.5, 0.1),
         inflation=curvature.inverse.diagonal(),
         variance=variance,
@@ -131,8 +138,8 @@ class _Sequence(NamedTuple):
     order of the input cannot matter. The places past `length` hold zeros.
     """
 
-    place: Array  # of each observation
-    weight: Array  # of each observation in its place: 1/√k, or 0 if it is missing
+    place: Array  # each observation's index in the sequence
+    weight: Array  # each observation's weight in its place: 1/√k, or 0 if it is missing
     follows: Array  # whether each place continues the series of the one before
     length: Array
 

@@ -117,6 +117,7 @@ def _new_panels(rows: int, columns: int) -> np.ndarray:
         size = (2.4 + 4 * columns, 4.8)
         return new_axes(2, columns, sharex="col", height_ratios=(3, 1), figsize=size)
     if columns == 1:
+        # This order puts the two Bode plots on the right, and the residuals under Nyquist's plot.
         return new_axes(2, 2, figsize=(9, 6)).ravel()[[0, 1, 3, 2]]
     return new_axes(4, columns, figsize=(1 + 4 * columns, 10))
 
@@ -166,6 +167,7 @@ def _series(name: Hashable, x: Data, label: str) -> Iterator[tuple[Hashable, str
     table = as_table(x)
     has_names = isinstance(as_given(x), dict) and len(x.given) == table.shape[1]
     keys = list(map(str, x.given)) if has_names else [f"x[{k}]" for k in range(table.shape[1])]
+    # A column varies most if it changes most often from row to row, and has most distinct values.
     changes = (np.diff(table, axis=0) != 0).sum(axis=0)
     axis = int(np.argmax(changes * count_distinct(table) ** 0.25))
     series = np.asarray(along(table, axis).series)
@@ -176,7 +178,7 @@ def _series(name: Hashable, x: Data, label: str) -> Iterator[tuple[Hashable, str
 
 
 def _curves(fit: "Fit", names: list[Hashable]) -> tuple[Data, Sequence[Data]]:
-    """Points, and the fit with its band at them.
+    """The points at which to draw, and the fit with its band there.
 
     The points are a fine grid. They are the data's own if x has several columns, or if the model
     works only there, as one with a sampled input does.

@@ -73,7 +73,7 @@ class SweepAxes:
 
 
 def _axis(name: str, values: Any, is_static: bool) -> np.ndarray:
-    """Check the user's values for one name. Integers keep their type, and keys stay keys."""
+    """Check the user's values for one name. Integers and PRNG keys keep their types."""
     if is_traced(values):
         raise ValueError(f"sweep runs outside jit, but params[{name!r}] is traced. Use jax.vmap.")
     if isinstance(values, list | tuple) and values and all(map(_is_typed_key, values)):

@@ -66,7 +66,10 @@ def smallest_result(shapes: PyTree) -> PyTree:
 def collect(
     chunks: Iterable[tuple[int, PyTree]], members: int, advance: Callable[[int], object]
 ) -> PyTree:
-    """Fill arrays for all members, chunk by chunk. They widen when a chunk needs more cells."""
+    """Fill arrays for all members, chunk by chunk. They widen when a chunk needs more cells.
+
+    `advance` is told the number of members in each chunk, for the progress bar.
+    """
     values, filled = None, 0
 
     def write(rows: PyTree, start: int) -> None:
@@ -95,7 +98,7 @@ def check_alike(settings: Sequence[dict[str, object]], outputs: list[PyTree]) ->
     """Raise unless the outputs of one member, under each setting, can be stacked."""
 
     def outline(solution: Solution) -> PyTree:
-        """Solutions need only agree in the form of y."""
+        """Zeros in the form of the solution's y, since solutions need agree only in that."""
         shapes = [solution.status.shape + shape for shape in solution._structure.shapes]
         return solution._structure.tree.unflatten([np.broadcast_to(0, shape) for shape in shapes])
 

@@ -25,6 +25,7 @@ Points = dict[str, jax.Array]
 
 # By default a chunk's largest array holds at most this many numbers on each device.
 _CHUNK_NUMBERS = 2**21
+# By default a chunk has at most this many members on each device, however small they are.
 _CHUNK_MEMBERS = 4096
 _LAPACK = {"lu", "cholesky", "qr", "geqrf", "svd", "eig", "eigh", "schur", "triangular_solve"}
 
@@ -52,7 +53,7 @@ def _evaluate(devices: _Devices, program: Program, members: jax.Array, points: P
 
 
 def _count_threads(program: Program, mesh: Mesh) -> int:
-    """One CPU device runs a chunk on about one core, so the chunks themselves run side by side."""
+    """How many chunks to run at once. A single CPU device gives each chunk only about one core."""
     if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or jax.process_count() > 1:
         return 1
     equations = list(equations_within(program.code.jaxpr, skips_library=True))

@@ -54,7 +54,8 @@ def sweep(
         params: The values of each argument of `fn`: a 1-D array of numbers, or of PRNG keys.
         static: The names that reach `fn` as Python values, such as sizes and strings.
         grid: Run every combination; if False, zip the arrays.
-        chunk: How many members run at once. By default it is set from their memory.
+        chunk: How many members one compiled call runs, rounded up to a multiple of the devices. By
+            default it is set from their memory. A single CPU device may run a chunk on each core.
         devices: A list of devices, or a count; by default all.
         progress: Whether to show a bar on stderr; by default, once the work takes two seconds.
 
