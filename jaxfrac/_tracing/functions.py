@@ -49,7 +49,8 @@ def _parts(value: object) -> list[tuple[object, object]] | None:
     library = type(value).__module__.partition(".")[0]
     if isinstance(value, type) or library in ("builtins", "jax", "jaxlib", "logging"):
         return None
-    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+    members = (member for kind in type(value).__mro__ for member in vars(kind).items())
+    slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
     fields = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
     return list((fields | getattr(value, "__dict__", {})).items()) or None
 

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 import jaxfrac as jf
 from jaxfrac._tracing import cache
+from jaxfrac._tracing.functions import as_pytree
 
 SMALL = jf.Graded(nodes=16, cells=1)
 GRID = np.linspace(0, 1, 2001)
@@ -125,6 +126,18 @@ class Mutable:
 
     def method(self, x, y):
         return self(x, y)
+
+
+def test_jit_sees_a_change_in_a_slot_that_is_declared_by_a_plain_string():
+    class Scaled:
+        __slots__ = "rate"
+
+        def __call__(self, x):
+            return self.rate * x
+
+    model, call = Scaled(), jax.jit(lambda fn: fn(1.0))
+    for model.rate in (1.0, 2.0):
+        assert call(as_pytree(model)) == model.rate
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Narrow valleys, parameters that run off, several starts, progress, and advice that fits."""
+"""Narrow valleys, parameters that diverge, several starts, progress, and advice that fits."""
 
 import ast
 import functools
@@ -65,7 +65,7 @@ def test_shifts_with_no_best_value_are_named_and_the_others_reach_theirs():
         result = fit_hard("shifts", start)
     assert np.sum(result.residuals**2) <= 1.0001 * cost_by_scipy("shifts", start)
     assert np.isinf(result.stderr["b"]).nonzero()[0].tolist() == [3]
-    assert "b[3] ran off" in result.summary()
+    assert "b[3] diverged" in result.summary()
     # The advice works.
     assert fit_hard("shifts", start, fixed={"b[3]": 20.0}).converged
     assert fit_hard("shifts", start, priors={"b[3]": (10, 5)}).converged

@@ -214,3 +214,8 @@ def test_to_xarray_labels_the_axes():
     data = jf.sweep(lambda a, b: {"pair": jnp.array([a, b])}, {"a": A, "b": B}).to_xarray()
     assert data.pair.sel(a=2, b=30).values.tolist() == [2, 30]
     assert data.status.dims == ("a", "b")
+
+
+def test_to_xarray_refuses_a_parameter_that_would_hide_the_statuses():
+    with pytest.raises(ValueError, match="status"):
+        jf.sweep(lambda status: 2 * status, {"status": A}).to_xarray()

@@ -53,6 +53,10 @@ class Cell(NamedTuple):
         """The distance between two positions that rhs can tell apart on this cell."""
         return _EDGE_ROUNDINGS * jnp.finfo(self.start.dtype).eps * self.start
 
+    def exponent(self, q: Scalar) -> Scalar:
+        """The power of t in the cell's offset, given that of the mapped cells."""
+        return jnp.where(self.is_mapped, q, 1.0)
+
     def points(self, equation: Equation, offsets: AtPoints) -> Points:
         """The points at these `offsets` from the cell's start, at which to call rhs.
 

@@ -64,6 +64,10 @@ class Mass(NamedTuple):
     def times(self, z: AtNodes) -> AtNodes:
         return z
 
+    def solve(self, f: PerEntry) -> PerEntry:
+        """The z for which M·z = f."""
+        return f
+
     def matrix(self, entries: int) -> Float[np.ndarray, "entries entries"]:
         return np.eye(entries)
 
@@ -89,6 +93,10 @@ class Equation(NamedTuple):
     # field is a set of entries that are coupled so strongly that they share one scale.
     membership: PerEntry | None = None
     mass: Mass = Mass()
+
+    def x_at(self, position: AtPoints) -> AtPoints:
+        """A position in the user's units."""
+        return self.start + self.unit * position
 
     def resolution(self, position: Scalar) -> Scalar:
         """The least change in this position that the user's functions can see, as x is rounded."""

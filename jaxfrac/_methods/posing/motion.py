@@ -90,7 +90,7 @@ def coincidence_distance(equation: Equation) -> Scalar:
 
 def switches_at(equation: Equation, position: Scalar) -> PerSwitch:
     """The switching functions of rhs at a position. One that is not finite counts as 0."""
-    x = equation.start + equation.unit * position
+    x = equation.x_at(position)
     return finite(call_with_finite_jvp(Partial(switching_functions), equation.function, x))
 
 
@@ -118,7 +118,7 @@ def switches_near(
     after = just_after(equation, position)
     values, derivatives = _with_derivative(functools.partial(switches_at, equation), after)
     # The step starts from the position that the functions saw, after x was rounded.
-    rounded = (equation.start + equation.unit * after - equation.start) / equation.unit
+    rounded = (equation.x_at(after) - equation.start) / equation.unit
     roots = rounded - values / derivatives
     return (roots > low) & (roots < high), derivatives, after
 
@@ -141,7 +141,7 @@ def switch_shift(equation: Equation, switch: Index, after: Scalar) -> Scalar:
 
 def minus_lags(equation: Equation, position: Scalar) -> Float[Array, " lags"]:
     """position - lag(x) for each lag: the positions at which the delayed values are taken."""
-    x = equation.start + equation.unit * position
+    x = equation.x_at(position)
     return position - call_at_node(equation.lags, x) / equation.unit
 
 

@@ -67,7 +67,7 @@ def _describe_runaways(result: Fit) -> str:
     others = "" if chosen.all() else " The others are at their minimum."
     cures = "fixed or priors" if _is_bounded(result)[chosen].any() else "fixed, bounds or priors"
     return (
-        "These parameters ran off to where they no longer move the model, so their values mean "
+        "These parameters diverged to where they no longer move the model, so their values mean "
         f"nothing: {result._layout.show(theta, chosen)}."
         f"{others if result.converged else ' The fit did not converge.'} If the data cannot tell "
         f"their values, hold them with {cures}. If they can: {_OTHER_STARTS.lower()}"

@@ -79,7 +79,7 @@ def _on_parameters(fit: "Fit") -> Iterator[str]:
         end = "lower" if fit._optimum.on_bound[k] < 0 else "upper"
         yield f"{labels[k]} sits on its {end} bound, so its error gives no confidence interval."
     if (runaways := fit._optimum.runaways).any():
-        yield f"{', '.join(labels[runaways])} ran off to where the model no longer responds."
+        yield f"{', '.join(labels[runaways])} diverged to where the model no longer responds."
     collinear = (uncertainty.inflation > _COLLINEAR) & ~uncertainty.undetermined
     undetermined = uncertainty.undetermined & ~runaways
     if fit._objective.data.present.sum() == len(labels) and undetermined.all():

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -73,7 +73,7 @@ def _chunk_size(program: Program, members: int, devices: int, threads: int) -> i
 
 def run(
     program: Program, axes: SweepAxes, members: np.ndarray, chunk: int | None, mesh: Mesh
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any]]:
     """For each chunk of these members in turn, how many it has, and their stacked results."""
     threads, is_double = _count_threads(program, mesh), working_dtype() == np.float64
     chunk = chunk or _chunk_size(program, len(members), mesh.size, threads)
@@ -96,7 +96,7 @@ def run(
     return _in_order(run_chunk, range(0, len(members), size), threads)
 
 
-def _in_order(fn: Callable[[int], T], items: range, threads: int) -> Iterator[T]:
+def _in_order(fn: Callable[[int], T], items: range, threads: int) -> Generator[T]:
     """`map`, with a few items under way at once. The first runs alone, since it compiles."""
     alone = 1 if threads > 1 else len(items)
     yield from map(fn, items[:alone])

@@ -107,15 +107,17 @@ class Study(Node):
         """
         rank = self.status.ndim
         axes = self.names if rank == len(self.names) else ("member",)
-        data = require("xarray", "xarray").Dataset()
+        data: dict[str, tuple] = {}
         for name, values in self._named_values().items():
             data[name] = (*axes, *(f"{name}_dim_{k}" for k in range(values.ndim - rank))), values
         meanings = " ".join(code.name for code in Status)
         codes = {"flag_values": [code.value for code in Status], "flag_meanings": meanings}
         data["status"] = axes, self.status, codes
-        for k, name in enumerate(self.names):
-            data.coords[name] = axes[k % rank], self._coordinates(name)
-        return data
+        # xarray refuses a parameter named "status" here. Set later, it would replace the statuses.
+        labels = {
+            name: (axes[k % rank], self._coordinates(name)) for k, name in enumerate(self.names)
+        }
+        return require("xarray", "xarray").Dataset(data, labels)
 
     def plot(self, axes: "Axes | None" = None, *, value: str | None = None) -> "Axes":
         """Draw one value against the parameters, as lines or a heat map, and mark failed members.

@@ -81,10 +81,11 @@ def sweep(
     for output in outputs:
         check_size(axes.size, smallest_result(output))
     with progress_bar("sweep", progress, total=axes.size, unit="member") as bar:
-        parts = [
-            collect(run(program, axes, members, chunk, mesh), len(members), bar.update)
-            for program, members in zip(programs, groups, strict=True)
-        ]
+        parts = []
+        for program, members in zip(programs, groups, strict=True):
+            # If `collect` raises, closing the chunks waits for the threads that are under way.
+            with contextlib.closing(run(program, axes, members, chunk, mesh)) as chunks:
+                parts.append(collect(chunks, len(members), bar.update))
     flat = merge(parts, groups)
     values, inaccurate = jax.tree.map(lambda leaf: leaf.reshape(axes.shape + leaf.shape[1:]), flat)
     status = worst_status(values, inaccurate)

@@ -80,7 +80,7 @@ class EventPath(NamedTuple):
     @property
     def q(self) -> Scalar:
         """The exponent of this cell's map, which is 1 unless it is mapped."""
-        return jnp.where(self.step.cell.is_mapped, self.step.kernel.q, 1.0)
+        return self.step.cell.exponent(self.step.kernel.q)
 
     @property
     def directions(self) -> np.ndarray:
@@ -93,7 +93,7 @@ class EventPath(NamedTuple):
 
     def x(self, position: Scalar) -> Scalar:
         """The user's x at a position."""
-        return self.step.equation.start + self.step.equation.unit * position
+        return self.step.equation.x_at(position)
 
     def y_at(self, t: Scalar | float) -> PerEntry:
         return self.y @ self.step.kernel.nodes.lagrange(t)

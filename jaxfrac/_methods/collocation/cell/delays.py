@@ -54,7 +54,7 @@ class Lookback(NamedTuple):
         """
         is_history, history = self.position <= 0, initial[0][:, None]
         if equation.initial_function is not None:
-            x = equation.start + equation.unit * jnp.where(is_history, self.position, 0.0)
+            x = equation.x_at(jnp.where(is_history, self.position, 0.0))
             history = jax.vmap(_sample, (None, 0))(equation.initial_function, x)
         return jnp.where(is_history[:, None], history, jax.vmap(equation.dosed)(self.position))
 

@@ -37,7 +37,7 @@ _FAR_OUTSIDE = 1e3  # A function's speed is remembered if it is more than this m
 def rate_at_end(step: Step, y: AtNodes, z: AtNodes) -> PerEntry:
     """dy/dx at the cell's end. At order 1 that is z, which has more digits than y's derivative."""
     cell, kernel = step.cell, step.kernel
-    q = jnp.where(cell.is_mapped, kernel.q, 1.0)
+    q = cell.exponent(kernel.q)
     rate = (y - y[:, -1:]) @ kernel.nodes.euler()[-1] / (q * cell.width)
     # On a narrowest cell, the derivative of the polynomial cannot be trusted.
     rate = jnp.where(is_narrowest(step.equation, cell), 0.0, rate)

@@ -108,7 +108,7 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
     weights, eps = weights.at[1:].set(0.0), jnp.finfo(history.dtype).eps
 
     def flow(u: Terms) -> PerEntry:
-        return (history[0] + weights[0] * equation.rhs(point, u) - u[0])[:, 0]
+        return (equation.mass.times(history[0] - u[0]) + weights[0] * equation.rhs(point, u))[:, 0]
 
     def relax(state: _Relaxation) -> _Relaxation:
         u, jacobian = state.u, solver.linearise(equation, point, state.u)

@@ -55,7 +55,7 @@ class Propagation(NamedTuple):
             return sources
 
         def residual(at: Array) -> Array:
-            lag = jnp.diagonal(jax.vmap(lags)(equation.start + equation.unit * at))
+            lag = jnp.diagonal(jax.vmap(lags)(equation.x_at(at)))
             return at - lag / equation.unit - sources
 
         def improve(_: Index, at: Array) -> Array:

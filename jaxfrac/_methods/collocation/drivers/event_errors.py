@@ -69,8 +69,8 @@ def after_event(
     """The state after the cell and any reset by `amount`, the new `errors`, and the jump in z."""
     step, cell_errors, fires = solved.step, solved.errors, location.fired.any()
     following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
-    z_after = step.equation.rhs_at(following, solved.root.iterate.u[..., -1].at[0].add(amount))
-    z_jump = finite(z_after - solved.root.iterate.unknowns[:, -1])
+    f_after = step.equation.rhs_at(following, solved.root.iterate.u[..., -1].at[0].add(amount))
+    z_jump = finite(step.equation.mass.solve(f_after) - solved.root.iterate.unknowns[:, -1])
     time_shifts, steps = _responses_to_reset(solved, path, location, amount)
 
     # z keeps its old value for Δ longer, which is an impulse of -Δ·z_jump. It is spread over the

@@ -83,7 +83,7 @@ class _OpenCell(NamedTuple):
         return step, moving_root(self.plan, step, self.root)
 
     def x_at_end(self, width: Scalar) -> Scalar:
-        return self.posed.equation.start + self.posed.equation.unit * (self.cell.start + width)
+        return self.posed.equation.x_at(self.cell.start + width)
 
     def residual(self, width: Scalar) -> Scalar:
         """The equation for the width."""

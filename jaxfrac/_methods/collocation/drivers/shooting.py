@@ -105,7 +105,7 @@ def functional_shifts(
         inner, cells, q, alpha = arguments
         shares = jnp.pad(inner, (len(rows) - len(inner), 0)) - cells.start
         shares = 1 + moving_part(shares - cells.width) / cells.width
-        q = jnp.where(cells.is_mapped, q, 1.0) + 0 * shares
+        q = cells.exponent(q) + 0 * shares
         moved = shares ** (1 / q)
         # A derivative above the order is a polynomial in t only after this factor.
         factors = (t / moved[:, None, None]) ** (q[:, None] * jnp.maximum(-alpha, 0))[..., None]

@@ -251,4 +251,5 @@ def _magnitudes(system: MeshSystem, root: _MeshRoot, u: Terms) -> tuple[Terms, U
     conditions = jax.tree.map(jnp.abs, system.conditions)
     in_functionals = summed(system.functional_basis, system.functionals(root.w)[..., None])[..., 0]
     in_conditions = conditions.weigh(initial, in_functionals) + conditions.values
-    return in_terms, system.joined(z + root.jacobian.magnitude(in_terms), in_conditions)
+    in_equations = root.jacobian.mass.times(z) + root.jacobian.magnitude(in_terms)
+    return in_terms, system.joined(in_equations, in_conditions)

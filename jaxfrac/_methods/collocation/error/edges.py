@@ -296,7 +296,7 @@ class Edge(NamedTuple):
     def _rhs(self, share: Scalar, position: Scalar, u: TermsAtPoint) -> PerEntry:
         """rhs at one point, after this share of the typical change."""
         equation = changed(self.posed, self.motion.change, share).equation
-        return equation.rhs_at(Points(position, equation.start + equation.unit * position), u)
+        return equation.rhs_at(Points(position, equation.x_at(position)), u)
 
 
 def _changes(

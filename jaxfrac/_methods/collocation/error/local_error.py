@@ -158,7 +158,7 @@ class LocalError(NamedTuple):
         A mapped cell's last nodes are q times as far apart as an ordinary cell's.
         """
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
-        is_wide = due * jnp.where(self.cell.is_mapped, self.kernel.q, 1.0) > MIN_PROBES
+        is_wide = due * self.cell.exponent(self.kernel.q) > MIN_PROBES
         return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int))
 
     def probed(
@@ -172,7 +172,7 @@ class LocalError(NamedTuple):
         nodes, cell, equation = self.kernel.nodes, self.cell, self.posed.equation
         if not equation.traits.reads_x:
             return 0.0
-        q = jnp.where(cell.is_mapped, self.kernel.q, 1.0)
+        q = cell.exponent(self.kernel.q)
         spacing = 1 / jnp.maximum(probes.blocks * probes.block_size, 1)
         node_shares = q * nodes.weights * jnp.exp((q - 1) * np.log(nodes.t))
         borders = np.concatenate([[0], (nodes.t[1:] + nodes.t[:-1]) / 2, [2]])

@@ -141,19 +141,16 @@ class SymbolKernel(NamedTuple):
     step_response: StepResponse
     error: Scalar | float
 
-    def _exponent(self, cell: Cell) -> Scalar:
-        return jnp.where(cell.is_mapped, self.q, 1.0)
-
     def offsets(self, cell: Cell) -> Float[Array, " targets"]:
-        return cell.width * self.nodes.t ** self._exponent(cell)
+        return cell.width * self.nodes.t ** cell.exponent(self.q)
 
     def _log_offsets(self, cell: Cell) -> Float[Array, " targets"]:
-        return jnp.log(cell.width) + self._exponent(cell) * np.log(self.nodes.t)
+        return jnp.log(cell.width) + cell.exponent(self.q) * np.log(self.nodes.t)
 
     def local_matrix(self, cell: Cell) -> CellMatrix:
         """By parts, (k ∗ z)(δ) = k₁(δ)·z(t) + ∫₀¹ (k₁(δ - δτ^q) - k₁(δ))·d z(tτ), at δ = h·t^q."""
         log_tau, derivative_weights = self.nodes.rule_for_derivatives(_LOCAL_DENSITY)
-        log_gaps = jnp.log(one_minus_power(log_tau, self._exponent(cell)))
+        log_gaps = jnp.log(one_minus_power(log_tau, cell.exponent(self.q)))
         response = self.step_response(self._log_offsets(cell)[:, None] + jnp.append(0.0, log_gaps))
         whole, response = response[:, 0].T, response[:, 1:] - response[:, :1]
         varying = jnp.einsum(
@@ -192,7 +189,7 @@ class SymbolKernel(NamedTuple):
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(s_j·h)·modes_j(x) + ∫ exp(s_j(h - δ)) z(x + δ) dδ, over the cell."""
-        first, q, last_z = first_node(next_start), self._exponent(cell), z @ self.nodes.at(1.0)
+        first, q, last_z = first_node(next_start), cell.exponent(self.q), z @ self.nodes.at(1.0)
         s = _window(jnp.asarray(_all_rates()[0]), first)
         # A new, slower rate starts as a copy of the slowest.
         places = np.arange(len(s)) + (first - first_node(lax.stop_gradient(cell.start)))
