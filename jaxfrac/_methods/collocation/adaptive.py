@@ -94,9 +94,6 @@ class Adaptive(Method):
     def __repr__(self) -> str:
         return self._describe(*["tol"] * (self.tol is not None))
 
-    def _tolerance(self) -> Real:
-        return by_precision(1e-10, 1e-5) if self.tol is None else self.tol
-
     def _is_loose(self, posed: Posed) -> bool:
         """Whether tol allows fewer nodes, and the capacity allows their extra cells."""
         ample = _LOOSE_CAPACITY * (_DEFAULT_CELLS + _CELLS_PER_BREAK * len(posed.breaks))
@@ -139,10 +136,8 @@ class Adaptive(Method):
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         plan, posed = planned
-        tol, threshold = (
-            as_scalar("tol", one) for one in (self._tolerance(), self._warning_threshold())
-        )
-        tolerances = Tolerances(tol, threshold, np.True_)
+        tol = as_scalar("tol", by_precision(1e-10, 1e-5) if self.tol is None else self.tol)
+        tolerances = Tolerances(tol, as_scalar("tol", self._warning_threshold()), np.True_)
         if speculating.value and plan.shortcut and not posed.equation.traits.reads_x:
             # Constant coefficients leave y so smooth in t that one cell holds most relaxations.
             nodes = Nodes(int(by_precision(*_SPECULATIVE_NODES)), is_radau=True)
@@ -237,10 +232,8 @@ def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerance
         stopped_before = float(stopped_at)
         # Give up if, at this pace, the interval would take 20 times the largest capacity. The first
         # capacity may be spent on a layer at the start, and so says little of the pace.
-        if (
-            plan.capacity > _GROWTH * _DEFAULT_CELLS / 2
-            and plan.capacity * length > 20 * most * stopped_at
-        ):
+        has_grown = plan.capacity > _GROWTH * _DEFAULT_CELLS / 2
+        if has_grown and plan.capacity * length > 20 * most * stopped_at:
             break
         plan = dataclasses.replace(plan, capacity=min(_GROWTH * plan.capacity, most))
     return solve_by_collocation(plan, posed, tolerances)

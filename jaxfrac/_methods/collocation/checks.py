@@ -40,8 +40,9 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
     caveats = jnp.asarray(result.report.caveats)
     if plan.varied and result.coincidences:
         # The impulse on a thin cell is right to first order only.
-        is_used = jnp.arange(result.mesh.capacity) < result.mesh.count
-        caveats |= Caveat.COINCIDING.where(jnp.any(result.coincidences.is_thin & is_used))
+        caveats |= Caveat.COINCIDING.where(
+            jnp.any(result.coincidences.is_thin & result.mesh.is_used)
+        )
     if len(posed.inner) and breaks_move(posed, varied):
         caveats |= Caveat.COINCIDING.where(_inner_point_coincides(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):

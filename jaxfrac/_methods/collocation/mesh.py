@@ -95,6 +95,10 @@ class Mesh(NamedTuple):
     def capacity(self) -> int:
         return len(self.cells.start)
 
+    @property
+    def is_used(self) -> Bool[Array, " cells"]:
+        return jnp.arange(self.capacity) < self.count
+
     def cell(self, index: Int[Array, "*cells"]) -> Cell:
         """The cell at `index`. A derivative in the end moves the last edge, and no other."""
         start, width, is_mapped, segment = take(self.cells, index if self.capacity > 1 else 0)

@@ -50,7 +50,7 @@ def singular_edges(mesh: Mesh, is_thin: CellFlags | None) -> tuple[CellNumbers, 
     lies on the singular edge before it. Both move with that earlier edge.
     """
     (start, width, is_mapped, segment), numbers = mesh.cells, jnp.arange(mesh.capacity)
-    is_used, end = numbers < mesh.count, (start + width)[mesh.count - 1]
+    is_used, end = mesh.is_used, (start + width)[mesh.count - 1]
     is_singular = is_mapped & is_used
     before = jnp.append(-1.0, lax.cummax(jnp.where(is_singular, start, 0.0))[:-1])
     after = lax.cummin(jnp.where(is_singular, start, end), reverse=True)
@@ -96,7 +96,7 @@ def _carried_forward(carried: Carried, mesh: Mesh, shifts: AtPoints) -> AtPoints
 
     The source p may be a propagated edge itself. Each step settles one more generation.
     """
-    is_carried = (carried.lags >= 0) & (jnp.arange(mesh.capacity) < mesh.count)
+    is_carried = (carried.lags >= 0) & mesh.is_used
     # The other cells' results are discarded, so they call the lags at a harmless position.
     at = jnp.where(is_carried, mesh.cells.start, mesh.breaks[-1] / 2)
 

@@ -134,9 +134,17 @@ class Sides(NamedTuple):
         sizes = jnp.abs(in_x * equation.start) + jnp.abs(gradients) @ jnp.abs(y)
         signs = jnp.where(jnp.abs(values) > 4 * jnp.finfo(y.dtype).eps * sizes, jnp.sign(values), 0)
         zero, no = jnp.zeros_like(values), jnp.zeros(len(values), bool)
-        zeros = dict.fromkeys(("first_bands", "must_return", "sizes", "speeds"), zero)
-        flags = dict.fromkeys(("is_touching", "has_touched", "has_passed"), no)
-        return cls(signs, seen_at=zero - jnp.inf, **zeros, **flags)
+        return cls(
+            signs,
+            seen_at=zero - jnp.inf,
+            first_bands=zero,
+            must_return=zero,
+            is_touching=no,
+            has_touched=no,
+            has_passed=no,
+            sizes=zero,
+            speeds=zero,
+        )
 
 
 class Crossing(NamedTuple):

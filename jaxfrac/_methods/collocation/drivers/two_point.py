@@ -190,7 +190,7 @@ def _near_poles(posed: Posed, report: Report, root: Root) -> Report:
     """`Report.near_poles`, with each integral taken as a sum of width × maximum over the cells."""
     z, u, found = root.iterate
     cells, y = found.mesh.cells, largest(u[:, 0], axis=-1)
-    widths = jnp.where(jnp.arange(found.mesh.capacity) < found.mesh.count, cells.width, 0.0)
+    widths = jnp.where(found.mesh.is_used, cells.width, 0.0)
     hidden = unresolved_share(posed.equation, cells)
     is_narrow = may_hold_pole(posed.equation, cells)
     has_pole = peaks_unresolved(largest(is_narrow[:, None] * y, axis=0), report.sizes)

@@ -123,7 +123,7 @@ class Report(NamedTuple):
 
         An accurate solve gives its end. A failure with no such cell gives the failure's position.
         """
-        errors = jnp.where(jnp.arange(mesh.capacity) < mesh.count, self.by_cell, 0.0)
+        errors = jnp.where(mesh.is_used, self.by_cell, 0.0)
         worst = jnp.max(errors)
         crossing = mesh.cells.start[jnp.argmax(errors >= jnp.minimum(threshold, worst))]
         before_failure = jnp.where(worst > threshold, crossing, jnp.maximum(self.stopped_at, 0))
