@@ -12,7 +12,7 @@ from .._kernels.shapes import Flag, Scalar
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
 from .._types.faults import Fault
-from .._types.inputs import Real, as_scalar, show
+from .._types.inputs import Real, as_scalar, show, show_call
 from .._types.options import Option
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
@@ -61,9 +61,8 @@ class Method(Node):
         """The call that builds this method, with these arguments and any that are not default."""
         defaults = type(self).__init__.__kwdefaults__ or {}
         changed = (name for name in defaults if show(getattr(self, name)) != show(defaults[name]))
-        names = dict.fromkeys([*always, *changed])
-        arguments = (f"{name}={show(getattr(self, name))}" for name in names)
-        return f"{type(self).__name__}({', '.join(arguments)})"
+        arguments = {name: getattr(self, name) for name in (*always, *changed)}
+        return show_call(type(self).__name__, arguments)
 
     def _key(self) -> Hashable:
         leaves, structure = jax.tree.flatten(self)

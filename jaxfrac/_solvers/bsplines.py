@@ -20,7 +20,7 @@ from .._methods.splines.basis import (
 )
 from .._tracing.values import is_traced, library_settings
 from .._types.functions import as_function, sample
-from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, show
+from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, is_positive, show
 
 
 @library_settings()
@@ -121,7 +121,7 @@ def schoenberg(
     degree = as_count("degree", degree, 1, MAX_DEGREE)
     cells = as_count("cells", cells, 1, MAX_CELLS)
     length = as_scalar("length", length)
-    if not is_traced(length) and not 0 < length < np.inf:
+    if not is_traced(length) and not is_positive(length):
         raise ValueError(f"length={show(length)} must be positive and finite.")
     # The nodes are in units of h. Outside the interval, fn follows its chord over the end cell.
     nodes = np.arange(-degree, cells) + (degree + 1) / 2

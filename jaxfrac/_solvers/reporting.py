@@ -1,6 +1,5 @@
 """A solve's status, turned into an error or a warning."""
 
-import os
 import sys
 import warnings
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from .._methods.method import Method
+from .._tracing.hoisting import LIBRARY_FOLDERS
 from .._types.functions import sample
 from .._types.inputs import show
 from .._types.problems import LinearProblem, Problem
@@ -179,11 +179,9 @@ def describe_bad_function(problem: Problem, near: float) -> str:
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the user's own line: the innermost frame outside jaxfrac, JAX and `contextlib`."""
-    packages = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(jax.__file__))
-    libraries = tuple(path + os.sep for path in packages)
     frame, level = sys._getframe(), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(libraries)
+        frame.f_code.co_filename.startswith(LIBRARY_FOLDERS)
         or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, level = frame.f_back, level + 1

@@ -19,7 +19,7 @@ from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, library_settings, runs_at_once, working_dtype
 from .._types.faults import Fault, fault_if, fault_in_rows, first_message, is_valid, raise_first
 from .._types.functions import as_function, coefficient_at, trace
-from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, is_caputo
+from .._types.inputs import Numbers, Real, as_count, as_real, as_scalar, is_caputo, is_positive
 from .._types.response import Response
 from .._types.samples import check_size, faults_in_samples, read_samples
 from .._types.status import Status
@@ -106,7 +106,7 @@ def inverse_laplace(transform: Callable[[Array], ArrayLike], x: Numbers) -> Resp
     message = (
         "x must be positive and finite, but row {row} is {value}. Drop it, or use a tiny x for 0."
     )
-    faults = [fault_in_rows(~((times > 0) & (times < np.inf)), message, times)]
+    faults = [fault_in_rows(~is_positive(times), message, times)]
     return _run("transform", transform, faults, invert_transform, x, is_valid(faults))
 
 

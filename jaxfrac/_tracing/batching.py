@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 
 from .sharding import any_device, is_sharded
 from .values import Tree
@@ -23,6 +24,11 @@ gpu_route = jax.make_user_context(False)
 as_on_gpu = functools.partial(gpu_route, True)
 
 
+def batch_shape(inputs: Sequence[Array | ShapedArray], batched: Batched) -> tuple[int, ...]:
+    """(members,), or () if no input is batched."""
+    return next((one.shape[:1] for one, has in zip(inputs, batched, strict=True) if has), ())
+
+
 def over_members(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched) -> Tree:
     """`fn(inputs)` for all members at once."""
     axes = ([0 if has else None for has in batched],)
@@ -31,7 +37,7 @@ def over_members(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batc
 
 def vmap_in_blocks(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched) -> Tree:
     """`over_members`, on so few members at once that their scratch arrays stay in a CPU's cache."""
-    members = len(inputs[list(batched).index(True)])
+    (members,) = batch_shape(inputs, batched)
     if members <= 4 * _BLOCK or is_sharded() or gpu_route.value:
         return over_members(fn, inputs, batched)
 

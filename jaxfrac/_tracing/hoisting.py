@@ -19,7 +19,8 @@ from .calls import bodies, checkpoint_call, equations_within, is_like, is_tagged
 from .jaxprs import Atom, JaxprLike, closed, live_equations, opened, rebuild, variables_read
 from .values import is_inexact
 
-_LIBRARY_FOLDERS = tuple(
+# The folders of JAX and of this package. Code anywhere else is a user's.
+LIBRARY_FOLDERS = tuple(
     os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
 )
 
@@ -76,7 +77,7 @@ def _may_hold_users_numbers(equation: JaxprEqn) -> bool:
 def _is_users(body: JaxprLike) -> bool:
     """Whether a function was defined outside JAX and this package, or at an unknown place."""
     path = opened(body)[0].debug_info.func_filename or ""
-    return not path.startswith(_LIBRARY_FOLDERS)
+    return not path.startswith(LIBRARY_FOLDERS)
 
 
 def _with_bodies(equation: JaxprEqn, hoisted: Sequence[Hoisted], added: list[Var]) -> JaxprEqn:

@@ -26,7 +26,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from .batching import Batched, gpu_route, over_members, vmap_in_blocks
+from .batching import Batched, batch_shape, gpu_route, over_members, vmap_in_blocks
 from .implicit import moving_leaves, sparse_jvp
 from .loops import while_loop
 from .programs import has_effects
@@ -68,19 +68,14 @@ _primitive.multiple_results = True
 
 
 def _bind(task: MemberTask, inputs: Sequence[Array], batched: Batched) -> list[Array]:
-    if _batch_shape(inputs, batched) == (0,):
+    if batch_shape(inputs, batched) == (0,):
         return zeros_like(list(task.outputs), (0,))
     return _primitive.bind(*inputs, task=task, batched=tuple(batched))
 
 
-def _batch_shape(inputs: Sequence[Array | ShapedArray], batched: Batched) -> tuple[int, ...]:
-    """(members,), or () if no input is batched."""
-    return next((one.shape[:1] for one, has in zip(inputs, batched, strict=True) if has), ())
-
-
 @_primitive.def_abstract_eval
 def _output_types(*inputs: ShapedArray, task: MemberTask, batched: Batched) -> list[ShapedArray]:
-    return [with_shape(one, _batch_shape(inputs, batched) + one.shape) for one in task.outputs]
+    return [with_shape(one, batch_shape(inputs, batched) + one.shape) for one in task.outputs]
 
 
 @library_settings()
@@ -114,7 +109,7 @@ def _run_in_turn(*inputs: Array, task: MemberTask, batched: Batched) -> list[Arr
         return _run_together(*inputs, task=task, batched=batched)
     if task.work.is_uniform:
         return vmap_in_blocks(task.run, inputs, batched)
-    (members,) = _batch_shape(inputs, batched)
+    (members,) = batch_shape(inputs, batched)
     if task.work.shortcut is None:
         outputs = zeros_like(list(task.outputs), (members,))
         queue, waiting = jnp.arange(members), jnp.asarray(members)
@@ -184,7 +179,7 @@ def _batch(
     if not any(is_new):
         return _bind(task, args, batched), [None] * len(task.outputs)
     inputs = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(args, axes, strict=True)]
-    (size,) = _batch_shape(inputs, is_new)
+    (size,) = batch_shape(inputs, is_new)
     if task.source and not any(is_new[: -len(task.source[1])]):
         # The columns of a Jacobian take the same steps, so they run together on any device.
         inputs = [

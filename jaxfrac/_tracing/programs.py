@@ -18,23 +18,16 @@ from .calls import Example, equations_within, is_like
 from .fingerprints import fingerprint
 from .hoisting import hoist_numbers, hoist_reads
 from .jaxprs import JaxprLike, live_equations, variables_read
-from .pytrees import Node
+from .pytrees import Node, Same
 from .sharding import is_sharded, vary_alike
 
 
-class Code:
+class Code(Same):
     """A jaxpr, and the structure of its result. Two with equal fingerprints are equal."""
 
     def __init__(self, jaxpr: Jaxpr, result: PyTreeDef) -> None:
+        super().__init__((fingerprint(jaxpr), result))
         self.jaxpr, self.result = jaxpr, result
-        self._identity = (fingerprint(jaxpr), result)
-        self._hash = hash(self._identity)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self._identity == other._identity
 
 
 class Program(Node):

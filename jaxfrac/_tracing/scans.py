@@ -195,6 +195,10 @@ class _Adjoint(NamedTuple):
     outputs: PyTree
 
 
+def _add_at(totals: Tree, index: Array, parts: Tree) -> Tree:
+    return jax.tree.map(lambda total, part: total.at[index].add(part), totals, parts)
+
+
 def _step_back(
     form: _ScanForm, data: _ScanData, tape: PyTree, k: Array, state: PyTree, on: _Adjoint
 ) -> _Adjoint:
@@ -217,13 +221,10 @@ def _step_back(
     delta = _Adjoint(*pull_back(where(is_active, (on.state, take(on.outputs, index)))))
     items, outputs = on.items, on.outputs  # In `delta`, the field `outputs` holds δearlier.
     if items is not None:
-        items = jax.tree.map(lambda total, part: total.at[index].add(part), items, delta.items)
+        items = _add_at(items, index, delta.items)
     if data.reads is not None:
         read = lax.stop_gradient(data.reads)(index)
-        added = jax.tree.map(
-            lambda total, part: total.at[read].add(part), outputs[0], delta.outputs
-        )
-        outputs = added, *outputs[1:]
+        outputs = _add_at(outputs[0], read, delta.outputs), *outputs[1:]
     constants = jax.tree.map(jnp.add, on.constants, delta.constants)
     return _Adjoint(constants, where(is_active, delta.state, on.state), items, outputs)
 

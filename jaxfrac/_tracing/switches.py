@@ -24,6 +24,7 @@ from jaxtyping import Float
 from .calls import bodies, called_body, equations_within, is_tagged
 from .jaxprs import Atom, JaxprLike, evaluate_equation, opened
 from .programs import Program
+from .values import is_inexact
 
 
 def _from_nearest_integer(a: Array) -> Array:
@@ -142,7 +143,6 @@ def _is_smooth(equation: JaxprEqn) -> bool:
     if name == "integer_pow":
         return equation.params["y"] >= 0
     if name == "convert_element_type":
-        types = (jnp.result_type(equation.invars[0].aval), equation.params["new_dtype"])
-        return not jnp.issubdtype(types[0], jnp.inexact) or jnp.issubdtype(types[1], jnp.inexact)
+        return not is_inexact(equation.invars[0].aval) or is_inexact(equation.outvars[0].aval)
     # A call is as smooth as its body, whose equations `is_smooth` also visits.
     return name in _ALWAYS_SMOOTH or called_body(equation) is not None

@@ -49,6 +49,11 @@ def is_inexact(value: object) -> bool:
     return jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.inexact)
 
 
+def has_complex(tree: PyTree) -> bool:
+    """Whether any leaf is complex."""
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
+
+
 def working_dtype() -> np.dtype:
     """float64 when JAX allows it, else float32. All arithmetic is done in this type."""
     return jax.dtypes.canonicalize_dtype(np.float64)

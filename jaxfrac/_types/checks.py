@@ -15,7 +15,7 @@ from .._kernels.powers import largest, nonzero
 from .._tracing.pytrees import all_finite
 from .._tracing.values import array_module, frozen, is_traced, working_dtype
 from .faults import PRECISION_ADVICE, Fault, fault_if, fault_in_rows
-from .inputs import show
+from .inputs import is_positive, show
 from .operator import Operator
 from .problems import LinearProblem, Problem
 from .rows import Rows, depth, functionals
@@ -48,7 +48,7 @@ def _check_number_of_conditions(problem: Problem) -> None:
     """Raise unless Σ⌈γ⌉ scalar conditions constrain y, as far as known values can tell."""
     structure = problem._structure()
     order = structure.spread(problem._order)
-    if is_traced(order) or not np.all((order > 0) & (order < np.inf)):
+    if is_traced(order) or not is_positive(order).all():
         return
     needed = int(np.ceil(order).sum())
     given = listed = len(problem.conditions) * order.size
@@ -92,8 +92,7 @@ def find_faults(problem: Problem) -> list[Fault]:
 def _faults_in_orders(problem: Problem, structure: Structure) -> Iterator[Fault]:
     order = structure.per_entry(problem._order)
     given = {"order": problem.order, "lower": problem._lower_orders()}
-    is_positive = ((order > 0) & (order < np.inf)).all()
-    yield fault_if(~is_positive, "order={order} must be positive and finite.", **given)
+    yield fault_if(~is_positive(order).all(), "order={order} must be positive and finite.", **given)
     name = "the orders in terms" if isinstance(problem, LinearProblem) else "lower_orders"
     rule = name + ", {lower}, must be at least 0 and below order={order}."
     for lower in map(structure.per_entry, problem._lower_orders()):
@@ -108,8 +107,8 @@ def _faults_in_orders(problem: Problem, structure: Structure) -> Iterator[Fault]
 
 def _faults_in_interval(problem: Problem) -> Iterator[Fault]:
     start, length, eps = problem.start, problem.length, np.finfo(working_dtype()).eps
-    is_positive = (length > 0) & (length < np.inf)
-    yield fault_if(~is_positive, "length={length} must be positive and finite.", length=length)
+    rule = "length={length} must be positive and finite."
+    yield fault_if(~is_positive(length), rule, length=length)
     yield fault_if(~all_finite(start), "start={start} must be finite.", start=start)
     yield Fault(
         eps * abs(start) > 1e-4 * length,

@@ -2,7 +2,7 @@
 
 import importlib
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -23,7 +23,11 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def new_axes(*grid: int, **options: object) -> Any:
+@overload
+def new_axes() -> "Axes": ...
+@overload
+def new_axes(rows: int, columns: int, /, **options: object) -> np.ndarray: ...
+def new_axes(*grid: int, **options: object) -> "Axes | np.ndarray":
     """The axes of a new figure: one `Axes`, or an array of them, as `pyplot.subplots` returns."""
     return require("matplotlib.pyplot", "plots").subplots(*grid, layout="constrained", **options)[1]
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._kernels.shapes import PerEntry, Scalar
 from .._tracing.pytrees import Node
 from .functions import as_function, call
-from .inputs import as_count, as_real, one_number, show
+from .inputs import as_count, as_real, one_number, show, show_call
 from .structure import State, Structure, as_state
 
 MAX_COUNT = 100_000
@@ -68,7 +68,7 @@ class Event(Node):
         return ("direction", "stop", "max_count")
 
     def __repr__(self) -> str:
-        return f"Event({', '.join(f'{name}={show(value)}' for name, value in vars(self).items())})"
+        return show_call("Event", vars(self))
 
     def _when_at(self, x: Scalar, y: State) -> Scalar:
         """The value of `when`, checked to be one real number."""

@@ -6,7 +6,7 @@ which stay known under `jit`. They are annotated `Array` all the same, as they a
 
 import numbers
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import jax
@@ -165,6 +165,16 @@ def show(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {show(item)}" for key, item in value.items()) + "}"
     return repr(value)
+
+
+def show_call(name: str, arguments: Mapping[str, object]) -> str:
+    """A call with keyword arguments, such as 'Graded(nodes=8)', for a `repr`."""
+    return f"{name}({', '.join(f'{key}={show(value)}' for key, value in arguments.items())})"
+
+
+def is_positive(value: Array) -> Array:
+    """Whether each number is positive and finite."""
+    return (value > 0) & (value < np.inf)
 
 
 def is_caputo(kind: str) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._kernels.shapes import Scalar
 from .._tracing.pytrees import Node, structure_of, take
-from .._tracing.values import array_module
+from .._tracing.values import array_module, has_complex
 from .functions import as_function, call
 from .inputs import Real, as_count, as_scalar, show
 from .structure import State, Structure, as_real_state, as_state, describe
@@ -92,7 +92,7 @@ class Noise(Node):
         scale = self.scale
         if callable(scale):
             scale = as_state("the value of scale", call("scale(x, y)", scale, x, y))
-        if not structure.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(scale))):
+        if not structure.is_complex and has_complex(scale):
             raise TypeError("scale is complex, but y is real. Give y a complex initial value.")
         if self.channels is None and structure.fits(scale):
             return jnp.asarray(structure.flatten(scale))

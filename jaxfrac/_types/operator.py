@@ -14,8 +14,8 @@ from .._kernels.quadrature import tanh_sinh
 from .._tracing.pytrees import Node, all_finite
 from .._tracing.values import working_dtype
 from .faults import Fault, fault_if
-from .functions import as_function, coefficient_at
-from .inputs import Numbers, as_real, show
+from .functions import as_function, sample
+from .inputs import Numbers, as_real, show_call
 from .structure import State
 
 # The tanh-sinh rule over the orders has a step of 1/32. It resolves a peak 0.02 wide in the weight.
@@ -157,8 +157,7 @@ class Operator(Node):
 
     def __repr__(self) -> str:
         form, arguments = self._form()
-        texts = ", ".join(f"{name}={show(value)}" for name, value in arguments.items())
-        return f"Operator{'.' + form.__name__[1:] if form else ''}({texts})"
+        return show_call(f"Operator.{form.__name__[1:]}" if form else "Operator", arguments)
 
     def _faults(self) -> Iterator[Fault]:
         """The faults in a named form's arguments. The method checks the symbol itself."""
@@ -193,7 +192,7 @@ def _order_quadrature(weight: Callable[[Array], Numbers]) -> tuple[Array, Array]
     """The nodes aⱼ and weights wⱼ for which ∫₀¹ weight(a)·f(a) da ≈ Σ wⱼ·f(aⱼ)."""
     rule = tanh_sinh(_WEIGHT_DENSITY, 1e-30)
     orders = jnp.asarray(np.exp(rule.log_nodes).clip(0, 1 - np.finfo(working_dtype()).epsneg))
-    return orders, rule.weights * jax.vmap(lambda a: coefficient_at("weight", weight, a))(orders)
+    return orders, rule.weights * sample("weight", weight, orders)
 
 
 def _distributed(s: Array, weight: Callable[[Array], Numbers]) -> Array:

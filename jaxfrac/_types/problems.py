@@ -86,6 +86,13 @@ class Problem(Node):
         """The data that are a number or a function of x alone, by the names that messages use."""
         return {f"delays[{j}]": lag for j, lag in enumerate(self.delays)}
 
+    def _given_y_at(self, name: Literal["guess", "history"], x: Scalar) -> State:
+        """The y that `guess` or `history` gives at x."""
+        given = getattr(self, name)
+        if not callable(given):
+            return given
+        return _as_value_of_y(f"{name}(x)", call(name, given, x), self._structure())
+
     def _structure(self) -> Structure:
         """The form of y, taken as real. Whether y is complex is found by tracing the functions."""
         states = [self._order, *self._lower_orders(), *(one.value for one in self.conditions)]
@@ -309,13 +316,6 @@ class NonlinearProblem(Problem):
                 "Return one value for each component; its arguments are x first, and then y."
             )
         return value
-
-    def _given_y_at(self, name: Literal["guess", "history"], x: Scalar) -> State:
-        """The y that `guess` or `history` gives at x."""
-        given = getattr(self, name)
-        if not callable(given):
-            return given
-        return _as_value_of_y(f"{name}(x)", call(name, given, x), self._structure())
 
 
 def _as_given_y(name: str, given: object, structure: Structure) -> State | None:

@@ -87,6 +87,7 @@ class Solution(Node):
         """
         status, dtype = outcome.status, curve.length.dtype
         solved = status <= Status.INACCURATE
+        dose_times, dose_amounts = doses or (None, None)
         return cls._of(
             status=status.astype(jnp.int32),
             residual=jnp.where(solved, outcome.residual, jnp.inf),
@@ -95,8 +96,8 @@ class Solution(Node):
             reliable_until=jax.lax.stop_gradient(start + outcome.reliable_until),
             _curve=curve,
             _start=start,
-            _dose_times=None if doses is None else doses[0],
-            _dose_amounts=None if doses is None else doses[1],
+            _dose_times=dose_times,
+            _dose_amounts=dose_amounts,
             _has_values=status == Status.OK if blank_inaccurate else solved,
             _stopped_at=jax.lax.stop_gradient(jnp.asarray(outcome.stopped_at, dtype)),
             _cause=jnp.asarray(outcome.cause, jnp.int32),
@@ -340,11 +341,12 @@ def _derivative(solution: Solution, x: Array, order: PerOrder, bound: _MaxIntegr
 
     def evaluate(points: AtPoints, offset: AtPoints) -> Values:
         values = curve.derivative(offset, safe, bound.order)
-        if times is not None and amounts is not None and bound.order:
-            steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
-            values += map_in_blocks(jax.vmap(steps), points, 256)
-        elif times is not None and amounts is not None:
-            values += jnp.where(safe == 0, doses_until(times, amounts, points), 0.0)
+        if times is not None and amounts is not None:
+            if bound.order:
+                steps = functools.partial(integrated_doses, times, amounts, alpha=-safe[0])
+                values += map_in_blocks(jax.vmap(steps), points, 256)
+            else:
+                values += jnp.where(safe == 0, doses_until(times, amounts, points), 0.0)
         return jnp.where(available, values, jnp.nan)
 
     return _on_interval(solution, x, evaluate)

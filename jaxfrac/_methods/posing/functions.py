@@ -17,13 +17,13 @@ from ..._kernels.caputo import fractional_derivative
 from ..._kernels.shapes import PerEntry, Scalar
 from ..._tracing.calls import callback_call, custom_vjp_call, custom_vjp_tangent
 from ..._tracing.programs import Program
-from ..._tracing.values import frozen, working_dtype
+from ..._tracing.values import frozen, has_complex, working_dtype
 from ..._types.functions import call, coefficient_at, trace
 from ..._types.inputs import as_real
 from ..._types.operator import Operator
-from ..._types.problems import NonlinearProblem, Problem
+from ..._types.problems import Problem
 from ..._types.rows import depth
-from ..._types.structure import State, Structure, as_state, describe
+from ..._types.structure import State, Structure, as_state
 from .harmless import Orders, finite_or_zero
 
 
@@ -38,13 +38,12 @@ def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None
     y is complex if its conditions or doses are, or if either function returns a complex value. That
     last case shows only in a trace, so both are then traced again with a complex y.
     """
-    constants = [problem.jumps, *(one.value for one in problem.conditions)]
-    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(constants)))
+    is_complex = has_complex([problem.jumps, *(one.value for one in problem.conditions)])
     structure = dataclasses.replace(problem._structure(), is_complex=is_complex)
     gives_complex: list[bool] = []
 
     def flat(value: State) -> PerEntry:
-        gives_complex.extend(map(jnp.iscomplexobj, jax.tree.leaves(value)))
+        gives_complex.append(has_complex(value))
         return jnp.asarray(structure.flatten(value).real, working_dtype())
 
     def flat_rhs(x: Scalar, u: Array) -> Array:
@@ -54,7 +53,7 @@ def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None
     while True:
         u = np.zeros((terms, structure.size), working_dtype())
         function, history = trace_in_x("rhs", flat_rhs, problem, u), None
-        if isinstance(problem, NonlinearProblem) and problem.history is not None:
+        if problem.history is not None:
             history = trace_in_x(
                 "history", lambda x: flat(problem._given_y_at("history", x)), problem
             )
@@ -70,11 +69,11 @@ def trace_symbol(problem: Problem, structure: Structure) -> Program | None:
 
     def symbol(s: Array) -> Array:
         value = as_state("the value of symbol", call("symbol", operator.symbol, s))
-        if not structure.fits(value):
-            raise ValueError(
-                f"symbol returns {describe(value)}, but y has {structure}, as its conditions say. "
-                "It is called with one complex s, and must return one number or y's form."
-            )
+        cure = (
+            "It is called with one complex s, and must return one number, or y's form as the "
+            "conditions give it."
+        )
+        structure.check_fits("symbol returns", value, cure)
         return jnp.asarray(structure.per_entry(value), s.dtype)
 
     s = np.zeros((), np.result_type(working_dtype(), np.complex64))
@@ -117,7 +116,7 @@ def trace_lags(problem: Problem) -> Program | None:
 
 def trace_guess(problem: Problem, structure: Structure, orders: Orders) -> Program | None:
     """The user's guess as a function x -> u: y, and its derivatives of the lower orders."""
-    if not isinstance(problem, NonlinearProblem) or problem.guess is None:
+    if problem.guess is None:
         return None
     start, lower_orders = frozen((problem.start, orders.lower[1:]))
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from ..._kernels.shapes import PerOrder, PerTerm, Scalar
 from ..._tracing.values import array_module
+from ..._types.inputs import is_positive
 from ..._types.problems import Problem
 from ..._types.rows import depth
 from ..._types.structure import Structure
@@ -29,7 +30,7 @@ def finite_or_zero(value: ArrayLike) -> Array:
 
 def safe_length(problem: Problem) -> Scalar:
     """The length of the interval, or 1 unless that is positive and finite."""
-    return or_else((problem.length > 0) & (problem.length < np.inf), problem.length, 1.0)
+    return or_else(is_positive(problem.length), problem.length, 1.0)
 
 
 class Orders(NamedTuple):

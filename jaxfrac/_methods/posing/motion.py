@@ -34,9 +34,9 @@ from ..._tracing.implicit import (
     moving_leaves,
     moving_part,
     sparse_jvp,
-    with_leaves,
 )
 from ..._tracing.loops import map_in_blocks
+from ..._tracing.pytrees import structure_of
 from ..._tracing.switches import is_smooth, switching_functions
 from ..._tracing.values import library_settings
 from .breaks import shortest_segment, singular_points
@@ -50,7 +50,8 @@ _BLOCK = 256  # breaks at a time, to bound memory: rhs may compare each with a l
 
 def leaf_numbers(posed: Posed) -> Posed:
     """The problem with each leaf replaced by its index, to tell which leaves a part of it holds."""
-    return with_leaves(posed, {k: k for k in range(len(jax.tree.leaves(posed)))})
+    structure = structure_of(posed)
+    return structure.unflatten(range(structure.num_leaves))
 
 
 def has_variable_lags(posed: Posed) -> bool:

@@ -135,7 +135,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     is_two_point = as_two_point or not problem._is_initial_value()
     far = functionals(problem) if is_two_point else []
     far_positions = _stack([end if x is None else position_of(x) for x, _ in far])
-    lower, functional_rows = _with_functionals(orders, far, functional_orders(problem))
+    lower, functional_rows = _with_functionals(orders, far)
     inner = far_positions[np.array([x is not None for x, _ in far], bool)]
     listed = position_of(problem.breaks)
     constant = {k: lag for k, lag in enumerate(problem.delays) if not callable(lag)}
@@ -181,18 +181,15 @@ def _stack(arrays: list[ArrayLike]) -> Array:
     return array_module(arrays).stack(arrays) if arrays else array_module().zeros(0)
 
 
-def _with_functionals(
-    orders: Orders, far: list[Functional], far_orders: Float[Array, " functionals"]
-) -> tuple[PerTerm, tuple[int, ...]]:
+def _with_functionals(orders: Orders, far: list[Functional]) -> tuple[PerTerm, tuple[int, ...]]:
     """All the orders a for which D^a y is needed, and each boundary functional's row among them."""
     lower: list[ArrayLike] = list(orders.lower)
     rows = []
-    for k, (x, order) in enumerate(far):
-        if x is None and order == 0:
+    for x, a in far:
+        if x is None and a == 0:
             rows.append(0)
             continue
         # An order that no valid condition can have is replaced by 0, so that the solve is finite.
-        a = far_orders[k]
         is_known = (a >= -MAX_INNER_INTEGRAL) & ((a <= orders.main) | (a == 1))
         rows.append(len(lower))
         lower.append(or_else(is_known, a, 0.0))
