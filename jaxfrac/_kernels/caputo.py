@@ -162,7 +162,7 @@ def _integrate_piece(
     # f⁽ᵐ⁾(t) - f⁽ᵐ⁾(b) times the rule's weights, and `constant` is the kernel's own integral.
     span = piece.high - piece.low
     beyond = jnp.where(piece.is_last, 0.0, x - piece.high)
-    samples = [_sample(f, piece.at(np.append(np.exp(rule.log_nodes), 1.0))) for f in fns]
+    samples = [_sample(f, piece.at(np.append(rule.nodes, 1.0))) for f in fns]
     at_high = samples[-1][..., -1]
     inside = samples[-1][..., :-1] if m else _with_pole(fns[0], piece, samples[0][..., :-1])
     change = rule.weights * span * (inside - at_high[..., None])
@@ -205,7 +205,7 @@ def _integrate_first_half(
     length = jnp.where(piece.is_first, (piece.high - piece.low) / 2, 0.0)
     half = piece._replace(high=(piece.low + piece.high) / 2, is_last=True)
     distance = (x - half.high) + (half.high - half.low) * np.exp(rule.log_gaps)
-    values = _with_pole(fn, half, _sample(fn, half.at(np.exp(rule.log_nodes))))
+    values = _with_pole(fn, half, _sample(fn, half.at(rule.nodes)))
     terms = length * rule.weights * values * distance ** (-order - 1)
     factor, rest = reciprocal_gamma(-order), piece._replace(low=piece.low + length, is_first=False)
     return factor * terms.sum(axis=-1), factor * _rule_error(terms), rest
@@ -222,7 +222,7 @@ def _with_pole(fn: FunctionOfX, piece: _Piece, samples: Array) -> Array:
     rule, span = quadrature_rule(samples.dtype), piece.high - piece.low
     eps = jnp.finfo(samples.dtype).eps
     # The power is fitted as near to a as leaves t - a half its digits, and four times as far away.
-    nearest = jnp.clip(eps**0.5 * jnp.abs(piece.low) / span, np.exp(rule.log_nodes[0]), 1e-3)
+    nearest = jnp.clip(eps**0.5 * jnp.abs(piece.low) / span, rule.nodes[0], 1e-3)
     points = piece.at(lax.stop_gradient(nearest) * np.array([1.0, 4.0]))
     log_points, pair = jnp.log((points - piece.low) / span), _sample(fn, points)
     ratio = lax.stop_gradient(pair[..., :1] / pair[..., 1:])
@@ -257,7 +257,7 @@ def _mass_below_the_nodes(
     is_defined = piece.is_first & ~jnp.any(jnp.isnan(lax.stop_gradient(fn(edge))))
     at_start = fn(jnp.where(is_defined, edge, inside))
     # After a break, the terms in K_k take f⁽ᵐ⁻¹⁾(a) at the first node, so `at_low` must do so too.
-    first_node = piece.at(np.exp(quadrature_rule(edge.dtype).log_nodes[0]))
+    first_node = piece.at(quadrature_rule(edge.dtype).nodes[0])
     at_low = jnp.where(piece.is_first, at_start, fn(first_node))
     lost = at_high - at_low - (piece.high - piece.low) * derivatives[..., -1] - change.sum(axis=-1)
     rounding = 1e3 * jnp.finfo(edge.dtype).eps * (jnp.abs(at_high) + jnp.abs(at_low))
@@ -275,7 +275,7 @@ def _unlisted_jumps(values: Array, derivatives: Array, span: Array, is_steep: Ar
     rule, last = quadrature_rule(values.dtype), values[..., -1]
     rises = rule.weights * span * derivatives[..., :-1]
     plain = jnp.where(is_steep, 0.0, last - values[..., 0] - rises.sum(axis=-1))
-    weighted = last - values[..., :-1] @ rule.weights - rises @ np.exp(rule.log_nodes)
+    weighted = last - values[..., :-1] @ rule.weights - rises @ rule.nodes
     size = jnp.abs(values[..., :-1]) @ rule.weights + jnp.abs(last)
     rounding = 100 * jnp.finfo(values.dtype).eps * size
     return jnp.maximum(jnp.abs(plain) + jnp.abs(weighted) - rounding, 0)

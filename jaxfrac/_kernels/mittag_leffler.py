@@ -93,13 +93,13 @@ def _pole_term(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple
     For z > 0 there is one pole, at s = z^(1/α). For z < 0 and α > 1 there is a conjugate pair, at
     the angles ±π/α.
     """
-    info, is_negative = jnp.finfo(z.dtype), z < 0
+    log_max, is_negative = np.log(jnp.finfo(z.dtype).max), z < 0
     has_pole = (jnp.abs(z) > MIN_POLE_RADIUS**alpha) & (~is_negative | (alpha > 1))
     size = jnp.where(has_pole, jnp.abs(z), 1.0)
     log_radius = jnp.log(size) / alpha
-    is_huge = log_radius > np.log(info.max) / 2
+    is_huge = log_radius > log_max / 2
     size = jnp.where(is_huge, 1.0, size)
-    log_radius = jnp.minimum(log_radius, np.log(info.max) / 2)
+    log_radius = jnp.minimum(log_radius, log_max / 2)
     # e^s magnifies the rounding of |s|, so one Newton step on |s|^α = |z| restores its last bits.
     radius = jnp.exp(log_radius)
     newton = (size / jnp.where(is_huge, 1.0, radius) ** alpha - 1) / alpha
@@ -113,18 +113,19 @@ def _pole_term(parabola: Parabola, z: Array, alpha: Array, beta: Array) -> tuple
     w_real = jnp.sqrt(radius) * jnp.where(is_negative, jnp.cos(np.pi / (2 * paired)), 1.0)
     w_imag = jnp.sqrt(radius) * jnp.where(is_negative, jnp.sin(np.pi / (2 * paired)), 0.0)
     turns = w_imag / parabola.step
-    staggered = has_pole & (jnp.abs(turns - jnp.round(turns)) < 0.25)
+    past_node = turns - jnp.round(turns)
+    staggered = has_pole & (jnp.abs(past_node) < 0.25)
 
     # 1 - exp(-2π(w - w₀)/h) = (real + i·imaginary)/norm, and `phase` is the residue's argument.
     damping = jnp.exp(2 * np.pi * (parabola.offset - w_real) / parabola.step)
-    angle = 2 * np.pi * (turns - jnp.round(turns)) + np.pi * staggered
+    angle = 2 * np.pi * past_node + np.pi * staggered
     norm = 1 / lax.stop_gradient(1 + damping)
     real = (1 - damping * jnp.cos(angle)) * norm
     imaginary = damping * jnp.sin(angle) * norm
     phase = s_imag + jnp.where(is_negative, (1 - beta) * np.pi / paired, 0.0)
     share = (jnp.cos(phase) * real + jnp.sin(phase) * imaginary) / (real**2 + imaginary**2) * norm
     # |e^s| is applied as two factors |e^(s/2)|, so that it does not overflow before the result.
-    half = jnp.exp(jnp.minimum(s_real, 1.9 * np.log(info.max)) / 2)
+    half = jnp.exp(jnp.minimum(s_real, 1.9 * log_max) / 2)
     factor = jnp.exp((1 - beta) * jnp.where(s_real > 1e4, 0.0, log_radius)) / alpha
     term = half * (factor * share * (1 + is_negative)) * half
     return jnp.where(has_pole, term, 0.0), staggered

@@ -120,14 +120,14 @@ class Nodes:
         With the value at 1 taken out, the rule copes with any kernel that is singular there.
         """
         rule = tanh_sinh(max(min_density, min_density * self.count // 24 + 1))
-        change = self.lagrange(np.exp(rule.log_nodes)) - self.at(1.0)
+        change = self.lagrange(rule.nodes) - self.at(1.0)
         return rule.log_nodes, rule.weights[:, None] * change
 
     @tabulated
     def rule_for_derivatives(self, min_density: int) -> tuple[np.ndarray, np.ndarray]:
         """The log τₚ of a tanh-sinh rule, and the matrix [p, j] of weightₚ·ℓⱼ′(τₚ)."""
         rule = tanh_sinh(max(min_density * self.count // 24, 8))
-        derivatives = self.lagrange(np.exp(rule.log_nodes)) @ (self.euler() / self.t[:, None])
+        derivatives = self.lagrange(rule.nodes) @ (self.euler() / self.t[:, None])
         return rule.log_nodes, rule.weights[:, None] * derivatives
 
 

@@ -62,6 +62,7 @@ def radau(points: int) -> tuple[np.ndarray, np.ndarray]:
 class TanhSinh(NamedTuple):
     """A rule for integrands with singular ends. As logarithms, no nodes round to 0 or to 1."""
 
+    nodes: np.ndarray
     log_nodes: np.ndarray
     log_gaps: np.ndarray  # log(1 - node)
     weights: np.ndarray
@@ -76,7 +77,7 @@ def tanh_sinh(density: int, smallest: float = 1e-17) -> TanhSinh:
     log_nodes = -np.logaddexp(0, -np.pi * np.sinh(t))
     log_gaps = -np.logaddexp(0, np.pi * np.sinh(t))
     weights = np.pi * np.cosh(t) * np.exp(log_nodes + log_gaps) / density
-    return TanhSinh(log_nodes, log_gaps, weights, t)
+    return TanhSinh(np.exp(log_nodes), log_nodes, log_gaps, weights, steps=t)
 
 
 def below_tanh_sinh(rule: TanhSinh) -> tuple[np.ndarray, np.ndarray]:

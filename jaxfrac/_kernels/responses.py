@@ -77,10 +77,10 @@ class System(NamedTuple):
         unbounded if it has grown over the three decades before that point.
         """
         exponent = math.log10(jnp.finfo(self.shortest.dtype).max) / 2 - 4
-        s = 10.0 ** (exponent * np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])) + 0j
-        is_finite = jnp.isfinite(lax.stop_gradient(self.transform(jnp.asarray(s))))
+        s = jnp.asarray(10.0 ** (exponent / np.array([16, 8, 4, 2, 1])) + 0j)
+        is_finite = jnp.isfinite(lax.stop_gradient(self.transform(s)))
         last = jnp.maximum(jnp.sum(jnp.cumprod(is_finite)) - 1, 0)
-        pair = jnp.where(is_finite[0], jnp.asarray(s)[last], 1.0) * np.array([1e-3, 1.0])
+        pair = jnp.where(is_finite[0], s[last], 1.0) * np.array([1e-3, 1.0])
         nearer, limit = (pair * self.transform(pair)).real
         return jnp.where(is_finite[0] & (jnp.abs(limit) <= 1.001 * jnp.abs(nearer)), limit, 0.0)
 

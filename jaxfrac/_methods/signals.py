@@ -28,7 +28,7 @@ from .._kernels.contours import Trial, choose_contour
 from .._kernels.powers import largest, nonzero
 from .._kernels.responses import System, even_response, uneven_response
 from .._tracing.cache import compiled
-from .._tracing.implicit import differentiable_if
+from .._tracing.implicit import differentiable_if, moving_part
 from .._tracing.programs import Program
 from .._tracing.sharding import vary_alike
 from .._tracing.values import array_module
@@ -149,7 +149,7 @@ def _previous(rows: Array) -> Array:
 def _snapped(value: Array, target: Array) -> Array:
     """`value`, moved onto `target` if they differ only by rounding, but with its own derivative."""
     is_near = jnp.abs(value - target) < by_precision(1e-13, 1e-6)
-    return jnp.where(is_near, lax.stop_gradient(target) + (value - lax.stop_gradient(value)), value)
+    return jnp.where(is_near, lax.stop_gradient(target) + moving_part(value), value)
 
 
 def _on_even_times(
