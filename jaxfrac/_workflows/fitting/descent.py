@@ -103,7 +103,7 @@ class Minimiser(Node):
     monitor: Callable[[Descent], None] = staticmethod(lambda state: None)
 
     def descend(self, objective: Objective, start: Array, variant: Count, limit: Count) -> Descent:
-        """Search until it stops, or for `limit` steps. The result's `inner` is None."""
+        """Search until it stops, or for `limit` steps."""
         raise NotImplementedError
 
 
@@ -147,7 +147,8 @@ def best_of(
         end, spent = Ends.of(objective, new), spent + new.steps
         is_set = (np.arange(count) == index) & end.beats(ends)
         ends = jax.tree.map(lambda row, old: xp.where(is_set, row[..., None], old.T).T, end, ends)
-        best = where(end.beats(Ends.of(objective, best)), new._replace(steps=spent), best)
+        new = new._replace(steps=spent, inner=None)
+        best = where(end.beats(Ends.of(objective, best)), new, best)
         # A search that failed, or ended with a runaway, is repeated by the method's next variant.
         can_retry = new.point.is_finite & (variant + 1 < method.variants) & (spent < limit)
         again = can_retry & (~new.converged | new.runaways(objective).any())

@@ -14,7 +14,7 @@ from ..plots.fits import axis_labels
 from .call import Call
 from .columns import ONLY, Data
 from .forms import Form
-from .labels import table_columns
+from .labels import is_dataframe, table_columns
 from .losses import Loss
 from .model import Model, PlainModel, prepare_model
 from .objective import Objective
@@ -117,7 +117,7 @@ def fit(
     with waiting_for("fitting"):
         marked = _as_model_takes(call, mark_columns(x, y))
         # A DataFrame y is one array, unless the model returns a dict.
-        is_by_name = hasattr(type(y), "columns") and ONLY not in call.probe(as_points(marked))
+        is_by_name = is_dataframe(y) and ONLY not in call.probe(as_points(marked))
         points, form, data = (read_by_name if is_by_name else read)(marked, y, sigma)
         cost = Loss(loss, f_scale, absolute_sigma)
         bare = Objective._of(model=None, data=data, loss=cost, priors=prior, low=low, high=high)

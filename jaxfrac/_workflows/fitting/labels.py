@@ -4,7 +4,7 @@ Rows are put in the order of x, and sigma in the layout of y. Labels that have n
 such as times and row numbers, say nothing about each other, so they are matched by position.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Number
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -40,9 +40,13 @@ def _labels(values: Data, axis: int) -> Names:
     return () if (index := _index(values, axis)) is None else tuple(index)
 
 
+def is_dataframe(values: Data) -> bool:
+    return hasattr(type(values), "columns")
+
+
 def table_columns(values: Data) -> Names:
     """The names of a table's columns. Any other value has none."""
-    return tuple(values.columns) if hasattr(type(values), "columns") else _labels(values, 1)
+    return tuple(values.columns) if is_dataframe(values) else _labels(values, 1)
 
 
 def _take(values: Data, places: Places | int, axis: int = 0) -> Data:
@@ -137,7 +141,7 @@ def upright(table: Data, rows: Names = (), columns: Names = ()) -> Data:
     return table.T if _has_along(table, 1, rows) or _has_along(table, 0, columns) else table
 
 
-def column_labels(columns: Sequence[Data]) -> Names:
+def column_labels(columns: Iterable[Data]) -> Names:
     """The names of these Series or DataArrays, if each has one of its own."""
     names = tuple(getattr(one, "name", None) for one in columns)
     return names if None not in names and len(set(names)) == len(names) else ()
@@ -214,7 +218,7 @@ def match_observations(
         axes = _axes_of_y(sigma, values.shape, y, shape)
         if y is not given and 0 in axes and _index(sigma, axes.index(0)) is None:
             raise ValueError(_describe_unlabelled(name, y_name, x_name))
-        if not axes or _index(sigma, 0) is None and not _dims(sigma):
+        if not axes or not (has_row_labels(sigma) or _dims(sigma)):
             return values
         for k, axis in enumerate(axes):
             if axis:

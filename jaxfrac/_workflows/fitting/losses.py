@@ -106,7 +106,7 @@ class Loss(Node):
     def curvatures(self, residuals: Array) -> Array | float:
         """max(ψ′, 0.3·ρ′) for each residual. ψ′ alone may be 0 or less, and give no finite step."""
         _, weight, curvature = self._terms(residuals)
-        return array_module(weight).maximum(curvature, 0.3 * weight) if self.is_robust else 1.0
+        return array_module(weight).maximum(curvature, 0.3 * weight)
 
     def as_least_squares(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """b = ψ/√c and A = √c·J, for c = `curvatures`. ‖A·step - b‖² has the loss's gradient."""

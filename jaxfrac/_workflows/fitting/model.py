@@ -61,7 +61,7 @@ class LinearisedModel(NamedTuple):
 
         def by_differences(k: Array | int, column: Array) -> Array:
             size = nonzero(abs(frozen(theta[k])))
-            steps = np.finfo(working_dtype()).eps ** (1 / 3) * size * np.array([[1.0], [-1.0]])
+            steps = epsilon() ** (1 / 3) * size * np.array([[1.0], [-1.0]])
             shifted = values_at(theta + steps * (np.arange(len(theta)) == k))
             one_sided = (shifted - self.values) / steps
             mean = xp.where(xp.isfinite(one_sided), one_sided, one_sided[::-1]).mean(axis=0)

@@ -104,7 +104,7 @@ class Objective(Node):
     @property
     def count(self) -> Array:
         """n, the number of observations that are present, or 1 if none is."""
-        return array_module(self.data.present).sum(self.data.present, axis=-1).clip(1)
+        return self.data.present.sum(axis=-1).clip(1)
 
     def count_known(self) -> Array:
         """How many parameters can be determined: n, plus one per prior if sigma is absolute."""

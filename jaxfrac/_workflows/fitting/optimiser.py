@@ -70,13 +70,13 @@ class Optimiser(Minimiser):
     def descend(self, objective: Objective, start: Array, variant: Count, limit: Count) -> Descent:
         state, chunk = _begin(self.init, objective, start), 1
         if is_traced(start):
-            return _run(self.update, objective, state, limit)._replace(inner=None)
+            return _run(self.update, objective, state, limit)
         while not state.stopped and state.steps < limit:
             began, until = time.monotonic(), np.minimum(int(state.steps) + chunk, limit)
             state = jax.block_until_ready(_run(self.update, objective, state, until))
             chunk *= 2 if time.monotonic() - began < _CHUNK_SECONDS else 1
             self.monitor(jax.device_get(state))
-        return jax.device_get(state._replace(inner=None))
+        return jax.device_get(state)
 
 
 def _cost(scaled: Array, variance: Array, unit: Array, objective: Objective) -> Array:

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._tracing.pytrees import take
 from ..._tracing.values import array_module, is_traced
 from . import labels
 from .columns import ONLY, Data, as_array, as_column, as_variable, label
-from .labels import Names, is_numbering
+from .labels import Names, is_dataframe, is_numbering
 
 
 class ColumnSet(NamedTuple):
@@ -76,7 +77,7 @@ def mark_columns(x: Data, y: Data) -> Data:
 
 def split_table(x: Data) -> Data:
     """A DataFrame as its columns by name. Any other x is returned as it is."""
-    return ColumnSet({name: x[name] for name in x.columns}) if hasattr(type(x), "columns") else x
+    return ColumnSet({name: x[name] for name in x.columns}) if is_dataframe(x) else x
 
 
 def named_columns(name: str, x: Data) -> dict[str, Data]:
@@ -166,7 +167,7 @@ def _columns_like(name: str, x: Data, fitted: ColumnSet, names: Names) -> Column
         return ColumnSet(tuple(x[key] for key in names))
     if isinstance(x, Mapping) and set(x) == set(keys):
         return ColumnSet(tuple(x[key] for key in keys))
-    if isinstance(x, Mapping) or hasattr(type(x), "columns"):
+    if isinstance(x, Mapping) or is_dataframe(x):
         found = f"has the columns {list(x)}"
     elif not is_dict and (points := as_array(name, x)).shape[:1] == (len(keys),):
         return ColumnSet(tuple(points))
@@ -185,7 +186,7 @@ def table_names(x: Data) -> tuple[tuple[Hashable, Names], ...]:
 
     def names(one: Data) -> Names:
         if isinstance(one, ColumnSet):
-            return labels.column_labels(list(one.keyed.values()))
+            return labels.column_labels(one.keyed.values())
         return labels.table_columns(one)
 
     return tuple((key, names(one)) for key, one in parts_of(x).items())
@@ -202,8 +203,7 @@ def as_table(x: Points) -> Array:
 
     A complex column is replaced by its modulus.
     """
-    arrays = list(x.keyed.values()) if isinstance(x, ColumnSet) else [x]
-    parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in arrays]
+    parts = [abs(one) if np.iscomplexobj(one) else one * 1.0 for one in jax.tree.leaves(x)]
     parts = [one.filled(np.nan) if np.ma.isMaskedArray(one) else one for one in parts]
     parts = [one.reshape(len(one), math.prod(one.shape[1:])) for one in parts]
     return array_module(parts).concatenate(parts, axis=1)
@@ -228,14 +228,10 @@ def fill_gaps(x: Points, gaps: np.ndarray) -> Points:
     if not gaps.any():
         return x
     rows = np.maximum.accumulate(np.where(gaps, np.argmin(gaps), np.arange(len(gaps))))
-    x = rows_of(x, rows)
+    x = take(x, rows)
     return jax.tree.map(lambda one: one.filled(0) if np.ma.isMaskedArray(one) else one, x)
 
 
 def find_gaps(x: Points) -> np.ndarray:
     """The rows that are masked or not finite. If x is traced, only the masked ones are known."""
     return masked_rows(x) if is_traced(x) else any_in_row(~np.isfinite(as_table(x)))
-
-
-def rows_of(x: Points, rows: np.ndarray) -> Points:
-    return jax.tree.map(lambda column: column[rows], x)

@@ -33,13 +33,7 @@ def predict_curves(fit: "Fit", x: Data, band: bool) -> Any:
     rows = jax.tree.map(lambda one: one if one.ndim else one.reshape(1), points)
     gaps = for_each(lambda _, one: masked_rows(one), rows)
     rows = for_each(lambda key, one: fill_gaps(one, part_of(gaps, key)), rows)
-    form, linear = _linearise(fit, rows)
-    curves = [linear.values]
-    if band:
-        errors = fit._found.uncertainty
-        covariance = where(errors.is_autocorrelated, errors.corrected, errors.covariance)
-        spread = safe_sqrt((linear.jacobian @ covariance * linear.jacobian).sum(axis=-1))
-        curves += [linear.values - _NORMAL_95 * spread, linear.values + _NORMAL_95 * spread]
+    form, values, jacobian = _linearise(fit, rows)
 
     def in_form_of_x(vector: Array) -> Array | ByExperiment:
         """NaN where x is masked, and with no axis of points if x is one number."""
@@ -50,10 +44,15 @@ def predict_curves(fit: "Fit", x: Data, band: bool) -> Any:
             arrays[key] = one if part_of(points, key).shape else one[0]
         return as_y(arrays)
 
-    return tuple(map(in_form_of_x, curves)) if band else in_form_of_x(linear.values)
+    if not band:
+        return in_form_of_x(values)
+    errors = fit._found.uncertainty
+    covariance = where(errors.is_autocorrelated, errors.corrected, errors.covariance)
+    margin = _NORMAL_95 * safe_sqrt((jacobian @ covariance * jacobian).sum(axis=-1))
+    return in_form_of_x(values), in_form_of_x(values - margin), in_form_of_x(values + margin)
 
 
-def _linearise(fit: "Fit", x: Data) -> tuple[Form, LinearisedModel]:
+def _linearise(fit: "Fit", x: Data) -> tuple[Form, Array, Array]:
     """The form of the model's values at x, and the values with their Jacobian.
 
     There is no y to take the form from, so it is recorded while the model is traced.
@@ -72,7 +71,7 @@ def _linearise(fit: "Fit", x: Data) -> tuple[Form, LinearisedModel]:
     linear = model.linearise(theta)
     if isinstance(model, PlainModel) and fit._found.valid:
         _warn_of_failure(x, forms[-1], linear)
-    return forms[-1], linear
+    return forms[-1], linear.values, linear.jacobian
 
 
 def _warn_of_failure(x: Data, form: Form, linear: LinearisedModel) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from ..._solvers.reporting import warn
+from ..._tracing.pytrees import take
 from ..._tracing.values import working_dtype
 from ..._types.inputs import show
 from ..._types.status import SolveError, Status
 from .forms import ByExperiment
 from .model import PlainModel
-from .points import ColumnSet, any_in_row, as_given, part_of, parts_of, rows_of
+from .points import ColumnSet, any_in_row, as_given, part_of, parts_of
 from .result import Fit
 
 # Observations are late if they begin more than this many times their span after the solve's start.
@@ -125,7 +126,7 @@ def _describe_bad_start(result: Fit, start: Array) -> str:
         if (bad := any_in_row(~np.isfinite(one) & (present != 0))).any():
             return (
                 f"model is not finite at the start, init, for {bad.sum()} of the points: "
-                f"x = {show(as_given(rows_of(x, bad)))}. A solution is NaN outside "
+                f"x = {show(as_given(take(x, bad)))}. A solution is NaN outside "
                 "[start, start + length], so check the problem's length and start."
             )
         if result._objective.loss.takes_counts:
@@ -133,7 +134,7 @@ def _describe_bad_start(result: Fit, start: Array) -> str:
             if bad.any():
                 return (
                     f"model is not positive at the start, init, at x = "
-                    f"{show(as_given(rows_of(x, bad)))}, but loss='poisson' takes it as the mean "
+                    f"{show(as_given(take(x, bad)))}, but loss='poisson' takes it as the mean "
                     "count. Start elsewhere, or add a background to the model."
                 )
     return (

@@ -40,9 +40,9 @@ def summarise(fit: "Fit") -> str:
     corrects = is_noisy and bool(fit._optimum.uncertainty.is_autocorrelated)
     heading = [textwrap.fill(_DISTRUST, 80)] if fit.status == Status.INACCURATE else []
     outcome = "converged" if fit.converged else "NOT converged"
-    count = fit._objective.data.present.sum()
+    count = int(fit._objective.data.present.sum())
     total = f"{count} observations, RMS residual {fit.rms:.4g}, {outcome}"
-    remarks = (*_on_parameters(fit), *_on_noise(fit, corrects, is_noisy))
+    remarks = (*_on_parameters(fit, count), *_on_noise(fit, count, corrects, is_noisy))
     filled = (textwrap.fill(one, 80) for one in remarks)
     return "\n".join([*heading, *_table(fit, corrects), total, *filled, *_on_starts(fit)])
 
@@ -71,7 +71,7 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 3), 10)}g}".rstrip(".")
 
 
-def _on_parameters(fit: "Fit") -> Iterator[str]:
+def _on_parameters(fit: "Fit", count: int) -> Iterator[str]:
     labels, uncertainty = np.array(fit._layout.labels), fit._optimum.uncertainty
     if not fit.converged:
         yield f"The search stopped after {fit.steps} steps: these values are not a minimum."
@@ -82,7 +82,7 @@ def _on_parameters(fit: "Fit") -> Iterator[str]:
         yield f"{', '.join(labels[runaways])} diverged to where the model no longer responds."
     collinear = (uncertainty.inflation > _COLLINEAR) & ~uncertainty.undetermined
     undetermined = uncertainty.undetermined & ~runaways
-    if fit._objective.data.present.sum() == len(labels) and undetermined.all():
+    if count == len(labels) and undetermined.all():
         yield "There are only as many observations as parameters, so the noise is unknown."
     elif undetermined.sum() == 1:
         yield f"{labels[undetermined][0]} is not identifiable: it has no effect here."
@@ -94,8 +94,8 @@ def _on_parameters(fit: "Fit") -> Iterator[str]:
         yield f"The data can hardly tell {names} apart: their errors are strongly correlated."
 
 
-def _on_noise(fit: "Fit", corrects: bool, is_noisy: bool) -> Iterator[str]:
-    objective, count = fit._objective, fit._objective.data.present.sum()
+def _on_noise(fit: "Fit", count: int, corrects: bool, is_noisy: bool) -> Iterator[str]:
+    objective = fit._objective
     if corrects:
         yield (
             f"The residuals are autocorrelated (lag 1: {fit.autocorrelation:.2f}), so the plain "

@@ -67,7 +67,7 @@ class _Region(NamedTuple):
     sizes: Array  # the recent magnitude of each parameter
     secant: Array  # S
     reduction: Array  # the predicted reduction of the undamped Gauss–Newton step
-    length: Array  # the length of the step to the trial, as a share of the radius
+    taken: Array  # the length of the step to the trial, in the units of the radius
     predicted: Array  # the predicted reduction of the step to the trial
 
 
@@ -84,9 +84,8 @@ class TrustRegion(Minimiser):
 
         one, sizes = array_module(start).ones((), start.dtype), nonzero(abs(start)) / _SCALE_DECAY
         secant, zero = 0 * start * start[:, None], 0 * one
-        region = _Region(_RADIUS * one, sizes, secant, reduction=one, length=zero, predicted=zero)
-        end = iterate(lambda state: ~state.stopped, step, Descent.begin(objective, start, region))
-        return end._replace(inner=None)
+        region = _Region(_RADIUS * one, sizes, secant, reduction=one, taken=zero, predicted=zero)
+        return iterate(lambda state: ~state.stopped, step, Descent.begin(objective, start, region))
 
 
 def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descent:
@@ -106,7 +105,7 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
 
     ratio = xp.where(region.predicted > noise, actual / nonzero(region.predicted), 1.0)
     radius = _next_radius(region, xp.where(accepted, ratio, xp.minimum(ratio, 0.0)), by_size)
-    radius = xp.where(new.is_finite, radius, region.radius * region.length / 4)
+    radius = xp.where(new.is_finite, radius, region.taken / 4)
     sizes = xp.maximum(abs(point.theta), xp.where(accepted, _SCALE_DECAY, 1.0) * region.sizes)
     largest = (state.max_norms * nonzero(abs(state.start))).max()
     widths = radius * xp.where(by_size, sizes, largest / nonzero(state.max_norms))
@@ -114,8 +113,8 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
     used = where(is_useful & (reduction < _NEAR_MINIMUM * point.cost), secant)
     trial, length, predicted = _propose(objective, point, other, widths, used)
 
-    variance, taken = point.cost / objective.count, region.radius * region.length
-    is_tiny = (taken < _KINK_STEP) & (region.predicted < _KINK_STEP * variance)
+    variance, taken = point.cost / objective.count, radius * length
+    is_tiny = (region.taken < _KINK_STEP) & (region.predicted < _KINK_STEP * variance)
     is_at_kink = ~accepted & new.is_finite & is_tiny
     is_close = objective.is_close(point, reduction)
     is_close |= is_at_kink & (reduction < _KINK_REDUCTION * variance)
@@ -123,13 +122,13 @@ def _step(objective: Objective, state: Descent, by_size: Array | bool) -> Descen
     is_exact = reduction <= 0.05 * eps * point.cost + objective.rounding(point)
     is_stuck = ~accepted & (is_close | is_at_kink | (radius < eps)) | (trial == point.theta).all()
     ended = is_exact | is_stuck | ~point.is_finite
-    region = _Region(radius, sizes, secant, reduction=reduction, length=length, predicted=predicted)
+    region = _Region(radius, sizes, secant, reduction=reduction, taken=taken, predicted=predicted)
     return state._replace(trial=trial, converged=ended & is_close, stopped=ended, inner=region)
 
 
 def _next_radius(region: _Region, ratio: Array, by_size: Array | bool) -> Array:
     """The new radius: larger if `ratio` = actual/predicted reduction > 3/4, smaller if < 1/4."""
-    xp, taken = array_module(ratio), region.radius * region.length
+    xp, taken = array_module(ratio), region.taken
     larger = xp.minimum(xp.maximum(region.radius, 3 * taken), xp.where(by_size, _RADIUS, np.inf))
     larger = xp.where(abs(ratio - 1) < _LINEAR, xp.maximum(region.radius, 6 * taken), larger)
     smaller = taken * xp.where(ratio < -1, 0.25, 0.5)
@@ -182,12 +181,13 @@ def _damped_step(matrix: Array, b: Array, secant: Array) -> tuple[Array, Array, 
     # Newton's method starts from a lower bound of λ, and rises to the root.
     least = xp.maximum((abs(downhill) - squares).max(), (50 * epsilon()) ** 2)
     _, damping = iterate(is_too_long, newton, (0, least))
-    root = right / ((squares + damping) ** 0.5 * unit)[:, None]
+    damped = (squares + damping) ** 0.5
+    root = right / (damped * unit)[:, None]
     # In the coordinates where AᵀA + λ is the identity, S adds its eigenvalues to 1.
     eigenvalues, vectors = eigh(root @ secant @ root.T)
     turn = (vectors * xp.maximum(1 + eigenvalues, _MIN_CURVATURE) ** -0.5).T
-    step = turn @ (downhill * unit / (squares + damping) ** 0.5) @ (turn @ root)
-    return step, turn @ root, length(damping)
+    root = turn @ root
+    return turn @ (downhill * unit / damped) @ root, root, length(damping)
 
 
 class _BoundedStep(NamedTuple):

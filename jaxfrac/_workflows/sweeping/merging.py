@@ -136,7 +136,7 @@ class _OneOf(Curve):
         return jnp.stack([jnp.pad(one, (0, size - len(one))) for one in flat])[self.which]
 
 
-def merge(parts: list[PyTree], groups: list[np.ndarray]) -> PyTree:
+def merge(parts: list[PyTree], groups: Sequence[np.ndarray]) -> PyTree:
     """One tree over all members, from one for each group of members."""
     if len(parts) == 1:
         return parts[0]

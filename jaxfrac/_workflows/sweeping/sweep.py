@@ -74,7 +74,7 @@ def sweep(
     as_function("fn", fn)
     axes, mesh = SweepAxes(params, static, grid), _mesh(devices)
     chunk = None if chunk is None else as_count("chunk", chunk, 1)
-    settings, groups = map(list, zip(*axes.groups(), strict=True))
+    settings, groups = zip(*axes.groups(), strict=True)
     programs = [_trace(fn, axes, setting) for setting in settings]
     outputs = [program.result_shapes() for program in programs]
     check_alike(settings, outputs)
