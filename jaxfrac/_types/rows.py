@@ -78,9 +78,8 @@ class Rows(NamedTuple):
             column += len(one.inner)
         left = weight_table([dict(enumerate(one.left)) for one in conditions], depth(problem))
         values = [structure.flatten(one.value).reshape(blocks, width) for one in conditions]
-        return cls(
-            left, weight_table(far, column), array_module(values).concatenate(values, axis=1)
-        )
+        all_values = array_module(values).concatenate(values, axis=1)
+        return cls(left, weight_table(far, column), all_values)
 
     def in_blocks(self, per_entry: PerOrder) -> Float[Array, "blocks 1 width"]:
         """A property of y's entries, such as the order, arranged by block."""

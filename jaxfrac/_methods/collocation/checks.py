@@ -40,9 +40,8 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
     caveats = jnp.asarray(result.report.caveats)
     if plan.varied and result.coincidences:
         # The impulse on a thin cell is right to first order only.
-        caveats |= Caveat.COINCIDING.where(
-            jnp.any(result.coincidences.is_thin & result.mesh.is_used)
-        )
+        has_thin_cell = jnp.any(result.coincidences.is_thin & result.mesh.is_used)
+        caveats |= Caveat.COINCIDING.where(has_thin_cell)
     if len(posed.inner) and breaks_move(posed, varied):
         caveats |= Caveat.COINCIDING.where(_inner_point_coincides(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):

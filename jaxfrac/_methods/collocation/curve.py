@@ -140,9 +140,8 @@ class OperatorCurve(CellCurve):
         return jnp.where(offset[:, None] == 0, self.initial[0], _sum((self.series, index, t)))
 
     def derivative(self, offset: AtPoints, order: Array, max_integral: int) -> Values:
-        return jnp.where(
-            order == 0, self.values(offset), super().derivative(offset, order, max_integral)
-        )
+        derivative = super().derivative(offset, order, max_integral)
+        return jnp.where(order == 0, self.values(offset), derivative)
 
 
 _SeriesAtPoints = tuple[OnCells, Int[Array, " points"], AtPoints]

@@ -41,7 +41,7 @@ from .error.caveats import Caveat
 from .error.coincidences import may_separate
 from .error.jumps import may_jump
 from .error.scales import field_membership
-from .mesh import Cell
+from .mesh import Cell, park_spare_breaks
 from .moving_mesh import Carried, with_moving_edges
 from .plan import ForwardSolve, Plan
 from .planning import with_sensitivities
@@ -65,7 +65,7 @@ def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Sol
 def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Array]:
     """The matrix and the right-hand side of a linear problem on a fixed mesh."""
     posed = posed.strongly_typed()
-    posed = posed._replace(breaks=driver.edges.place_breaks(posed.breaks))
+    posed = posed._replace(breaks=park_spare_breaks(posed.breaks))
     if len(posed.breaks) > 2:
         posed = posed._replace(breaks=breaks_from_causes(posed))
     return driver.assemble(posed)
@@ -82,7 +82,8 @@ def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
 def _prepared(plan: Plan, posed: Posed) -> Posed:
     """The problem with its breaks placed, and with the absolute tolerances of any field."""
     posed = posed.strongly_typed()
-    posed = posed._replace(breaks=plan.controller.place_breaks(posed.breaks))
+    if not plan.controller.is_adaptive:
+        posed = posed._replace(breaks=park_spare_breaks(posed.breaks))
     membership = field_membership(posed, plan.linear_solver) if plan.has_field else None
     return posed._replace(equation=posed.equation._replace(membership=membership))
 

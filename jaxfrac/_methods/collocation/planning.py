@@ -51,27 +51,24 @@ def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float
 
 def on_fixed_cells(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Plan:
     """The plan of a solve on a graded mesh."""
-    capacity, kernel = edges.count(posed.breaks), _fixed_kernel(posed, nodes, edges)
+    capacity = edges.count(posed.breaks)
     find_root = linear_root if posed.equation.traits.is_linear else distant_root
     if not takes_one_matrix(posed, capacity):
+        kernel = Powers(nodes, _fixed_rate_grid(posed, nodes, edges))
         return Plan(capacity, kernel, edges, find_root, Direct(), InitialValueMarch())
     driver = one_matrix(posed, nodes, edges)
     return Plan(capacity, driver.kernel, edges, find_root, Direct(), driver)
 
 
 def one_matrix(posed: Posed, nodes: Nodes, edges: FixedEdges) -> OneMatrix:
-    has_memory = edges.count(posed.breaks) > 1
-    rate_grid = _fixed_kernel(posed, nodes, edges).rate_grid if has_memory else None
+    rate_grid = _fixed_rate_grid(posed, nodes, edges) if edges.count(posed.breaks) > 1 else None
     return OneMatrix(edges, Powers(nodes, rate_grid, with_end=bool(posed.counts.functionals)))
 
 
-def _fixed_kernel(posed: Posed, nodes: Nodes, edges: FixedEdges) -> Powers:
-    """With no inner breaks the narrowest cell is known, and fewer rates may serve it.
-
-    The fastest rate must have decayed by that cell's first node. The interval is over 1/2 long.
-    """
+def _fixed_rate_grid(posed: Posed, nodes: Nodes, edges: FixedEdges) -> RateGrid:
+    """With no inner breaks the narrowest cell is known, and fewer rates may serve it."""
     fastest = DECAYED * LAYER_RATIO**edges.layers * 2 * edges.cells / nodes.t[0]
-    return Powers(nodes, _rate_grid(posed, fastest if len(posed.breaks) == 2 else np.inf))
+    return _rate_grid(posed, fastest if len(posed.breaks) == 2 else np.inf)
 
 
 def takes_one_matrix(posed: Posed, cells: int) -> bool:

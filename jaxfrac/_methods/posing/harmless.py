@@ -45,8 +45,5 @@ class Orders(NamedTuple):
         main, *lower = map(structure.per_entry, [problem._order, *problem._lower_orders()])
         shape = np.broadcast_shapes(main.shape, *(one.shape for one in lower))
         main = or_else((main > 0) & (main <= depth(problem)), main, 0.5) + np.zeros(shape)
-        lower = [
-            array_module().zeros(shape),
-            *(or_else((a >= 0) & (a < main), a, 0.0) for a in lower),
-        ]
-        return cls(main, array_module(lower).stack(lower))
+        lower = [or_else((a >= 0) & (a < main), a, 0.0) for a in lower]
+        return cls(main, array_module(lower).stack([np.zeros(shape), *lower]))

@@ -91,9 +91,9 @@ class EventPath(NamedTuple):
         """The distance from the cell's start at t."""
         return self.step.cell.width * t**self.q
 
-    def x(self, position: Scalar) -> Scalar:
-        """The user's x at a position."""
-        return self.step.equation.x_at(position)
+    @property
+    def x_at_end(self) -> Scalar:
+        return self.step.equation.x_at(self.step.cell.start + self.step.cell.width)
 
     def y_at(self, t: Scalar | float) -> PerEntry:
         return self.y @ self.step.kernel.nodes.lagrange(t)
@@ -102,7 +102,7 @@ class EventPath(NamedTuple):
         """The functions, their derivatives and their bands at t."""
         position, y = self.step.cell.start + self.offset(t), self.y_at(t)
         equation = self.step.equation
-        values, in_x, gradients = _linearised(self.events, self.x(position), y)
+        values, in_x, gradients = _linearised(self.events, equation.x_at(position), y)
         in_x, sizes = equation.unit * in_x, jnp.abs(gradients)
         margins, x_rounding = sizes @ self.tolerance, jnp.abs(in_x) * equation.resolution(position)
         bands = _BAND_MARGINS * margins + 2 * x_rounding + sizes @ self.error
@@ -157,11 +157,7 @@ class Crossing(NamedTuple):
     crosses: EventFlags  # the functions that change sign first; the search then closes in on them
     windows: Index  # how many have been sampled
     is_finite: Flag  # whether g was finite at the samples that were passed
-    is_running: Flag
-
-    @property
-    def is_complete(self) -> Flag:
-        return ~self.is_running
+    is_running: Flag  # if it still is at the end, the search gave up
 
 
 def find_crossing(path: EventPath, sides: Sides, is_active: Flag) -> Crossing:

@@ -92,13 +92,10 @@ class Banded(NamedTuple):
     """A `Jacobian` whose bands only precondition. `times` is exact, whatever the true bandwidth."""
 
     partials: Float[Array, "terms bands entries nodes"]
+    mass: Mass
     equation: Equation
     points: Points
     u: Terms
-
-    @property
-    def mass(self) -> Mass:
-        return self.equation.mass
 
     @classmethod
     def of(cls, equation: Equation, points: Points, u: Terms) -> "Banded":
@@ -111,7 +108,7 @@ class Banded(NamedTuple):
 
         by_term = jax.vmap(bands, (None, None, 0))
         all_bands = jax.vmap(by_term, (0, 2, None), 3)(points, u, jnp.eye(len(u)))
-        return cls(finite(all_bands), equation, points, u)
+        return cls(finite(all_bands), equation.mass, equation, points, u)
 
     def times(self, u: Terms) -> AtNodes:
         if u.ndim > 3:

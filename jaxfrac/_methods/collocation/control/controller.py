@@ -19,7 +19,7 @@ from ...._tracing.pytrees import take
 from ...._types.status import Cause
 from ...posing.equation import Equation
 from ..memory.kernel import Kernel
-from ..mesh import Cell, Mesh, graded_mesh, park_spare_breaks
+from ..mesh import Cell, Mesh, graded_mesh
 from ..results import Result, Tolerances
 
 # An attempt passes with ease below this ratio. If z is smooth, a small change in the width cannot
@@ -131,9 +131,6 @@ Solve = Callable[[Scalar, Result], Result]
 class Controller(StepSizeControl[State], Protocol):
     """The step-size control of a whole solve."""
 
-    def place_breaks(self, breaks: AtPoints) -> AtPoints:
-        """The edges of the segments, given breaks whose spare entries repeat the end."""
-
     def run(self, solve: Solve, blank: Result, tolerances: Tolerances, is_active: Flag) -> Result:
         """As many passes over the interval as the tolerance takes."""
 
@@ -163,9 +160,6 @@ class FixedEdges(Following):
 
     layers: int
     cells: int
-
-    def place_breaks(self, breaks: AtPoints) -> AtPoints:
-        return park_spare_breaks(breaks)
 
     def count(self, breaks: AtPoints) -> int:
         return (len(breaks) - 1) * (self.layers + self.cells)

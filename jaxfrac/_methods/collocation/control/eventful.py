@@ -103,7 +103,6 @@ class Eventful:
 
     is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
-    place_breaks = Predictive().place_breaks
 
     def begin(self, mesh: Mesh) -> EventSearch:
         propagation = Propagation(

@@ -20,7 +20,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from ...._kernels.memory import lumping_error
-from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
+from ...._kernels.shapes import Flag, Index, Scalar
 from ...._tracing.pytrees import where
 from ...._types.status import Cause
 from ...posing.equation import Equation
@@ -84,9 +84,6 @@ class Predictive:
 
     is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
-
-    def place_breaks(self, breaks: AtPoints) -> AtPoints:
-        return breaks
 
     def begin(self, mesh: Mesh) -> PredictiveState:
         """The first attempt is one mapped cell over the whole first segment."""

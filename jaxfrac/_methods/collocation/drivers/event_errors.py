@@ -123,7 +123,7 @@ def _responses_to_reset(
     """For each column, the shift Δ and the step in y. Those of the solution are 0 and `amount`."""
     step, k, fires = solved.step, location.first, location.fired.any()
     errors, y = solved.errors.y[..., -1], path.y[:, -1]
-    x, eps = path.x(step.cell.start + step.cell.width), jnp.finfo(y.dtype).eps
+    x, eps = path.x_at_end, jnp.finfo(y.dtype).eps
     is_column = solved.setup.columns(jnp.eye(len(errors))[..., None])
     is_solution, is_truncation = is_column.solution > 0, is_column.truncation
 

@@ -223,7 +223,7 @@ def _attempt_cell(
     location = locate_event(path, crossing, y_rate, targeted, solved.is_thin, is_fixed, state.cuts)
 
     fired, is_sudden = location.fired, location.is_sudden
-    x, y = path.x(end), jnp.where(is_sudden, path.y_at(0.0), path.y[:, -1])
+    x, y = path.x_at_end, jnp.where(is_sudden, path.y_at(0.0), path.y[:, -1])
     amounts = location.pushes + path.events.amounts(x, y + location.pushes.sum(axis=0), fired)
     amounts = jnp.where(fired[:, None], amounts, 0.0)
     amount = amounts.sum(axis=0)
@@ -286,7 +286,7 @@ def _test(
     return solved.test._replace(
         ratio=jnp.maximum(solved.test.ratio, ratio),
         is_easy=solved.test.is_easy & (ratio < EASY),
-        is_solved=solved.test.is_solved & crossing.is_finite & crossing.is_complete,
+        is_solved=solved.test.is_solved & crossing.is_finite & ~crossing.is_running,
         is_finite=solved.test.is_finite & crossing.is_finite,
         event=EventTest(
             location.cut, location.fired.any(), stops, _failure(solved, state, location)
@@ -346,8 +346,8 @@ def _sides_after_reset(
     path: EventPath, location: EventLocation, y: PerEntry, z_jump: PerEntry
 ) -> Sides:
     """What is known of the signs of g, once those that fired start afresh from the new `y`."""
-    cell, end, sides = path.step.cell, location.end, location.sides
-    values, bands = path.events.when(path.x(cell.start + cell.width), y), end.bands
+    end, sides = location.end, location.sides
+    values, bands = path.events.when(path.x_at_end, y), end.bands
     bands += jnp.where(location.is_sudden, 0.0, jnp.abs(end.values))
     is_on_surface = jnp.abs(values) <= bands
     # At order 1 a jump in z adds to y′. Below order 1 it makes y′ infinite, with the jump's sign.
@@ -378,7 +378,7 @@ def _resets(
     """
     setup, is_sudden = solved.setup, location.is_sudden
     assert setup.motion and solved.finding
-    x, y = path.x(path.step.cell.start + path.step.cell.width), path.y[:, -1]
+    x, y = path.x_at_end, path.y[:, -1]
 
     def when(posed: Posed) -> PerEvent:
         assert posed.events

@@ -135,8 +135,8 @@ def find_errors(
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
     # A fixed mesh narrows no cell for a pulse, so all of its cells are probed.
-    probes = estimator.probes(min_blocks=0 if setup.plan.controller.is_adaptive else 1)
-    sampled = estimator.probed(probes, equation.residual, z, u) + residual
+    blocks = estimator.probe_blocks(min_blocks=0 if setup.plan.controller.is_adaptive else 1)
+    sampled = estimator.probed(blocks, equation.residual, z, u) + residual
     solution = CellSolution(
         z,
         u,

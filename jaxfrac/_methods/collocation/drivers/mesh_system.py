@@ -64,9 +64,8 @@ class MeshSystem(NamedTuple):
             functional_basis += jnp.einsum("ron,ronw->row", shifts, rows)[:, :, None]
         at_nodes = jnp.moveaxis(basis[:, : counts.terms, :, :nodes], 0, 2)
         at_nodes = at_nodes.reshape(*at_nodes.shape[:2], -1, basis.shape[-1])
-        return cls(
-            CellSystem(equation, points, at_nodes, known), functional_basis, posed.conditions
-        )
+        system = CellSystem(equation, points, at_nodes, known)
+        return cls(system, functional_basis, posed.conditions)
 
     @property
     def point_count(self) -> int:

@@ -217,7 +217,7 @@ class Sweep(NamedTuple):
             # The forcing of the errors and of the sensitivity is known at the nodes only.
             return residual.at[1 : self.particular].set(0.0)
 
-        return estimator.probed(estimator.probes(0), residual, z, u, about)
+        return estimator.probed(estimator.probe_blocks(0), residual, z, u, about)
 
     def _error_test(
         self, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry

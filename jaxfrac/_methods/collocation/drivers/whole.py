@@ -26,7 +26,7 @@ from ..cell.linear_solvers import factorise
 from ..cell.system import min_sizes
 from ..control.controller import FixedEdges
 from ..error import sensitivity
-from ..error.local_error import MIN_PROBES, UNIFORM_PROBES, LocalError, Probes, rounding_defect
+from ..error.local_error import MIN_PROBES, UNIFORM_PROBES, LocalError, rounding_defect
 from ..error.report import Errors, Report, SolvedMesh, is_singular, relative
 from ..memory.kernel import integrate, integrate_y
 from ..memory.powers import PowerKernel, Powers
@@ -219,11 +219,11 @@ def _signs(system: MeshSystem) -> np.ndarray:
 def _truncation(whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int) -> Unknown:
     """The truncation defect of every equation."""
     posed, mesh, kernel, system = whole
-    probes = Probes(1, max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES))
+    probes = max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES)
 
     def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> AtNodes:
         estimator = LocalError(posed, kernel, cell)
-        probed = estimator.probed(probes, posed.equation.residual, z, u)
+        probed = estimator.probed(1, posed.equation.residual, z, u, size=probes)
         # The truncation part does not depend on the magnitude, so z stands in for that.
         return estimator.defect(z, z_before, z, probed).truncation
 

@@ -48,11 +48,7 @@ _X_ROUNDING_MARGIN = 20
 _ESTIMATE_RESIDUAL = 0.05
 
 
-class Probes(NamedTuple):
-    """How many evenly spaced points of a cell are probed."""
-
-    blocks: Index | int
-    block_size: int = _PROBE_BLOCK
+Residual = Callable[..., AtNodes]
 
 
 class Defect(NamedTuple):
@@ -152,33 +148,33 @@ class LocalError(NamedTuple):
         is_rough = jnp.any(largest(truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
         return Defect(truncation + sampled, rounding, later, is_rough)
 
-    def probes(self, min_blocks: int) -> Probes:
-        """The cell's share of the probes, or only `min_blocks` if its nodes are close enough.
+    def probe_blocks(self, min_blocks: int) -> Index:
+        """The cell's share of the probes, in blocks; or `min_blocks` if its nodes are close enough.
 
         A mapped cell's last nodes are q times as far apart as an ordinary cell's.
         """
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
         is_wide = due * self.cell.exponent(self.kernel.q) > MIN_PROBES
-        return Probes(jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int))
+        return jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int)
 
     def probed(
-        self, probes: Probes, residual: Callable[..., AtNodes], *at_nodes: Array
+        self, blocks: Index | int, residual: Residual, *at_nodes: Array, size: int = _PROBE_BLOCK
     ) -> AtNodes | float:
         """The residual at the probes, as a forcing of the same integral at the nearest nodes.
 
         `at_nodes` holds polynomials, of which the first is z. `residual(points, *values)` gets
-        their values at the probes.
+        their values at the probes. Those are evenly spaced, in so many `blocks` of this `size`.
         """
         nodes, cell, equation = self.kernel.nodes, self.cell, self.posed.equation
         if not equation.traits.reads_x:
             return 0.0
         q = cell.exponent(self.kernel.q)
-        spacing = 1 / jnp.maximum(probes.blocks * probes.block_size, 1)
+        spacing = 1 / jnp.maximum(blocks * size, 1)
         node_shares = q * nodes.weights * jnp.exp((q - 1) * np.log(nodes.t))
         borders = np.concatenate([[0], (nodes.t[1:] + nodes.t[:-1]) / 2, [2]])
 
         def add_block(block: Index, forcing: AtNodes) -> AtNodes:
-            shares = spacing * (block * probes.block_size + np.arange(1, probes.block_size + 1))
+            shares = spacing * (block * size + np.arange(1, size + 1))
             t = jnp.exp(jnp.log(shares) / q)
             interpolation = nodes.lagrange(t).T
             values = [polynomial @ interpolation for polynomial in at_nodes]
@@ -188,7 +184,7 @@ class LocalError(NamedTuple):
             return forcing + residual(points, *values) @ weights
 
         zero = vary_alike(jnp.zeros_like(at_nodes[0]), cell)
-        return lax.fori_loop(0, probes.blocks, add_block, zero)
+        return lax.fori_loop(0, blocks, add_block, zero)
 
     def between(self, values: AtNodes, y_before: PerEntry) -> AtNodes:
         """The error between the nodes: the series' top modes, or its gap from the cell before."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxfrac._methods.collocation.error import report
-from jaxfrac._methods.collocation.error.local_error import LocalError, Probes
+from jaxfrac._methods.collocation.error.local_error import LocalError
 from tests.methods.collocation.parts.posed import cell_of, posed_with
 
 
@@ -31,7 +31,7 @@ def test_the_defect_is_nothing_for_a_low_polynomial_and_sees_a_step_before_the_f
 def test_the_probes_find_the_area_of_a_pulse():
     def area(estimator, nodes):
         zero = jnp.zeros((1, nodes.count))
-        missed = estimator.probed(Probes(64), estimator.posed.equation.residual, zero, zero[None])
+        missed = estimator.probed(64, estimator.posed.equation.residual, zero, zero[None])
         return -estimator.cell.width * missed[0] @ nodes.weights
 
     pulse = with_estimator(area, lambda x, y: jnp.exp(-(((x - 0.6) / 1e-3) ** 2)))
