@@ -119,6 +119,8 @@ class Convolution(Node):
     differences: PerOrder  # m
     capacity: int
 
+    _static = ("capacity",)
+
     def __init__(
         self,
         quadratures: tuple[int, ...],
@@ -145,9 +147,6 @@ class Convolution(Node):
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
         self._set(near=near[:, :-1], within=within, inflow=inflow, outflow=outflow)
         self._set(differences=m, capacity=capacity)
-
-    def _static(self) -> tuple[str, ...]:
-        return ("capacity",)
 
     def init(self, entries: int) -> ConvolutionState:
         """The state before any value of f."""

@@ -62,13 +62,12 @@ class CallableNode(Node):
     others: tuple[Same | None, ...]
     structure: PyTreeDef
 
+    _static = ("others", "structure", "contents")
+
     def __init__(self, fn: Callable[..., Any]) -> None:
         leaves, structure = jax.tree.flatten(fn)
         others = tuple(None if _is_numeric(leaf) else Same(leaf) for leaf in leaves)
         self._set(arrays=list(filter(_is_numeric, leaves)), others=others, structure=structure)
-
-    def _static(self) -> tuple[str, ...]:
-        return ("others", "structure", "contents")
 
     def _flatten(self) -> tuple[list[tuple[GetAttrKey, object]], Layout]:
         """An object's fields may have changed since `jit` last saw it, so they are in the key."""

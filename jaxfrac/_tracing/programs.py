@@ -36,6 +36,8 @@ class Program(Node):
     constants: list[ArrayLike]
     code: Code
 
+    _static = ("code",)
+
     def __init__(self, traced: JaxprLike, result: PyTreeDef) -> None:
         """`traced` is as from `jax.make_jaxpr`, and `result` the structure of its outputs."""
         jaxpr, constants = hoist_numbers(traced)
@@ -53,9 +55,6 @@ class Program(Node):
         """`trace`, for arguments that vary across a `shard_map`'s devices as `others` do."""
         program = cls.trace(fn, *example)
         return cls.trace(fn, *vary_alike(example, program, others)) if is_sharded() else program
-
-    def _static(self) -> tuple[str, ...]:
-        return ("code",)
 
     def __call__(self, *args: PyTree) -> Any:
         flat = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))

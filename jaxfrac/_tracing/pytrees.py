@@ -27,6 +27,7 @@ class Node:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
+    @property
     def _static(self) -> tuple[str, ...]:
         return ()
 
@@ -44,7 +45,7 @@ class Node:
         return self._of(**{**vars(self), **fields})
 
     def _flatten(self) -> tuple[list[tuple[GetAttrKey, PyTree]], Layout]:
-        fields, static = vars(self), self._static()
+        fields, static = vars(self), self._static
         names = tuple(name for name in fields if name not in static)
         children = [(GetAttrKey(name), fields[name]) for name in names]
         return children, (names, tuple((name, fields[name]) for name in static))

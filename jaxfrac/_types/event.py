@@ -43,6 +43,8 @@ class Event(Node):
     stop: bool
     max_count: int
 
+    _static = ("direction", "stop", "max_count")
+
     def __init__(
         self,
         when: Callable[[Array, State], ArrayLike],
@@ -63,9 +65,6 @@ class Event(Node):
             stop=bool(stop),
             max_count=as_count("max_count", max_count, 1, MAX_COUNT),
         )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("direction", "stop", "max_count")
 
     def __repr__(self) -> str:
         return show_call("Event", vars(self))

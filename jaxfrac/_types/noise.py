@@ -52,6 +52,8 @@ class Noise(Node):
     _hurst: Scalar | None  # None marks white noise, since a leaf of 1/2 would be traced by `jit`.
     channels: int | None
 
+    _static = ("channels",)
+
     def __init__(
         self,
         scale: Callable[[Array, State], State] | State,
@@ -73,9 +75,6 @@ class Noise(Node):
             _hurst=None if isinstance(hurst, float) and hurst == 0.5 else as_scalar("hurst", hurst),
             channels=None if channels is None else as_count("channels", channels, 1, MAX_CHANNELS),
         )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("channels",)
 
     @property
     def hurst(self) -> Real:

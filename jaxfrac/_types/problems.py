@@ -256,6 +256,8 @@ class NonlinearProblem(Problem):
     rhs: Callable[..., State]
     lower_orders: tuple[State, ...]
 
+    _static = ("bandwidth",)
+
     def __init__(
         self,
         order: State | Operator,
@@ -296,9 +298,6 @@ class NonlinearProblem(Problem):
                 "history is given, but delays is empty, so nothing reads it. Add delays=[lag]. "
                 "The fractional derivative's own memory begins at start, and takes no history."
             )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("bandwidth",)
 
     def _lower_orders(self) -> tuple[State, ...]:
         return self.lower_orders

@@ -71,6 +71,8 @@ class Solution(Node):
     # pytree matches exports of format 1 (`_solvers/exporting.py`).
     _event_times: tuple[Array, ...] = ()
 
+    _static = ("_structure",)
+
     @classmethod
     def _build(
         cls,
@@ -103,9 +105,6 @@ class Solution(Node):
             _cause=jnp.asarray(outcome.cause, jnp.int32),
             _structure=structure,
         )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("_structure",)
 
     def __call__(self, x: Numbers) -> Any:
         """The value y(x).

@@ -74,6 +74,7 @@ class Adaptive(Method):
     max_cells: int | None
     on_inaccurate: str
     _takes = frozenset(Option) - {Option.NOISE}
+    _static = ("max_cells", "on_inaccurate")
 
     def __init__(
         self,
@@ -87,9 +88,6 @@ class Adaptive(Method):
             max_cells=None if max_cells is None else as_count("max_cells", max_cells, 1, MAX_CELLS),
             on_inaccurate=as_policy(on_inaccurate),
         )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("max_cells", "on_inaccurate")
 
     def __repr__(self) -> str:
         return self._describe(*["tol"] * (self.tol is not None))

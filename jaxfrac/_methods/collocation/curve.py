@@ -41,8 +41,7 @@ class CellCurve(Curve):
     is_stiff: EntryFlags | None
     is_radau: bool
 
-    def _static(self) -> tuple[str, ...]:
-        return ("is_radau",)
+    _static = ("is_radau",)
 
     @property
     def nodes(self) -> Nodes:

@@ -71,6 +71,7 @@ class Graded(Method):
     cells: int | None
     on_inaccurate: str
     _takes = frozenset(Option) - {Option.NOISE, Option.OPERATOR, Option.EVENTS}
+    _static = ("nodes", "layers", "cells", "on_inaccurate")
 
     def __init__(
         self,
@@ -88,9 +89,6 @@ class Graded(Method):
             tol=as_tolerance(tol),
             on_inaccurate=as_policy(on_inaccurate),
         )
-
-    def _static(self) -> tuple[str, ...]:
-        return ("nodes", "layers", "cells", "on_inaccurate")
 
     def __repr__(self) -> str:
         return self._describe("nodes", "layers")

@@ -28,8 +28,7 @@ class Grid(Node):
     points_per_cell: int
     include_end: bool
 
-    def _static(self) -> tuple[str, ...]:
-        return ("max_degree", "max_cells", "points_per_cell", "include_end")
+    _static = ("max_degree", "max_cells", "points_per_cell", "include_end")
 
     @property
     def degree(self) -> int | Array:

@@ -134,6 +134,7 @@ class CardinalSplines(Method):
             raise ValueError("step is traced, so the number of cells is unknown. Give max_cells.")
         return method._replace(cells=None, step=step)
 
+    @property
     def _static(self) -> tuple[str, ...]:
         options = ("points_per_cell", "solver", "include_end", "max_degree", "max_cells")
         degree = ("degree",) if self.max_degree is None else ()

@@ -29,8 +29,7 @@ class StepCurve(Curve):
     start: Scalar
     is_joined: bool
 
-    def _static(self) -> tuple[str, ...]:
-        return ("is_joined",)
+    _static = ("is_joined",)
 
     def _locate(self, offset: AtPoints) -> tuple[AtPoints, Int[Array, " points"]]:
         """s, and the index of the interval that ends at or after it.

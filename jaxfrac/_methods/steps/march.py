@@ -75,6 +75,8 @@ class FixedMarch(Node):
     # convolution, unless rhs takes only that rule too.
     convolutions: tuple[Convolution, ...]
 
+    _static = ("rule",)
+
     def __init__(
         self, rule: Rule, posed: Posed, h: Scalar, capacity: int, block: int, path: NoisePath | None
     ) -> None:
@@ -87,9 +89,6 @@ class FixedMarch(Node):
         convolutions = tuple(Convolution(one, order, h, capacity, block, depth) for one in needed)
         self._set(rule=rule, function=function, order=order, h=h, path=path)
         self._set(convolutions=convolutions)
-
-    def _static(self) -> tuple[str, ...]:
-        return ("rule",)
 
     def init(self, start: Scalar, initial: Initial, unit: Scalar) -> FixedMarchState:
         """The state at x_0 = `start`, where `initial` holds unit^k·y⁽ᵏ⁾ for k = 0, 1, ..."""

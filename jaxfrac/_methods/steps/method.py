@@ -52,6 +52,7 @@ class FixedSteps(Method):
     rule: str
     keep: int | None
     _takes = frozenset({Option.NONLINEAR, Option.BREAKS, Option.NOISE})
+    _static = ("steps", "rule", "keep")
 
     def __init__(
         self,
@@ -71,9 +72,6 @@ class FixedSteps(Method):
                 f"steps={keep * -(-steps // keep)}."
             )
         self._set(steps=steps, rule=rule, keep=keep, tol=as_tolerance(tol))
-
-    def _static(self) -> tuple[str, ...]:
-        return ("steps", "rule", "keep")
 
     def __repr__(self) -> str:
         return self._describe("steps")

@@ -120,6 +120,8 @@ class NoisePath(Node):
     terms: Float[Array, "steps terms sources"] | None = None
     start_correction: PerOrder | None = None
 
+    _static = ("sources", "stride")
+
     def __init__(self, noise: PosedNoise, posed: Posed, h: Scalar, steps: int, stride: int) -> None:
         shape, order = noise.scale.result_shapes().shape, posed.order
         sources = shape[1] if len(shape) > 1 else posed.structure.components
@@ -144,9 +146,6 @@ class NoisePath(Node):
                 self._set(start_correction=brownian.start_correction(order, hurst))
             weights = h ** (order + hurst - 1) * sample.weights
             self._set(weights=weights, terms=jnp.concatenate(terms, axis=1))
-
-    def _static(self) -> tuple[str, ...]:
-        return ("sources", "stride")
 
     def _draws(self, steps: Int[Array, " steps"]) -> Float[Array, "steps 2 sources"]:
         """Two standard normal numbers for each source, fixed by the key and the step alone."""

@@ -30,6 +30,8 @@ class Call(Node):
     numbers: dict[str, Array]  # the parameters that are fixed at an array
     settings: tuple[tuple[str, int | str], ...]  # the parameters that are fixed at a Python value
 
+    _static = ("model", "layout", "settings")
+
     def __init__(self, model: Callable[..., Any], init: ByName, fixed: ByName) -> None:
         layout, held, fixed = find_layout(init, fixed)
         check_signature(model, {**init, **fixed})
@@ -38,9 +40,6 @@ class Call(Node):
         names = [name for name in fixed if name not in dict(settings)]
         numbers = {name: as_numbers(f"fixed[{name!r}]", fixed[name]) for name in names}
         self._set(model=Same(model), layout=layout, held=held, numbers=numbers, settings=settings)
-
-    def _static(self) -> tuple[str, ...]:
-        return ("model", "layout", "settings")
 
     @property
     def fixed(self) -> dict[str, Array | int | str]:

@@ -45,6 +45,8 @@ class Loss(Node):
     scale: Array  # f
     is_absolute: bool  # The observations' variance is known, and not estimated from the residuals.
 
+    _static = ("name", "is_absolute")
+
     def __init__(self, name: str, f_scale: Real, absolute_sigma: bool) -> None:
         if name not in _NAMES:
             raise ValueError(f"loss={name!r} must be one of {', '.join(map(repr, _NAMES))}.")
@@ -54,9 +56,6 @@ class Loss(Node):
                 f"f_scale={show(scale)} must be positive: the size of an ordinary residual."
             )
         self._set(name=name, scale=scale, is_absolute=bool(absolute_sigma) or name == "poisson")
-
-    def _static(self) -> tuple[str, ...]:
-        return ("name", "is_absolute")
 
     @property
     def is_robust(self) -> bool:

@@ -51,8 +51,7 @@ class Fit(Node):
     _form: Form
     _labels: tuple[AxisLabels, ...]
 
-    def _static(self) -> tuple[str, ...]:
-        return ("_tables", "_form", "_labels")
+    _static = ("_tables", "_form", "_labels")
 
     @property
     def _layout(self) -> Layout:

@@ -48,8 +48,7 @@ class Study(Node):
     params: dict[str, np.ndarray]
     status: np.ndarray
 
-    def _static(self) -> tuple[str, ...]:
-        return ("names",)
+    _static = ("names",)
 
     def _named_values(self) -> dict[str, np.ndarray]:
         """The arrays of the values by name. A name that is taken gets the suffix `_value`."""
