@@ -157,8 +157,8 @@ def merge(parts: list[PyTree], groups: Sequence[np.ndarray]) -> PyTree:
             rows = np.zeros(len(places), int)
             rows[members] = np.arange(len(members))
             curves.append(take(solution._curve, rows))
-            which, own = np.full(solution.status.shape, index), solution._curve
-            curve = _OneOf._of(order=own.order, length=own.length, which=which)
+            which, original = np.full(solution.status.shape, index), solution._curve
+            curve = _OneOf._of(order=original.order, length=original.length, which=which)
             if has_estimate and solution.error_estimate is None:
                 solution = solution._replace(error_estimate=np.full(which.shape, np.nan))
             bare.append(solution._replace(_curve=curve))
