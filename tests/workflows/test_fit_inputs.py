@@ -86,3 +86,9 @@ def test_in_a_batch_an_invalid_fit_is_nan_with_its_status():
     np.testing.assert_allclose(
         fits.params["rate"], [jf.fit(decay, X, Y, INIT).params["rate"], np.nan]
     )
+
+
+@pytest.mark.slow
+def test_a_member_with_reversed_bounds_is_invalid_and_does_not_hold_up_its_batch():
+    fits = jax.vmap(lambda low: jf.fit(decay, X, Y, INIT, bounds={"rate": (low, 2.0)}))
+    assert fits(np.array([0.0, 3.0])).status.tolist() == [jf.Status.OK, jf.Status.INVALID]

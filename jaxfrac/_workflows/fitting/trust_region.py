@@ -216,7 +216,10 @@ def _bounded_step(objective: Objective, point: Point, widths: Array, secant: Arr
         change = held + scales * step
         is_inside = ~((change < low) | (change > high))
         change, is_free = xp.clip(change, low, high), last.is_free & is_inside
-        return _BoundedStep(change, is_free, root=root, length=length, is_final=is_inside.all())
+        # Each further round holds one more parameter. So the loop ends even for an invalid member
+        # of a batch, whose bounds may be reversed.
+        is_final = (is_free == last.is_free).all()
+        return _BoundedStep(change, is_free, root=root, length=length, is_final=is_final)
 
     zeros, root = xp.zeros_like(widths), xp.zeros_like(secant)
     first = _BoundedStep(zeros, ~active, root=root, length=zeros[0], is_final=xp.zeros((), bool))
