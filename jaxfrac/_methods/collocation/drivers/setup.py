@@ -63,8 +63,9 @@ class Setup(NamedTuple):
 
         `mesh` and `earlier` hold the cells before, and `last_terms` is u at their end, if known.
         """
-        if self.motion is None or earlier is None:
+        if self.motion is None:
             return None
+        assert earlier is not None
         before = terms_before(step.equation, step.cell, step.points.position, u)
         if last_terms is not None:
             before = jnp.where(step.cell.start == 0, before, last_terms)
