@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._kernels.shapes import Flag, Scalar
+from .._kernels.shapes import AtPoints, Flag, Scalar, Values
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, working_dtype
 from .._types.faults import Fault
@@ -40,6 +40,14 @@ class Method(Node):
 
     def _solve(self, posed: PyTree) -> Solution:
         """Solve without raising on values: a failure goes in the status."""
+        raise NotImplementedError
+
+    def _can_evaluate(self, posed: PyTree) -> bool:
+        """Whether `_solve_at` is quicker for a batch than `_solve` and an evaluation."""
+        return False
+
+    def _solve_at(self, posed: PyTree, x: AtPoints) -> tuple[Solution, Values]:
+        """`_solve`, and the values of its curve at x."""
         raise NotImplementedError
 
     def _assemble(self, problem: LinearProblem, valid: Flag) -> tuple[Array, Array]:

@@ -4,8 +4,8 @@ Each class stores the names of its leaves, and its static parts, as JSON. That i
 change in any class's attributes needs a new `FORMAT`, and a migration.
 
 Format 2 adds the times of events to `Solution`, and the classes of operators and of fixed steps.
-An object stored in format 1 lacks the new attributes, and takes their defaults from its class. Its
-tree structure thus stays the same, as an export requires of its arguments.
+Format 3 adds `stiff` to `Adaptive`. An object stored in an earlier format lacks the new attributes,
+and takes their defaults from its class. Its tree structure thus stays the same, as an export requires of its arguments.
 """
 
 import json
@@ -28,7 +28,7 @@ from .._types.response import Response
 from .._types.solution import Solution
 from .._types.structure import Structure
 
-FORMAT = 2
+FORMAT = 3
 
 
 def register_for_export() -> None:

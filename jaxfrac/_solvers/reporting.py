@@ -71,6 +71,16 @@ _BY_CAUSE = {
         "may be missing. Move the level away from where y turns or settles; for a tiny level, "
         "solve for log y."
     ),
+    Cause.DIVERGES: (
+        "The iteration diverges at x = {x:.6g}, even on the narrowest cells. The problem is stiff "
+        "there, or y blows up, or rhs returns NaN. Drop stiff=False, and the default method will "
+        "solve it or say which. If the problem is not stiff but long, raise max_cells."
+    ),
+    Cause.UNRESOLVED: (
+        "Equal cells do not reach the tolerance. The data have a jump, a pulse or a singularity, "
+        "or the equation magnifies every small error, as a chaotic one does. Drop stiff=False, and "
+        "the default method will choose its cells. If the problem is just long, raise max_cells."
+    ),
 }
 
 

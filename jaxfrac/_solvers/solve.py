@@ -1,15 +1,20 @@
 """`solve` and `assemble`. A problem goes one way: checked, posed, solved, reported."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from .._kernels.shapes import AtPoints, Values
 from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.graded import Graded
 from .._methods.method import Method
 from .._methods.splines.method import CardinalSplines
 from .._methods.steps.method import FixedSteps
+from .._tracing.deferring import in_this_trace, is_compiled_batch
 from .._tracing.pytrees import all_finite
 from .._tracing.sharding import is_sharded
 from .._tracing.statuses import Note, leave_note
@@ -63,6 +68,10 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
         # functions close over. So they are traced a second time, for such a y.
         problem = problem._replace(_beside=posed)
         posed = method._pose(problem, valid)
+    if method._can_evaluate(posed) and is_compiled_batch((posed, method)):
+        return Solution._deferred(
+            in_this_trace(functools.partial(_solve_batch, problem, method, posed))
+        )
     is_plain = runs_at_once((posed, method))
     if is_plain:
         raise_first(faults)
@@ -76,9 +85,22 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
     if is_plain and not is_traced(solution):
         report(problem, method, solution)
     else:
-        leave_note(Note(solution.status, problem.start, problem.start + problem.length))
+        _leave_note(problem, solution)
         _warn_if_known(problem, method, solution)
     return solution
+
+
+def _solve_batch(
+    problem: Problem, method: Method, posed: PyTree, x: AtPoints | None
+) -> tuple[Solution, Values | None]:
+    """A solve that has waited for its first use, and its curve at x if that use is a call."""
+    solution, values = (method._solve(posed), None) if x is None else method._solve_at(posed, x)
+    _leave_note(problem, solution)
+    return solution, values
+
+
+def _leave_note(problem: Problem, solution: Solution) -> None:
+    leave_note(Note(solution.status, problem.start, problem.start + problem.length))
 
 
 def _warn_if_known(problem: Problem, method: Method, solution: Solution) -> None:

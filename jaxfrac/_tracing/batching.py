@@ -5,17 +5,22 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
+from jaxtyping import PyTree
 
-from .sharding import any_device, is_sharded
+from .pytrees import zeros_like
+from .sharding import any_device
 from .values import Tree
 
 Batched = Sequence[bool]
 """For each input, whether it has the members of a batch along a first axis."""
 
 # The members in one block. With matrices of some 30 rows, a block takes about a megabyte.
-_BLOCK = 64
+import os
+
+_BLOCK = int(os.environ.get("BLOCK", 64))
 
 # For tests and benchmarks: inside `as_on_gpu()`, the members of a batch run all together on any
 # device, as on a GPU. `serial_on_cpu` still loops over them, or a CPU could hang. The context is
@@ -35,29 +40,30 @@ def over_members(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batc
     return (jax.vmap(fn, axes) if any(batched) else fn)(list(inputs))
 
 
-def vmap_in_blocks(fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched) -> Tree:
-    """`over_members`, on so few members at once that their scratch arrays stay in a CPU's cache."""
-    (members,) = batch_shape(inputs, batched)
-    if members <= 4 * _BLOCK or is_sharded() or gpu_route.value:
-        return over_members(fn, inputs, batched)
+def vmap_in_blocks(
+    fn: Callable[..., Tree], inputs: Sequence[Array], batched: Batched, like: PyTree
+) -> Tree:
+    """`over_members`, on so few members at once that their scratch arrays stay in a CPU's cache.
 
-    @jax.jit  # The scan then reuses the trace that finds the shapes.
-    def run(start: Array) -> Tree:
+    `like` has the types of one member's result. A smaller result is padded with zeros to fit.
+    """
+    (members,) = batch_shape(inputs, batched)
+    size = min(members, _BLOCK)
+
+    def run_block(outputs: Tree, start: Array) -> tuple[Tree, None]:
+        def put(stored: Array, block: Array) -> Array:
+            corner = start, *[jnp.zeros_like(start)] * (block.ndim - 1)
+            return lax.dynamic_update_slice(stored, block, corner, allow_negative_indices=False)
+
         block = [
-            lax.dynamic_slice_in_dim(one, start, _BLOCK) if has else one
+            lax.dynamic_slice_in_dim(one, start, size, allow_negative_indices=False) if has else one
             for one, has in zip(inputs, batched, strict=True)
         ]
-        return over_members(fn, block, batched)
-
-    def store(outputs: Tree, start: Array) -> tuple[Tree, None]:
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(put, outputs, run(start)), None
+        return jax.tree.map(put, outputs, over_members(fn, block, batched)), None
 
     # The last block overlaps the one before, so that all have one size.
-    starts = jnp.minimum(jnp.arange(0, members, _BLOCK), members - _BLOCK)
-    shapes = jax.eval_shape(run, starts[0])
-    blank = jax.tree.map(lambda one: jnp.zeros((members, *one.shape[1:]), one.dtype), shapes)
-    return lax.scan(store, blank, starts)[0]
+    starts = np.minimum(np.arange(0, members, size), members - size)
+    return lax.scan(run_block, zeros_like(like, (members,)), starts)[0]
 
 
 def serial_on_cpu(fn: Callable[..., Tree], columns: bool = False) -> Callable[..., Tree]:

@@ -35,13 +35,18 @@ def iterate(
     return start
 
 
-def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`if_true() if flag else otherwise`, for a traced flag."""
+def either(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`if_true() if flag else if_false()`, for a traced flag."""
     # Inside `shard_map`, `vmap` of a `cond` types its constants as varying, and then fails on them
     # (JAX 0.8 to 0.12).
     if is_sharded():
-        return where(flag, if_true(), otherwise)
-    return lax.cond(flag, if_true, lambda: otherwise)
+        return where(flag, if_true(), if_false())
+    return lax.cond(flag, if_true, if_false)
+
+
+def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`either`, where the other result is known already."""
+    return either(flag, if_true, lambda: otherwise)
 
 
 def in_blocks(rows: Tree, size: int) -> Tree:

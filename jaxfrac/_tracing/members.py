@@ -81,7 +81,7 @@ def _output_types(*inputs: ShapedArray, task: MemberTask, batched: Batched) -> l
 @library_settings()
 def _run_together(*inputs: Array, task: MemberTask, batched: Batched) -> list[Array]:
     """All members at once. The general computation runs only if some member's shortcut fails."""
-    if task.work.shortcut is None or not any(batched):
+    if not task.has_shortcut(batched):
         return over_members(task.run, inputs, batched)
     short, is_final = vary_alike(over_members(task.run_shortcut, inputs, batched), inputs)
 
@@ -108,14 +108,14 @@ def _run_in_turn(*inputs: Array, task: MemberTask, batched: Batched) -> list[Arr
     if not any(batched) or any(map(varying_axes, inputs)) or gpu_route.value:
         return _run_together(*inputs, task=task, batched=batched)
     if task.work.is_uniform:
-        return vmap_in_blocks(task.run, inputs, batched)
+        return vmap_in_blocks(task.run, inputs, batched, list(task.outputs))
     (members,) = batch_shape(inputs, batched)
-    if task.work.shortcut is None:
+    if not task.has_shortcut(batched):
         outputs = zeros_like(list(task.outputs), (members,))
         queue, waiting = jnp.arange(members), jnp.asarray(members)
     else:
-        short, is_final = vmap_in_blocks(task.run_shortcut, inputs, batched)
-        outputs = _padded(task, short)
+        like = list(task.outputs), jax.ShapeDtypeStruct((), bool)
+        outputs, is_final = vmap_in_blocks(task.run_shortcut, inputs, batched, like)
         queue, waiting = jnp.nonzero(~is_final, size=members)[0], jnp.sum(~is_final)
 
     def finish_next(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:

@@ -102,12 +102,16 @@ def row(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def store(arrays: Tree, slot: Array, values: Tree) -> Tree:
-    """The arrays, with `values` at entry `slot` of each. A slot past the end stores nothing."""
+def store(arrays: Tree, slot: Array, values: Tree, is_wanted: Array | None = None) -> Tree:
+    """The arrays, with `values` at entry `slot` of each. A slot past the end stores nothing.
+
+    Given `is_wanted`, nothing is stored unless that holds. A batch can then share one slot.
+    """
 
     # This compiles to a third of the code of a scatter, `array.at[slot].set(value)`.
     def put(array: Array, value: Array) -> Array:
-        new = jnp.where(slot < len(array), value, row(array, slot))
+        is_stored = slot < len(array) if is_wanted is None else is_wanted
+        new = jnp.where(is_stored, value, row(array, slot))
         return lax.dynamic_update_index_in_dim(array, new, slot, 0, allow_negative_indices=False)
 
     return jax.tree.map(put, arrays, values)

@@ -20,8 +20,12 @@ def is_traced(tree: PyTree) -> bool:
 
 def runs_at_once(args: PyTree) -> bool:
     """Whether a jitted call on `args` would run now, as a program of its own."""
-    # Inside `jit` even a call on constants is staged, and then `device_put` returns a tracer.
-    return not is_traced(args) and not is_traced(jax.device_put(0))
+    return not is_traced(args) and not is_staged()
+
+
+def is_staged() -> bool:
+    """Whether this runs inside `jit`, where even a call on constants returns a tracer."""
+    return is_traced(jax.device_put(0))
 
 
 def known_values(tree: Tree) -> Tree | None:

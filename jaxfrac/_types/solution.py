@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jax.tree_util import GetAttrKey
+from jaxtyping import Float, PyTree
 
 from .._kernels.doses import doses_until, integrated_doses
 from .._kernels.shapes import AtPoints, Flag, Index, PerOrder, Scalar, Values
 from .._tracing.cache import compiled
 from .._tracing.loops import map_in_blocks
-from .._tracing.pytrees import Node
+from .._tracing.pytrees import Layout, Node
 from .._tracing.values import is_traced
 from .curve import Curve, Outcome
 from .drawing import draw_lines
@@ -106,6 +107,30 @@ class Solution(Node):
             _structure=structure,
         )
 
+    @classmethod
+    def _deferred(cls, solve: "_DeferredSolve") -> "Solution":
+        """A solution that is solved on its first use. `_tracing/deferring.py` says why."""
+        return cls._of(_solve=solve)
+
+    def _finish(self, x: AtPoints | None = None) -> Values | None:
+        """Run the solve if it was deferred. Given x, that solve also returns its curve there."""
+        if (solve := vars(self).get("_solve")) is None:
+            return None
+        solution, values = solve(x)
+        vars(self).clear()
+        self._set(**vars(solution))
+        return values
+
+    def _flatten(self) -> tuple[list[tuple[GetAttrKey, PyTree]], Layout]:
+        self._finish()
+        return super()._flatten()
+
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> object:
+            self._finish()
+            return object.__getattribute__(self, name)
+
     def __call__(self, x: Numbers) -> Any:
         """The value y(x).
 
@@ -120,7 +145,11 @@ class Solution(Node):
             >>> sine([0.25, 0.5, 1.0]).shape
             (3,)
         """
-        return _values(self, as_real("x", x))
+        x = as_real("x", x)
+        # A traced x may vary over a batch of its own, and each of its members would solve again.
+        is_requested = not is_traced(x) and 0 < x.size <= _BLOCK_POINTS
+        on_curve = self._finish(np.ravel(x) if is_requested else None)
+        return _values(self, x, on_curve)
 
     def derivative(self, x: Numbers, order: State = 1) -> Any:
         """The Caputo derivative of y at x. The steps of doses do not count in it.
@@ -247,6 +276,9 @@ class Solution(Node):
         )
 
 
+_DeferredSolve = Callable[[AtPoints | None], tuple[Solution, Values | None]]
+
+
 class HasStatus(Protocol):
     """A solution, a response or a fit. A batch of them has a status for each member."""
 
@@ -316,12 +348,14 @@ def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array]
 
 
 @_compiled_for_batches
-def _values(solution: Solution, x: Array) -> State:
-    """y(x): the curve, plus the doses given up to x."""
+def _values(solution: Solution, x: Array, on_curve: Values | None) -> State:
+    """y(x): the curve, whose values may be known already, plus the doses given up to x."""
     times, amounts = solution._dose_times, solution._dose_amounts
 
     def evaluate(points: AtPoints, offset: AtPoints) -> Values:
-        values = map_in_blocks(solution._curve.values, offset, _BLOCK_POINTS)
+        values = on_curve
+        if values is None:
+            values = map_in_blocks(solution._curve.values, offset, _BLOCK_POINTS)
         if times is None or amounts is None:
             return values
         return values + doses_until(times, amounts, points)

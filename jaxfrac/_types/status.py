@@ -63,6 +63,8 @@ class Cause(enum.IntEnum):
     POLE = 20  # most of the error is the part of a pole of rhs that no cell resolves
     MOVING_KINK = 21  # a second derivative would leave out the movement of a kink in rhs
     LOST_DELAYS = 22  # the derivatives would leave out the movement of a propagated discontinuity
+    DIVERGES = 23  # fixed-point iteration diverges, even on the finest equal cells
+    UNRESOLVED = 24  # the finest equal cells miss the tolerance
 
 
 class SolveError(RuntimeError):

@@ -7,23 +7,27 @@ import jax
 import numpy as np
 
 from ..._kernels.polynomials import Nodes
-from ..._kernels.shapes import Flag
+from ..._kernels.shapes import AtPoints, Flag, Values
+from ..._tracing.programs import has_effects
 from ..._tracing.speculation import speculating
-from ..._tracing.values import known_values, runs_at_once, working_dtype
+from ..._tracing.values import is_staged, known_values, working_dtype
+from ..._types.faults import Fault
 from ..._types.inputs import Real, as_count, as_scalar
 from ..._types.operator import Operator
-from ..._types.options import Option
+from ..._types.options import Option, options_of
 from ..._types.problems import Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..method import Method, as_policy, as_tolerance, by_precision
+from ..posing.functions import check_forward_mode
 from ..posing.posed import Posed, pose
 from . import planning
-from .control.controller import FixedEdges
-from .engine import solve_by_collocation, solve_speculatively
+from .engine import solve_and_evaluate, solve_by_collocation, solve_by_shortcut, solve_speculatively
+from .nonstiff import planning as nonstiff
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
+from .shortcuts import for_a_fit, with_shortcut
 
 MAX_CELLS = 1_000_000
 # This is enough for a layer down to 1e-120, and for some hundreds of oscillations after it.
@@ -44,9 +48,8 @@ _LOOSE_CAPACITY = 3  # Fewer nodes take more cells, so the capacity is this many
 # With so many breaks, they set the number of cells, and a memory with fewer rates costs no cells.
 _MANY_BREAKS = 256
 _COARSE_MEMORY = 1e-8  # the relative error of that memory
-# The nodes of a speculative solve's one cell, in float64 and in float32. They meet the tolerance on
-# D^γ y = -rate·y up to a rate·length^γ of 100.
-_SPECULATIVE_NODES = 64, 32
+# Under `stiff=False` a plain call grows once, by this factor, since a stiff problem must fail soon.
+_NON_STIFF_GROWTH = 16
 
 
 class Adaptive(Method):
@@ -63,6 +66,11 @@ class Adaptive(Method):
         max_cells: The capacity for cells. By default it is about 450, plus what the breaks, jumps
             and lags need, and outside `jit` it grows as needed. When the capacity runs out, the
             solver loosens its tolerance before it gives up.
+        stiff: Whether to skip the march for non-stiff problems, which iterates with no Jacobian on
+            equal cells, and is several times as fast. By default that march is attempted first in
+            plain calls, fits and batches, and any problem that it does not solve goes on to the
+            general method. `True` skips it. `False` uses it alone, so the program is small and y
+            may be large; it takes plain initial-value problems, and a hard one is `NOT_CONVERGED`.
         on_inaccurate: `"keep"` keeps the values of an `INACCURATE` solution; `"nan"` blanks them.
 
     Examples:
@@ -73,8 +81,9 @@ class Adaptive(Method):
 
     max_cells: int | None
     on_inaccurate: str
+    # The default stays unset, so that the pytree matches exports of formats 1 and 2.
+    stiff: bool | None = None
     _takes = frozenset(Option) - {Option.NOISE}
-    _static = ("max_cells", "on_inaccurate")
 
     def __init__(
         self,
@@ -82,12 +91,21 @@ class Adaptive(Method):
         *,
         max_cells: int | None = None,
         on_inaccurate: Literal["keep", "nan"] = "keep",
+        stiff: bool | None = None,
     ) -> None:
         self._set(
             tol=as_tolerance(tol),
             max_cells=None if max_cells is None else as_count("max_cells", max_cells, 1, MAX_CELLS),
             on_inaccurate=as_policy(on_inaccurate),
         )
+        if not isinstance(stiff, bool | np.bool_ | None):
+            raise TypeError(f"stiff={stiff!r} must be None, True or False, and cannot be traced.")
+        if stiff is not None:
+            self._set(stiff=bool(stiff))
+
+    @property
+    def _static(self) -> tuple[str, ...]:
+        return "max_cells", "on_inaccurate", *["stiff"] * (self.stiff is not None)
 
     def __repr__(self) -> str:
         return self._describe(*["tol"] * (self.tol is not None))
@@ -103,8 +121,26 @@ class Adaptive(Method):
         is_plain_march = not (posed.is_two_point or posed.equation.symbol)
         return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and is_plain_march
 
+    def _faults(self, problem: Problem) -> list[Fault]:
+        lacking = [one for one in options_of(problem) if one not in nonstiff.TAKES]
+        if self.stiff is False and lacking:
+            raise ValueError(f"Adaptive(stiff=False) cannot take {lacking[0]}. Drop stiff=False.")
+        return []
+
     def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
+        plan = self._non_stiff_plan(posed) if self.stiff is False else self._general_plan(posed)
+        return plan, posed
+
+    def _known_tol(self) -> float:
+        """The tolerance that sets the sizes. A traced one may be as tight as the default."""
+        return self.tol if isinstance(self.tol, float) else by_precision(1e-10, 1e-5)
+
+    def _non_stiff_plan(self, posed: Posed, growth: int = 1) -> Plan:
+        check_forward_mode(posed.equation.function)
+        return nonstiff.on_equal_cells(posed, self._known_tol(), self.max_cells, growth)
+
+    def _general_plan(self, posed: Posed) -> Plan:
         planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
         is_large = entries > _MAX_DIRECT_ENTRIES and not is_two_point
@@ -128,28 +164,39 @@ class Adaptive(Method):
         memory_eps = _COARSE_MEMORY if self._is_coarse(posed) else 0.0
         plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), capacity, memory_eps)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
-        if posed.equation.traits.is_linear:
-            plan = dataclasses.replace(plan, shortcut=_on_one_cell(plan, posed))
-        return planning.as_large_system(plan, posed) if is_large else plan, posed
+        plan = planning.as_large_system(plan, posed) if is_large else plan
+        may_iterate = self.stiff is None
+        return with_shortcut(plan, posed, self._known_tol(), may_iterate)
+
+    def _tolerances(self) -> Tolerances:
+        tol = as_scalar("tol", self._known_tol() if self.tol is None else self.tol)
+        return Tolerances(tol, as_scalar("tol", self._warning_threshold()), np.True_)
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
-        plan, posed = planned
-        tol = as_scalar("tol", by_precision(1e-10, 1e-5) if self.tol is None else self.tol)
-        tolerances = Tolerances(tol, as_scalar("tol", self._warning_threshold()), np.True_)
-        if speculating.value and plan.shortcut and not posed.equation.traits.reads_x:
-            # Constant coefficients leave y so smooth in t that one cell holds most relaxations.
-            nodes = Nodes(int(by_precision(*_SPECULATIVE_NODES)), is_radau=True)
-            wide_cell = planning.on_fixed_cells(posed, nodes, FixedEdges(0, 1))
-            return solve_speculatively(wide_cell, posed, tolerances)
-        if runs_at_once((posed, self)) and (one_cell := _on_one_cell(plan, posed)):
-            # This much smaller program is all that a mild problem has to wait for.
-            solution = solve_by_collocation(one_cell, posed, tolerances)
-            if np.less_equal(np.asarray(solution.error_estimate), tolerances.tol):
-                curve = jax.device_get(solution._curve).resized(plan.capacity)
-                return solution._replace(_curve=jax.device_put(curve))
-        if self.max_cells is not None or known_values((posed, self)) is None:
+        (plan, posed), tolerances = planned, self._tolerances()
+        if plan.shortcut and speculating.value:
+            return solve_speculatively(for_a_fit(plan, posed), posed, tolerances)
+        if is_staged() or known_values((posed, self)) is None:
             return solve_by_collocation(plan, posed, tolerances)
-        return _solve_with_growing_capacity(plan, posed, tolerances)
+        if plan.shortcut and _is_ok(solution := solve_by_shortcut(plan, posed, tolerances)):
+            return solution
+        if self.max_cells is not None:
+            return solve_by_collocation(plan, posed, tolerances)
+        if self.stiff is not False:
+            return _solve_with_growing_capacity(plan, posed, tolerances)
+        if _is_ok(solution := solve_by_collocation(plan, posed, tolerances)):
+            return solution
+        return solve_by_collocation(
+            self._non_stiff_plan(posed, _NON_STIFF_GROWTH), posed, tolerances
+        )
+
+    def _can_evaluate(self, planned: tuple[Plan, Posed]) -> bool:
+        # An event may end the interval, and effects must happen even if the solution is never used.
+        return not (planned[1].events or has_effects(planned) or speculating.value)
+
+    def _solve_at(self, planned: tuple[Plan, Posed], x: AtPoints) -> tuple[Solution, Values]:
+        plan, posed = planned
+        return solve_and_evaluate(plan, posed._replace(requested=x), self._tolerances())
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         if solution._cause == Cause.NO_CAPACITY:
@@ -201,14 +248,9 @@ def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
     return min(capacity, MAX_STORED_NUMBERS // per_cell)
 
 
-def _on_one_cell(plan: Plan, posed: Posed) -> Plan | None:
-    """The same nodes on a single cell, with no memory and no march, if that is worth an attempt."""
-    if len(posed.breaks) > 2 or not (posed.equation.traits.is_linear or posed.is_two_point):
-        return None
-    if posed.events or posed.equation.symbol:
-        return None
-    one_cell = planning.on_fixed_cells(posed, plan.nodes, FixedEdges(0, 1))
-    return dataclasses.replace(one_cell, blanks_inaccurate=plan.blanks_inaccurate)
+def _is_ok(solution: Solution) -> bool:
+    """Whether a solution that was found outside `jit` and `vmap` is OK."""
+    return int(np.asarray(known_values(solution.status))) == Status.OK
 
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
@@ -219,8 +261,7 @@ def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerance
     while plan.capacity < most:
         solution = solve_by_collocation(plan, posed, tolerances._replace(may_loosen=np.False_))
         known = known_values((solution._cause, solution._stopped_at, solution._curve.length))
-        if known is None:  # Inside `jit` even constants are traced.
-            break
+        assert known is not None
         cause, stopped_at, length = map(np.asarray, known)
         if cause != Cause.NO_CAPACITY:
             return solution

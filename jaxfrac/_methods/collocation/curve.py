@@ -113,6 +113,17 @@ class CellCurve(Curve):
     def capacity(self) -> int:
         return self.z.shape[-3]
 
+    def padded(self, capacity: int) -> "CellCurve":
+        """The same curve with a larger capacity, and with a series as long as z."""
+
+        def pad(leaf: OnCells) -> OnCells:
+            return jnp.pad(leaf, [(0, n) for n in np.subtract(shape, leaf.shape)])
+
+        shape = (capacity, *self.z.shape[1:])
+        return self._replace(
+            mesh=self.mesh.padded(capacity), z=pad(self.z), series=pad(self.series)
+        )
+
     def resized(self, cells: int) -> "CellCurve":
         axis = self.length.ndim
 

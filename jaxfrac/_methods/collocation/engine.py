@@ -17,12 +17,13 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
-from ..._kernels.shapes import Flag, Index
+from ..._kernels.shapes import EntryFlags, Flag, Index, Values
 from ..._tracing.cache import compiled, compiled_solve
 from ..._tracing.calls import SpeculativeTag
-from ..._tracing.implicit import moving_leaves
+from ..._tracing.implicit import finite, moving_leaves, moving_part
 from ..._tracing.members import Work, per_member, tangent_per_member
-from ..._tracing.scans import Scan, scan_forward
+from ..._tracing.pytrees import take
+from ..._tracing.scans import Scan
 from ..._tracing.sharding import vary_alike
 from ..._tracing.values import library_settings
 from ..._types.solution import Solution
@@ -36,29 +37,45 @@ from ..posing.motion import (
 )
 from ..posing.posed import Posed
 from .checks import later_caveats
+from .curve import CellCurve
 from .drivers.whole import OneMatrix
 from .error.caveats import Caveat
 from .error.coincidences import may_separate
 from .error.jumps import may_jump
 from .error.scales import field_membership
-from .mesh import Cell, park_spare_breaks
+from .mesh import Cell, Mesh, park_spare_breaks
 from .moving_mesh import Carried, with_moving_edges
 from .plan import ForwardSolve, Plan
 from .planning import with_sensitivities
 from .results import Result, Tolerances, Unknowns
-from .wrapping import wrap
+from .wrapping import curve_of, wrap
 
 
 @compiled_solve
 def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Solve without raising on a value: a failure goes in the status."""
+    return _solution(plan, posed, tolerances)[0]
+
+
+@compiled_solve
+def solve_and_evaluate(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values]:
+    """The solution, and its curve at `posed.requested`, which each member of a batch finds itself."""
     return _solution(plan, posed, tolerances)
 
 
 @functools.partial(compiled, tag=SpeculativeTag)
 def solve_speculatively(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
-    """Solve on a mesh that may be too coarse. The status is OK only if the tolerance is met."""
-    return _solution(plan, posed, tolerances._replace(warning_threshold=tolerances.tol))
+    """Solve by the plan's shortcut alone. The status is OK only if the result is final."""
+    assert plan.shortcut
+    return _solution(plan.shortcut, posed, tolerances._replace(warning_threshold=tolerances.tol))[0]
+
+
+@compiled_solve
+def solve_by_shortcut(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+    """`solve_speculatively`, with arrays of the same shapes as the general plan gives."""
+    solution = solve_speculatively(plan, posed, tolerances)
+    assert isinstance(solution._curve, CellCurve)
+    return solution._replace(_curve=solution._curve.padded(plan.capacity))
 
 
 @compiled
@@ -71,12 +88,13 @@ def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Arr
     return driver.assemble(posed)
 
 
-def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values]:
     posed = _prepared(plan, posed)
     fault = plan.kernel.fault(posed)
     posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
     result = _solve(plan, posed, tolerances)
-    return wrap(plan, posed, result, jnp.asarray(tolerances.warning_threshold), fault)
+    threshold = jnp.asarray(tolerances.warning_threshold)
+    return wrap(plan, posed, result, threshold, fault), result.unknowns.values
 
 
 def _prepared(plan: Plan, posed: Posed) -> Posed:
@@ -93,21 +111,39 @@ def _solve(plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
     """The driver's solve. A batch first attempts the plan's shortcut, on all members at once."""
 
     @library_settings()
-    def general(arguments: tuple[Posed, Tolerances], _: Scan) -> Result:
-        return plan.driver.solve(plan, *arguments)
+    def solve_by(plan: Plan, arguments: tuple[Posed, Tolerances], _: Scan) -> Result:
+        result = plan.driver.solve(plan, *arguments)
+        unknowns = _completed(plan, arguments[0], result.unknowns, result.mesh, result.is_stiff)
+        return result._replace(unknowns=unknowns)
 
-    def shortcut(arguments: tuple[Posed, Tolerances]) -> tuple[Result, Flag]:
+    def shortcut(arguments: tuple[Posed, Tolerances], scan: Scan) -> tuple[Result, Flag]:
         assert plan.shortcut
         posed, tolerances = arguments
-        short = dataclasses.replace(plan.shortcut, varied=plan.varied)
-        result = short.driver.solve(short, posed, tolerances)
+        short = dataclasses.replace(plan.shortcut, varied=plan.varied, is_repeated=plan.is_repeated)
+        result = solve_by(short, arguments, scan)
         is_final = result.report.is_solved & (result.report.error <= tolerances.tol)
-        return result._replace(factorised=None), is_final | ~posed.valid
+        is_final |= ~posed.valid
+        return result._replace(factorised=None, by_shortcut=is_final), is_final
 
+    general = functools.partial(solve_by, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)
     result = per_member(work, (posed, tolerances))
     # Under `shard_map`, the caveats must vary by device here, as they do in the derivative rule.
     return _with_caveats(result, vary_alike(result.report.caveats, posed))
+
+
+def _completed(
+    plan: Plan, posed: Posed, unknowns: Unknowns, mesh: Mesh, is_stiff: EntryFlags | None
+) -> Unknowns:
+    """A driver's unknowns, with the rest of what defines its curve, and any requested values."""
+    if unknowns.q is None:
+        unknowns = unknowns._replace(q=plan.kernel.exponent(posed), end=posed.end)
+    if posed.requested is None:
+        return unknowns
+    curve = curve_of(plan, posed, unknowns, mesh, is_stiff)
+    offsets = finite(posed.requested - posed.equation.start)
+    offsets = lax.stop_gradient(jnp.clip(offsets, 0, curve.length)) + moving_part(offsets)
+    return unknowns._replace(values=curve.values(offsets))
 
 
 def _with_caveats(result: Result, caveats: Index) -> Result:
@@ -133,7 +169,9 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
     mesh, report = lax.stop_gradient((result.mesh, result.report))
     mesh = mesh._replace(count=jnp.where(posed.valid & report.is_solved, mesh.count, 0))
     saved = plan.driver.save(posed, result)
-    forward = ForwardSolve(mesh, result.is_stiff, report.sizes, saved, coincidences)
+    forward = ForwardSolve(
+        mesh, result.is_stiff, report.sizes, saved, coincidences, result.by_shortcut
+    )
 
     # The first two arrays of the cells, their starts and widths, have tangents if the breaks move.
     count = 2 if breaks_move(posed, moving) else 0
@@ -146,11 +184,18 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
         carried = _carried(posed, forward)
         mesh = with_moving_edges(forward.mesh, posed.breaks, forward.is_thin, carried)
         forward = forward._replace(mesh=mesh._replace(end=posed.end))
-        return plan.driver.replay(plan, posed, forward, scan), mesh.cells[:count]
+        unknowns = plan.driver.replay(plan, posed, forward, scan)
+        return _completed(plan, posed, unknowns, mesh, forward.is_stiff), mesh.cells[:count]
 
-    def shortcut(arguments: tuple[Posed, ForwardSolve]) -> tuple[tuple[Unknowns, tuple], Flag]:
+    def shortcut(
+        arguments: tuple[Posed, ForwardSolve], scan: Scan
+    ) -> tuple[tuple[Unknowns, tuple], Flag]:
         assert plan.shortcut
-        return replay(plan.shortcut, arguments, scan_forward), arguments[1].mesh.count == 1
+        posed, forward = arguments
+        count = jnp.where(forward.by_shortcut, forward.mesh.count, 0)
+        cells = take(forward.mesh.cells, slice(plan.shortcut.capacity))
+        forward = forward._replace(mesh=forward.mesh._replace(cells=cells, count=count))
+        return replay(plan.shortcut, (posed, forward), scan), forward.by_shortcut
 
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)

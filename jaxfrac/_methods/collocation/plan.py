@@ -33,6 +33,7 @@ class ForwardSolve(NamedTuple, Generic[Saved]):
     sizes: PerEntry  # of y
     saved: Saved  # from `Driver.save`
     coincidences: Coincidence | None
+    by_shortcut: Flag
 
     @property
     def is_thin(self) -> Array | None:
@@ -69,7 +70,7 @@ class Plan:
     find_root: RootFinder
     linear_solver: LinearSolver
     driver: Driver
-    shortcut: "Plan | None" = None  # what a batch attempts first, on all members at once
+    shortcut: "Plan | None" = None  # what is attempted first (`shortcuts.py`)
     has_field: bool = False  # small entries may get an absolute tolerance (`error/scales.py`)
     blanks_inaccurate: bool = False  # the values of an `INACCURATE` solution are NaN
     varied: tuple[int, ...] = ()  # the leaves of the posed problem that are being differentiated

@@ -114,7 +114,8 @@ def check_system(posed: Posed) -> None:
         raise ValueError(
             f"y has {entries:,} real components, past the limit of {MAX_DENSE_ENTRIES:,} for a "
             "dense system. Pass bandwidth to NonlinearProblem: how many places away from a "
-            "component, in the flattened y, its equation reaches."
+            "component, in the flattened y, its equation reaches. Or, if the problem is not stiff, "
+            "solve it with jaxfrac.Adaptive(stiff=False)."
         )
     if bandwidth is not None and entries > (most := MAX_BANDED_NUMBERS // (3 * max(bandwidth, 16))):
         raise ValueError(

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from ..._kernels.linalg import LU
-from ..._kernels.shapes import EntryFlags, Initial, OnCells, PerCell
+from ..._kernels.shapes import EntryFlags, Flag, Initial, OnCells, PerCell, Scalar, Values
 from .error.coincidences import Coincidence
 from .error.report import Report
 from .mesh import Mesh
@@ -50,6 +51,11 @@ class Unknowns(NamedTuple):
     initial: Initial
     u: Float[Array, "cells terms entries nodes"] | None = None  # if a replay linearises about it
     moved: EventUnknowns | None = None
+    # The exponent of the mapped cells, and the mesh's last edge. They differ between the members of
+    # a batch if some are solved by the plan's shortcut. A driver may leave them to the engine.
+    q: Scalar | None = None
+    end: Scalar | None = None
+    values: Values | None = None  # of the curve, at `Posed.requested`
 
 
 class Result(NamedTuple):
@@ -60,3 +66,4 @@ class Result(NamedTuple):
     factorised: tuple[Array, LU] | None = None  # `OneMatrix`'s root, and its LU factors
     events: EventRecord | None = None
     coincidences: Coincidence | None = None  # on each cell, if any can move apart
+    by_shortcut: Flag | np.bool_ = np.False_  # whether the plan's shortcut found it

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._kernels.shapes import Index, Scalar
+from ..._kernels.shapes import EntryFlags, Index, Scalar
 from ..._tracing.pytrees import take
 from ..._types.curve import Outcome
 from ..._types.solution import Solution
@@ -13,8 +13,9 @@ from ..posing.posed import Posed
 from .curve import CellCurve, OperatorCurve
 from .error.caveats import most_serious
 from .error.report import LOST
+from .mesh import Mesh
 from .plan import Plan
-from .results import Result
+from .results import Result, Unknowns
 
 # No cell is held to less than a few roundings, so a truncation error of that size is rounding too.
 _FEW_ROUNDINGS = 10
@@ -27,7 +28,10 @@ def wrap(
 
     `fault` is the cause for which the kernel makes the problem invalid, or `Cause.NONE`.
     """
-    equation, curve = posed.equation, _curve(plan, posed, result)
+    equation, curve = (
+        posed.equation,
+        curve_of(plan, posed, result.unknowns, result.mesh, result.is_stiff),
+    )
     doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
     outcome, times = _outcome(posed, lax.stop_gradient(result), threshold, fault), None
     if posed.events:
@@ -39,17 +43,19 @@ def wrap(
     return solution._replace(_event_times=times) if times else solution
 
 
-def _curve(plan: Plan, posed: Posed, result: Result) -> CellCurve:
+def curve_of(
+    plan: Plan, posed: Posed, unknowns: Unknowns, mesh: Mesh, is_stiff: EntryFlags | None
+) -> CellCurve:
     curve = CellCurve._of(
         order=posed.order,
         length=posed.end * posed.equation.unit,
         unit=posed.equation.unit,
-        mesh=result.mesh._replace(end=posed.end),
-        q=plan.kernel.exponent(posed),
-        z=result.unknowns.z,
-        series=result.unknowns.series,
-        initial=result.unknowns.initial,
-        is_stiff=result.is_stiff,
+        mesh=mesh._replace(end=unknowns.end),
+        q=unknowns.q,
+        z=unknowns.z,
+        series=unknowns.series,
+        initial=unknowns.initial,
+        is_stiff=is_stiff,
         is_radau=plan.nodes.is_radau,
     )
     return curve if posed.equation.symbol is None else OperatorCurve.of(curve)

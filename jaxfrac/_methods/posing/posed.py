@@ -72,6 +72,8 @@ class Posed(NamedTuple):
     guess: Program | None  # x -> u, in the user's units
     events: Events | None
     valid: Flag  # whether the problem passed its checks
+    # Any x, in the user's units, at which the solve itself evaluates y (`_tracing/deferring.py`).
+    requested: AtPoints | None = None
 
     @property
     def is_two_point(self) -> bool:

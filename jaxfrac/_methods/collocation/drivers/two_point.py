@@ -125,7 +125,7 @@ def _continued(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: R
 
 def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Result) -> Result:
     """Damped Newton steps from an `earlier` result. A failure returns that one's u and mesh."""
-    (z, _, initial, u, _), zero = earlier.unknowns, jnp.zeros(())
+    (z, _, initial, u, *_), zero = earlier.unknowns, jnp.zeros(())
     u = jnp.zeros((len(z), posed.counts.terms, *z.shape[1:])) if u is None else u
     setup = Setup.of(plan, posed, kernel, tol)
     nothing = SweepResult(
