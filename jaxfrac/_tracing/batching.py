@@ -18,9 +18,8 @@ Batched = Sequence[bool]
 """For each input, whether it has the members of a batch along a first axis."""
 
 # The members in one block. With matrices of some 30 rows, a block takes about a megabyte.
-import os
 
-_BLOCK = int(os.environ.get("BLOCK", 64))
+_BLOCK = 64
 
 # For tests and benchmarks: inside `as_on_gpu()`, the members of a batch run all together on any
 # device, as on a GPU. `serial_on_cpu` still loops over them, or a CPU could hang. The context is

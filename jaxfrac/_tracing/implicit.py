@@ -116,18 +116,18 @@ def _computed_tangent(fn: TreeMap, primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def forward_in_scalar(fn: Callable[[Array, Tree], Array], scalar: Array, sizes: Tree) -> Array:
+def forward_in_scalar(fn: Callable[[Array, PyTree], Tree], scalar: Array, sizes: PyTree) -> Tree:
     """`fn(scalar, sizes)`, differentiated in forward mode. `sizes` holds only integers."""
     return fn(scalar, sizes)
 
 
 @forward_in_scalar.defjvp
 @library_settings()
-def _scalar_tangent(fn: Callable[..., Array], primals: PyTree, tangents: PyTree) -> PyTree:
+def _scalar_tangent(fn: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
     """For a scalar s, df = f′(s)·ds. Reverse mode then stores f′(s), and none of f's steps."""
     scalar, sizes = primals
     value, derivative = jax.jvp(lambda at: fn(at, sizes), (scalar,), (jnp.ones_like(scalar),))
-    return value, derivative * tangents[0]
+    return value, jax.tree.map(lambda one: one * tangents[0], derivative)
 
 
 @jax.custom_jvp

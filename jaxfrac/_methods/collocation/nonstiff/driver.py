@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...._kernels.powers import nonzero
+from ...._kernels.polynomials import Nodes
 from ...._kernels.shapes import AtNodes, Flag, Index, OnCells, PerEntry, Scalar
 from ...._tracing.batching import max_anywhere
 from ...._tracing.implicit import differentiable_root
@@ -87,7 +87,8 @@ class NonStiffMarch:
                 # The rate of convergence may still rise, but hardly to three times what it is.
                 hoped = error * (error / state.error) ** (3.0 * (self.meshes.finest - level))
                 goes_on &= ~(hoped > marcher.tol) | (level < _FIRST_COSTLY_LEVEL)
-            last = level, run.solved_cells, run.is_solved, run.sizes, run.residual, error
+            residual = relative(run.residuals[0], posed.equation.sizes(run.sizes[0]))
+            last = level, run.solved_cells, run.is_solved, run.sizes, residual, error
             return _Refinement(
                 level + 1, goes_on, run.stored, *where(state.is_running, last, state[3:])
             )
@@ -104,7 +105,7 @@ class NonStiffMarch:
             error=jnp.full_like(marcher.tol, jnp.inf),
         )
         last = while_loop(lambda state: max_anywhere(state.is_running), refine, start, posed)
-        return self._result(marcher, last, tolerances)
+        return self._result(plan, marcher, last, tolerances)
 
     def _marcher(self, plan: Plan, posed: Posed, tol: Scalar) -> Marcher:
         change = sensitivity.typical_change(posed, plan.varied)
@@ -112,10 +113,12 @@ class NonStiffMarch:
         initial = jnp.concatenate([posed.initial[None], varied])
         weights = np.array([[_JUMP_WEIGHT], [_KINK_WEIGHT * plan.is_repeated]])[: len(initial)]
         weights *= may_jump(posed, plan.varied)
-        kernel = self.kernel(posed)
-        return Marcher(posed, self.meshes, kernel, plan.nodes, tol, change, initial, weights)
+        kernel = self.kernel(posed.order)
+        return Marcher(posed, self.meshes, kernel, tol, change, initial, weights)
 
-    def _result(self, marcher: Marcher, last: _Refinement, tolerances: Tolerances) -> Result:
+    def _result(
+        self, plan: Plan, marcher: Marcher, last: _Refinement, tolerances: Tolerances
+    ) -> Result:
         posed, meshes = marcher.posed, self.meshes
         h = posed.end / (1 << last.level)
         cells = meshes.cell(jnp.arange(meshes.capacity, dtype=jnp.int32), h)
@@ -134,7 +137,7 @@ class NonStiffMarch:
             stopped_at=jnp.where(last.is_solved, -1.0, stopped_at),
             lacks_capacity=jnp.zeros((), bool),
         )
-        z, series, _ = last.stored
+        z, series = _resampled(last.stored.z, self.kernel.nodes, plan.nodes), last.stored.series
         return Result(
             Unknowns(z, series, posed.initial, q=marcher.kernel.q, end=posed.end), mesh, report
         )
@@ -151,12 +154,11 @@ class NonStiffMarch:
         y does not depend on where the interval ends, so the cells stay where they are.
         """
         posed = posed._replace(end=lax.stop_gradient(posed.end))
-        kernel, meshes, nodes = self.kernel(posed), self.meshes, self.kernel.nodes
+        kernel, meshes, nodes = self.kernel(posed.order), self.meshes, self.kernel.nodes
         h = posed.end / jnp.maximum(forward.mesh.count - meshes.layers, 1)
         accuracy = max(self.kernel.rate_grid.error, jnp.finfo(h.dtype).eps)
         accuracy = jnp.where(forward.is_solved, accuracy, jnp.inf)
         roots = lax.stop_gradient(forward.saved)
-        to_stored, from_stored = nodes.lagrange(plan.nodes.t).T, plan.nodes.lagrange(nodes.t).T
 
         def replay(modes: Modes, index: Index, stored: AtNodes, _: None) -> tuple[Modes, tuple]:
             # A member that has ended repeats its last cell. It takes the tables of the others.
@@ -164,18 +166,27 @@ class NonStiffMarch:
             terms = kernel.terms(posed.equation, posed.initial, modes, cell, h, kind)
             parameters = posed.equation, terms
             frozen = lax.stop_gradient(parameters)
-            root = jnp.zeros_like(terms.history) if roots is None else stored @ from_stored
+            root = (
+                jnp.zeros_like(terms.history)
+                if roots is None
+                else _resampled(stored, plan.nodes, nodes)
+            )
             inverse = NeumannSeries(*frozen, root, forward.sizes, accuracy)
             if roots is None:
                 root = inverse.solve(-_residual(frozen, root))
             z = differentiable_root(_residual, None, parameters, root, inverse, None)
             series = terms.series_values(cell, terms.mean(z)) @ nodes.to_chebyshev()
-            return kernel.absorb(modes, kind, z), (z @ to_stored, series)
+            return kernel.absorb(modes, kind, z), (_resampled(z, nodes, plan.nodes), series)
 
         # With no saved roots, any array with a row for each cell gives the scan its length.
         items = (forward.mesh.cells.segment if roots is None else roots)[: meshes.capacity]
         _, (z, series) = scan(replay, kernel.begin(posed.initial), forward.mesh.count, items)
         return Unknowns(z, series, posed.initial, q=kernel.q, end=posed.end)
+
+
+def _resampled(z: AtNodes, nodes: Nodes, others: Nodes) -> AtNodes:
+    """The polynomial z at other nodes. As a shortcut, the march stores z at the general plan's."""
+    return z if nodes == others else z @ nodes.lagrange(others.t).T
 
 
 def _residual(parameters: tuple[Equation, CellTerms], z: AtNodes) -> AtNodes:
@@ -185,6 +196,7 @@ def _residual(parameters: tuple[Equation, CellTerms], z: AtNodes) -> AtNodes:
 
 def _error(equation: Equation, run: Pass) -> Scalar:
     """The largest relative error. An entry that is 0 but for rounding does not count."""
-    errors = jnp.where(is_noise(jnp.maximum(run.sizes, run.errors), run.noise), 0.0, run.errors)
+    errors = run.errors + run.residuals
+    errors = jnp.where(is_noise(jnp.maximum(run.sizes, errors), run.noise), 0.0, errors)
     factors = np.array([1, sensitivity.TOL_FACTOR])[: len(errors)]
-    return jnp.max(relative(errors, equation.sizes(run.sizes)) / factors) + run.residual
+    return jnp.max(relative(errors, equation.sizes(run.sizes)) / factors)

@@ -5,6 +5,7 @@ steps is about (|J|·h^γ)^k/Γ(kγ + 1), until the nodes no longer resolve x^(k
 |J|·h^γ is about 1 or less, and diverges on a stiff problem.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,16 +18,18 @@ from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
 from ...._tracing.batching import max_anywhere
 from ...._tracing.loops import while_loop
 from ...posing.equation import Equation
-from .memory import CellTerms
+from .memory import CellTerms, times
 
 # A cell that needs more is cheaper to halve. Ten digits take about 12 at order 1, and 30 at 0.2.
 MAX_ITERATIONS = 40
+# XLA hands a sum of this many terms to its library anyway (jaxlib 0.10 to 0.12).
+_LIBRARY_SIZE = 4096
 
 
 class FixedPoint(NamedTuple):
     z: AtNodes
     mean: AtNodes  # `CellTerms.mean` of the z before
-    ratio: Scalar  # the last change in z over what is allowed, at its largest
+    has_converged: Flag
 
 
 def fixed_point(
@@ -37,31 +40,46 @@ def fixed_point(
     rtol: Scalar,
     is_active: Flag,
 ) -> FixedPoint:
-    """Iterate until no z changes by more than atol + rtol·|z|, so that the `ratio` is at most 1.
+    """Iterate until no z changes by more than atol + rtol·|z|.
 
     A batch iterates together. A member that has converged repeats its last step, which changes
     nothing, and is cheaper than masking each of its results.
     """
 
-    def is_running(state: FixedPoint) -> Flag:
-        return (state.ratio > 1) & (state.ratio < jnp.inf)
+    def is_running(loop: tuple[Index, FixedPoint]) -> Flag:
+        return (loop[0] < MAX_ITERATIONS) & max_anywhere(is_active & ~loop[1].has_converged)
 
-    def step(count: Index, state: FixedPoint) -> tuple[Index, FixedPoint]:
-        mean = jnp.where(is_running(state), terms.unrolled_mean(state.z), state.mean)
+    def step(loop: tuple[Index, FixedPoint]) -> tuple[Index, FixedPoint]:
+        count, (z_before, mean, has_converged) = loop
+        mean = jnp.where(has_converged, mean, _fused_times(z_before, terms.matrix))
         z = rhs(terms.y(mean))
-        ratios = jnp.abs(z - state.z) / (atol[..., None] + rtol * jnp.abs(z))
-        # XLA's maximum may pass over a NaN.
-        ratio = jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
-        return count + 1, FixedPoint(z, mean, jnp.where(is_running(state), ratio, state.ratio))
+        # The strict inequality fails if z is infinite.
+        is_close = jnp.abs(z - z_before) < atol[..., None] + rtol * jnp.abs(z)
+        return count + 1, FixedPoint(z, mean, is_close.all())
 
     atol += jnp.finfo(atol.dtype).tiny
-    start = FixedPoint(guess, guess, jnp.where(is_active, 2, jnp.inf).astype(guess.dtype))
-    return while_loop(
-        lambda loop: (loop[0] < MAX_ITERATIONS) & max_anywhere(is_running(loop[1])),
-        lambda loop: step(*loop),
-        (jnp.int32(0), start),
-        terms,
-    )[1]
+    start = FixedPoint(guess, guess, jnp.zeros((), bool))
+    return while_loop(is_running, step, (jnp.int32(0), start), terms)[1]
+
+
+@jax.custom_batching.custom_vmap
+def _fused_times(z: AtNodes, matrix: Array) -> AtNodes:
+    """`CellTerms.mean`, as XLA runs it fastest on a CPU: a call to its matrix library is slower."""
+    if z.size * z.shape[-1] >= _LIBRARY_SIZE:
+        return times(z, matrix)
+    return jnp.sum(z[..., None] * matrix, axis=-2)
+
+
+@_fused_times.def_vmap
+def _(size: int, batched: list[bool], z: AtNodes, matrix: Array) -> tuple[AtNodes, bool]:
+    """A batch's sum is written out, which takes longer to compile, but stays one fused loop."""
+
+    def unrolled(z: AtNodes, matrix: Array) -> AtNodes:
+        return functools.reduce(
+            jnp.add, (z[..., j, None] * matrix[:, j] for j in range(z.shape[-1]))
+        )
+
+    return jax.vmap(unrolled, tuple(0 if has else None for has in batched))(z, matrix), True
 
 
 class NeumannSeries(NamedTuple):
@@ -73,18 +91,18 @@ class NeumannSeries(NamedTuple):
     sizes: PerEntry  # of y, which make the test for convergence independent of units
     accuracy: Scalar
 
-    def _times(self) -> Callable[[AtNodes], AtNodes]:
+    def _matrix(self) -> Callable[[AtNodes], AtNodes]:
         return jax.linearize(lambda z: self.terms.residual(self.equation, z), self.root)[1]
 
     def solve(self, b: AtNodes) -> AtNodes:
-        return self._sum(self._times(), b, 1 / nonzero(self.sizes))
+        return self._sum(self._matrix(), b, 1 / nonzero(self.sizes))
 
     def solve_transposed(self, b: AtNodes) -> AtNodes:
-        transposed = jax.linear_transpose(self._times(), self.root)
+        transposed = jax.linear_transpose(self._matrix(), self.root)
         return self._sum(lambda v: transposed(v)[0], b, nonzero(self.sizes))
 
-    def _sum(self, times: Callable[[AtNodes], AtNodes], b: AtNodes, weights: PerEntry) -> AtNodes:
-        """The v with times(v) = b, or NaN if the series does not converge."""
+    def _sum(self, matrix: Callable[[AtNodes], AtNodes], b: AtNodes, weights: PerEntry) -> AtNodes:
+        """The v with matrix(v) = b, or NaN if the series does not converge."""
         bound = self.accuracy * largest(weights[:, None] * b)
 
         def is_running(state: tuple[AtNodes, AtNodes, Scalar, Index]) -> Array:
@@ -94,7 +112,7 @@ class NeumannSeries(NamedTuple):
             state: tuple[AtNodes, AtNodes, Scalar, Index],
         ) -> tuple[AtNodes, AtNodes, Scalar, Index]:
             total, term, _, count = state
-            term -= times(term)
+            term -= matrix(term)
             return total + term, term, largest(weights[:, None] * term), count + 1
 
         start = (b, b, jnp.full_like(bound, jnp.inf), jnp.int32(0))

@@ -24,13 +24,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ...._kernels.polynomials import Nodes
 from ...._kernels.powers import largest, uneven
 from ...._kernels.shapes import AtNodes, Flag, Index, Initial, OnCells, PerEntry, Scalar
 from ...._tracing.batching import max_anywhere
 from ...._tracing.implicit import finite, leaves_at, with_leaves
 from ...._tracing.loops import cond, while_loop
-from ...._tracing.pytrees import store
+from ...._tracing.pytrees import row, store
 from ...posing.equation import Points
 from ...posing.posed import Posed
 from ..error import sensitivity
@@ -68,7 +67,7 @@ class Pass(NamedTuple):
     sizes: PerEntry
     errors: PerEntry
     noise: PerEntry  # of one cell's rounding
-    residual: Scalar  # the iteration's last change in y, relative to y
+    residuals: PerEntry  # the iteration's last change in y
     stored: Stored
 
 
@@ -78,7 +77,6 @@ class Marcher(NamedTuple):
     posed: Posed
     meshes: Meshes
     kernel: TabulatedKernel
-    stored_nodes: Nodes  # at which the solution holds z
     tol: Scalar
     change: sensitivity.Change
     initial: Initial  # of each column
@@ -87,11 +85,8 @@ class Marcher(NamedTuple):
 
     def blank(self) -> Stored:
         capacity, (columns, _, entries) = self.meshes.capacity, self.initial.shape
-        return Stored(
-            z=jnp.zeros((capacity, entries, self.stored_nodes.count)),
-            series=jnp.zeros((capacity, entries, self.kernel.static.nodes.count)),
-            ends=jnp.zeros((capacity, columns, entries)),
-        )
+        cells = jnp.zeros((capacity, entries, self.kernel.static.nodes.count))
+        return Stored(cells, cells, ends=jnp.zeros((capacity, columns, entries)))
 
     def run(
         self, level: Index, stored: Stored, sizes: PerEntry, has_coarser: Flag, is_active: Flag
@@ -102,7 +97,7 @@ class Marcher(NamedTuple):
             return (state.index < self.meshes.count(level)) & max_anywhere(state.is_solved)
 
         def advance(state: Pass) -> Pass:
-            return self._advance(state, level, sizes, has_coarser)
+            return self._advance(state, level, stored.ends, sizes, has_coarser)
 
         first, zero = self.initial[:, 0], jnp.zeros_like(self.initial[:, 0])
         start = Pass(
@@ -115,14 +110,10 @@ class Marcher(NamedTuple):
             sizes=jnp.abs(first),
             errors=zero,
             noise=zero,
-            residual=jnp.zeros_like(self.tol),
+            residuals=zero,
             stored=stored,
         )
-        end, first = while_loop(is_running, advance, start, self.posed), self.meshes.layers
-        # Past the cells in use, both passes hold zeros.
-        shared = end.stored.ends[first + 1 :: 2]
-        difference = largest(shared - stored.ends[first : first + len(shared)], axis=0)
-        return end._replace(errors=end.errors + difference)
+        return while_loop(is_running, advance, start, self.posed)
 
     def _rhs(self, points: Points, y: AtNodes) -> AtNodes:
         """f for the first column, and its linearisation for any second."""
@@ -138,7 +129,12 @@ class Marcher(NamedTuple):
         return jnp.stack([z, finite(change)])
 
     def _advance(
-        self, state: Pass, level: Index, coarse_sizes: PerEntry, has_coarser: Flag
+        self,
+        state: Pass,
+        level: Index,
+        coarse_ends: Array,
+        coarse_sizes: PerEntry,
+        has_coarser: Flag,
     ) -> Pass:
         posed, nodes = self.posed, self.kernel.static.nodes
         h, kind = posed.end / (1 << level), self.meshes.kind(state.index)
@@ -160,7 +156,7 @@ class Marcher(NamedTuple):
         guess = state.last_z + jnp.where(has_coarser, 0.0, jnp.diff(perturbed)[..., 0] / weight)
         accuracy = jnp.maximum(_ITERATION_SHARE * self.tol, _FEW_ROUNDINGS * eps)
         sizes = posed.equation.sizes(jnp.maximum(state.sizes, coarse_sizes))
-        z, mean, ratio = fixed_point(
+        z, mean_before, has_converged = fixed_point(
             lambda y: self._rhs(terms.points, y),
             terms,
             guess=jnp.broadcast_to(guess[..., None], terms.history.shape),
@@ -168,7 +164,8 @@ class Marcher(NamedTuple):
             rtol=accuracy,
             is_active=state.is_solved,
         )
-        y, is_solved = terms.y(mean), ratio <= 1
+        mean, is_solved = terms.mean(z), state.is_solved & has_converged
+        y = terms.y(mean)
 
         both = jnp.stack([z, terms.series_values(cell, mean)])
         of_z, of_y = both @ np.column_stack([nodes.at(0.0), nodes.to_chebyshev()])
@@ -182,7 +179,12 @@ class Marcher(NamedTuple):
         errors = jnp.maximum(weight, self.min_weights) * roughness
         errors += jnp.abs(series[..., -1]) + jnp.abs(series[..., -2])
 
-        record = Stored(z[0] @ nodes.lagrange(self.stored_nodes.t).T, series[0], y[..., -1])
+        # Every second equal cell ends where a cell of the pass before did.
+        place = state.index - self.meshes.layers
+        difference = jnp.abs(y[..., -1] - row(coarse_ends, self.meshes.layers + place // 2))
+        errors += jnp.where((place > 0) & (place % 2 == 1), difference, 0.0)
+
+        record = Stored(z[0], series[0], y[..., -1])
         absorbed = z + (1 - 2 * (level % 2)) * unseen[..., None]
         return Pass(
             index=state.index + 1,
@@ -194,7 +196,7 @@ class Marcher(NamedTuple):
             sizes=jnp.maximum(state.sizes, jnp.where(is_solved, largest(y, -1), 0.0)),
             errors=jnp.maximum(state.errors, errors),
             noise=jnp.maximum(state.noise, noise),
-            residual=jnp.maximum(state.residual, accuracy * ratio),
+            residuals=jnp.maximum(state.residuals, largest(y - terms.y(mean_before), -1)),
             stored=store(state.stored, state.index, record, is_solved),
         )
 

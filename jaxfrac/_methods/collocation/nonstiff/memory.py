@@ -29,14 +29,14 @@ from jax import Array
 from jaxtyping import Float
 
 from ...._kernels.memory import Exponentials, RateGrid
-from ...._kernels.polynomials import Nodes, integration_matrix
+from ...._kernels.polynomials import Nodes
+from ...._kernels.powers import inverse_factorial
 from ...._kernels.quadrature import TanhSinh, tabulated, tanh_sinh
 from ...._kernels.shapes import AtNodes, Index, Initial, PerOrder, Scalar
+from ...._tracing.implicit import forward_in_scalar
 from ...._tracing.loops import either
 from ...._tracing.pytrees import row
 from ...posing.equation import Equation, Points
-from ...posing.posed import Posed
-from ..memory.kernel import integrate_y
 from ..mesh import Cell
 from .meshes import Meshes
 
@@ -59,6 +59,7 @@ class _Tables(NamedTuple):
     to_slow: Float[np.ndarray, "powers powers"]  # from the c_k to the weights that replace them
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TabulatedPowers:
     """The static part of the kernel."""
@@ -82,7 +83,7 @@ class TabulatedPowers:
 
     @property
     def rule(self) -> TanhSinh:
-        """The rule for the mapped cell."""
+        """The rule for the integrals that depend on the order."""
         return tanh_sinh(self.nodes.count // 2, smallest=self.rate_grid.error)
 
     @tabulated
@@ -114,12 +115,22 @@ class TabulatedPowers:
             to_slow=to_slow,
         )
 
-    def __call__(self, posed: Posed) -> "TabulatedKernel":
-        order, nodes = posed.order, self.nodes
+    def __call__(self, order: PerOrder) -> "TabulatedKernel":
+        if len(order) > 1:
+            return _kernel(order, self)
+        # Reverse mode through the tables' formulas would compile three times as many kernels.
+        return forward_in_scalar(lambda one, static: _kernel(one[None], static), order[0], self)
+
+    def _of_order(self, order: PerOrder) -> "TabulatedKernel":
+        nodes = self.nodes
         q = jnp.maximum(_MAPPED_POWER / jnp.min(order), _MIN_EXPONENT)
-        exponents = jnp.stack([jnp.ones_like(q), q])
-        matrices = jax.vmap(lambda q: integration_matrix(nodes, order, q, False))(exponents)
+        exponents, rule = jnp.stack([jnp.ones_like(q), q]), self.rule
         logs = exponents[:, None] * np.log(nodes.t)
+        # These are the weights W of `_kernels/polynomials.py`, integrated in u = τ^q.
+        basis = nodes.lagrange(jnp.exp(rule.log_nodes / exponents[:, None]))
+        alpha, at_end = order[:, None], nodes.at(1.0)
+        kernel = alpha * rule.weights * jnp.exp((alpha - 1) * rule.log_gaps)
+        means = (at_end + kernel @ (basis - at_end)) * inverse_factorial(alpha)
         sums = Exponentials.of(self.rate_grid, order)
         weights = [sums.weights(), sums.coefficients() @ self.tables().to_slow]
         return TabulatedKernel(
@@ -128,13 +139,18 @@ class TabulatedPowers:
             q,
             fractions=jnp.exp(logs),
             powers=jnp.exp(order[:, None] * logs[:, None]),
-            matrices=matrices.mT,
+            matrices=jnp.tensordot(means, nodes.dilations().mT, 1),
             weights=jnp.concatenate(weights, axis=-1),
-            to_rule=nodes.lagrange(jnp.exp(self.rule.log_nodes / q)).T,
+            to_rule=basis[1],
         )
 
 
-jax.tree_util.register_static(TabulatedPowers)
+_kernel = jax.jit(lambda order, static: static._of_order(order))
+
+
+def times(z: AtNodes, matrix: Float[Array, "orders nodes nodes"]) -> AtNodes:
+    """z @ matrix, for each entry with the matrix of its order."""
+    return z @ matrix[0] if len(matrix) == 1 else jnp.einsum("...cj,cji->...ci", z, matrix)
 
 
 class CellTerms(NamedTuple):
@@ -147,11 +163,7 @@ class CellTerms(NamedTuple):
 
     def mean(self, z: AtNodes) -> AtNodes:
         """I^γ z over offset^γ, which is a weighted mean of z."""
-        return integrate_y(self.matrix.mT[None], z)
-
-    def unrolled_mean(self, z: AtNodes) -> AtNodes:
-        """`mean` as one fused sum. XLA's products of small matrices take up to five times as long."""
-        return sum(z[..., j, None] * self.matrix[:, j] for j in range(z.shape[-1]))
+        return times(z, self.matrix)
 
     def y(self, mean: AtNodes) -> AtNodes:
         return self.history + self.factors * mean
@@ -173,9 +185,9 @@ class TabulatedKernel(NamedTuple):
     q: Scalar
     fractions: Float[Array, "2 nodes"]  # t^q, the offset over the width
     powers: Float[Array, "2 orders nodes"]  # fractions^γ
-    matrices: Float[Array, "2 orders nodes nodes"]  # `integration_matrix`, transposed
+    matrices: Float[Array, "2 orders nodes nodes"]  # as `CellTerms` has them
     weights: Float[Array, "orders rates"]
-    to_rule: Float[Array, "nodes points"]  # from z to its values at the mapped cell's rule
+    to_rule: Float[Array, "points nodes"]  # ℓ_i(u^(1/q)), at the points u of the rule
 
     def begin(self, initial: Initial) -> Modes:
         return jnp.zeros((*initial[..., 0, :].shape, self.weights.shape[-1]), initial.dtype)
@@ -207,7 +219,7 @@ class TabulatedKernel(NamedTuple):
         tables = self.static.tables()
         taken_in = either(
             kind == 0,
-            lambda: z @ self.to_rule @ tables.on_rule,
+            lambda: z @ self.to_rule.T @ tables.on_rule,
             lambda: z @ row(tables.moments, kind),
         )
         return modes + (row(tables.change, kind) * modes + taken_in)

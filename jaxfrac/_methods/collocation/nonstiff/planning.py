@@ -1,7 +1,6 @@
 """Which problems the non-stiff march takes, and its sizes for a tolerance."""
 
 import math
-import os
 
 import numpy as np
 
@@ -23,11 +22,15 @@ TAKES = frozenset({Option.NONLINEAR})
 
 # From each tolerance on: the nodes of a cell, and the memory's rates per octave. The memory's error
 # is then at least 300 times below the tolerance. `memory.py` says why no rate count is whole.
-_ACCURACIES = (1e-5, int(os.environ.get("NODES", 8)), 1.25), (1e-8, 12, 1.75), (0.0, 16, 2.25)
+_ACCURACIES = (
+    (1e-5, 8, 1.25),
+    (1e-8, 12, 1.75),
+    (0.0, 16, 2.25),
+)
 # Every pass pays for each layer. With fewer, mixed orders and forcing take more passes.
-_LAYERS = int(os.environ.get("LAYERS", 5))
+_LAYERS = 5
 # The first pass that can be accepted has 8 equal cells, and so 512 probes.
-_COARSEST = int(os.environ.get("COARSEST", 2))
+_COARSEST = 2
 MIN_CELLS = _LAYERS + 2 ** (_COARSEST + 1)
 # As a shortcut, the march gives way past 2^this equal cells. One more pass would cost as much as
 # the general method, and a batch would pay that for all the members of a block.
