@@ -13,6 +13,7 @@ run: $(VENV)/.plots
 	$(BIN)/python -m experiments.recover_order
 	$(BIN)/python -m experiments.boundary_layer
 	$(BIN)/python -m experiments.stiff
+	$(BIN)/python -m experiments.study
 
 test: $(VENV)/.test-quick
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" --ignore tests/test_networks.py
@@ -32,6 +33,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.work_precision
 	$(BIN)/python -m experiments.first_calls
 	$(BIN)/python -m experiments.speed
+	$(BIN)/python -m experiments.non_stiff
 	$(BIN)/python -m experiments.long_run
 	$(BIN)/python -m experiments.scaling
 	$(BIN)/python -m experiments.fixed_steps

@@ -98,11 +98,15 @@ def _sir(numbers: Array, y: Array) -> Array:
     return jnp.array([-new, new - recovered, recovered])
 
 
-def _our_loss(numbers: Array) -> Array:
+def _our_loss(numbers: Array, stiff: bool | None = None) -> Array:
     problem = jf.NonlinearProblem(
         numbers[0], lambda x, y: _sir(numbers, y), jf.initial(FIRST), length=60
     )
-    return jnp.sum(jf.solve(problem)(X[::3]) ** 2)
+    return jnp.sum(jf.solve(problem, jf.Adaptive(stiff=stiff))(X[::3]) ** 2)
+
+
+def _non_stiff_loss(numbers: Array) -> Array:
+    return _our_loss(numbers, stiff=False)
 
 
 def _diffrax_loss(numbers: Array) -> Array:
@@ -126,7 +130,7 @@ UNDER_JIT = {
         lambda p: jax.vmap(jax.value_and_grad(loss))(p * X[:4, None] ** -0.1)
     ),
     "hessian, over diffrax's gradient": lambda loss: (
-        jax.hessian if loss is _our_loss else jax.value_and_grad
+        jax.value_and_grad if loss is _diffrax_loss else jax.hessian
     )(loss),
 }
 
@@ -153,8 +157,9 @@ def main() -> int:
         (name.replace("_", " "), time, next(iter(times.values()))) for name, time in times.items()
     ]
     for name in UNDER_JIT if "under_jit" in args.only else ():
-        ours, theirs = (best(first_call_under_jit, name, one) for one in (_our_loss, _diffrax_loss))
-        rows.append((f"under jit: {name}", ours, theirs))
+        losses = _our_loss, _non_stiff_loss, _diffrax_loss
+        default, non_stiff, theirs = (best(first_call_under_jit, name, one) for one in losses)
+        rows += [(f"under jit: {name}", default, theirs), ("with stiff=False", non_stiff, theirs)]
     table = [(name, duration(ours), f"{ours / theirs:.2f}×") for name, ours, theirs in rows]
     print_table(["first call", "time", "over diffrax"], table)
     return len(rows)

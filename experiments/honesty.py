@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxfrac as jf
 
-from .support import edge_cases, manufactured
+from .support import edge_cases, manufactured, non_stiff
 from .support.cases import Case
 from .support.edge_cases import EdgeDraw, Outcome
 from .support.manufactured import Draw, draw
@@ -89,9 +89,9 @@ def run(method: Any, count: int, kind: Kind = manufactured.linear) -> dict[str, 
     return _sweep(functools.partial(_solved, method, kind), count)
 
 
-def _in_float32(kind: Kind, count: int) -> dict[str, np.ndarray]:
+def _in_float32(kind: Kind, count: int, method: Any = None) -> dict[str, np.ndarray]:
     with jax.enable_x64(False):
-        return run(None, count, kind)
+        return run(method, count, kind)
 
 
 def _with_many_breaks(p: Draw) -> Case:
@@ -106,6 +106,16 @@ STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
     "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
     "loose_with_breaks": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=_with_many_breaks),
+    **{
+        f"{prefix}_{kind.__name__}": functools.partial(
+            run, jf.Adaptive(tol, stiff=False), kind=kind
+        )
+        for prefix, tol in [("non_stiff", None), ("loose_non_stiff", LOOSE_TOL)]
+        for kind in non_stiff.KINDS
+    },
+    "float32_non_stiff_mild": functools.partial(
+        _in_float32, non_stiff.mild, method=jf.Adaptive(stiff=False)
+    ),
     "graded": functools.partial(run, jf.Graded()),
     "float32_linear": functools.partial(_in_float32, manufactured.linear),
     "float32_symmetric": functools.partial(_in_float32, manufactured.symmetric),

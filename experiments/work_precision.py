@@ -1,4 +1,4 @@
-"""Time against error on a mild, a stiff and a long problem: the default, pycaputo and SciPy."""
+"""Time against error on a mild, a stiff and a long problem: jaxfrac, pycaputo and SciPy."""
 
 import functools
 import importlib.util
@@ -24,6 +24,7 @@ class Benchmark(NamedTuple):
     end: Any
     grading: float  # of pycaputo's mesh: the best of the values tested
     is_stiff: bool = False
+    max_cells: int | None = None  # for stiff=False
 
 
 def robertson(x: Any, y: Any) -> list[Any]:
@@ -52,6 +53,7 @@ def benchmarks(order: float) -> Iterator[Benchmark]:
         30,
         [0.611573490323, -1.447648097343],
         1,
+        max_cells=4200,
     )
 
 
@@ -59,14 +61,17 @@ Solver = tuple[Callable[[Any], Any], list[Any]]
 """From a setting to y at the end, and the settings from loose to tight."""
 
 
-def default(b: Benchmark) -> Solver:
-    @jax.jit
+def ours(b: Benchmark, tolerances: list[float], **options: Any) -> Solver:
+    """`Adaptive` under `jit`. Each tol is a plain number, which may choose the nodes."""
+
+    @functools.partial(jax.jit, static_argnums=1)
     def solve(order: float, tol: float) -> Any:
         problem = jf.NonlinearProblem(order, b.rhs, jf.initial(b.start, 0), length=b.length)
-        return jf.solve(problem, jf.Adaptive(tol))(b.length)
+        return jf.solve(problem, jf.Adaptive(tol, **options))(b.length)
 
-    solve(b.order, 1e-3)
-    return functools.partial(solve, b.order), [1e-3, 1e-6, 1e-8, 1e-10]
+    for tol in tolerances:
+        solve(b.order, tol)
+    return functools.partial(solve, b.order), tolerances
 
 
 def others(b: Benchmark) -> dict[str, Solver]:
@@ -115,18 +120,24 @@ def main() -> float:
     figure, axes = panels(1, 3, sharey=True)
     for ax, b in zip(axes, benchmarks(args.order), strict=True):
         has_peers = all(map(importlib.util.find_spec, ["pycaputo", "QuantLib"]))
-        for name, solver in ({"jaxfrac": default(b)} | (others(b) if has_peers else {})).items():
+        tolerances = [1e-3, 1e-6, 1e-8, 1e-10][: None if args.patience else 1]
+        solvers = {"jaxfrac": ours(b, tolerances)} | (others(b) if has_peers else {})
+        if not b.is_stiff:
+            solvers["jaxfrac, stiff=False"] = ours(
+                b, tolerances, stiff=False, max_cells=b.max_cells
+            )
+        for name, solver in solvers.items():
             if points := list(measure(b, solver, args.patience)):
                 ax.loglog(*np.transpose(points), "o-", label=name)
                 error, time = min(points)
                 rows.append([b.name, name, f"{error:.0e}", duration(time)])
-                errors += [error] * (name == "jaxfrac")
+                errors += [error] * name.startswith("jaxfrac")
         ax.set(xlabel="error at the end", title=b.name)
         ax.invert_xaxis()
         ax.grid(alpha=0.3)
     print_table(["problem", "solver", "least error", "its time"], rows)
     axes[0].set_ylabel("seconds, once compiled")
-    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     save(figure, args.out, "work_precision")
     return max(errors)
 

@@ -30,6 +30,7 @@ SCRIPTS = {
     "paper": ("", 0.004),
     "recover_order": ("", 0.01),
     "stiff": ("", 3),
+    "study": ("--side 5", 1e-10),
     "work_precision": ("--patience 0", 1e-3),
 }
 # The options, and the rows of the table.
@@ -39,6 +40,7 @@ BENCHMARKS = {
     "fixed_steps": ("--only rules", 3),
     "long_run": ("--steps 4000", 5),
     "many_problems": ("--count 2", 1),
+    "non_stiff": ("--only one_solve", 1),
     "scaling": ("--only evaluation_points", 1),
     "speed": ("--only special_function", 1),
 }
@@ -86,6 +88,14 @@ def test_random_problems_are_all_solved_with_the_right_values_and_derivatives(ki
     assert record.share_ok == 1
     assert record.worst_error < 1e-8
     assert record.worst_derivative_error < 1e-7
+
+
+@pytest.mark.parametrize(("kind", "least_ok"), [("jump", 0.1), ("pulse", 0.1), ("unstable", 0.2)])
+def test_the_non_stiff_march_is_right_or_fails_on_random_hard_problems(kind, least_ok, run):
+    (record,) = run("honesty", f"--count 100 --only loose_non_stiff_{kind}").values()
+    assert record.share_ok > least_ok
+    assert record.worst_error < 1e-4
+    assert record.worst_derivative_error < 1e-2
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from tests import processes
 
 # Programs rely on these. Add to them; never change or remove.
 SIGNATURES = {
-    "Adaptive": "(tol=None, *, max_cells=None, on_inaccurate='keep')",
+    "Adaptive": "(tol=None, *, max_cells=None, on_inaccurate='keep', stiff=None)",
     "CardinalSplines": "(degree, cells, *, points_per_cell=2, solver='lstsq', include_end=True, "
     "max_degree=None, max_cells=None, tol=None)",
     "CardinalSplines.from_step": "(degree, step, **options)",
@@ -106,7 +106,7 @@ def test_imports_point_one_way():
 
 
 def test_each_part_of_the_engine_uses_only_those_before_it():
-    parts = ["memory", "cell", "error", "control", "drivers"]
+    parts = ["memory", "cell", "error", "control", "drivers", "nonstiff"]
     for k, part in enumerate(parts):
         paths = list((processes.ROOT / "jaxfrac/_methods/collocation" / part).glob("*.py"))
         used = {name for path in paths for name in re.findall(r"from \.\.(\w+)", path.read_text())}

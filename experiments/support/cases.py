@@ -82,11 +82,11 @@ def brusselator(order: Any = 0.8, length: Any = 20.0) -> jf.NonlinearProblem:
 BRUSSELATOR = {5.0: (0.230429209567, 3.047196707247), 20.0: (0.425782146710, 4.123426676887)}
 
 
-def epidemic(order: Any = 0.8, length: Any = 60.0) -> jf.NonlinearProblem:
+def epidemic(order: Any = 0.8, length: Any = 60.0, infection: Any = 0.5) -> jf.NonlinearProblem:
     """An SIR model, in shares of the population."""
 
     def rhs(x: Array, y: Array) -> Array:
-        new, recovered = 0.5 * y[0] * y[1], 0.1 * y[1]
+        new, recovered = infection * y[0] * y[1], 0.1 * y[1]
         return jnp.array([-new, new - recovered, recovered])
 
     return jf.NonlinearProblem(order, rhs, jf.initial([0.99, 0.01, 0.0]), length=length)

@@ -1,6 +1,7 @@
 """Rules for `vmap`, which choose how the members of a batch share a device."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -17,7 +18,7 @@ from .values import Tree
 Batched = Sequence[bool]
 """For each input, whether it has the members of a batch along a first axis."""
 
-# The members in one block. With matrices of some 30 rows, a block takes about a megabyte.
+# The most members in one block. With matrices of some 30 rows, a block takes about a megabyte.
 
 _BLOCK = 64
 
@@ -47,7 +48,7 @@ def vmap_in_blocks(
     `like` has the types of one member's result. A smaller result is padded with zeros to fit.
     """
     (members,) = batch_shape(inputs, batched)
-    size = min(members, _BLOCK)
+    size = math.ceil(members / math.ceil(members / _BLOCK))
 
     def run_block(outputs: Tree, start: Array) -> tuple[Tree, None]:
         def put(stored: Array, block: Array) -> Array:

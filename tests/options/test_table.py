@@ -7,7 +7,13 @@ import pytest
 import jaxfrac as jf
 from tests import processes
 
-METHODS = [jf.Adaptive(), jf.Graded(), jf.FixedSteps(4), jf.CardinalSplines(3, 8)]
+METHODS = {
+    "`Adaptive`": jf.Adaptive(),
+    "with `stiff=False`": jf.Adaptive(stiff=False),
+    "`Graded`": jf.Graded(),
+    "`FixedSteps`": jf.FixedSteps(4),
+    "`CardinalSplines`": jf.CardinalSplines(3, 8),
+}
 
 
 def linear(conditions=None, **options):
@@ -39,7 +45,7 @@ def manual():
     header, _, *rows = (
         [cell.strip() for cell in line.split("|")[1:-1]] for line in table.split("\n")
     )
-    assert header[1:] == [f"`{type(method).__name__}`" for method in METHODS]
+    assert header[1:] == list(METHODS)
     return {option: cells for option, *cells in rows}
 
 
@@ -49,9 +55,10 @@ def test_the_table_lists_these_options():
 
 @pytest.mark.parametrize("option", PROBLEMS)
 def test_a_method_takes_an_option_or_refuses_it_by_name(option):
-    for method, cell in zip(METHODS, manual()[option], strict=True):
+    for method, cell in zip(METHODS.values(), manual()[option], strict=True):
         if cell == "–":
-            with pytest.raises(ValueError, match=f"{type(method).__name__} cannot take .*Use "):
+            refusal = rf"{type(method).__name__}(\(stiff=False\))? cannot take .*(Use |Drop stiff)"
+            with pytest.raises(ValueError, match=refusal):
                 jf.solve(PROBLEMS[option], method)
         else:
             assert jax.eval_shape(jf.solve, PROBLEMS[option], method).status.shape == ()

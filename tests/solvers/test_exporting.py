@@ -46,7 +46,7 @@ def test_format_1_keeps_its_layout():
     )
     structure = exporting._read(stored)
     assert (structure.shapes, structure.size) == (((3,),), 6)
-    assert exporting._write(structure) == stored.replace(b'"format": 1', b'"format": 2')
+    assert exporting._write(structure) == stored.replace(b'"format": 1', b'"format": 3')
 
 
 def test_an_export_stored_in_format_1_opens_whole():
@@ -94,6 +94,14 @@ def test_format_2_adds_the_times_of_events_and_an_operators_curve():
     assert solution(0.5) == pytest.approx(np.exp(-0.5))
 
 
+def test_format_3_adds_stiff_and_leaves_the_default_method_as_it_was_stored():
+    stored = b'{"format": 2, "static": [["tol"], [["max_cells", null], ["on_inaccurate", "keep"]]]}'
+    assert exporting._read(stored) == jax.tree.structure(jf.Adaptive()).node_data()[1]
+    method = jf.Adaptive(1e-8, stiff=False)
+    exported = jax.export.export(jax.jit(decay))(1.0, method).serialize()
+    assert jax.export.deserialize(exported).call(2.0, method)(1.0) == pytest.approx(np.exp(-2))
+
+
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade jaxfrac"):
-        exporting._read(b'{"format": 3, "static": []}')
+        exporting._read(b'{"format": 4, "static": []}')

@@ -22,7 +22,7 @@ def power(arguments, scan):
 
 @pytest.mark.parametrize("route", [contextlib.nullcontext, as_on_gpu])
 def test_members_take_their_own_steps_and_keep_a_shortcuts_result(route):
-    def marked_square(arguments):
+    def marked_square(arguments, _):
         return 100 + arguments[0] ** 2, arguments[1] == 2
 
     def member(base, count):
@@ -34,7 +34,7 @@ def test_members_take_their_own_steps_and_keep_a_shortcuts_result(route):
 
 
 def test_only_a_cpus_route_queues_the_members_whose_shortcut_fails():
-    work = Work(power, lambda arguments: (arguments[0], arguments[1] == 2))
+    work = Work(power, lambda arguments, _: (arguments[0], arguments[1] == 2))
     batch = jax.jit(jax.vmap(lambda *arguments: per_member(work, arguments)))
 
     def has_queue():

@@ -13,4 +13,5 @@ before it:
     error/     the local error estimator, and the report on the global error
     control/   the step-size controllers: which cell to attempt, and whether to accept it
     drivers/   the loops that put these together, and their replays for derivatives
+    nonstiff/  a cheaper driver, with parts of its own, for problems that need no Jacobian
 """

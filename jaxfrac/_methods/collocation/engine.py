@@ -59,7 +59,7 @@ def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> So
 
 @compiled_solve
 def solve_and_evaluate(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values]:
-    """The solution, and its curve at `posed.requested`, which each member of a batch finds itself."""
+    """The solution, and its curve at `posed.requested`, which each member evaluates itself."""
     return _solution(plan, posed, tolerances)
 
 

@@ -53,7 +53,7 @@ def for_a_fit(plan: Plan, posed: Posed) -> Plan:
 
 
 def _has_constant_coefficients(posed: Posed) -> bool:
-    """y is then so smooth in t that one cell holds most problems, in a third of the march's time."""
+    """Then y is so smooth in t that one cell holds a mild problem, sooner than the march."""
     return posed.equation.traits.is_linear and not posed.equation.traits.reads_x
 
 

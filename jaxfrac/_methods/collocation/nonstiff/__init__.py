@@ -1,4 +1,4 @@
-"""The march for non-stiff problems, which needs no Jacobian and no table of exponentials of its own.
+"""The march for non-stiff problems, which needs no Jacobian and computes no exponentials.
 
 It solves the engine's collocation equations z = f(x, H + A·z), but on meshes that are the same for
 every problem, so that a batch runs in lockstep:

@@ -7,7 +7,6 @@ tolerance, so its result does not depend on the others.
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax

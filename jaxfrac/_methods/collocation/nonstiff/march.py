@@ -4,9 +4,10 @@ The pass before had cells twice as wide. The difference between the two, at the 
 share, estimates the global error of the coarser one, however the equation magnifies it. That bounds
 the error of this pass at the edges. Between them, each cell of width h adds the local estimate
 
-    tail(y) + h^min(γ, 1)·(tail(z) + |step in z at the cell's start| + max |residual at the probes|),
+    tail(y) + h^min(γ, 1)·(tail(z) + |step in z at its start| + max |residual at the probes|),
 
-where tail(·) is the size of the top two Chebyshev coefficients.
+where tail(·) is the size of the top two Chebyshev coefficients. The iteration's last change in y
+is added too.
 
 The step and the probes show features that may lie between the nodes of both passes, so that neither
 sees them. Their integral is added to z's memory on one level, and subtracted on the next. The
@@ -56,7 +57,7 @@ class Stored(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A pass so far. Its sizes and errors are the largest on any cell, with a row for each column."""
+    """A pass so far. Its sizes and errors are the largest on any cell, for each column."""
 
     index: Index  # of the next cell
     is_solved: Flag  # the iteration has converged on every cell

@@ -1,8 +1,8 @@
 """The local matrix and the history term on the meshes of `meshes.py`, from constant tables.
 
 The kernel is a sum of exponentials, x^(γ-1)/Γ(γ) ≈ Σ_j w_j·exp(-r_j·x), as `_kernels/memory.py`
-derives it. In units of the equal width, the cells and the rates r_j are the same on every mesh. So on
-a cell of width h, in
+derives it. In units of the equal width, the cells and the rates r_j are the same on every mesh. So
+on a cell of width h, in
 
     H(x_n + h·t_i) = Taylor terms + Σ_j w_j·m_j·exp(-r_j·h·t_i),
     m_j ← exp(-r_j·h)·m_j + Σ_i z_i·h·∫₀¹ exp(-r_j·h·(1 - u))·ℓ_i(u) du,
@@ -14,8 +14,8 @@ The slowest rates add up to a polynomial Σ_k c_k·x^k/k!. That is replaced by a
 with the same derivatives at 0, so that the whole recurrence is diagonal.
 
 The sum's relative error is periodic in log x, with the period η = log(r_(j+1)/r_j). Halving the
-cells shifts it by log 2. Unless that is a multiple of η, the difference between two passes therefore
-shows the error of the memory too.
+cells shifts it by log 2. Unless that is a multiple of η, the difference between two passes
+therefore shows the error of the memory too.
 """
 
 import dataclasses
@@ -42,7 +42,7 @@ from .meshes import Meshes
 
 Modes = Float[Array, "*columns entries rates"]
 
-# On the mapped cell x^γ becomes t², or a higher power. The general march's t⁴ would need more nodes.
+# On the mapped cell x^γ becomes t², or a higher power. The general t⁴ would need more nodes.
 _MAPPED_POWER, _MIN_EXPONENT = 2, 2
 # The exponentials that replace the polynomial have rates within ± this many times r_0. Matching
 # derivatives is well conditioned only if they reach well beyond the rates that they stand for.
@@ -172,7 +172,7 @@ class CellTerms(NamedTuple):
         return equation.residual(self.points, z, self.y(self.mean(z))[None])
 
     def series_values(self, cell: Cell, mean: AtNodes) -> AtNodes:
-        """What the solution's series interpolates: y, but on the first cell as `curve.py` has it."""
+        """What the solution's series interpolates: y, but on the first cell as in `curve.py`."""
         # The last node is the cell's end, so its factor is width^γ.
         return jnp.where(cell.is_mapped, self.factors[:, -1:] * mean, self.y(mean))
 
