@@ -71,7 +71,7 @@ def adapt(problem: Problem | Sequence[Problem], tol: Real | None = None) -> Grad
 
 def _search_meshes(problems: list[Problem], forecasts: list[Forecast], tol: float) -> Graded:
     """Solve on the cheapest mesh forecast to meet a target, and tighten that until one passes."""
-    max_cost = min(max_nodes_per_segment(_pose(one, Adaptive())[1]) for one in problems)
+    max_cost = min(max_nodes_per_segment(_pose(one, Adaptive(stiff=True))[1]) for one in problems)
     target, min_nodes, best = min(tol, 0.01) / 3, 0.0, math.inf
     attempted: set[GradedSizes] = set()
     while len(attempted) < _MAX_SOLVES and target > 0:
@@ -128,7 +128,7 @@ def _error(solution: Solution) -> float:
 
 def _forecast(problem: Problem, tol: float | Array) -> Forecast:
     """The forecast from an adaptive solve well within `tol`. It raises if that solve fails."""
-    method = Adaptive(tol / 30)
+    method = Adaptive(tol / 30, stiff=True)  # The forecast reads the cells that the method chooses.
     solution = _solve(problem, method)
     if solution.status == Status.INVALID:
         raise ValueError(describe(problem, method, solution))

@@ -18,6 +18,7 @@ ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
 STEPS = 4000
 METHODS = {
     "adaptive": jf.Adaptive(max_cells=64),  # More capacity slows a large two-point problem.
+    "non-stiff": jf.Adaptive(stiff=False),
     "graded": jf.Graded(nodes=14, layers=1, cells=1, tol=1e-3),
     "splines": jf.CardinalSplines(7, 24),
     "steps": jf.FixedSteps(STEPS, keep=10),

@@ -76,6 +76,13 @@ banded  array    mixed  initial    0  0  0  0  0  1  0  adaptive  64  grad
 banded  array    below  initial    0  0  1  0  0  1  1  adaptive  64  jacfwd
 one     array    below  initial    0  0  0  0  0  1  1  adaptive  64  hessian
 one     array    above  initial    0  0  0  1  0  1  1  adaptive  64  shard_map
+one     array    below  initial    0  0  0  1  0  0  0  non-stiff 64  grad
+small   dict     mixed  initial    0  0  0  0  0  0  0  non-stiff 32  jacfwd
+small   complex  above  initial    0  0  0  1  0  0  0  non-stiff 64  hessian
+dense   array    mixed  initial    0  0  0  0  0  0  0  non-stiff 64  vmap-grad
+banded  dict     below  initial    0  0  0  1  0  0  0  non-stiff 32  grad-vmap
+one     complex  above  initial    0  0  0  0  0  0  0  non-stiff 64  checkpoint
+small   array    below  initial    0  0  0  1  0  0  0  non-stiff 64  shard_map
 """
 ROWS = [
     Row(*(int(word) if word.isdigit() else word for word in line.split()))
@@ -91,7 +98,11 @@ def is_allowed(row):
         (row.size != "one" or row.orders != "mixed")
         and (not row.delays or row.conditions == "initial")
         and (row.method != "splines" or is_plain and row.conditions != "inner")
-        and (row.method != "steps" or row.conditions == "initial" and not has_extras)
+        and (
+            row.method not in ("steps", "non-stiff")
+            or row.conditions == "initial"
+            and not has_extras
+        )
         and (not row.noise or row.method == "steps")
         and (
             not (row.operator or row.events)
@@ -128,6 +139,7 @@ def test_values_and_derivatives_are_those_of_the_known_solution(row):
             for fn in (problems.solved, problems.exact)
         )
     # The fixed meshes are coarse, to be quick.
-    tolerance = 1e-3 if row.bits == 32 else 1e-8 if row.method == "adaptive" else 1e-5
+    is_adaptive = row.method in ("adaptive", "non-stiff")
+    tolerance = 1e-3 if row.bits == 32 else 1e-8 if is_adaptive else 1e-5
     assert found.dtype.itemsize * 8 == row.bits
     np.testing.assert_allclose(found, exact, atol=tolerance, rtol=0)

@@ -1,4 +1,4 @@
-"""A plain fit solves a linear model speculatively, on one cell, for as long as that is accurate."""
+"""A plain fit solves its model speculatively, by a shortcut, for as long as that is accurate."""
 
 import jax
 import numpy as np
@@ -30,6 +30,20 @@ def test_a_fit_has_all_its_digits_either_way(log_rate):
     assert result.status == jf.Status.OK
     assert [*result.params.values()] == pytest.approx([0.7, log_rate], abs=1e-8)
     assert oracles.error(result.predict(X), y) < 1e-10
+
+
+@pytest.mark.parametrize("log_rate", [0.5, 4.0], ids=["mild", "stiff"])
+def test_a_nonlinear_fit_has_all_its_digits_either_way(log_rate):
+    def model(x, order, log_rate):
+        problem = jf.NonlinearProblem(order, lambda x, y: -(10**log_rate) * y, jf.initial(1.0))
+        return jf.solve(problem)(x)
+
+    with speculating(True):
+        assert is_speculative(model)
+    y = jf.mittag_leffler(-(10**log_rate) * X**0.7, 0.7)
+    result = jf.fit(model, X, y, {"order": 0.8, "log_rate": 0.0}, bounds={"order": (0.3, 1)})
+    assert result.status == jf.Status.OK
+    assert [*result.params.values()] == pytest.approx([0.7, log_rate], abs=1e-8)
 
 
 def test_a_jitted_model_serves_no_speculative_trace_to_another_caller():

@@ -38,6 +38,8 @@ _FIRST_COSTLY_LEVEL = 5
 # the cells are. So where rhs may have one, z's roughness has at least this weight in the estimate,
 # and a jump that matters fails the test. A kink is such a jump for a second derivative.
 _JUMP_WEIGHT, _KINK_WEIGHT = 0.3, 3.0
+# A derivative's iteration stops at this multiple of the memory's error, which is within tolerance.
+_SERIES_ERROR = 300
 # With more entries y is taken to be one field, whose tiny entries have an absolute tolerance. It
 # would take a Jacobian to tell, so as a shortcut the march gives way instead.
 _MAX_SEPARATE_ENTRIES = 32
@@ -155,8 +157,7 @@ class NonStiffMarch:
         posed = posed._replace(end=lax.stop_gradient(posed.end))
         kernel, meshes, nodes = self.kernel(posed.order), self.meshes, self.kernel.nodes
         h = posed.end / jnp.maximum(forward.mesh.count - meshes.layers, 1)
-        accuracy = max(self.kernel.rate_grid.error, jnp.finfo(h.dtype).eps)
-        accuracy = jnp.where(forward.is_solved, accuracy, jnp.inf)
+        accuracy = max(_SERIES_ERROR * self.kernel.rate_grid.error, float(jnp.finfo(h.dtype).eps))
         roots = lax.stop_gradient(forward.saved)
 
         def replay(modes: Modes, index: Index, stored: AtNodes, _: None) -> tuple[Modes, tuple]:
@@ -170,7 +171,7 @@ class NonStiffMarch:
                 if roots is None
                 else _resampled(stored, plan.nodes, nodes)
             )
-            inverse = NeumannSeries(*frozen, root, forward.sizes, accuracy)
+            inverse = NeumannSeries(*frozen, root, forward.sizes, accuracy, forward.is_solved)
             if roots is None:
                 root = inverse.solve(-_residual(frozen, root))
             z = differentiable_root(_residual, None, parameters, root, inverse, None)

@@ -82,6 +82,13 @@ def _(size: int, batched: list[bool], z: AtNodes, matrix: Array) -> tuple[AtNode
     return jax.vmap(unrolled, tuple(0 if has else None for has in batched))(z, matrix), True
 
 
+class _Sum(NamedTuple):
+    terms: Index
+    total: AtNodes
+    term: AtNodes
+    is_large: Flag  # the last term is not yet negligible
+
+
 class NeumannSeries(NamedTuple):
     """The `Inverse` of I - J·A, as the sum of (J·A)^k: the same iteration, on a linear equation."""
 
@@ -89,7 +96,8 @@ class NeumannSeries(NamedTuple):
     terms: CellTerms
     root: AtNodes
     sizes: PerEntry  # of y, which make the test for convergence independent of units
-    accuracy: Scalar
+    accuracy: float
+    is_wanted: Flag  # If not, the batch does not wait for this member.
 
     def _matrix(self) -> Callable[[AtNodes], AtNodes]:
         return jax.linearize(lambda z: self.terms.residual(self.equation, z), self.root)[1]
@@ -105,16 +113,13 @@ class NeumannSeries(NamedTuple):
         """The v with matrix(v) = b, or NaN if the series does not converge."""
         bound = self.accuracy * largest(weights[:, None] * b)
 
-        def is_running(state: tuple[AtNodes, AtNodes, Scalar, Index]) -> Array:
-            return (state[2] > bound) & (state[3] < 4 * MAX_ITERATIONS)
+        def is_running(state: _Sum) -> Flag:
+            return (state.terms < 4 * MAX_ITERATIONS) & max_anywhere(state.is_large)
 
-        def add_term(
-            state: tuple[AtNodes, AtNodes, Scalar, Index],
-        ) -> tuple[AtNodes, AtNodes, Scalar, Index]:
-            total, term, _, count = state
-            term -= matrix(term)
-            return total + term, term, largest(weights[:, None] * term), count + 1
+        def add_term(state: _Sum) -> _Sum:
+            term = jnp.where(state.is_large, state.term - matrix(state.term), 0.0)
+            is_large = jnp.any(jnp.abs(weights[:, None] * term) > bound)
+            return _Sum(state.terms + 1, state.total + term, term, is_large)
 
-        start = (b, b, jnp.full_like(bound, jnp.inf), jnp.int32(0))
-        total, _, size, _ = while_loop(is_running, add_term, start, self)
-        return jnp.where(size > bound, jnp.nan, total)
+        end = while_loop(is_running, add_term, _Sum(jnp.int32(0), b, b, self.is_wanted), self)
+        return jnp.where(end.is_large, jnp.nan, end.total)

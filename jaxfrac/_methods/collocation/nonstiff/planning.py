@@ -32,9 +32,9 @@ _LAYERS = 5
 # The first pass that can be accepted has 8 equal cells, and so 512 probes.
 _COARSEST = 2
 MIN_CELLS = _LAYERS + 2 ** (_COARSEST + 1)
-# As a shortcut, the march gives way past 2^this equal cells. One more pass would cost as much as
+# As a shortcut, the march gives way past 2^this equal cells. Two more passes would cost as much as
 # the general method, and a batch would pay that for all the members of a block.
-_FINEST_AS_SHORTCUT = 8
+_FINEST_AS_SHORTCUT = 7
 _FINEST_BY_DEFAULT = 10
 # A large system gets fewer cells by default, so as to stay under 500 MB.
 _DEFAULT_NUMBERS = 60_000_000
