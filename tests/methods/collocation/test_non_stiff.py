@@ -41,13 +41,21 @@ def test_a_relaxation_is_within_its_estimate_and_that_within_the_tolerance(order
     assert (solution.ok, solution.reliable_until) == (True, 1)
 
 
+@pytest.mark.parametrize("tol", [None, 1e-5])
+@pytest.mark.parametrize(("order", "growth"), [(0.4, 9.5), (0.7, 10.0), (1.0, 22.0)])
+def test_growth_magnifies_no_error_that_both_passes_share(order, growth, tol):
+    solution = solved(jf.Adaptive(tol, stiff=False), order, -(growth**order))
+    error = oracles.error(solution(X), oracles.relaxation(X, order, -(growth**order)))
+    assert error <= 2 * solution.error_estimate <= 2 * (tol or 1e-10)
+
+
 def test_a_loose_tolerance_has_fewer_nodes_and_fewer_modes():
     plans = [
         jf.Adaptive(tol, stiff=False)._pose(relaxing(0.5, 1.0), np.True_)[0]
         for tol in (None, 1e-8, 1e-5)
     ]
     assert [plan.nodes.count for plan in plans] == [16, 12, 8]
-    assert np.all(np.diff([plan.driver.kernel.rate_grid.count for plan in plans]) < 0)
+    assert plans[-1].driver.kernel.rate_grid.count < 0.6 * plans[0].driver.kernel.rate_grid.count
 
 
 def test_derivatives_and_integrals_of_the_solution_are_those_of_the_closed_form():
@@ -111,7 +119,7 @@ def pulsed(begin, width):
     return jf.solve(jf.NonlinearProblem(1.0, rhs, jf.initial(1e-5)), jf.Adaptive(1e-4, stiff=False))
 
 
-@pytest.mark.parametrize("begin", [0.05, 0.0625, 0.1251, 0.172, 0.3])
+@pytest.mark.parametrize("begin", [0.0, 1e-7, 0.05, 0.0625, 0.1251, 0.172, 0.3])
 @pytest.mark.parametrize("width", [1 / 512, 1 / 256, 2.0])
 def test_a_narrow_pulse_or_a_jump_is_resolved_or_fails(begin, width):
     solution, stop = pulsed(begin, width), min(begin + width, 1)
@@ -121,6 +129,15 @@ def test_a_narrow_pulse_or_a_jump_is_resolved_or_fails(begin, width):
     else:
         assert solution.status == jf.Status.NOT_CONVERGED
     assert pulsed(begin, 0.0)(1.0) == pytest.approx(1e-5 * np.exp(10), rel=1e-4)
+
+
+def test_a_bolus_before_the_first_node_is_not_missed():
+    def bolus(x, y):
+        return jnp.exp(-x / 1e-9) / 1e-9 - y
+
+    assert jf.solve(jf.NonlinearProblem(1.0, bolus, jf.initial(1.0)))(1.0) == pytest.approx(
+        2 / np.e
+    )
 
 
 def lorenz(length):

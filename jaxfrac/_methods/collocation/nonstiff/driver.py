@@ -38,8 +38,8 @@ _FIRST_COSTLY_LEVEL = 5
 # the cells are. So where rhs may have one, z's roughness has at least this weight in the estimate,
 # and a jump that matters fails the test. A kink is such a jump for a second derivative.
 _JUMP_WEIGHT, _KINK_WEIGHT = 0.3, 3.0
-# A derivative's iteration stops at this multiple of the memory's error, which is within tolerance.
-_SERIES_ERROR = 300
+# A derivative's iteration stops at this power of the memory's error, which is within the tolerance.
+_SERIES_POWER = 0.75
 # With more entries y is taken to be one field, whose tiny entries have an absolute tolerance. It
 # would take a Jacobian to tell, so as a shortcut the march gives way instead.
 _MAX_SEPARATE_ENTRIES = 32
@@ -81,7 +81,7 @@ class NonStiffMarch:
 
         def refine(state: _Refinement) -> _Refinement:
             level = state.next_level
-            run = marcher.run(level, state.stored, state.sizes, state.is_solved, state.is_running)
+            run = marcher.run(level, state.stored, state.is_solved, state.is_running)
             error = jnp.where(run.is_solved & state.is_solved, _error(posed.equation, run), jnp.inf)
             goes_on = state.is_running & ~(error <= marcher.tol) & (level < self.meshes.finest)
             if self.gives_way:
@@ -157,7 +157,7 @@ class NonStiffMarch:
         posed = posed._replace(end=lax.stop_gradient(posed.end))
         kernel, meshes, nodes = self.kernel(posed.order), self.meshes, self.kernel.nodes
         h = posed.end / jnp.maximum(forward.mesh.count - meshes.layers, 1)
-        accuracy = max(_SERIES_ERROR * self.kernel.rate_grid.error, float(jnp.finfo(h.dtype).eps))
+        accuracy = max(self.kernel.rate_grid.error**_SERIES_POWER, float(jnp.finfo(h.dtype).eps))
         roots = lax.stop_gradient(forward.saved)
 
         def replay(modes: Modes, index: Index, stored: AtNodes, _: None) -> tuple[Modes, tuple]:

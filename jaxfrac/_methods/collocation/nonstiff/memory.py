@@ -14,8 +14,8 @@ The slowest rates add up to a polynomial Σ_k c_k·x^k/k!. That is replaced by a
 with the same derivatives at 0, so that the whole recurrence is diagonal.
 
 The sum's relative error is periodic in log x, with the period η = log(r_(j+1)/r_j). Halving the
-cells shifts it by log 2. Unless that is a multiple of η, the difference between two passes
-therefore shows the error of the memory too.
+cells shifts it by log 2. With a whole number and a half of rates in each octave, that reverses its
+sign, so the difference between two passes shows the error of the memory too.
 """
 
 import dataclasses

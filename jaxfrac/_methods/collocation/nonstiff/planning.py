@@ -21,11 +21,11 @@ from .meshes import Meshes
 TAKES = frozenset({Option.NONLINEAR})
 
 # From each tolerance on: the nodes of a cell, and the memory's rates per octave. The memory's error
-# is then at least 300 times below the tolerance. `memory.py` says why no rate count is whole.
+# is then at least 300 times below the tolerance. `memory.py` says why each count ends in a half.
 _ACCURACIES = (
-    (1e-5, 8, 1.25),
-    (1e-8, 12, 1.75),
-    (0.0, 16, 2.25),
+    (1e-5, 8, 1.5),
+    (1e-8, 12, 2.5),
+    (0.0, 16, 2.5),
 )
 # Every pass pays for each layer. With fewer, mixed orders and forcing take more passes.
 _LAYERS = 5
