@@ -18,9 +18,9 @@ from .values import Tree
 Batched = Sequence[bool]
 """For each input, whether it has the members of a batch along a first axis."""
 
-# The most members in one block. With matrices of some 30 rows, a block takes about a megabyte.
+# The most members in one block. Their scratch arrays then take from one to some 25 megabytes.
 
-_BLOCK = 64
+_BLOCK = 32
 
 # For tests and benchmarks: inside `as_on_gpu()`, the members of a batch run all together on any
 # device, as on a GPU. `serial_on_cpu` still loops over them, or a CPU could hang. The context is
@@ -63,7 +63,7 @@ def vmap_in_blocks(
 
     # The last block overlaps the one before, so that all have one size.
     starts = np.minimum(np.arange(0, members, size), members - size)
-    return lax.scan(run_block, zeros_like(like, (members,)), starts)[0]
+    return lax.scan(run_block, zeros_like(like, (members,)), jnp.asarray(starts))[0]
 
 
 def serial_on_cpu(fn: Callable[..., Tree], columns: bool = False) -> Callable[..., Tree]:

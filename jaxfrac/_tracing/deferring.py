@@ -6,17 +6,20 @@ solution is evaluated inside the loop over the members. But the points are not k
 solution is called, so the solve waits for that call.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from typing import TypeVarTuple
 
 import jax
 import jax.extend.core
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import PyTree
 
 from .sharding import is_sharded
-from .values import Tree, is_staged, library_settings, working_dtype
+from .values import Tree, is_staged, is_traced, library_settings, working_dtype
 
 Args = TypeVarTuple("Args")
 
@@ -24,24 +27,38 @@ Args = TypeVarTuple("Args")
 _traces = jax.extend.core if hasattr(jax.extend.core, "set_current_trace") else jax.core
 
 
+# Set while tracing one member's function, for a caller who will batch and compile that trace.
+tracing_a_member = jax.make_user_context(False)
+
+
+# An operation that does nothing, but notes when `vmap` maps it. A `custom_vmap` would leave a new
+# rule in each trace, so that no two traces of a model would share a compiled program.
+_probe, _seen = Primitive("is_batched"), threading.local()
+_probe.multiple_results = True
+
+
+def _note_batch(
+    _: object, arrays: Sequence[Array], axes: Sequence[int | None]
+) -> tuple[list, list]:
+    _seen.is_batched = any(axis is not None for axis in axes)
+    return [], []
+
+
+_probe.def_impl(lambda *_: [])
+_probe.def_abstract_eval(lambda *_: [])
+mlir.register_lowering(_probe, lambda *_: [])
+batching.fancy_primitive_batchers[_probe] = _note_batch
+
+
 def is_compiled_batch(tree: PyTree) -> bool:
     """Whether this runs under `jit`, and a `vmap` inside that `jit` maps over part of the tree."""
     if not is_staged() or is_sharded():
         return False
-    batches: list[int] = []
-    probe = jax.custom_batching.custom_vmap(lambda _: ())
-
-    @probe.def_vmap
-    def _(size: int, *_: object) -> tuple[tuple[()], tuple[()]]:
-        batches.append(size)
-        return (), ()
-
-    probe(
-        lax.stop_gradient(
-            [one for one in jax.tree.leaves(tree) if isinstance(one, jax.core.Tracer)]
-        )
-    )
-    return bool(batches)
+    if tracing_a_member.value:
+        return True
+    _seen.is_batched = False
+    _probe.bind(*lax.stop_gradient(list(filter(is_traced, jax.tree.leaves(tree)))))
+    return _seen.is_batched
 
 
 def in_this_trace(fn: Callable[[*Args], Tree]) -> Callable[[*Args], Tree]:

@@ -97,7 +97,7 @@ def take(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def row(array: Array, index: Array, axis: int = 0) -> Array:
+def row(array: Array | np.ndarray, index: Array, axis: int = 0) -> Array:
     """`array[index]` for index ≥ 0, without the arithmetic that wraps a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 

@@ -148,7 +148,7 @@ class Solution(Node):
         x = as_real("x", x)
         # A traced x may vary over a batch of its own, and each of its members would solve again.
         is_requested = not is_traced(x) and 0 < x.size <= _BLOCK_POINTS
-        on_curve = self._finish(np.ravel(x) if is_requested else None)
+        on_curve = self._finish(x.ravel() if is_requested else None)
         return _values(self, x, on_curve)
 
     def derivative(self, x: Numbers, order: State = 1) -> Any:

@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxfrac as jf
 from jaxfrac._tracing.deferring import is_compiled_batch
+from jaxfrac._tracing.programs import Program
 
 RATES, X = np.linspace(0.5, 2, 70), np.array([0.25, 1.0])
 ALONE = jf.Adaptive(1e-8, stiff=False)
@@ -32,6 +33,16 @@ def test_only_a_vmap_inside_jit_is_a_compiled_batch():
     assert answer(lambda f: jax.jit(jax.vmap(jax.grad(f))))
     assert not answer(lambda f: jax.jit(jax.vmap(f)), of_argument=False)
     assert not any(map(answer, [jax.jit, jax.vmap, jax.grad]))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, jax.jacfwd])
+def test_two_traces_of_a_model_are_still_one_program(transform):
+    def model(rates):
+        return decay(rates.sum())(X)
+
+    assert (
+        Program.trace(transform(model), RATES).code == Program.trace(transform(model), RATES).code
+    )
 
 
 FIRST_USES = {

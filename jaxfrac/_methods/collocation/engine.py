@@ -60,7 +60,9 @@ def solve_by_collocation(plan: Plan, posed: Posed, tolerances: Tolerances) -> So
 @compiled_solve
 def solve_and_evaluate(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values]:
     """The solution, and its curve at `posed.requested`, which each member evaluates itself."""
-    return _solution(plan, posed, tolerances)
+    solution, values = _solution(plan, posed, tolerances)
+    assert values is not None
+    return solution, values
 
 
 @functools.partial(compiled, tag=SpeculativeTag)
@@ -88,7 +90,7 @@ def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Arr
     return driver.assemble(posed)
 
 
-def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values]:
+def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values | None]:
     posed = _prepared(plan, posed)
     fault = plan.kernel.fault(posed)
     posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
@@ -195,7 +197,7 @@ def _solve_tangent(plan: Plan, primals: PyTree, tangents: PyTree) -> tuple[Resul
         count = jnp.where(forward.by_shortcut, forward.mesh.count, 0)
         cells = take(forward.mesh.cells, slice(plan.shortcut.capacity))
         forward = forward._replace(mesh=forward.mesh._replace(cells=cells, count=count))
-        return replay(plan.shortcut, (posed, forward), scan), forward.by_shortcut
+        return replay(plan.shortcut, (posed, forward), scan), jnp.asarray(forward.by_shortcut)
 
     general = functools.partial(replay, plan)
     work = Work(general, shortcut if plan.shortcut else None, plan.driver.is_uniform)

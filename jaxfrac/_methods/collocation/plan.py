@@ -5,6 +5,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._kernels.polynomials import Nodes
@@ -33,7 +34,7 @@ class ForwardSolve(NamedTuple, Generic[Saved]):
     sizes: PerEntry  # of y
     saved: Saved  # from `Driver.save`
     coincidences: Coincidence | None
-    by_shortcut: Flag
+    by_shortcut: Flag | np.bool_
 
     @property
     def is_thin(self) -> Array | None:

@@ -46,6 +46,7 @@ def wrap(
 def curve_of(
     plan: Plan, posed: Posed, unknowns: Unknowns, mesh: Mesh, is_stiff: EntryFlags | None
 ) -> CellCurve:
+    assert unknowns.end is not None
     curve = CellCurve._of(
         order=posed.order,
         length=posed.end * posed.equation.unit,

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from ..._tracing.implicit import forward_in_scalar
-from .basis import integral_weights, piece_values, pieces, split_order
+from .basis import piece_values, pieces, split_order, table_weights
 from .grid import Grid
 from .posing import SampledProblem
 
@@ -59,7 +59,7 @@ def _integrate_pieces(order: Array, grid: Grid) -> Array:
     """The table of D^order = h^-order·I^β·(d/ds)^m, by the formulas of `basis.py`."""
     whole, beta = split_order(order)
     ends = pieces(grid.degree, grid.max_degree, whole) * grid.cells**order
-    weights = integral_weights(grid.max_degree + 1, beta, _distances(grid))
+    weights = table_weights(grid.max_degree + 1, beta, _distances(grid))
     return _table(grid, jnp.einsum("epk,dek->pd", ends, weights))
 
 

@@ -22,6 +22,10 @@ from jax import Array
 
 from ..._kernels.powers import inverse_factorial, positive_power
 from ..._kernels.quadrature import gauss, tabulated
+from ..._tracing.values import array_module
+
+# Up to this many cells from a piece's start, its integral is taken in closed form.
+_NEAR = 2.0
 
 MAX_DEGREE = 20
 MAX_CELLS = 8192
@@ -56,20 +60,34 @@ def piece_values(ends: Array, u: Array | np.ndarray) -> Array:
     return monomials(u, ends.shape[-1]) @ ends[0].T
 
 
-def integral_weights(count: int, beta: Array, distance: Array | np.ndarray) -> Array:
+def integral_weights(count: int, beta: Array, distance: Array) -> Array:
     """The weights [..., end, k] of the P⁽ᵏ⁾(end) in I^β P(distance), for β ≥ 0 and k < `count`."""
-    is_far = distance > 2
-    powers = beta + jnp.arange(count)
-    # Nearby, a piece is its Taylor series from its left end, less that from its right end.
-    near = jnp.where(is_far, 0.0, distance)[..., None, None] - np.array([[0.0], [1.0]])
-    series = positive_power(near, powers) * inverse_factorial(powers) * np.array([[1.0], [-1.0]])
+    is_far = distance > _NEAR
+    near = _near_weights(count, beta, jnp.where(is_far, 0.0, distance))
+    far = _far_weights(count, beta, jnp.where(is_far, distance, _NEAR))
+    return jnp.where(is_far[..., None, None], far, near)
 
+
+def table_weights(count: int, beta: Array, distances: np.ndarray) -> Array:
+    """`integral_weights` at known, increasing distances. Each takes only the formula it needs."""
+    near, far = distances[distances <= _NEAR], distances[distances > _NEAR]
+    return jnp.concatenate([_near_weights(count, beta, near), _far_weights(count, beta, far)])
+
+
+def _near_weights(count: int, beta: Array, distance: Array | np.ndarray) -> Array:
+    """Nearby, a piece is its Taylor series from its left end, less that from its right end."""
+    powers = beta + jnp.arange(count)
+    from_ends = jnp.asarray(distance)[..., None, None] - np.array([[0.0], [1.0]])
+    return positive_power(from_ends, powers) * inverse_factorial(powers) * np.array([[1.0], [-1.0]])
+
+
+def _far_weights(count: int, beta: Array, distance: Array | np.ndarray) -> Array:
+    """Far away Gauss's rule serves, and only the derivatives at the left end have weight."""
     nodes, weights = gauss(11 + count // 2)
-    kernel = jnp.exp((beta - 1) * jnp.log(jnp.where(is_far, distance, 2.0)[..., None] - nodes))
+    kernel = jnp.exp((beta - 1) * array_module(distance).log(distance[..., None] - nodes))
     factor = beta * inverse_factorial(beta)  # 1/Γ(β), which is 0 at β = 0
     moments = factor * (kernel @ (monomials(nodes, count) * weights[:, None]))
-    # Far away, only the derivatives at the left end have weight.
-    return jnp.where(is_far[..., None, None], moments[..., None, :] * np.eye(2, 1), series)
+    return moments[..., None, :] * np.eye(2, 1)
 
 
 def piece_integrals(ends: Array, beta: Array, distance: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._tracing.deferring import tracing_a_member
 from ..._tracing.programs import Program
 from ..._tracing.statuses import with_notes
 from ..._tracing.values import library_settings, runs_at_once
@@ -106,7 +107,10 @@ def _trace(fn: Callable[..., Any], axes: SweepAxes, setting: dict[str, object]) 
     """The program from one member's values, to its result and whether a solve was inaccurate."""
     example = {name: values[0] for name, values in axes.traced(np.zeros(1, int)).items()}
     try:
-        program = trace("fn", lambda at: call("fn", fn, **axes.with_keys(at), **setting), example)
+        with tracing_a_member(True):
+            program = trace(
+                "fn", lambda at: call("fn", fn, **axes.with_keys(at), **setting), example
+            )
     except TypeError as error:
         if "cannot trace" not in str(error):
             raise

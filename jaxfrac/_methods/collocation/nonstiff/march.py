@@ -64,7 +64,7 @@ class Stored(NamedTuple):
 class Pass(NamedTuple):
     """A pass so far. Its sizes and errors are the largest on any cell, for each column."""
 
-    index: Index  # of the next cell
+    cell_index: Index  # of the next cell
     is_solved: Flag  # the iteration has converged on every cell
     solved_cells: Index
     modes: Modes
@@ -98,14 +98,14 @@ class Marcher(NamedTuple):
         """The pass on this level. If it `has_coarser`, then `stored` is that pass's."""
 
         def is_running(state: Pass) -> Flag:
-            return (state.index < self.meshes.count(level)) & max_anywhere(state.is_solved)
+            return (state.cell_index < self.meshes.count(level)) & max_anywhere(state.is_solved)
 
         def advance(state: Pass) -> Pass:
             return self._advance(state, level, stored.ends, has_coarser)
 
         first, zero = self.initial[:, 0], jnp.zeros_like(self.initial[:, 0])
         start = Pass(
-            index=jnp.int32(0),
+            cell_index=jnp.int32(0),
             is_solved=is_active,
             solved_cells=jnp.int32(0),
             modes=self.kernel.begin(self.initial),
@@ -165,8 +165,8 @@ class Marcher(NamedTuple):
     def _advance(self, state: Pass, level: Index, coarse_ends: Array, has_coarser: Flag) -> Pass:
         """Solve the next cell, estimate its error, and take it into the memory."""
         posed, nodes, is_odd = self.posed, self.kernel.static.nodes, level % 2 == 1
-        h, kind = posed.end / (1 << level), self.meshes.kind(state.index)
-        cell = self.meshes.cell(state.index, h)
+        h, kind = posed.end / (1 << level), self.meshes.kind(state.cell_index)
+        cell = self.meshes.cell(state.cell_index, h)
         terms = self.kernel.terms(posed.equation, self.initial, state.modes, cell, h, kind)
         # An error in z changes y by up to this factor, here or further on.
         weight = jnp.maximum(terms.factors[:, -1], cell.width)
@@ -184,14 +184,14 @@ class Marcher(NamedTuple):
         errors += jnp.abs(series[..., -1]) + jnp.abs(series[..., -2])
 
         # Every second equal cell ends where a cell of the pass before did.
-        place = state.index - self.meshes.layers
+        place = state.cell_index - self.meshes.layers
         difference = jnp.abs(y[..., -1] - row(coarse_ends, self.meshes.layers + place // 2))
         errors += jnp.where((place > 0) & (place % 2 == 1), difference, 0.0)
 
         record = Stored(z[0], series[0], y[..., -1])
         absorbed = z + jnp.where(is_odd, -missed, missed)[..., None]
         return Pass(
-            index=state.index + 1,
+            cell_index=state.cell_index + 1,
             is_solved=is_solved,
             solved_cells=state.solved_cells + is_solved,
             modes=self.kernel.absorb(state.modes, kind, absorbed),
@@ -201,7 +201,7 @@ class Marcher(NamedTuple):
             errors=jnp.maximum(state.errors, errors),
             noise=jnp.maximum(state.noise, noise),
             residuals=jnp.maximum(state.residuals, largest(y - terms.y(mean_before), -1)),
-            stored=store(state.stored, state.index, record, is_solved),
+            stored=store(state.stored, state.cell_index, record, is_solved),
         )
 
     def _roughness(
@@ -212,11 +212,11 @@ class Marcher(NamedTuple):
         `of_z` holds z at the cell's start, and then its Chebyshev coefficients. Those of a smooth z
         fall off, and the top ones exceed its step and its residual. Then nothing is missed.
         """
-        sizes, is_first = jnp.abs(of_z), state.index == 0
+        sizes, is_first = jnp.abs(of_z), state.cell_index == 0
         top, below = sizes[..., -1] + sizes[..., -2], sizes[..., -3] + sizes[..., -4]
         step, reads_x = jnp.abs(of_z[..., 0] - state.last_z), self.posed.equation.traits.reads_x
         # The step lies before the first node, which on the mapped cell is very near the start.
-        sliver = jnp.where(is_first, *self.kernel.fractions[::-1, 0])
+        sliver = jnp.where(is_first, self.kernel.fractions[1, 0], self.kernel.fractions[0, 0])
         first_weight = jnp.maximum(sliver, self.kernel.powers[1, :, 0])
         step = jnp.where(is_first & (not reads_x), 0.0, step)
         roughness = top + jnp.where(is_first, first_weight, 1.0) * step
@@ -224,7 +224,7 @@ class Marcher(NamedTuple):
         missed = jnp.where(is_first, 0.0, jnp.maximum(top - below / _SMOOTH_DECAY, 0))
         missed += sliver * jnp.maximum(step - top, 0)
         if reads_x:
-            largest_residual, mean_residual = self._probe(level, state.index, z, y)
+            largest_residual, mean_residual = self._probe(level, state.cell_index, z, y)
             roughness += largest_residual
             missed += jnp.maximum(mean_residual - top, 0)
         return roughness, _MISSED_MARGIN * missed
