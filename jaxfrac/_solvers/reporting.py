@@ -72,8 +72,8 @@ _BY_CAUSE = {
         "solve for log y."
     ),
     Cause.DIVERGES: (
-        "The iteration diverges at x = {x:.6g}, even on the narrowest cells. The problem is stiff "
-        "there, or y blows up, or rhs returns NaN. Drop stiff=False, and the default method will "
+        "The iteration diverges, even on narrow cells. The problem is stiff, "
+        "or y blows up, or rhs returns NaN. Drop stiff=False, and the default method will "
         "solve it or say which. If the problem is not stiff but long, raise max_cells."
     ),
     Cause.UNRESOLVED: (

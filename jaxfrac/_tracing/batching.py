@@ -18,9 +18,8 @@ from .values import Tree
 Batched = Sequence[bool]
 """For each input, whether it has the members of a batch along a first axis."""
 
-# The most members in one block. Their scratch arrays then take from one to some 25 megabytes.
-
-_BLOCK = 32
+# A block has at most this many members, and fewer if their results would exceed so many numbers.
+_BLOCK, _BLOCK_NUMBERS = 32, 2**23
 
 # For tests and benchmarks: inside `as_on_gpu()`, the members of a batch run all together on any
 # device, as on a GPU. `serial_on_cpu` still loops over them, or a CPU could hang. The context is
@@ -48,7 +47,9 @@ def vmap_in_blocks(
     `like` has the types of one member's result. A smaller result is padded with zeros to fit.
     """
     (members,) = batch_shape(inputs, batched)
-    size = math.ceil(members / math.ceil(members / _BLOCK))
+    numbers = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
+    most = min(max(_BLOCK_NUMBERS // max(numbers, 1), 1), _BLOCK)
+    size = math.ceil(members / math.ceil(members / most))
 
     def run_block(outputs: Tree, start: Array) -> tuple[Tree, None]:
         def put(stored: Array, block: Array) -> Array:

@@ -33,8 +33,8 @@ tracing_a_member = jax.make_user_context(False)
 
 # An operation that does nothing, but notes when `vmap` maps it. A `custom_vmap` would leave a new
 # rule in each trace, so that no two traces of a model would share a compiled program.
-_probe, _seen = Primitive("is_batched"), threading.local()
-_probe.multiple_results = True
+_detector, _seen = Primitive("is_batched"), threading.local()
+_detector.multiple_results = True
 
 
 def _note_batch(
@@ -44,10 +44,10 @@ def _note_batch(
     return [], []
 
 
-_probe.def_impl(lambda *_: [])
-_probe.def_abstract_eval(lambda *_: [])
-mlir.register_lowering(_probe, lambda *_: [])
-batching.fancy_primitive_batchers[_probe] = _note_batch
+_detector.def_impl(lambda *_: [])
+_detector.def_abstract_eval(lambda *_: [])
+mlir.register_lowering(_detector, lambda *_: [])
+batching.fancy_primitive_batchers[_detector] = _note_batch
 
 
 def is_compiled_batch(tree: PyTree) -> bool:
@@ -57,7 +57,7 @@ def is_compiled_batch(tree: PyTree) -> bool:
     if tracing_a_member.value:
         return True
     _seen.is_batched = False
-    _probe.bind(*lax.stop_gradient(list(filter(is_traced, jax.tree.leaves(tree)))))
+    _detector.bind(*lax.stop_gradient(list(filter(is_traced, jax.tree.leaves(tree)))))
     return _seen.is_batched
 
 

@@ -105,7 +105,7 @@ def row(array: Array | np.ndarray, index: Array, axis: int = 0) -> Array:
 def store(arrays: Tree, slot: Array, values: Tree, is_wanted: Array | None = None) -> Tree:
     """The arrays, with `values` at entry `slot` of each. A slot past the end stores nothing.
 
-    Given `is_wanted`, nothing is stored unless that holds. A batch can then share one slot.
+    Given `is_wanted`, that decides instead, and the slot must exist. A batch can then share a slot.
     """
 
     # This compiles to a third of the code of a scatter, `array.at[slot].set(value)`.

@@ -41,7 +41,6 @@ _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay 
 # The capacity grows by this factor. It is large because each new capacity compiles again.
 _GROWTH = 8
 _MAX_GROWN = 250_000  # The capacity grows by at most this many cells, which take about a minute.
-_MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 _LOOSE = 1e-5  # From this tol on, a cell has fewer nodes.
 _LOOSE_NODES = 16  # With fewer, a low order or a step in the input takes ten times the cells.
 _LOOSE_CAPACITY = 3  # Fewer nodes take more cells, so the capacity is this many times larger.
@@ -56,8 +55,8 @@ class Adaptive(Method):
     r"""The default method: collocation on cells that it chooses itself, inside `jit`.
 
     It controls the global error, max |error| / max |y| over the whole interval. If its estimate of
-    that exceeds the tolerance, it solves again with narrower cells. Each member of a batch gets its
-    own cells.
+    that exceeds the tolerance, it solves again with narrower cells. Each member of a batch gets the
+    cells that it needs.
 
     Args:
         tol: The tolerance, above which a solution is `INACCURATE`. By default the tolerance is
@@ -65,7 +64,8 @@ class Adaptive(Method):
             number of 1e-5 or more also makes each cell cheaper, above all with many breaks.
         max_cells: The capacity for cells. By default it is about 450, plus what the breaks, jumps
             and lags need, and outside `jit` it grows as needed. When the capacity runs out, the
-            solver loosens its tolerance before it gives up.
+            solver loosens its tolerance before it gives up. Under `stiff=False` it does not, and
+            the capacity is rounded down to 5 more than a power of 2: by default 1,029.
         stiff: Whether to skip the march for non-stiff problems, which iterates with no Jacobian on
             equal cells, and is several times as fast. By default that march is attempted first in
             plain calls, fits and batches, and any problem that it does not solve goes on to the
@@ -143,7 +143,7 @@ class Adaptive(Method):
     def _general_plan(self, posed: Posed) -> Plan:
         planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
-        is_large = entries > _MAX_DIRECT_ENTRIES and not is_two_point
+        is_large = entries > planning.MAX_DIRECT_ENTRIES and not is_two_point
         # A cell's factors cost the cube of nodes × entries.
         nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
         if self._is_loose(posed):
@@ -178,17 +178,16 @@ class Adaptive(Method):
             return solve_speculatively(for_a_fit(plan, posed), posed, tolerances)
         if is_staged() or known_values((posed, self)) is None:
             return solve_by_collocation(plan, posed, tolerances)
-        if plan.shortcut and _is_ok(solution := solve_by_shortcut(plan, posed, tolerances)):
-            return solution
+        if plan.shortcut:
+            solution = solve_by_shortcut(plan, posed, tolerances)
+            if _known_status(solution) == Status.OK:
+                return solution
         if self.max_cells is not None:
             return solve_by_collocation(plan, posed, tolerances)
-        if self.stiff is not False:
-            return _solve_with_growing_capacity(plan, posed, tolerances)
-        if _is_ok(solution := solve_by_collocation(plan, posed, tolerances)):
-            return solution
-        return solve_by_collocation(
-            self._non_stiff_plan(posed, _NON_STIFF_GROWTH), posed, tolerances
-        )
+        if self.stiff is False:
+            larger = self._non_stiff_plan(posed, _NON_STIFF_GROWTH)
+            return _solve_by_either(plan, larger, posed, tolerances)
+        return _solve_with_growing_capacity(plan, posed, tolerances)
 
     def _can_evaluate(self, planned: tuple[Plan, Posed]) -> bool:
         # An event may end the interval, and effects must happen even if the solution is never used.
@@ -248,9 +247,17 @@ def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
     return min(capacity, MAX_STORED_NUMBERS // per_cell)
 
 
-def _is_ok(solution: Solution) -> bool:
-    """Whether a solution that was found outside `jit` and `vmap` is OK."""
-    return int(np.asarray(known_values(solution.status))) == Status.OK
+def _known_status(solution: Solution) -> Status:
+    """The status of a solution that was found outside `jit` and `vmap`, if perhaps under `grad`."""
+    return Status(int(np.asarray(known_values(solution.status))))
+
+
+def _solve_by_either(plan: Plan, larger: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
+    solution = solve_by_collocation(plan, posed, tolerances)
+    if _known_status(solution) != Status.NOT_CONVERGED or larger == plan:
+        return solution
+    del solution  # It may take hundreds of megabytes.
+    return solve_by_collocation(larger, posed, tolerances)
 
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:

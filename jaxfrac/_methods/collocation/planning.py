@@ -33,6 +33,8 @@ MAX_STORED_NUMBERS = 100_000_000
 MAX_DENSE_ENTRIES = 1_024
 MAX_BANDED_NUMBERS = 5_000_000
 
+MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
+
 
 def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float = 0.0) -> Plan:
     """The plan of an adaptive solve. Its memory is accurate to `memory_eps`, or to rounding."""
@@ -85,7 +87,8 @@ def as_large_system(plan: Plan, posed: Posed) -> Plan:
 def with_sensitivities(plan: Plan, posed: Posed, moving: Collection[int]) -> Plan:
     """The plan whose cells also resolve the derivatives in these leaves of the posed problem."""
     controller = plan.controller
-    varied = tuple(sorted({*plan.varied, *moving})) if controller.is_adaptive else ()
+    has_error_test = controller.is_adaptive or plan.is_shortcut
+    varied = tuple(sorted({*plan.varied, *moving})) if has_error_test else ()
     if may_separate(posed, varied) and propagates_unlisted(posed):
         # Each discontinuity that a lag propagates then moves, and needs an edge that moves with it.
         controller = Eventful(posed.counts.lags, True, has_variable_lags(posed))

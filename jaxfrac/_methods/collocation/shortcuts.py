@@ -41,7 +41,7 @@ def with_shortcut(plan: Plan, posed: Posed, tol: float, may_iterate: bool) -> Pl
         shortcut = _on_one_cell(posed, plan.nodes)
     else:
         shortcut = None
-    return dataclasses.replace(plan, shortcut=shortcut)
+    return _with(plan, shortcut)
 
 
 def for_a_fit(plan: Plan, posed: Posed) -> Plan:
@@ -49,7 +49,12 @@ def for_a_fit(plan: Plan, posed: Posed) -> Plan:
     if not _has_constant_coefficients(posed):
         return plan
     nodes = Nodes(int(by_precision(*_NODES_IN_A_FIT)), is_radau=True)
-    return dataclasses.replace(plan, shortcut=_on_one_cell(posed, nodes))
+    return _with(plan, _on_one_cell(posed, nodes))
+
+
+def _with(plan: Plan, shortcut: Plan | None) -> Plan:
+    shortcut = shortcut and dataclasses.replace(shortcut, is_shortcut=True)
+    return dataclasses.replace(plan, shortcut=shortcut)
 
 
 def _has_constant_coefficients(posed: Posed) -> bool:

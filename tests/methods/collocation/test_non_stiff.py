@@ -67,6 +67,7 @@ def test_derivatives_and_integrals_of_the_solution_are_those_of_the_closed_form(
     )
 
 
+@pytest.mark.slow
 def test_a_dict_with_complex_values_mixed_and_high_orders_and_a_start():
     def rhs(x, y):
         return {"turning": 2j * y["turning"], "high": -y["high"]}
@@ -131,6 +132,7 @@ def test_a_narrow_pulse_or_a_jump_is_resolved_or_fails(begin, width):
     assert pulsed(begin, 0.0)(1.0) == pytest.approx(1e-5 * np.exp(10), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bolus_before_the_first_node_is_not_missed():
     def bolus(x, y):
         return jnp.exp(-x / 1e-9) / 1e-9 - y
@@ -159,6 +161,7 @@ def test_chaos_is_solved_while_it_has_digits_and_then_fails_by_name():
         jf.solve(lorenz(40.0), method)
 
 
+@pytest.mark.slow
 def test_a_stiff_problem_fails_and_the_advice_works():
     assert solved(ALONE, 0.5, 1e4).status == jf.Status.NOT_CONVERGED
     with pytest.raises(jf.SolveError, match="stiff.*Drop stiff=False"):
@@ -166,6 +169,7 @@ def test_a_stiff_problem_fails_and_the_advice_works():
     assert jf.solve(relaxing(0.5, 1e4))(1.0) == pytest.approx(oracles.relaxation(1, 0.5, 1e4)[0])
 
 
+@pytest.mark.slow
 def test_a_plain_call_gets_more_cells_for_a_long_interval():
     solution = jf.solve(relaxing(2.0, 1.0, length=10_000.0), ALONE)
     assert solution.cells > 1100
@@ -239,6 +243,37 @@ def test_a_jump_that_moves_never_passes_a_loose_tolerance():
 
 
 @pytest.mark.slow
+def test_a_jump_that_moves_fails_even_if_it_is_tiny_beside_y():
+    def end(at):
+        problem = jf.NonlinearProblem(1.0, lambda x, y: 1.0 * (x > at) - y / 1e3, jf.initial(1e3))
+        solution = jf.solve(problem, jf.Adaptive(1e-3, stiff=False))
+        return solution(1.0), solution.status
+
+    assert jax.jit(jax.grad(end, has_aux=True))(0.3)[1] == jf.Status.NOT_CONVERGED
+
+
+@pytest.mark.slow
+def test_a_plain_gradient_takes_no_shortcut_that_resolves_only_a_y_of_0():
+    def linear(first):
+        return jf.solve(jf.LinearProblem(2.0, 1e4, 0.0, jf.initial(first, 0.0)))(1.0)
+
+    assert jax.grad(linear)(0.0) == pytest.approx(np.cos(100), abs=1e-7)
+    assert jax.grad(lambda rate: jf.solve(relaxing(0.7, rate, 0.0))(1.0))(1e4) == 0
+
+
+@pytest.mark.slow
+def test_a_member_that_ends_early_stays_in_the_domain_of_rhs():
+    def with_waves(rate, frequency):
+        def rhs(x, y):
+            return jnp.array([-rate * jnp.exp(jnp.log(y[0])), jnp.cos(frequency * x)])
+
+        return jf.solve(jf.NonlinearProblem(1.0, rhs, jf.initial([1.0, 1.0])), ALONE)(1.0)[0]
+
+    gradients = jax.jit(jax.vmap(jax.grad(with_waves)))(np.full(2, 6.0), np.array([1.0, 300.0]))
+    np.testing.assert_allclose(gradients, -np.exp(-6), atol=1e-10)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("on_gpu", [False, True])
 def test_each_member_of_a_batch_falls_back_alone_with_its_gradient(on_gpu):
     orders, rates = np.array([0.7, 0.7, 1.5, -1.0, 0.05]), np.array([2.0, 1e4, 100.0, 1.0, 2.0])
@@ -261,8 +296,8 @@ def test_each_member_of_a_batch_falls_back_alone_with_its_gradient(on_gpu):
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_a_batched_gradient_calls_no_lapack_and_loops_over_no_members(platform):
     gradient = jax.jit(jax.vmap(jax.grad(functools.partial(at_end, ALONE), has_aux=True)))
-    text = jax.export.export(gradient, platforms=[platform])(*np.ones((2, 37))).mlir_module()
+    text = jax.export.export(gradient, platforms=[platform])(*np.ones((2, 29))).mlir_module()
     assert set(re.findall(r"custom_call @(\w+)", text)) <= {"AllocateBuffer"}
     loops = [line for line in text.splitlines() if "stablehlo.while" in line]
     assert loops
-    assert all("tensor<37x" in line or "x37x" in line for line in loops)
+    assert all("tensor<29x" in line or "x29x" in line for line in loops)

@@ -21,28 +21,33 @@ from ...._tracing.scans import Scan
 from ...._types.status import Cause
 from ...posing.equation import Equation
 from ...posing.posed import Posed
+from ..drivers.initial_value import InitialValueMarch
 from ..error import sensitivity
-from ..error.jumps import may_jump
+from ..error.jumps import may_jump, min_jump
 from ..error.report import Report, is_noise, relative
 from ..mesh import Mesh
 from ..plan import ForwardSolve, Plan
 from ..results import Result, Tolerances, Unknowns
 from .iteration import NeumannSeries
-from .march import Marcher, Pass, Stored
+from .march import Largest, Marcher, Stored
 from .memory import CellTerms, Modes, TabulatedPowers
-from .meshes import Meshes
+from .meshes import COARSEST, Meshes
 
 # From this level on, a pass costs enough to ask whether the estimate falls fast enough.
 _FIRST_COSTLY_LEVEL = 5
-# A jump in z that moves with the parameters changes the derivatives by its own size, however narrow
-# the cells are. So where rhs may have one, z's roughness has at least this weight in the estimate,
-# and a jump that matters fails the test. A kink is such a jump for a second derivative.
-_JUMP_WEIGHT, _KINK_WEIGHT = 0.3, 3.0
+# A jump in z leaves at least about this share of itself in the bound on the defect.
+_DEFECT_OF_JUMP = 0.1
 # A derivative's iteration stops at this power of the memory's error, which is within the tolerance.
 _SERIES_POWER = 0.75
-# With more entries y is taken to be one field, whose tiny entries have an absolute tolerance. It
-# would take a Jacobian to tell, so as a shortcut the march gives way instead.
-_MAX_SEPARATE_ENTRIES = 32
+
+
+class _LastPass(NamedTuple):
+    level: Index
+    solved_cells: Index
+    is_solved: Flag
+    sizes: PerEntry  # of y
+    residual: Scalar
+    error: Scalar  # infinite unless the pass before was solved too
 
 
 class _Refinement(NamedTuple):
@@ -51,13 +56,7 @@ class _Refinement(NamedTuple):
     next_level: Index
     is_running: Flag
     stored: Stored
-    # The rest describe the member's last pass.
-    level: Index
-    solved_cells: Index
-    is_solved: Flag
-    sizes: PerEntry
-    residual: Scalar
-    error: Scalar  # infinite unless the pass before was solved too
+    last: _LastPass  # that this member took
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +64,7 @@ class NonStiffMarch:
     """The `Driver` of a non-stiff initial-value problem. It uses none of the plan's other parts."""
 
     kernel: TabulatedPowers
-    gives_way: bool  # it stops as soon as it is unlikely to meet the tolerance
+    is_one_field: bool  # every entry of y has an absolute tolerance, as in `Equation.sizes`
 
     is_uniform: ClassVar[bool] = True
 
@@ -74,78 +73,87 @@ class NonStiffMarch:
         return self.kernel.meshes
 
     def solve(self, plan: Plan, posed: Posed, tolerances: Tolerances) -> Result:
-        if not self.gives_way and posed.counts.entries > _MAX_SEPARATE_ENTRIES:
-            everywhere = jnp.ones(posed.counts.entries)
-            posed = posed._replace(equation=posed.equation._replace(membership=everywhere))
         marcher = self._marcher(plan, posed, jnp.asarray(tolerances.tol))
+        equation = marcher.posed.equation
 
         def refine(state: _Refinement) -> _Refinement:
-            level = state.next_level
-            run = marcher.run(level, state.stored, state.is_solved, state.is_running)
-            error = jnp.where(run.is_solved & state.is_solved, _error(posed.equation, run), jnp.inf)
-            goes_on = state.is_running & ~(error <= marcher.tol) & (level < self.meshes.finest)
-            if self.gives_way:
-                # The rate of convergence may still rise, but hardly to three times what it is.
-                hoped = error * (error / state.error) ** (3.0 * (self.meshes.finest - level))
-                goes_on &= ~(hoped > marcher.tol) | (level < _FIRST_COSTLY_LEVEL)
-            residual = relative(run.residuals[0], posed.equation.sizes(run.sizes[0]))
-            last = level, run.solved_cells, run.is_solved, run.sizes, residual, error
+            level, before = state.next_level, state.last
+            run = marcher.run(level, state.stored, before.is_solved, state.is_running)
+            error = _error(plan, marcher, tolerances, run.largest)
+            error = jnp.where(run.is_solved & before.is_solved, error, jnp.inf)
+            sizes = equation.sizes(jnp.where(run.is_solved, run.largest.y[0], 0.0))
+            residual = relative(run.largest.residual[0], sizes)
+            last = _LastPass(level, run.solved_cells, run.is_solved, sizes, residual, error)
+            goes_on = state.is_running & ~self._stops(plan, tolerances, last, before.error)
             return _Refinement(
-                level + 1, goes_on, run.stored, *where(state.is_running, last, state[3:])
+                level + 1, goes_on, run.stored, where(state.is_running, last, before)
             )
 
-        start = _Refinement(
-            next_level=jnp.int32(self.meshes.coarsest),
-            is_running=jnp.asarray(posed.valid),
-            stored=marcher.blank(),
+        nothing = _LastPass(
             level=jnp.int32(0),
             solved_cells=jnp.int32(0),
             is_solved=jnp.zeros((), bool),
-            sizes=jnp.zeros_like(marcher.initial[:, 0]),
+            sizes=jnp.zeros_like(posed.initial[0]),
             residual=jnp.zeros_like(marcher.tol),
             error=jnp.full_like(marcher.tol, jnp.inf),
         )
-        last = while_loop(lambda state: max_anywhere(state.is_running), refine, start, posed)
-        return self._result(plan, marcher, last, tolerances)
+        start = _Refinement(jnp.int32(COARSEST), jnp.asarray(posed.valid), marcher.blank(), nothing)
+        end = while_loop(lambda state: max_anywhere(state.is_running), refine, start, posed)
+        z = _resampled(end.stored.z, self.kernel.nodes, plan.nodes)
+        unknowns = Unknowns(z, end.stored.series, posed.initial, q=marcher.kernel.q, end=posed.end)
+        return Result(unknowns, *self._mesh_and_report(posed, tolerances, end.last))
 
     def _marcher(self, plan: Plan, posed: Posed, tol: Scalar) -> Marcher:
+        if self.is_one_field:
+            membership = jnp.ones(posed.counts.entries)
+            posed = posed._replace(equation=posed.equation._replace(membership=membership))
         change = sensitivity.typical_change(posed, plan.varied)
         varied = sensitivity.response(lambda posed: posed.initial, posed, change, posed.initial)
-        initial = jnp.concatenate([posed.initial[None], varied])
-        weights = np.array([[_JUMP_WEIGHT], [_KINK_WEIGHT * plan.is_repeated]])[: len(initial)]
-        weights *= may_jump(posed, plan.varied)
-        kernel = self.kernel(posed.order)
-        return Marcher(posed, self.meshes, kernel, tol, change, initial, weights)
+        return Marcher(
+            posed,
+            self.meshes,
+            self.kernel(posed.order),
+            tol,
+            change,
+            initial=jnp.concatenate([posed.initial[None], varied]),
+            tracks_defect=may_jump(posed, plan.varied),
+        )
 
-    def _result(
-        self, plan: Plan, marcher: Marcher, last: _Refinement, tolerances: Tolerances
-    ) -> Result:
-        posed, meshes = marcher.posed, self.meshes
-        h = posed.end / (1 << last.level)
+    def _stops(
+        self, plan: Plan, tolerances: Tolerances, last: _LastPass, error_before: Scalar
+    ) -> Flag:
+        """Whether the tolerance is met, or more passes are impossible or unlikely to meet it."""
+        remaining = self.meshes.finest - last.level
+        stops = (last.error <= tolerances.tol) | (remaining == 0)
+        if not plan.is_shortcut:
+            return stops
+        # The rate of convergence may still rise, but hardly to three times what it is. Until two
+        # passes have an estimate, the prediction is 0 or NaN, and the march goes on.
+        predicted = last.error * (last.error / error_before) ** (3.0 * remaining)
+        return stops | (predicted > tolerances.tol) & (last.level >= _FIRST_COSTLY_LEVEL)
+
+    def _mesh_and_report(
+        self, posed: Posed, tolerances: Tolerances, last: _LastPass
+    ) -> tuple[Mesh, Report]:
+        meshes, h = self.meshes, posed.end / (1 << last.level)
         cells = meshes.cell(jnp.arange(meshes.capacity, dtype=jnp.int32), h)
-        mesh = Mesh(cells, meshes.count(last.level), posed.breaks, posed.end)
+        failure = jnp.where(last.error < jnp.inf, Cause.UNRESOLVED, Cause.DIVERGES)
         is_accurate = last.error <= tolerances.warning_threshold
-        cause = jnp.where(last.is_solved, Cause.UNRESOLVED, Cause.DIVERGES)
-        stopped_at = meshes.cell(last.solved_cells, h).start
-        zero = jnp.zeros_like(last.error)
         report = Report(
             truncation=last.error,
-            rounding=zero,
+            rounding=jnp.zeros_like(last.error),
             by_cell=jnp.full(meshes.capacity, last.error),
-            sizes=posed.equation.sizes(last.sizes[0]),
+            sizes=last.sizes,
             residual=last.residual,
-            cause=jnp.int32(jnp.where(is_accurate, Cause.NONE, cause)),
-            stopped_at=jnp.where(last.is_solved, -1.0, stopped_at),
+            cause=jnp.int32(jnp.where(is_accurate, Cause.NONE, failure)),
+            stopped_at=jnp.where(last.is_solved, -1.0, meshes.cell(last.solved_cells, h).start),
             lacks_capacity=jnp.zeros((), bool),
         )
-        z, series = _resampled(last.stored.z, self.kernel.nodes, plan.nodes), last.stored.series
-        return Result(
-            Unknowns(z, series, posed.initial, q=marcher.kernel.q, end=posed.end), mesh, report
-        )
+        return Mesh(cells, meshes.count(last.level), posed.breaks, posed.end), report
 
     def save(self, posed: Posed, result: Result) -> OnCells | None:
-        """The roots. A linear problem finds them again more cheaply than a batch stores them."""
-        return None if posed.equation.traits.is_linear else lax.stop_gradient(result.unknowns.z)
+        """What the general driver saves, since in a batch it saves for its shortcut too."""
+        return InitialValueMarch().save(posed, result)
 
     def replay(
         self, plan: Plan, posed: Posed, forward: ForwardSolve[OnCells | None], scan: Scan
@@ -156,31 +164,30 @@ class NonStiffMarch:
         """
         posed = posed._replace(end=lax.stop_gradient(posed.end))
         kernel, meshes, nodes = self.kernel(posed.order), self.meshes, self.kernel.nodes
-        h = posed.end / jnp.maximum(forward.mesh.count - meshes.layers, 1)
+        count, roots = forward.mesh.count, lax.stop_gradient(forward.saved)
+        h = posed.end / jnp.maximum(count - meshes.layers, 1)
         accuracy = max(self.kernel.rate_grid.error**_SERIES_POWER, float(jnp.finfo(h.dtype).eps))
-        roots = lax.stop_gradient(forward.saved)
 
         def replay(modes: Modes, index: Index, stored: AtNodes, _: None) -> tuple[Modes, tuple]:
-            # A member that has ended repeats its last cell. It takes the tables of the others.
-            cell, kind = meshes.cell(index, h), meshes.kind(max_anywhere(index))
-            terms = kernel.terms(posed.equation, posed.initial, modes, cell, h, kind)
+            # A member that has ended repeats its last cell, and shares the tables of the others.
+            cell, width_row = meshes.cell(index, h), meshes.width_row(max_anywhere(index))
+            terms = kernel.terms(posed.equation, posed.initial, modes, cell, h, width_row)
             parameters = posed.equation, terms
-            frozen = lax.stop_gradient(parameters)
-            root = (
-                jnp.zeros_like(terms.history)
-                if roots is None
-                else _resampled(stored, plan.nodes, nodes)
-            )
+            frozen, root = lax.stop_gradient(parameters), jnp.zeros_like(terms.history)
+            if roots is not None:
+                root = _resampled(stored, plan.nodes, nodes)
             inverse = NeumannSeries(*frozen, root, forward.sizes, accuracy, forward.is_solved)
-            if roots is None:
+            if roots is None:  # The equation is linear.
                 root = inverse.solve(-_residual(frozen, root))
             z = differentiable_root(_residual, None, parameters, root, inverse, None)
             series = terms.series_values(cell, terms.mean(z)) @ nodes.to_chebyshev()
-            return kernel.absorb(modes, kind, z), (_resampled(z, nodes, plan.nodes), series)
+            # The last cell stays out of the memory, or its repeat could leave the domain of rhs.
+            modes = jnp.where(index < count - 1, kernel.absorb(modes, width_row, z), modes)
+            return modes, (_resampled(z, nodes, plan.nodes), series)
 
         # With no saved roots, any array with a row for each cell gives the scan its length.
         items = (forward.mesh.cells.segment if roots is None else roots)[: meshes.capacity]
-        _, (z, series) = scan(replay, kernel.begin(posed.initial), forward.mesh.count, items)
+        _, (z, series) = scan(replay, kernel.begin(posed.initial), count, items)
         return Unknowns(z, series, posed.initial, q=kernel.q, end=posed.end)
 
 
@@ -194,9 +201,33 @@ def _residual(parameters: tuple[Equation, CellTerms], z: AtNodes) -> AtNodes:
     return terms.residual(equation, z)
 
 
-def _error(equation: Equation, run: Pass) -> Scalar:
-    """The largest relative error. An entry that is 0 but for rounding does not count."""
-    errors = run.errors + run.residuals
-    errors = jnp.where(is_noise(jnp.maximum(run.sizes, errors), run.noise), 0.0, errors)
-    factors = np.array([1, sensitivity.TOL_FACTOR])[: len(errors)]
-    return jnp.max(relative(errors, equation.sizes(run.sizes)) / factors)
+def _error(plan: Plan, marcher: Marcher, tolerances: Tolerances, largest: Largest) -> Scalar:
+    """The largest relative error of a pass; above the threshold if a derivative is in doubt."""
+    errors, sizes = largest.error + largest.residual, marcher.posed.equation.sizes(largest.y)
+    # An entry that is 0 but for rounding does not count, nor does a sensitivity's own rounding.
+    is_zero = is_noise(jnp.maximum(largest.y, errors), largest.noise)
+    errors -= np.array([[0], [sensitivity.NOISE_MARGIN]])[: len(errors)] * largest.noise
+    errors = jnp.where(is_zero & is_zero[0], 0.0, jnp.maximum(errors, 0))
+    error = jnp.max(relative(errors, sizes) / np.array([1, sensitivity.TOL_FACTOR])[: len(errors)])
+    if marcher.tracks_defect:
+        ratio = _jump_ratio(plan, tolerances, largest)
+        error = jnp.maximum(error, jnp.where(ratio > 1, ratio * tolerances.warning_threshold, 0))
+    if plan.is_shortcut and plan.varied:
+        # No perturbation has tested the iteration on an entry that is exactly 0. If that entry is
+        # stiff, the iteration for a reverse derivative would diverge.
+        error = jnp.where(jnp.all(sizes.max(axis=0) > 0), error, jnp.inf)
+    return error
+
+
+def _jump_ratio(plan: Plan, tolerances: Tolerances, largest: Largest) -> Scalar:
+    """The largest jump that z may have, over the least that counts.
+
+    A jump that moves with the parameters changes the derivatives by its own size, however narrow
+    the cells are. A kink is a jump in the sensitivity's z, and counts for a second derivative. On
+    its own, the march lets a jump within the tolerance pass, since a network's kinks look like one.
+    """
+    least = min_jump() if plan.is_shortcut else jnp.maximum(min_jump(), 10 * tolerances.tol)
+    # The rounding of z is no jump, even where z is near 0.
+    rounding = 1e3 * (largest.noise + jnp.finfo(largest.y.dtype).eps * largest.y)
+    ratios = relative(largest.defect, _DEFECT_OF_JUMP * least * largest.z + rounding)
+    return jnp.max(ratios) if plan.is_repeated else ratios[0]

@@ -22,13 +22,14 @@ from .memory import CellTerms, times
 
 # A cell that needs more is cheaper to halve. Ten digits take about 12 at order 1, and 30 at 0.2.
 MAX_ITERATIONS = 40
-# XLA hands a sum of this many terms to its library anyway (jaxlib 0.10 to 0.12).
+# XLA compiles a smaller sum into the loop around it. From this many terms on it calls YNNPACK,
+# whose matrix product is quicker than its sum (jaxlib 0.10 and 0.12).
 _LIBRARY_SIZE = 4096
 
 
 class FixedPoint(NamedTuple):
     z: AtNodes
-    mean: AtNodes  # `CellTerms.mean` of the z before
+    mean: AtNodes  # A·z/offset^γ, for the z of the step before
     has_converged: Flag
 
 
@@ -64,7 +65,7 @@ def fixed_point(
 
 @jax.custom_batching.custom_vmap
 def _fused_times(z: AtNodes, matrix: Array) -> AtNodes:
-    """`CellTerms.mean`, as XLA runs it fastest on a CPU: a call to its matrix library is slower."""
+    """`CellTerms.mean`, in the form that XLA runs fastest on a CPU."""
     if z.size * z.shape[-1] >= _LIBRARY_SIZE:
         return times(z, matrix)
     return jnp.sum(z[..., None] * matrix, axis=-2)

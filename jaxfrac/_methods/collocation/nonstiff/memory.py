@@ -72,11 +72,11 @@ class TabulatedPowers:
     def of(cls, nodes: Nodes, per_octave: float, depth: int, meshes: Meshes) -> "TabulatedPowers":
         """With `per_octave` rates from r to 2r, for any order up to `depth`."""
         step, slowest = math.log(2) / per_octave, depth / 8
-        digits, radius = math.pi**2 / step, _SLOW_RADIUS * slowest
+        log_accuracy, radius = math.pi**2 / step, _SLOW_RADIUS * slowest
         # A faster mode has decayed by the first node of the narrowest cell.
-        fastest = digits * 2 ** (meshes.finest + meshes.layers) / nodes.t[0]
+        fastest = log_accuracy * 2 ** (meshes.finest + meshes.layers) / nodes.t[0]
         powers = 1
-        while 2 * (radius / 2) ** powers / math.factorial(powers) > math.exp(-digits):
+        while 2 * (radius / 2) ** powers / math.factorial(powers) > math.exp(-log_accuracy):
             powers += 1
         count = math.ceil(math.log(fastest / slowest) / step)
         return cls(nodes, RateGrid(math.log(slowest), step, count, powers + depth - 1), meshes)
@@ -193,33 +193,40 @@ class TabulatedKernel(NamedTuple):
         return jnp.zeros((*initial[..., 0, :].shape, self.weights.shape[-1]), initial.dtype)
 
     def terms(
-        self, equation: Equation, initial: Initial, modes: Modes, cell: Cell, h: Scalar, kind: Index
+        self,
+        equation: Equation,
+        initial: Initial,
+        modes: Modes,
+        cell: Cell,
+        h: Scalar,
+        width_row: Index,
     ) -> CellTerms:
-        """The terms on a cell of this `kind`, in the mesh whose equal cells have the width h."""
+        """The terms on a cell, in the mesh whose equal cells have the width h."""
 
-        def of_kind(pair: Array) -> Array:
-            return jnp.where(kind == 0, pair[1], pair[0])
+        def chosen(pair: Array) -> Array:
+            ordinary, mapped = pair
+            return jnp.where(width_row == 0, mapped, ordinary)
 
-        offsets = cell.width * of_kind(self.fractions)
+        offsets = cell.width * chosen(self.fractions)
         taylor = initial[..., 0, :, None]
         for k in range(1, initial.shape[-2]):
             derivative = jnp.where(k < self.order, initial[..., k, :], 0.0)
             taylor += derivative[..., None] * (cell.start + offsets) ** k / math.factorial(k)
         weights = self.weights * (h * 2**self.static.meshes.finest) ** self.order[:, None]
-        decay = row(self.static.tables().decay, kind)
+        decay = row(self.static.tables().decay, width_row)
         return CellTerms(
             cell.points(equation, offsets),
             history=taylor + (weights * modes) @ decay,
-            factors=cell.width ** self.order[:, None] * of_kind(self.powers),
-            matrix=of_kind(self.matrices),
+            factors=cell.width ** self.order[:, None] * chosen(self.powers),
+            matrix=chosen(self.matrices),
         )
 
-    def absorb(self, modes: Modes, kind: Index, z: AtNodes) -> Modes:
+    def absorb(self, modes: Modes, width_row: Index, z: AtNodes) -> Modes:
         """The modes at the cell's end. They change by increments, so no rounding bias adds up."""
         tables = self.static.tables()
         taken_in = either(
-            kind == 0,
+            width_row == 0,
             lambda: z @ self.to_rule.T @ tables.on_rule,
-            lambda: z @ row(tables.moments, kind),
+            lambda: z @ row(tables.moments, width_row),
         )
-        return modes + (row(tables.change, kind) * modes + taken_in)
+        return modes + (row(tables.change, width_row) * modes + taken_in)

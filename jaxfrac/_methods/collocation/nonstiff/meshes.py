@@ -16,13 +16,15 @@ from jaxtyping import Int
 from ...._kernels.shapes import Index, Scalar
 from ..mesh import Cell
 
+# The level of the first pass. Coarser ones would pay for their layers, and seldom be accurate.
+COARSEST = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class Meshes:
-    """The meshes from the level `coarsest` to the level `finest`."""
+    """The meshes from the level `COARSEST` to the level `finest`."""
 
     layers: int  # m
-    coarsest: int
     finest: int
 
     def count(self, level: Index) -> Index:
@@ -38,7 +40,7 @@ class Meshes:
         """In units of h: the mapped cell's, each layer's, and that of all the cells after them."""
         return 0.5 ** np.append(self.layers, np.arange(self.layers, -1, -1))
 
-    def kind(self, index: Int[Array, "*cells"]) -> Int[Array, "*cells"]:
+    def width_row(self, index: Int[Array, "*cells"]) -> Int[Array, "*cells"]:
         """The cell's row in `widths`."""
         return jnp.minimum(index, self.layers + 1)
 

@@ -1,5 +1,6 @@
 """Which problems the non-stiff march takes, and its sizes for a tolerance."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -14,14 +15,15 @@ from ..cell.roots import nearby_root
 from ..control.predictive import Predictive
 from ..memory.powers import Powers
 from ..plan import Plan
+from ..planning import MAX_DIRECT_ENTRIES
 from .driver import NonStiffMarch
 from .memory import TabulatedPowers
-from .meshes import Meshes
+from .meshes import COARSEST, Meshes
 
 TAKES = frozenset({Option.NONLINEAR})
 
 # From each tolerance on: the nodes of a cell, and the memory's rates per octave. The memory's error
-# is then at least 300 times below the tolerance. `memory.py` says why each count ends in a half.
+# is then 300 times below that tolerance, or rounding. `memory.py` explains the halves.
 _ACCURACIES = (
     (1e-5, 8, 1.5),
     (1e-8, 12, 2.5),
@@ -29,44 +31,47 @@ _ACCURACIES = (
 )
 # Every pass pays for each layer. With fewer, mixed orders and forcing take more passes.
 _LAYERS = 5
-# The first pass that can be accepted has 8 equal cells, and so 512 probes.
-_COARSEST = 2
-MIN_CELLS = _LAYERS + 2 ** (_COARSEST + 1)
+_MIN_CELLS = _LAYERS + 2 ** (COARSEST + 1)
 # As a shortcut, the march gives way past 2^this equal cells. Two more passes would cost as much as
 # the general method, and a batch would pay that for all the members of a block.
 _FINEST_AS_SHORTCUT = 7
 _FINEST_BY_DEFAULT = 10
-# A large system gets fewer cells by default, so as to stay under 500 MB.
+# A large system gets fewer cells by default, so as to store about 500 MB; but at least 16.
 _DEFAULT_NUMBERS = 60_000_000
-MAX_STORED_NUMBERS = 500_000_000
+_MAX_NUMBERS = 500_000_000  # as for `FixedSteps`
 
 
 def on_equal_cells(posed: Posed, tol: float, max_cells: int | None, growth: int) -> Plan:
     """The plan of `Adaptive(stiff=False)`. `growth` multiplies the default capacity."""
     nodes, entries = _accuracy(tol)[0], posed.counts.entries
     per_cell = 2 * nodes.count * entries
-    equal_cells = np.clip(_DEFAULT_NUMBERS // per_cell, 2 ** (_COARSEST + 2), 2**_FINEST_BY_DEFAULT)
-    capacity = max_cells or _LAYERS + growth * int(equal_cells)
-    if MIN_CELLS * per_cell > MAX_STORED_NUMBERS:
-        most = MAX_STORED_NUMBERS // (MIN_CELLS * 2 * nodes.count)
+    equal_cells = np.clip(_DEFAULT_NUMBERS // per_cell, 16, growth * 2**_FINEST_BY_DEFAULT)
+    if _MIN_CELLS * per_cell > _MAX_NUMBERS:
         raise ValueError(
-            f"y has {entries:,} real components, past the limit of {most:,} for stiff=False at "
-            f"this tol in {working_dtype()}. Use a smaller system, or FixedSteps with keep."
+            f"y has {entries:,} real components, past the limit of "
+            f"{_MAX_NUMBERS // (_MIN_CELLS * 2 * nodes.count):,} for stiff=False at this tol in "
+            f"{working_dtype()}. Use a smaller system, or FixedSteps with keep."
         )
-    if max_cells and not MIN_CELLS <= max_cells <= MAX_STORED_NUMBERS // per_cell:
+    if max_cells and not _MIN_CELLS <= max_cells <= _MAX_NUMBERS // per_cell:
         raise ValueError(
-            f"max_cells={max_cells} must be from {MIN_CELLS} to "
-            f"{MAX_STORED_NUMBERS // per_cell:,} with stiff=False, for a problem of this size."
+            f"max_cells={max_cells} must be from {_MIN_CELLS} to "
+            f"{_MAX_NUMBERS // per_cell:,} with stiff=False, for a problem of this size."
         )
-    return _plan(posed, tol, min(capacity, MAX_STORED_NUMBERS // per_cell), nodes, gives_way=False)
+    capacity = max_cells or min(_LAYERS + int(equal_cells), _MAX_NUMBERS // per_cell)
+    # It would take a Jacobian to tell which entries of a large system are in a field.
+    return _plan(posed, tol, capacity, nodes, is_one_field=entries > MAX_DIRECT_ENTRIES)
 
 
 def as_shortcut(posed: Posed, tol: float, general: Plan) -> Plan | None:
     """The plan whose results fit in those of the `general` one, if that has the capacity."""
     capacity = min(general.capacity, _LAYERS + 2**_FINEST_AS_SHORTCUT)
-    if capacity < MIN_CELLS:
+    if capacity < _MIN_CELLS:
         return None
-    return _plan(posed, tol, capacity, general.nodes, gives_way=True)
+    plan = _plan(posed, tol, capacity, general.nodes, is_one_field=False)
+    # The general plan's Jacobian tells which entries are in a field.
+    return dataclasses.replace(
+        plan, has_field=general.has_field, linear_solver=general.linear_solver
+    )
 
 
 def _accuracy(tol: float, most_nodes: float = math.inf) -> tuple[Nodes, float]:
@@ -76,9 +81,15 @@ def _accuracy(tol: float, most_nodes: float = math.inf) -> tuple[Nodes, float]:
     return Nodes(int(min(count, most_nodes)), is_radau=True), per_octave
 
 
-def _plan(posed: Posed, tol: float, capacity: int, stored: Nodes, gives_way: bool) -> Plan:
+def _plan(posed: Posed, tol: float, capacity: int, stored: Nodes, is_one_field: bool) -> Plan:
     nodes, per_octave = _accuracy(tol, stored.count)
-    meshes = Meshes(_LAYERS, _COARSEST, finest=(capacity - _LAYERS).bit_length() - 1)
+    meshes = Meshes(_LAYERS, finest=(capacity - _LAYERS).bit_length() - 1)
     kernel = TabulatedPowers.of(nodes, per_octave, posed.counts.depth, meshes)
-    driver = NonStiffMarch(kernel, gives_way)
-    return Plan(meshes.capacity, Powers(stored, None), Predictive(), nearby_root, Direct(), driver)
+    return Plan(
+        meshes.capacity,
+        kernel=Powers(stored, None),  # It only says at which nodes the solution holds z.
+        controller=Predictive(),  # With an adaptive one, the engine asks for a sensitivity.
+        find_root=nearby_root,
+        linear_solver=Direct(),
+        driver=NonStiffMarch(kernel, is_one_field),
+    )
