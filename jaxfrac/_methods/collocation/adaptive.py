@@ -27,7 +27,7 @@ from .nonstiff import planning as nonstiff
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
 from .results import Tolerances
-from .shortcuts import for_a_fit, with_shortcut
+from .shortcuts import for_a_batch, for_a_fit, with_shortcut
 
 MAX_CELLS = 1_000_000
 # This is enough for a layer down to 1e-120, and for some hundreds of oscillations after it.
@@ -177,7 +177,7 @@ class Adaptive(Method):
         if plan.shortcut and speculating.value:
             return solve_speculatively(for_a_fit(plan, posed), posed, tolerances)
         if is_staged() or known_values((posed, self)) is None:
-            return solve_by_collocation(plan, posed, tolerances)
+            return solve_by_collocation(for_a_batch(plan, posed), posed, tolerances)
         if plan.shortcut:
             solution = solve_by_shortcut(plan, posed, tolerances)
             if _known_status(solution) == Status.OK:
@@ -194,7 +194,7 @@ class Adaptive(Method):
         return not (planned[1].events or has_effects(planned) or speculating.value)
 
     def _solve_at(self, planned: tuple[Plan, Posed], x: AtPoints) -> tuple[Solution, Values]:
-        plan, posed = planned
+        plan, posed = for_a_batch(*planned), planned[1]
         return solve_and_evaluate(plan, posed._replace(requested=x), self._tolerances())
 
     def _advice(self, problem: Problem, solution: Solution) -> str:

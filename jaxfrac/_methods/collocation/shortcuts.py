@@ -25,6 +25,7 @@ from .plan import Plan
 # The nodes of one cell in a fit, in float64 and in float32. They meet the tolerance on
 # D^γ y = -rate·y up to a rate·length^γ of 100, which is far too stiff for fixed-point iteration.
 _NODES_IN_A_FIT = 64, 32
+_MAX_ROWS_IN_A_BATCH = 512  # Each member's matrix then takes 2 MB.
 
 
 def with_shortcut(plan: Plan, posed: Posed, tol: float, may_iterate: bool) -> Plan:
@@ -42,6 +43,12 @@ def with_shortcut(plan: Plan, posed: Posed, tol: float, may_iterate: bool) -> Pl
     else:
         shortcut = None
     return _with(plan, shortcut)
+
+
+def for_a_batch(plan: Plan, posed: Posed) -> Plan:
+    """The plan without its shortcut, if that would hold a large matrix for each of many members."""
+    rows = plan.nodes.count * posed.counts.entries
+    return _with(plan, None) if posed.is_two_point and rows > _MAX_ROWS_IN_A_BATCH else plan
 
 
 def for_a_fit(plan: Plan, posed: Posed) -> Plan:

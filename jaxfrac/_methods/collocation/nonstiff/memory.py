@@ -118,7 +118,7 @@ class TabulatedPowers:
     def __call__(self, order: PerOrder) -> "TabulatedKernel":
         if len(order) > 1:
             return _kernel(order, self)
-        # Reverse mode through the tables' formulas would compile three times as many kernels.
+        # Reverse mode through the tables' formulas would compile more kernels.
         return forward_in_scalar(lambda one, static: _kernel(one[None], static), order[0], self)
 
     def _of_order(self, order: PerOrder) -> "TabulatedKernel":
