@@ -63,8 +63,10 @@ class Nodes:
         # The factor 4 keeps the products near 1, and cancels in the quotient.
         gaps = 4 * (self.t[:, None] - self.t) + np.eye(self.count)
         distance = xp.asarray(t)[..., None] - self.t
-        # On a node, a tiny distance in place of 0 makes that node's term dominate, so ℓⱼ = 1.
-        terms = 1 / gaps.prod(axis=1) / xp.where(distance == 0, 1e-25, distance)
+        # On a node, a tiny distance in place of 0 makes that node's term dominate, so ℓⱼ = 1. Its
+        # inverse square, which a derivative forms, must not overflow.
+        tiny = float(xp.finfo(distance.dtype).eps) ** 1.6
+        terms = 1 / gaps.prod(axis=1) / xp.where(distance == 0, tiny, distance)
         return terms / terms.sum(axis=-1, keepdims=True)
 
     @tabulated

@@ -22,8 +22,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
 from jaxtyping import PyTree
 
+from .programs import vary_around_programs
 from .pytrees import structure_of, where
-from .sharding import is_sharded, vary_alike
+from .sharding import is_sharded
 from .values import Tree, is_inexact, library_settings
 
 TreeMap = Callable[[PyTree], PyTree]
@@ -48,7 +49,7 @@ def linear_solve(times: TreeMap, inverse: Inverse, b: PyTree, ok: Array | None =
 
     A·x = b gives dx = A⁻¹·(db - dA·x). So JAX differentiates only `times`, and never `inverse`.
     """
-    inverse, b, ok = vary_alike((inverse, b, ok))
+    inverse, b, ok = vary_around_programs((inverse, b, ok))
 
     def hidden(fn: TreeMap) -> TreeMap:
         # Inside `shard_map`, `custom_linear_solve` retypes whatever its functions close over as

@@ -20,6 +20,7 @@ from .hoisting import hoist_numbers, hoist_reads
 from .jaxprs import JaxprLike, live_equations, variables_read
 from .pytrees import Node, Same
 from .sharding import is_sharded, vary_alike
+from .values import Tree
 
 
 class Code(Same):
@@ -83,6 +84,14 @@ class Program(Node):
         """The size of the largest array that the program computes."""
         results = (result for one in equations_within(self.code.jaxpr) for result in one.outvars)
         return max((math.prod(getattr(result.aval, "shape", ())) for result in results), default=0)
+
+
+def vary_around_programs(tree: Tree, *others: PyTree) -> Tree:
+    """`vary_alike`, but a program's constants keep the types with which it was traced."""
+    parts, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, Program))
+    arrays = {k: part for k, part in enumerate(parts) if not isinstance(part, Program)}
+    arrays = vary_alike(arrays, tree, others)
+    return jax.tree.unflatten(structure, [arrays.get(k, part) for k, part in enumerate(parts)])
 
 
 def has_effects(tree: PyTree) -> bool:

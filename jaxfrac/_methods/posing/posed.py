@@ -23,8 +23,7 @@ from jaxtyping import Float, PyTree
 from ..._kernels.doses import integrated_doses
 from ..._kernels.linalg import solve_square
 from ..._kernels.shapes import AtPoints, Flag, Initial, PerOrder, PerTerm, Scalar
-from ..._tracing.programs import Program
-from ..._tracing.sharding import vary_alike
+from ..._tracing.programs import Program, vary_around_programs
 from ..._tracing.switches import is_smooth
 from ..._tracing.values import array_module, frozen, is_traced
 from ..._types.checks import MAX_INNER_INTEGRAL
@@ -85,11 +84,12 @@ class Posed(NamedTuple):
         Under `shard_map` every array also varies across devices if any here or `beside` does. The
         constants of the user's functions are left as they were traced.
         """
-        leaves, tree = jax.tree.flatten(self, is_leaf=lambda part: isinstance(part, Program))
-        arrays = {k: leaf for k, leaf in enumerate(leaves) if not isinstance(leaf, Program)}
-        arrays = {k: lax.convert_element_type(leaf, leaf.dtype) for k, leaf in arrays.items()}
-        arrays = vary_alike(arrays, self, beside)
-        return jax.tree.unflatten(tree, [arrays.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+        def strong(part: Array | Program) -> Array | Program:
+            return part if isinstance(part, Program) else lax.convert_element_type(part, part.dtype)
+
+        typed = jax.tree.map(strong, self, is_leaf=lambda part: isinstance(part, Program))
+        return vary_around_programs(typed, beside)
 
 
 def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:

@@ -222,6 +222,14 @@ def test_second_derivatives_in_both_modes(outer):
 
 
 @pytest.mark.slow
+def test_a_second_derivative_in_the_order_in_float32():
+    with jax.enable_x64(False):
+        second = jax.jit(jax.hessian(lambda order: at_end(ALONE, order, 2.0)[0]))(0.7)
+    exact = oracles.exact_derivatives(exact_at_end, (0.7, 2.0), 20)[1][0, 0]
+    assert second == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_derivatives_at_an_equilibrium_and_in_the_length():
     def end(level, first, length):
         return jf.solve(relaxing(2.0, 900.0, first, level, length), ALONE)(length)
