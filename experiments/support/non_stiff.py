@@ -7,7 +7,7 @@ holds a Mittag-Leffler function, which a failing member would evaluate on thousa
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gamma
+from jax.scipy.special import gammaln
 
 import jaxfrac as jf
 
@@ -22,7 +22,8 @@ def _slow(p: Draw) -> Draw:
 def _powers(p: Draw, x: Array, order: Array | float = 0.0) -> Array:
     """D^order of a singular power, a steep one, and the power that the equation itself makes."""
     powers = jnp.stack([p.power, 3 + p.frequency / 5, p.order])
-    factors = jnp.stack([p.singular, p.wavy, 0.3]) * gamma(powers + 1) / gamma(powers + 1 - order)
+    ratios = jnp.exp(gammaln(powers + 1) - gammaln(powers + 1 - order))  # Γ overflows in float32.
+    factors = jnp.stack([p.singular, p.wavy, 0.3]) * ratios
     return jnp.asarray(x)[..., None] ** (powers - order) @ factors
 
 
