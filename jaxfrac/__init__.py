@@ -10,6 +10,7 @@ from ._solvers.calculus import caputo, mittag_leffler
 from ._solvers.exporting import register_for_export as _register_for_export
 from ._solvers.signals import differintegral, inverse_laplace, respond
 from ._solvers.solve import assemble, solve
+from ._solvers.stepper import Stepper
 from ._types.conditions import Condition, dirichlet, initial
 from ._types.event import Event
 from ._types.noise import Noise
@@ -42,6 +43,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Stepper",
     "Study",
     "adapt",
     "assemble",

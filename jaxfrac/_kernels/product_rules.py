@@ -5,7 +5,8 @@ With K(x) = x^(γ-1)/Γ(γ), the value f_(n-k) counts in I^γ f at x_n with the 
     b_k = h^γ·∫ K over [k - 1, k]                   in the rectangle rule,
     a_k = h^γ·∫ K times the hat function about k    in the trapezoidal rule.
 
-Half of the hat about f_0 lies before the start, so the weight c_n of that half is subtracted.
+Where f jumps, the half of the hat that lies before the point must carry the limit from the left. So
+the jump is subtracted, with the weight c_k of that half. At the start f jumps from 0 to f_0.
 
 Above order 1 the weights grow with k. So f is convolved with their m-th differences, m = ⌈γ⌉ - 1,
 and the result is summed m times. The lags k up to `depth`, a whole number that bounds the order,
@@ -41,11 +42,15 @@ from .powers import inverse_factorial, positive_power
 from .quadrature import gauss, tabulated
 from .shapes import Index, PerEntry, PerOrder, Scalar, Values
 
-# A quadrature is named by the order of the B-spline that interpolates f: a box, or a hat.
-RECTANGLE, TRAPEZOID = 1, 2
+# The quadratures with the weights b, a and c. The first two are numbered by the order of the
+# B-spline that interpolates f: a box, or a hat.
+RECTANGLE, TRAPEZOID, HALF_HAT = 1, 2, 3
 
 # `skeleton_rates` compares the exponentials at this many x, several for each rate that it chooses.
 _SAMPLES = 400
+# The kernel's relative error is up to 1/_PIVOT_SHARE times the first pivot that is dropped.
+_PIVOT_SHARE = 0.1
+_LOOSEST = 0.1  # A looser tolerance would save few rates, and could make a rule unstable.
 _MAX_PLAIN_STEPS = 10_000  # In float32, plain sums over this many steps lose about 1e-5.
 
 
@@ -60,15 +65,17 @@ class SkeletonRates(NamedTuple):
 
 
 @tabulated
-def skeleton_rates(steps: int) -> SkeletonRates:
+def skeleton_rates(steps: int, tol: float | None = None) -> SkeletonRates:
     """The rates that serve 1 ≤ x ≤ steps + 1, by an interpolative decomposition.
 
     See Cheng, Gimbutas, Martinsson and Rokhlin, SIAM J. Sci. Comput. 26 (2005). About a third of
     the grid's rates are chosen. The grid reaches rates so slow that the series Σ c_k·x^k/k! of
-    `memory.py` is its constant c_0, which is a mode of rate 0.
+    `memory.py` is its constant c_0, which is a mode of rate 0. The relative error of the kernel is
+    below `tol`, and by default near rounding.
     """
     eps = float(np.finfo(working_dtype()).eps)
-    spacing, log_slowest = RateGrid.reaching(DECAYED, 1, eps).step, math.log(eps / steps)
+    tol = min(tol or 0, _LOOSEST)
+    spacing, log_slowest = RateGrid.reaching(DECAYED, 1, max(eps, tol)).step, math.log(eps / steps)
     count = int((math.log(DECAYED) - log_slowest) / spacing) + 1
     rate_grid = RateGrid(log_slowest, spacing, count, powers=1)
     rates = np.append(0, np.exp(log_slowest + spacing * np.arange(count)))
@@ -78,7 +85,8 @@ def skeleton_rates(steps: int) -> SkeletonRates:
     columns = np.sqrt(x) * np.exp(-rates * x)
     norms = np.linalg.norm(np.sqrt(x) * np.exp(-rates * (x - 1)), axis=0) / np.where(rates, 1, 2)
     triangle, pivots = scipy.linalg.qr(columns / norms, mode="r", pivoting=True)
-    rank = np.sum(np.abs(np.diag(triangle)) > max(4 * eps / steps**0.25, 4e-15))
+    smallest = max(4 * eps / steps**0.25, 4e-15, _PIVOT_SHARE * tol)
+    rank = np.sum(np.abs(np.diag(triangle)) > smallest)
     pivoted = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
     interpolation = pivoted[:, np.argsort(pivots)] * norms / norms[pivots[:rank], None]
     return SkeletonRates(rate_grid, rates[pivots[:rank]], interpolation)
@@ -107,6 +115,20 @@ class ConvolutionState(NamedTuple):
     sums: tuple[Accumulator, ...]  # depth - 1 running sums, which undo the differences
 
 
+class MemorySize(NamedTuple):
+    """The static choices of a convolution."""
+
+    capacity: int  # the number of steps for which the memory is accurate
+    block: int  # the most steps that are taken at a time
+    depth: int  # a bound on the order
+    tol: float | None = None  # as in `skeleton_rates`
+
+    def numbers(self, entries: int, is_mixed: bool) -> int:
+        """Each entry has its modes and running sums, and with mixed orders its own weights too."""
+        rates = skeleton_rates(self.capacity, self.tol)
+        return entries * (len(rates.chosen) + 3 * self.depth + is_mixed * rates.rate_grid.count)
+
+
 class Convolution(Node):
     """The weights of one or more quadratures of I^γ f, which share their modes."""
 
@@ -118,35 +140,33 @@ class Convolution(Node):
     outflow: Float[Array, "quadratures rates orders"]  # the weight of each mode in the result
     differences: PerOrder  # m
     capacity: int
+    tol: float | None
 
-    _static = ("capacity",)
+    _static = ("capacity", "tol")
 
     def __init__(
-        self,
-        quadratures: tuple[int, ...],
-        order: PerOrder,
-        h: Scalar,
-        capacity: int,
-        block: int,
-        depth: int,
+        self, quadratures: tuple[int, ...], order: PerOrder, h: Scalar, size: MemorySize
     ) -> None:
-        """For `capacity` steps, taken up to `block` at a time, and for orders up to `depth`."""
-        rate_grid, rates, interpolation = skeleton_rates(capacity)
-        m, scale, boxes = jnp.ceil(order) - 1, h**order, np.array(quadratures)[:, None, None]
+        capacity, block, depth, tol = size
+        rate_grid, rates, interpolation = skeleton_rates(capacity, tol)
+        m, scale = jnp.ceil(order) - 1, h**order
         kernel = Exponentials.of(rate_grid, order - m)
         on_grid = jnp.concatenate([kernel.coefficients(), kernel.weights()], axis=-1)
         inflow = scale * (interpolation @ on_grid.T)
         # Each difference convolves the B-spline with one more box, and each box multiplies the
         # mode of rate r by (1 - exp(-r))/r.
-        box = scipy.special.exprel(-rates)[:, None]
-        outflow = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
+        box = scipy.special.exprel(-rates)
+        half_hat = np.exp(-rates) * scipy.special.hyp1f1(1, 3, -rates) / 2
+        shapes = np.array([half_hat if one == HALF_HAT else box**one for one in quadratures])
+        exponent = (m - depth) * rates[:, None] + m * np.log(box)[:, None]
+        outflow = shapes[..., None] * jnp.exp(exponent)
         near = jnp.stack([scale * _first_weights(one, order, depth) for one in quadratures])
         for level in range(depth - 1):
             near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (outflow * inflow)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
         self._set(near=near[:, :-1], within=within, inflow=inflow, outflow=outflow)
-        self._set(differences=m, capacity=capacity)
+        self._set(differences=m, capacity=capacity, tol=tol)
 
     def init(self, entries: int) -> ConvolutionState:
         """The state before any value of f."""
@@ -189,7 +209,7 @@ class Convolution(Node):
         `delayed` holds the value that each `advance` returned. The block may be shorter than the
         longest that the weights allow.
         """
-        rates, size = skeleton_rates(self.capacity).chosen[:, None], len(delayed)
+        rates, size = skeleton_rates(self.capacity, self.tol).chosen[:, None], len(delayed)
         decays = np.exp(-rates * np.arange(state.pending.shape[1]))
         to_modes, from_modes = decays[:, size - 1 :: -1], decays.T
         # A factor exp(-size·r) near 1 would be rounded the same way in every block, so the decay
@@ -203,10 +223,15 @@ class Convolution(Node):
 
 
 def _first_weights(quadrature: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
-    """b_k or a_k for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
-    power = order + quadrature - 1
-    integral = positive_power(jnp.arange(0.0, depth + quadrature)[:, None], power)
-    return jnp.diff(integral, quadrature, axis=0) * inverse_factorial(power)
+    """The weights for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
+
+    def integral(times: int) -> Float[Array, "depth+times orders"]:
+        power, x = order + times - 1, jnp.arange(0.0, depth + times)[:, None]
+        return positive_power(x, power) * inverse_factorial(power)
+
+    if quadrature == HALF_HAT:
+        return jnp.diff(integral(2)[1:], axis=0) - integral(1)[1:]
+    return jnp.diff(integral(quadrature), quadrature, axis=0)
 
 
 def local_weight(order: PerOrder, h: Scalar) -> PerOrder:

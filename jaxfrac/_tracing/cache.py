@@ -64,6 +64,26 @@ def compiled_solve(fn: Callable[[*Args], Tree]) -> Callable[[*Args], Tree]:
     return compiled(fn, SolveTag)
 
 
+def compiled_partial(fn: Callable[..., Tree], first: PyTree) -> Callable[..., Tree]:
+    """`partial(jax.jit(fn), first)`, for a call so short that Python's own work would show.
+
+    `first` is flattened once, and moved to the device once.
+    """
+    leaves, structure = jax.tree.flatten(first)
+    leaves = jax.device_put(leaves) if runs_at_once(leaves) else leaves
+    return functools.partial(_partial_program(fn, structure), leaves)
+
+
+@functools.lru_cache(MAX_PROGRAMS)
+def _partial_program(fn: Callable[..., Tree], structure: PyTreeDef) -> Callable[..., Tree]:
+    @library_settings()
+    def on_leaves(leaves: list[PyTree], *args: PyTree) -> Tree:
+        return fn(structure.unflatten(leaves), *args)
+
+    on_leaves.__name__ = on_leaves.__qualname__ = Tag(fn.__name__)
+    return jax.jit(on_leaves)
+
+
 @functools.lru_cache(MAX_PROGRAMS)
 def _program(
     fn: Callable[..., Tree], tag: type[Tag], structure: PyTreeDef, types: Hashable, is_alone: bool

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import types
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -86,6 +86,27 @@ class CallableNode(Node):
     def __repr__(self) -> str:
         fn = self.__wrapped__
         return f"<function {getattr(fn, '__name__', type(fn).__name__)}>"
+
+
+class StaticParts(NamedTuple):
+    """A pytree without its arrays. It is hashable."""
+
+    structure: PyTreeDef
+    others: tuple[Same | None, ...]  # None stands for an array.
+
+    def join(self, arrays: list[Any]) -> Any:
+        """The pytree again."""
+        rest = iter(arrays)
+        return self.structure.unflatten(next(rest) if one is None else one.value for one in self.others)
+
+
+def split_arrays(tree: object) -> tuple[list[Any], StaticParts]:
+    """A pytree's numbers as arrays, and all else. A Python number's type is then not weak."""
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [np.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf for leaf in leaves]
+    others = tuple(None if _is_numeric(leaf) else Same(leaf) for leaf in leaves)
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, StaticParts(structure, others)
 
 
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:

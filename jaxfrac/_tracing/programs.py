@@ -61,6 +61,10 @@ class Program(Node):
         flat = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return self.code.result.unflatten(flat)
 
+    def partial(self, *args: PyTree) -> "Program":
+        """The program with its first arguments given, which then count as constants."""
+        return self._replace(constants=[*self.constants, *jax.tree.leaves(args)])
+
     def result_shapes(self) -> PyTree:
         """The result's pytree, with shapes and types for leaves."""
         return self.code.result.unflatten(self.code.jaxpr.out_avals)

@@ -305,16 +305,20 @@ class NonlinearProblem(Problem):
     def _rhs(self, x: Scalar, *arguments: Any) -> State:
         extras = ", lower derivative" * len(self.lower_orders) + ", y_past" * len(self.delays)
         value = call(f"rhs(x, y{extras})", self.rhs, x, *arguments)
-        structure = self._structure()
-        if len(structure.shapes) == 1 and type(value) in (list, tuple):
-            value = as_numbers("the value of rhs", value)
-        value = as_state("the value of rhs", value)
-        if not structure.matches(value):
-            raise ValueError(
-                f"rhs returns {describe(value)}, but y has {structure}, as its conditions say. "
-                "Return one value for each component; its arguments are x first, and then y."
-            )
-        return value
+        return as_value_of_rhs(value, self._structure(), "conditions")
+
+
+def as_value_of_rhs(value: object, structure: Structure, source: str) -> State:
+    """What `rhs` returned, checked to have the form that y got from the argument `source`."""
+    if len(structure.shapes) == 1 and type(value) in (list, tuple):
+        value = as_numbers("the value of rhs", value)
+    value = as_state("the value of rhs", value)
+    if not structure.matches(value):
+        raise ValueError(
+            f"rhs returns {describe(value)}, but y has {structure}, as its {source} say. "
+            "Return one value for each component; its arguments are x first, and then y."
+        )
+    return value
 
 
 def _as_given_y(name: str, given: object, structure: Structure) -> State | None:

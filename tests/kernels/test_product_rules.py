@@ -6,14 +6,14 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jaxfrac._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution
+from jaxfrac._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, MemorySize
 
 STEPS, BLOCK, LAGS = 40_000, 8, np.array([1, 2, 3, 9, 100, 39_999])
 
 
 @jax.jit
 def response_to_one_value(order):
-    convolution = Convolution((RECTANGLE, TRAPEZOID), order[None], 1.0, STEPS, BLOCK, 2)
+    convolution = Convolution((RECTANGLE, TRAPEZOID), order[None], 1.0, MemorySize(STEPS, BLOCK, 2))
 
     def run_block(state, values):
         def step(state, pair):

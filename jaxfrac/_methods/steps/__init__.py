@@ -1,4 +1,5 @@
-"""`FixedSteps`: product integration on equal steps, with or without noise.
+"""`FixedSteps` and `Stepper`: product integration on equal steps.
 
-`march.py` takes one step, by a rule of `rules.py`, and `engine.py` scans over the steps.
+`march.py` takes one step, by a rule of `rules.py`. `engine.py` scans over the steps for
+`FixedSteps`, and `stepping.py` hands each one to the user of a `Stepper`.
 """

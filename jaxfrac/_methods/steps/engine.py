@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._kernels.powers import largest, nonzero
+from ..._kernels.product_rules import MemorySize
 from ..._kernels.shapes import Scalar, Values
 from ..._tracing.cache import compiled_solve
 from ..._tracing.implicit import finite
@@ -103,7 +104,8 @@ def _scan_march(task: FixedStepsTask, stride: int = 1) -> tuple[StepCurve, Fixed
     size = math.ceil(plan.steps / blocks)  # The last block is padded, by as little as can be.
     stored_per_block = math.ceil(size / spacing)
     path = NoisePath(noise, posed, h, plan.steps, stride) if noise else None
-    march = FixedMarch(plan.rule, posed, h, plan.steps, size, path)
+    memory = MemorySize(plan.steps, size, posed.counts.depth)
+    march = FixedMarch(plan.rule, posed.equation.function, posed.order, h, memory, path)
 
     def step_and_store(
         carry: tuple[FixedMarchState, Values], noise_terms: Array | None

@@ -8,8 +8,12 @@ at the points x_n = x_0 + n·h. A step from x_n adds rhs(x_n, y_n) to the convol
 I^γ (`_kernels/product_rules.py`), and any noise (`noise.py`). That gives the history terms at
 x_(n+1), from which a rule finds y_(n+1) (`rules.py`).
 
-The convolution's modes can take in several steps at once, which is faster. So `step_block` does the
-work, and `step` is a block of one. The two give the same y but for rounding, and may be mixed.
+`FixedSteps` takes that step in blocks, by `step_block`, since the modes take in several steps at
+once faster than one by one. Its rhs is continuous, so the only jump is the one at the start, and
+its term c_n·f_0 has a closed form.
+
+A `Stepper` takes the step alone, by `step`. Between two steps its inputs may change, or y may get a
+dose. So rhs has a left and a right limit at each point, and a second convolution sums the jumps.
 """
 
 import functools
@@ -21,16 +25,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels import product_rules
-from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, ConvolutionState
+from ..._kernels.product_rules import HALF_HAT, RECTANGLE, TRAPEZOID, Convolution, ConvolutionState, MemorySize
 from ..._kernels.shapes import Flag, Index, Initial, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_jvp, finite
 from ..._tracing.programs import Program
-from ..._tracing.pytrees import Node, take
+from ..._tracing.pytrees import Node
 from ..._tracing.sharding import vary_alike
-from ..posing.posed import Posed
 from .monitor import GrowthMonitor
 from .noise import NoisePath
-from .rules import Rule, StepEquation
+from .rules import Rule, StepEquation, without_drift
 
 _NEVER = np.iinfo(np.int32).max  # an index that no march reaches
 
@@ -41,7 +44,7 @@ class Origin(NamedTuple):
     x: Scalar
     initial: Initial  # unit^k·y⁽ᵏ⁾(x_0), for some unit of x
     scaled_step: Scalar  # h/unit
-    rhs: PerEntry  # f_0, with 0 for what is not finite
+    rhs: PerEntry | None  # f_0, with 0 for what is not finite; None if rhs may jump
 
     def taylor_polynomial(self, order: PerOrder, n: Index) -> PerEntry:
         """T(x_n), by Horner's rule."""
@@ -57,10 +60,11 @@ class FixedMarchState(NamedTuple):
     origin: Origin
     n: Index
     y: PerEntry
-    rhs: PerEntry
+    rhs: PerEntry  # if it may jump, its limit from the left
     memories: tuple[ConvolutionState, ...]  # of the points before x_n, one for each convolution
-    monitor: GrowthMonitor  # of the points before x_n; `FixedMarch.monitor` adds x_n
-    residual: Scalar  # the largest relative residual that an implicit rule has left so far
+    monitor: GrowthMonitor  # `step_block` leaves x_n itself to `FixedMarch.monitor`.
+    residual: Scalar | None  # the largest relative residual that an implicit rule has left so far
+    largest_rhs: PerEntry | None = None  # max |rhs| so far, for `without_drift`
 
 
 class FixedMarch(Node):
@@ -72,21 +76,28 @@ class FixedMarch(Node):
     h: Scalar
     path: NoisePath | None
     # The first convolution is for rhs. Noise always takes the rectangle rule, so it has a second
-    # convolution, unless rhs takes only that rule too.
+    # convolution, unless rhs takes only that rule too. Or the second is for the jumps of rhs.
     convolutions: tuple[Convolution, ...]
 
     _static = ("rule",)
 
     def __init__(
-        self, rule: Rule, posed: Posed, h: Scalar, capacity: int, block: int, path: NoisePath | None
+        self,
+        rule: Rule,
+        function: Program,
+        order: PerOrder,
+        h: Scalar,
+        size: MemorySize,
+        path: NoisePath | None = None,
+        may_jump: bool = False,
     ) -> None:
-        """The memory is accurate for `capacity` steps, taken up to `block` at a time.
-
-        Only rhs, the orders and the number of initial values are read from `posed`.
-        """
-        order, depth, function = posed.order, posed.counts.depth, posed.equation.function
-        needed = dict.fromkeys([rule.quadratures, (RECTANGLE,)] if path else [rule.quadratures])
-        convolutions = tuple(Convolution(one, order, h, capacity, block, depth) for one in needed)
+        """With `may_jump` the march is for `step`, and has no noise."""
+        needed = [rule.quadratures]
+        if path and rule.quadratures != (RECTANGLE,):
+            needed.append((RECTANGLE,))
+        if may_jump and TRAPEZOID in rule.quadratures:
+            needed.append((HALF_HAT,))
+        convolutions = tuple(Convolution(one, order, h, size) for one in needed)
         self._set(rule=rule, function=function, order=order, h=h, path=path)
         self._set(convolutions=convolutions)
 
@@ -106,15 +117,40 @@ class FixedMarch(Node):
         # Inside `shard_map`, only the index n keeps a type that is the same on every device.
         return vary_alike(state, self)._replace(n=state.n)
 
+    def init_for_jumps(self, start: Scalar, initial: Initial) -> FixedMarchState:
+        """The state that `step` starts from. rhs is not called, since its inputs are not known."""
+        y, memories = initial[0], tuple(one.init(initial.shape[1]) for one in self.convolutions)
+        return FixedMarchState(
+            origin=Origin(start, initial, self.h, None),
+            n=jnp.int32(0),
+            y=y,
+            rhs=jnp.zeros_like(y),
+            memories=memories,
+            monitor=GrowthMonitor(peak=jnp.zeros(()), growth=jnp.ones(()), points=jnp.int32(0)),
+            residual=None,
+            largest_rhs=jnp.zeros_like(y) if len(self.rule.quadratures) > 1 else None,
+        )
+
     def step(self, state: FixedMarchState) -> FixedMarchState:
-        """The state one step later."""
-        noise = take(self.path.terms, state.n[None]) if self.path else None
-        return self.step_block(state, 1, noise)[0]
+        """The state one step later, where rhs may have jumped since the last step."""
+        rhs = call_with_finite_jvp(self.function, state.origin.x + self.h * state.n, state.y[None])
+        forcings = [finite(rhs), finite(rhs) - state.rhs]
+        if state.largest_rhs is not None:
+            state = state._replace(largest_rhs=jnp.maximum(state.largest_rhs, jnp.abs(forcings[0])))
+        following, delayed = self._step(state, jnp.int32(0), forcings[: len(self.convolutions)])
+        memories = map(Convolution.end_block, self.convolutions, following.memories, [one[None] for one in delayed])
+        # The monitor sees the limit from the left, since a jump of an input is no sign that the
+        # rule is unstable. Euler's rule has no other use for that limit, and lets it be NaN.
+        left = following.rhs if TRAPEZOID in self.rule.quadratures else finite(following.rhs)
+        monitor = self.monitor(following._replace(rhs=left + 0 * rhs))
+        return following._replace(
+            n=state.n + 1, rhs=finite(left), memories=tuple(memories), monitor=monitor
+        )
 
     def step_block(
         self, state: FixedMarchState, size: int, noise: Array | None, stop: int = _NEVER
     ) -> tuple[FixedMarchState, Values]:
-        """The state `size` steps later, and y before each of those steps.
+        """The state `size` steps later, and y before each of those steps, for a continuous rhs.
 
         `noise` holds the rows of `path.terms` for these steps, if the path has any. Steps from the
         index `stop` on only pad the block: they leave y, rhs, the monitor and the residual as they
@@ -126,7 +162,7 @@ class FixedMarch(Node):
             start_weights = before_start(self.order, self.h, state.n + 1 + np.arange(size))
         # The place in the block is counted apart from n. So the weights that it selects are the
         # same in every block, and reverse mode stores them once.
-        advance, carry = functools.partial(self._advance, stop=stop), (jnp.int32(0), state)
+        advance, carry = functools.partial(self._step_within, stop=stop), (jnp.int32(0), state)
         carry, outputs = lax.scan(advance, carry, (start_weights, noise), length=size)
         (_, state), (y, delayed) = carry, outputs
         memories = map(Convolution.end_block, self.convolutions, state.memories, delayed)
@@ -137,7 +173,7 @@ class FixedMarch(Node):
         weight = self.rule.is_explicit * self.h**self.order
         return state.monitor.observe(*lax.stop_gradient((state.y, state.rhs, weight)), is_active)
 
-    def _advance(
+    def _step_within(
         self, carry: tuple[Index, FixedMarchState], inputs: tuple[Array | None, ...], stop: int
     ) -> tuple[tuple[Index, FixedMarchState], tuple[PerEntry, tuple[PerEntry, ...]]]:
         """One step of a block, in the form that `lax.scan` takes.
@@ -148,29 +184,51 @@ class FixedMarch(Node):
         """
         (place, state), (start_weight, noise_terms) = carry, inputs
         origin, n = state.origin, state.n + place
-        is_active, next_x = n < stop, origin.x + self.h * jnp.minimum(n + 1, stop)
-        monitor = self.monitor(state, is_active)
-
+        monitor, missed = self.monitor(state, n < stop), 0.0
         # After a failure rhs counts as 0, so that the memories stay finite.
-        forcings = [jnp.where(monitor.is_running & is_active, state.rhs, 0.0)]
-        known = origin.taylor_polynomial(self.order, n + 1)
+        forcings = [jnp.where(monitor.is_running & (n < stop), state.rhs, 0.0)]
         if self.path:
             x = origin.x + self.h * jnp.minimum(n, stop)
             noise, missed = self.path.at(n, x, state.y, noise_terms)
             forcings = [*forcings, noise] if self.convolutions[1:] else [forcings[0] + noise]
-            known += missed
+        start_term = 0.0 if start_weight is None else start_weight * origin.rhs
+        following, delayed = self._step(state, place, forcings, missed, start_term, stop)
+        following = vary_alike(following._replace(monitor=monitor), state)
+        # `scan` must see that the origin passes unchanged, or reverse mode stores it at each step.
+        return (place + 1, following._replace(origin=origin, n=state.n)), (state.y, delayed)
+
+    def _step(
+        self,
+        state: FixedMarchState,
+        place: Index,
+        forcings: list[PerEntry],
+        missed: PerEntry | float = 0.0,
+        jump_terms: PerEntry | float = 0.0,
+        stop: int = _NEVER,
+    ) -> tuple[FixedMarchState, tuple[PerEntry, ...]]:
+        """The step itself: give each convolution its forcing, and apply the rule.
+
+        `missed` is the part of the noise that its convolution misses, and `jump_terms` the part of
+        Σ c·J that no convolution holds. The second result is each convolution's `delayed`.
+        """
+        origin, n = state.origin, state.n + place
         advance = functools.partial(Convolution.advance, place=place)
         advanced = map(advance, self.convolutions, state.memories, forcings)
         memories, sums, delayed = zip(*advanced, strict=True)
-
-        history_terms = sum(sums, known)  # one row for each of the rule's quadratures
-        history = history_terms[-1] - (0.0 if start_weight is None else start_weight * origin.rhs)
         weight = product_rules.local_weight(self.order, self.h)
+        if self.convolutions[1:] and not self.path:
+            sums, (jump_terms,) = sums[:1], sums[1]
+
+        # The history terms have one row for each of the rule's quadratures.
+        history_terms = sum(sums, origin.taylor_polynomial(self.order, n + 1) + missed)
+        predicted, history = history_terms[0], history_terms[-1] - jump_terms
+        if state.largest_rhs is not None:
+            gap = sums[0][0] - (sums[0][1] - jump_terms + weight * forcings[0])
+            predicted += without_drift(gap, self.order, weight * state.largest_rhs, n) - gap
+        next_x = origin.x + self.h * jnp.minimum(n + 1, stop)
         equation = StepEquation(self.function, next_x, weight, history)
-        following = self._apply_rule(state, equation, history_terms[0], is_active)
-        following = vary_alike(following._replace(memories=memories, monitor=monitor), state)
-        # `scan` must see that the origin passes unchanged, or reverse mode stores it at each step.
-        return (place + 1, following._replace(origin=origin, n=state.n)), (state.y, delayed)
+        following = self._apply_rule(state, equation, predicted, n < stop)
+        return following._replace(memories=memories), delayed
 
     def _apply_rule(
         self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag
@@ -187,5 +245,7 @@ class FixedMarch(Node):
         # hides the rule from it (in JAX 0.10; 0.12 no longer drops it).
         y = lax.cond(is_active, from_guess, lambda y: y, state.y)
         rhs = equation.rhs(y)
+        if state.residual is None:
+            return state._replace(y=y, rhs=rhs)
         residual = lax.stop_gradient(jnp.where(is_active, equation.relative_residual(y, rhs), 0.0))
         return state._replace(y=y, rhs=rhs, residual=jnp.maximum(state.residual, residual))

@@ -4,9 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..._kernels.product_rules import skeleton_rates
+from ..._kernels.product_rules import MemorySize
 from ..._kernels.shapes import Flag
-from ..._tracing.values import working_dtype
 from ..._types.faults import Fault
 from ..._types.inputs import Real, as_count, as_scalar
 from ..._types.options import Option
@@ -18,13 +17,11 @@ from ..method import Method, as_tolerance
 from ..posing.functions import check_forward_mode, trace_equation
 from ..posing.posed import pose
 from .engine import FixedStepsTask, StepPlan, solve_by_steps
+from .limits import check_entries, check_float32, check_rule, check_storage
 from .noise import noise_faults, pose_noise
 from .rules import RULES
 
 MAX_STEPS = 100_000_000
-MAX_FLOAT32_STEPS = 2_000_000  # With more, rounding in x is about as large as a step.
-MAX_STORED_NUMBERS = 500_000_000
-MAX_IMPLICIT_ENTRIES = 1_024
 
 
 class FixedSteps(Method):
@@ -62,8 +59,7 @@ class FixedSteps(Method):
         keep: int | None = None,
         tol: Real | None = None,
     ) -> None:
-        if not isinstance(rule, str) or rule not in RULES:
-            raise ValueError(f"rule={rule!r} must be 'euler', 'pece' or 'trapezoid'.")
+        check_rule(rule)
         steps = as_count("steps", steps, 1 if tol is None else 2, MAX_STEPS)
         keep = None if keep is None else as_count("keep", keep, 1)
         if keep and steps % keep:
@@ -90,34 +86,17 @@ class FixedSteps(Method):
 
     def _check_sizes(self, problem: Problem) -> None:
         entries, noise = problem._structure().components, problem.noise
-        if self.steps > MAX_FLOAT32_STEPS and working_dtype() != np.float64:
-            raise ValueError(
-                f"steps={self.steps} is past the limit of {MAX_FLOAT32_STEPS:,} in float32. Use "
-                'fewer, or set jax.config.update("jax_enable_x64", True).'
-            )
+        check_float32("steps", self.steps)
         stored = (1 + (self.keep or self.steps)) * entries
-        self._check_storage(stored, "the steps that it keeps", "Pass a smaller keep")
-        # Each entry has its modes and running sums, and with mixed orders its own weights too.
+        check_storage(self, stored, "the steps that it keeps", "Pass a smaller keep")
         is_mixed = np.size(problem._structure().per_entry(problem.order)) > 1
-        rates = skeleton_rates(self.steps)
-        memory = len(rates.chosen) + 3 * depth(problem) + is_mixed * rates.rate_grid.count
-        self._check_storage(memory * entries, "its memory", "Use a smaller system")
+        memory = MemorySize(self.steps, 1, depth(problem)).numbers(entries, is_mixed)
+        check_storage(self, memory, "its memory", "Use a smaller system")
         if noise is not None and noise.key is not None and noise._hurst is not None:
             path = 8 * self.steps * (noise.channels or entries)  # It is drawn whole, by FFTs.
             what = "noise with a hurst other than 1/2"
-            self._check_storage(path, what, "Use fewer steps or channels")
-        if self.rule == "trapezoid" and entries > MAX_IMPLICIT_ENTRIES:
-            raise ValueError(
-                f"y has {entries:,} components, past the limit of {MAX_IMPLICIT_ENTRIES:,} for "
-                "rule='trapezoid'. Use rule='pece', or the default method with a bandwidth."
-            )
-
-    def _check_storage(self, count: int, what: str, cure: str) -> None:
-        if count > MAX_STORED_NUMBERS:
-            raise ValueError(
-                f"{self} needs {count:,} numbers for {what}, past the limit of "
-                f"{MAX_STORED_NUMBERS:,}. {cure}."
-            )
+            check_storage(self, path, what, "Use fewer steps or channels")
+        check_entries(self.rule, entries)
 
     def _pose(self, problem: Problem, valid: Flag) -> FixedStepsTask:
         # The steps ignore breaks, so a different number of them must not compile a new program.

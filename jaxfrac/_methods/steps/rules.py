@@ -3,8 +3,9 @@
 With T the Taylor polynomial of the initial values, f_k = rhs(x_k, y_k), and the weights b and a of
 `_kernels/product_rules.py`, the history terms of the rectangle rule and the trapezoidal rule are
 
-    R_n = T(x_n) + Σ_(k<n) b_(n-k)·f_k,    H_n = T(x_n) + Σ_(k<n) a_(n-k)·f_k - c_n·f_0.
+    R_n = T(x_n) + Σ_(k<n) b_(n-k)·f_k,    H_n = T(x_n) + Σ_(k<n) (a_(n-k)·f_k - c_(n-k)·J_k).
 
+J_k is the jump of rhs at x_k, so J_0 = f_0; and f_k is the limit from the right.
 With a_0 = h^γ/Γ(γ + 2), the rules are
 
     euler        y_n = R_n
@@ -26,7 +27,7 @@ from ..._kernels.linalg import LU, Reciprocal
 from ..._kernels.newton import backtracking_newton
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
-from ..._kernels.shapes import PerEntry, PerOrder, Scalar
+from ..._kernels.shapes import Index, PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_jvp, differentiable_root, finite
 from ..._tracing.programs import Program
 
@@ -79,6 +80,22 @@ class StepEquation(NamedTuple):
         root, found = backtracking_newton(frozen.residual, frozen.invert, frozen.sizes, guess)
         y = differentiable_root(StepEquation.residual, StepEquation.invert, self, root, None, found)
         return jnp.where(found, y, jnp.nan)
+
+
+def without_drift(gap: PerEntry, order: PerOrder, scale: PerEntry, n: Index) -> PerEntry:
+    """The predictor's `gap` = R_(n+1) - H_(n+1) - a_0·f_n, less any part that has built up.
+
+    The gap is the rectangle rule's error on the earlier steps: -Σ c_(n-k)·(rhs's rise over step k).
+    For a continuous rhs the rises cancel, and summation by parts bounds the gap by
+
+        (γ + 1)²·(n + 1)^max(γ - 1, 0)·scale,    scale = a_0·max |rhs|.
+
+    But if jumps keep undoing the rises, as a controller's or a neuron's do, the gap grows without
+    end. So it is kept as it is up to that bound, and falls along a line to 0 at twice the bound.
+    """
+    bound = (order + 1) ** 2 * scale * (n + 1.0) ** jnp.maximum(order - 1, 0)
+    excess = jnp.sign(gap) * jnp.maximum(2 * bound - jnp.abs(gap), 0)
+    return jnp.where(jnp.abs(gap) <= bound, gap, excess)
 
 
 class Rule(NamedTuple):
