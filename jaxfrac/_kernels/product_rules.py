@@ -28,6 +28,7 @@ number of steps. A long run in float32 therefore uses Kahan's compensated summat
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -42,9 +43,8 @@ from .powers import inverse_factorial, positive_power
 from .quadrature import gauss, tabulated
 from .shapes import Index, PerEntry, PerOrder, Scalar, Values
 
-# The quadratures with the weights b, a and c. The first two are numbered by the order of the
-# B-spline that interpolates f: a box, or a hat.
-RECTANGLE, TRAPEZOID, HALF_HAT = 1, 2, 3
+# A quadrature is named by the order of the B-spline that interpolates f: a box, or a hat.
+RECTANGLE, TRAPEZOID = 1, 2
 
 # `skeleton_rates` compares the exponentials at this many x, several for each rate that it chooses.
 _SAMPLES = 400
@@ -113,6 +113,7 @@ class ConvolutionState(NamedTuple):
     pending: Float[Array, "quadratures block entries"]  # older values' sums, for this block
     modes: Accumulator  # (rates, entries), at the start of the block
     sums: tuple[Accumulator, ...]  # depth - 1 running sums, which undo the differences
+    recent_jumps: Float[Array, "depth-1 entries"] | None = None  # like `recent`, if f may jump
 
 
 class MemorySize(NamedTuple):
@@ -149,20 +150,16 @@ class Convolution(Node):
     ) -> None:
         capacity, block, depth, tol = size
         rate_grid, rates, interpolation = skeleton_rates(capacity, tol)
-        m, scale = jnp.ceil(order) - 1, h**order
+        m, scale, boxes = jnp.ceil(order) - 1, h**order, np.array(quadratures)[:, None, None]
         kernel = Exponentials.of(rate_grid, order - m)
         on_grid = jnp.concatenate([kernel.coefficients(), kernel.weights()], axis=-1)
         inflow = scale * (interpolation @ on_grid.T)
         # Each difference convolves the B-spline with one more box, and each box multiplies the
         # mode of rate r by (1 - exp(-r))/r.
-        box = scipy.special.exprel(-rates)
-        half_hat = np.exp(-rates) * scipy.special.hyp1f1(1, 3, -rates) / 2
-        shapes = np.array([half_hat if one == HALF_HAT else box**one for one in quadratures])
-        exponent = (m - depth) * rates[:, None] + m * np.log(box)[:, None]
-        outflow = shapes[..., None] * jnp.exp(exponent)
+        box = scipy.special.exprel(-rates)[:, None]
+        outflow = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
         near = jnp.stack([scale * _first_weights(one, order, depth) for one in quadratures])
-        for level in range(depth - 1):
-            near = jnp.where(level < m, jnp.diff(near, axis=1, prepend=0.0), near)
+        near = _differenced(near, m)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (outflow * inflow)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
         self._set(near=near[:, :-1], within=within, inflow=inflow, outflow=outflow)
@@ -201,7 +198,8 @@ class Convolution(Node):
             value = jnp.where(level < self.differences, running.value, 0.0)
             sums.append(running._replace(value=value).plus(total))
             total = sums[-1].value
-        return ConvolutionState(recent[:-1], pending, state.modes, tuple(sums)), total, recent[-1]
+        state = state._replace(recent=recent[:-1], pending=pending, sums=tuple(sums))
+        return state, total, recent[-1]
 
     def end_block(self, state: ConvolutionState, delayed: Values) -> ConvolutionState:
         """Add a block's values of f to the modes, and find the modes' part in the next block.
@@ -222,16 +220,59 @@ class Convolution(Node):
         return state._replace(pending=from_modes @ (self.outflow * modes.value), modes=modes)
 
 
+class JumpConvolution(Convolution):
+    """The convolution of an f that may jump at any point, in blocks of one step.
+
+    Each step gives it two values: f's limit from the right, and its jump J. The trapezoidal rule's
+    modes take in both. The rectangle rule's take in only f, so each rule has modes of its own.
+    """
+
+    near_jumps: Float[Array, "quadratures depth orders"]  # -c_k for the trapezoidal rule, else 0
+    jump_inflow: Float[Array, "quadratures rates orders"]  # the weight of J in each mode
+
+    def __init__(
+        self, quadratures: tuple[int, ...], order: PerOrder, h: Scalar, size: MemorySize
+    ) -> None:
+        super().__init__(quadratures, order, h, size)
+        takes_jumps = (np.array(quadratures) == TRAPEZOID)[:, None, None]
+        # With K_1 and K_2 the integrals of K, c_k = K_2(k + 1) - K_2(k) - K_1(k).
+        second = _integral(2, order, size.depth)[1:]
+        halves = h**order * (jnp.diff(second, axis=0) - _integral(1, order, size.depth)[1:])
+        near_jumps = -_differenced(takes_jumps * halves, self.differences)
+        # Before it decays over a step, a mode weighs half a hat by this share of the whole hat.
+        rates = skeleton_rates(size.capacity, size.tol).chosen[:, None]
+        share = scipy.special.hyp1f1(1, 3, -rates) / (2 * scipy.special.exprel(-rates) ** 2)
+        self._set(near_jumps=near_jumps, jump_inflow=-(takes_jumps * share) * self.inflow)
+
+    def init(self, entries: int) -> ConvolutionState:
+        state = super().init(entries)
+        modes = jax.tree.map(lambda one: jnp.stack([one] * len(self.near)), state.modes)
+        return state._replace(modes=modes, recent_jumps=state.recent)
+
+    def with_jump(self, state: ConvolutionState, jump: PerEntry) -> ConvolutionState:
+        """Take in J_n, before `advance` takes in f_n."""
+        jumps = jnp.concatenate([jump[None], state.recent_jumps])
+        pending = state.pending + jnp.sum(self.near_jumps * jumps, axis=1, keepdims=True)
+        modes = state.modes.plus(self.jump_inflow * jumps[-1])
+        return state._replace(pending=pending, modes=modes, recent_jumps=jumps[:-1])
+
+
+def _integral(times: int, order: PerOrder, depth: int) -> Float[Array, "depth+times orders"]:
+    """K's first or second integral, at x = 0, 1, ..."""
+    power, x = order + times - 1, jnp.arange(0.0, depth + times)[:, None]
+    return positive_power(x, power) * inverse_factorial(power)
+
+
 def _first_weights(quadrature: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
-    """The weights for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
+    """b_k or a_k for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
+    return jnp.diff(_integral(quadrature, order, depth), quadrature, axis=0)
 
-    def integral(times: int) -> Float[Array, "depth+times orders"]:
-        power, x = order + times - 1, jnp.arange(0.0, depth + times)[:, None]
-        return positive_power(x, power) * inverse_factorial(power)
 
-    if quadrature == HALF_HAT:
-        return jnp.diff(integral(2)[1:], axis=0) - integral(1)[1:]
-    return jnp.diff(integral(quadrature), quadrature, axis=0)
+def _differenced(weights: Float[Array, "quadratures depth orders"], m: PerOrder) -> Array:
+    """The m-th differences of weights along their lags."""
+    for level in range(weights.shape[1] - 1):
+        weights = jnp.where(level < m, jnp.diff(weights, axis=1, prepend=0.0), weights)
+    return weights
 
 
 def local_weight(order: PerOrder, h: Scalar) -> PerOrder:

@@ -17,7 +17,7 @@ from .._methods.posing.functions import check_forward_mode
 from .._methods.posing.harmless import finite_or_zero, or_else
 from .._methods.steps import limits
 from .._methods.steps.stepping import (
-    Moving,
+    Packed,
     StepperForm,
     StepperState,
     StepTask,
@@ -57,7 +57,7 @@ from .reporting import warn
 
 # Each stepper's compiled steps, by the form of the state and of the inputs. They are kept apart
 # from the stepper, which stays a plain pytree that can be copied and pickled.
-_prepared: weakref.WeakKeyDictionary["Stepper", dict[Hashable, Callable[..., Moving]]]
+_prepared: weakref.WeakKeyDictionary["Stepper", dict[Hashable, Callable[..., Packed]]]
 _prepared = weakref.WeakKeyDictionary()
 
 
@@ -174,9 +174,9 @@ class Stepper(Node):
                 f"state must come from a Stepper's init or advance, but is a {type(state).__name__}"
                 ". Start with state = stepper.init(y0); then advance(state, *inputs)."
             )
-        (arrays, others), before = split_arrays(inputs), state._moving
+        (arrays, others), before = split_arrays(inputs), state._packed
         # A plain loop reuses its trace. Inside another trace rhs may close over that one's values.
-        is_plain = not is_traced((before.y, before.status, state._origin.initial, arrays))
+        is_plain = not is_traced((before.numbers, arrays))
         key = state._form, others, *[(one.shape, one.dtype) for one in arrays]
         step = _prepared.get(self, {}).get(key) if is_plain else None
         if step is None:
@@ -185,10 +185,11 @@ class Stepper(Node):
             if is_plain and not is_traced(task):
                 _prepared.setdefault(self, {})[key] = step
         after = step(before, state._origin, state._order, arrays)
-        if status := new_trouble(before.status, after.status):
+        following = state._replace(_packed=after)
+        if status := new_trouble(before.numbers, after.numbers):
             self._check_numbers(state)
-            warn(self._describe(status, state, after, arrays))
-        return state._replace(_moving=after)
+            warn(self._describe(status, state, following, arrays))
+        return following
 
     def __repr__(self) -> str:
         return show_call("Stepper", vars(self))
@@ -224,7 +225,7 @@ class Stepper(Node):
         structure = form.structure
         limits.check_entries(self.rule, structure.components)
         is_mixed = structure.per_entry(self.order).size > 1
-        numbers = (1 + (self.rule != "euler")) * form.size.numbers(structure.size, is_mixed)
+        numbers = (1 + (self.rule == "pece")) * form.size.numbers(structure.size, is_mixed)
         limits.check_storage("Stepper", numbers, "its memory", "Loosen memory_tol, or shrink y")
 
     def _faults(self) -> list[Fault]:
@@ -279,7 +280,7 @@ class Stepper(Node):
             check_forward_mode(function.partial(arrays))
         is_in_range = (form.structure.per_entry(self.order) <= form.size.depth).all()
         valid = is_valid(self._faults()) & is_in_range
-        return StepTask(form, build_march(form, *self._harmless(form)), function, valid)
+        return StepTask(form, state._packing, build_march(form, *self._harmless(form)), function, valid)
 
     def _trace(
         self,
@@ -331,13 +332,13 @@ class Stepper(Node):
             "from this one's init."
         )
 
-    def _describe(self, status: Status, state: StepperState, after: Moving, arrays: list) -> str:
+    def _describe(self, status: Status, state: StepperState, after: StepperState, arrays: list) -> str:
         if status == Status.INACCURATE:
             return describe_overrun(self.max_steps)
         if status == Status.INVALID:
             is_nan = known_values(has_nan(arrays))
             cause = "An input is NaN" if is_nan else "The stepper's order or step is invalid"
-        elif known_values(after.march.monitor.is_unstable):
+        elif known_values(after._unpacked()[0].monitor.is_unstable):
             cause = "The explicit rule blows up. Use a shorter step, or rule='trapezoid'"
         else:
             cause = "The step has no finite value: y blows up, or rhs returns NaN. Try a shorter step"

@@ -1,15 +1,16 @@
 """What the states of a `Stepper` and of a `Filter` share: a status that stays."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._kernels.shapes import Flag, Index
 from .._tracing.pytrees import Node
-from .._tracing.values import is_traced
+from .._tracing.values import is_traced, known_values, runs_at_once
 from .faults import Fault, fault_if
 from .inputs import Real, as_scalar, is_positive, show
-from .status import Status
+from .status import Status, count_statuses
 
 MAX_STEPS = 1_000_000_000  # The steps are counted in 32 bits.
 
@@ -17,17 +18,27 @@ MAX_STEPS = 1_000_000_000  # The steps are counted in 32 bits.
 class SteppedState(Node):
     """A state of fixed shape, which is a carry for `lax.scan`."""
 
-    status: Array
+    @property
+    def status(self) -> Array:
+        raise NotImplementedError
 
     @property
     def ok(self) -> Array:
         """Whether `status` is `Status.OK`."""
         return self.status == Status.OK
 
-    def _describe_status(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray) or is_traced(self.status):
-            return "<traced>"
-        return str(self.status) if self.status.ndim else Status(int(self.status)).name
+    def _describe(self, leaf: object, *names: str) -> str:
+        """A `repr` with these attributes, unless `leaf` shows that their values are not known."""
+        if not isinstance(leaf, Array | np.ndarray) or not runs_at_once(self):
+            return f"{type(self).__name__}(<traced>)"
+        shown = "".join(f"{name}={show(getattr(self, name))}, " for name in names)
+        status = count_statuses(self.status) if self.status.ndim else Status(int(self.status)).name
+        return f"{type(self).__name__}({shown}status={status})"
+
+
+def check_single(batch_shape: tuple[int, ...]) -> None:
+    if batch_shape:
+        raise ValueError(f"state is a batch of shape {batch_shape}. To step a batch, use jax.vmap.")
 
 
 def has_failed(status: Array) -> Flag:
@@ -42,10 +53,16 @@ def next_status(status: Array, is_valid: Flag, n: Index, max_steps: int) -> Arra
 
 
 def new_trouble(before: Array, after: Array) -> Status | None:
-    """The status that a step has just set, if that is known. So a loop warns only once."""
-    if is_traced(after) or not (status := int(after)):
-        return None
-    return Status(status) if status != int(before) else None
+    """The status that a step has just set, if that is known. So a loop warns only once.
+
+    The status is the first number of each array.
+    """
+    if isinstance(after, jax.core.Tracer):
+        if (known := known_values((before, after))) is None:
+            return None
+        before, after = known
+    status = int(np.asarray(after).flat[0])
+    return Status(status) if status and status != np.asarray(before).flat[0] else None
 
 
 def as_fixed_tolerance(name: str, tol: object) -> float | None:

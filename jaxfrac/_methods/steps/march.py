@@ -13,7 +13,7 @@ once faster than one by one. Its rhs is continuous, so the only jump is the one 
 its term c_n·f_0 has a closed form.
 
 A `Stepper` takes the step alone, by `step`. Between two steps its inputs may change, or y may get a
-dose. So rhs has a left and a right limit at each point, and a second convolution sums the jumps.
+dose. So rhs has a left and a right limit at each point, and the convolution takes in the jump.
 """
 
 import functools
@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels import product_rules
-from ..._kernels.product_rules import HALF_HAT, RECTANGLE, TRAPEZOID, Convolution, ConvolutionState, MemorySize
+from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, ConvolutionState, JumpConvolution, MemorySize
 from ..._kernels.shapes import Flag, Index, Initial, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_jvp, finite
 from ..._tracing.programs import Program
@@ -76,7 +76,7 @@ class FixedMarch(Node):
     h: Scalar
     path: NoisePath | None
     # The first convolution is for rhs. Noise always takes the rectangle rule, so it has a second
-    # convolution, unless rhs takes only that rule too. Or the second is for the jumps of rhs.
+    # convolution, unless rhs takes only that rule too.
     convolutions: tuple[Convolution, ...]
 
     _static = ("rule",)
@@ -92,12 +92,9 @@ class FixedMarch(Node):
         may_jump: bool = False,
     ) -> None:
         """With `may_jump` the march is for `step`, and has no noise."""
-        needed = [rule.quadratures]
-        if path and rule.quadratures != (RECTANGLE,):
-            needed.append((RECTANGLE,))
-        if may_jump and TRAPEZOID in rule.quadratures:
-            needed.append((HALF_HAT,))
-        convolutions = tuple(Convolution(one, order, h, size) for one in needed)
+        needed = dict.fromkeys([rule.quadratures, (RECTANGLE,)] if path else [rule.quadratures])
+        kind = JumpConvolution if may_jump and TRAPEZOID in rule.quadratures else Convolution
+        convolutions = tuple(kind(one, order, h, size) for one in needed)
         self._set(rule=rule, function=function, order=order, h=h, path=path)
         self._set(convolutions=convolutions)
 
@@ -134,17 +131,20 @@ class FixedMarch(Node):
     def step(self, state: FixedMarchState) -> FixedMarchState:
         """The state one step later, where rhs may have jumped since the last step."""
         rhs = call_with_finite_jvp(self.function, state.origin.x + self.h * state.n, state.y[None])
-        forcings = [finite(rhs), finite(rhs) - state.rhs]
+        (convolution,), (memory,), right = self.convolutions, state.memories, finite(rhs)
+        if isinstance(convolution, JumpConvolution):
+            state = state._replace(memories=(convolution.with_jump(memory, right - state.rhs),))
         if state.largest_rhs is not None:
-            state = state._replace(largest_rhs=jnp.maximum(state.largest_rhs, jnp.abs(forcings[0])))
-        following, delayed = self._step(state, jnp.int32(0), forcings[: len(self.convolutions)])
-        memories = map(Convolution.end_block, self.convolutions, following.memories, [one[None] for one in delayed])
+            state = state._replace(largest_rhs=jnp.maximum(state.largest_rhs, jnp.abs(right)))
+        next_x = state.origin.x + self.h * (state.n + 1)
+        following, (delayed,) = self._step(state, jnp.int32(0), next_x, [right])
+        memory = convolution.end_block(following.memories[0], delayed[None])
         # The monitor sees the limit from the left, since a jump of an input is no sign that the
         # rule is unstable. Euler's rule has no other use for that limit, and lets it be NaN.
         left = following.rhs if TRAPEZOID in self.rule.quadratures else finite(following.rhs)
         monitor = self.monitor(following._replace(rhs=left + 0 * rhs))
         return following._replace(
-            n=state.n + 1, rhs=finite(left), memories=tuple(memories), monitor=monitor
+            n=state.n + 1, rhs=finite(left), memories=(memory,), monitor=monitor
         )
 
     def step_block(
@@ -184,15 +184,16 @@ class FixedMarch(Node):
         """
         (place, state), (start_weight, noise_terms) = carry, inputs
         origin, n = state.origin, state.n + place
-        monitor, missed = self.monitor(state, n < stop), 0.0
+        is_active, next_x = n < stop, origin.x + self.h * jnp.minimum(n + 1, stop)
+        monitor, missed = self.monitor(state, is_active), 0.0
         # After a failure rhs counts as 0, so that the memories stay finite.
-        forcings = [jnp.where(monitor.is_running & (n < stop), state.rhs, 0.0)]
+        forcings = [jnp.where(monitor.is_running & is_active, state.rhs, 0.0)]
         if self.path:
             x = origin.x + self.h * jnp.minimum(n, stop)
             noise, missed = self.path.at(n, x, state.y, noise_terms)
             forcings = [*forcings, noise] if self.convolutions[1:] else [forcings[0] + noise]
         start_term = 0.0 if start_weight is None else start_weight * origin.rhs
-        following, delayed = self._step(state, place, forcings, missed, start_term, stop)
+        following, delayed = self._step(state, place, next_x, forcings, missed, start_term, is_active)
         following = vary_alike(following._replace(monitor=monitor), state)
         # `scan` must see that the origin passes unchanged, or reverse mode stores it at each step.
         return (place + 1, following._replace(origin=origin, n=state.n)), (state.y, delayed)
@@ -201,37 +202,38 @@ class FixedMarch(Node):
         self,
         state: FixedMarchState,
         place: Index,
+        next_x: Scalar,
         forcings: list[PerEntry],
         missed: PerEntry | float = 0.0,
-        jump_terms: PerEntry | float = 0.0,
-        stop: int = _NEVER,
+        start_term: PerEntry | float = 0.0,
+        is_active: Flag | bool = True,
     ) -> tuple[FixedMarchState, tuple[PerEntry, ...]]:
         """The step itself: give each convolution its forcing, and apply the rule.
 
-        `missed` is the part of the noise that its convolution misses, and `jump_terms` the part of
-        Σ c·J that no convolution holds. The second result is each convolution's `delayed`.
+        `missed` is the part of the noise that its convolution misses, and `start_term` is c·f_0
+        unless the convolution has taken in that jump. The second result is each convolution's `delayed`.
         """
         origin, n = state.origin, state.n + place
         advance = functools.partial(Convolution.advance, place=place)
         advanced = map(advance, self.convolutions, state.memories, forcings)
         memories, sums, delayed = zip(*advanced, strict=True)
         weight = product_rules.local_weight(self.order, self.h)
-        if self.convolutions[1:] and not self.path:
-            sums, (jump_terms,) = sums[:1], sums[1]
 
         # The history terms have one row for each of the rule's quadratures.
         history_terms = sum(sums, origin.taylor_polynomial(self.order, n + 1) + missed)
-        predicted, history = history_terms[0], history_terms[-1] - jump_terms
+        predicted, history = history_terms[0], history_terms[-1] - start_term
         if state.largest_rhs is not None:
-            gap = sums[0][0] - (sums[0][1] - jump_terms + weight * forcings[0])
-            predicted += without_drift(gap, self.order, weight * state.largest_rhs, n) - gap
-        next_x = origin.x + self.h * jnp.minimum(n + 1, stop)
+            (rectangle, trapezoid), scale = sums[0], weight * state.largest_rhs
+            gap = rectangle - trapezoid - weight * forcings[0]
+            if len(origin.initial) > 1:  # Only an order above 1 has a kernel that grows.
+                scale *= (n + 1.0) ** jnp.maximum(self.order - 1, 0)
+            predicted += without_drift(gap, (self.order + 1) ** 2 * scale) - gap
         equation = StepEquation(self.function, next_x, weight, history)
-        following = self._apply_rule(state, equation, predicted, n < stop)
+        following = self._apply_rule(state, equation, predicted, is_active)
         return following._replace(memories=memories), delayed
 
     def _apply_rule(
-        self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag
+        self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag | bool
     ) -> FixedMarchState:
         """The state with y, rhs and the residual at the step's end.
 

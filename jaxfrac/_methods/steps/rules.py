@@ -27,7 +27,7 @@ from ..._kernels.linalg import LU, Reciprocal
 from ..._kernels.newton import backtracking_newton
 from ..._kernels.powers import nonzero
 from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
-from ..._kernels.shapes import Index, PerEntry, PerOrder, Scalar
+from ..._kernels.shapes import PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_jvp, differentiable_root, finite
 from ..._tracing.programs import Program
 
@@ -82,18 +82,17 @@ class StepEquation(NamedTuple):
         return jnp.where(found, y, jnp.nan)
 
 
-def without_drift(gap: PerEntry, order: PerOrder, scale: PerEntry, n: Index) -> PerEntry:
+def without_drift(gap: PerEntry, bound: PerEntry) -> PerEntry:
     """The predictor's `gap` = R_(n+1) - H_(n+1) - a_0·f_n, less any part that has built up.
 
     The gap is the rectangle rule's error on the earlier steps: -Σ c_(n-k)·(rhs's rise over step k).
     For a continuous rhs the rises cancel, and summation by parts bounds the gap by
 
-        (γ + 1)²·(n + 1)^max(γ - 1, 0)·scale,    scale = a_0·max |rhs|.
+        bound = (γ + 1)²·(n + 1)^max(γ - 1, 0)·a_0·max |rhs|.
 
     But if jumps keep undoing the rises, as a controller's or a neuron's do, the gap grows without
     end. So it is kept as it is up to that bound, and falls along a line to 0 at twice the bound.
     """
-    bound = (order + 1) ** 2 * scale * (n + 1.0) ** jnp.maximum(order - 1, 0)
     excess = jnp.sign(gap) * jnp.maximum(2 * bound - jnp.abs(gap), 0)
     return jnp.where(jnp.abs(gap) <= bound, gap, excess)
 
