@@ -8,6 +8,7 @@ from ._methods.steps.method import FixedSteps
 from ._solvers.adapt import adapt
 from ._solvers.calculus import caputo, mittag_leffler
 from ._solvers.exporting import register_for_export as _register_for_export
+from ._solvers.filter import Filter
 from ._solvers.signals import differintegral, inverse_laplace, respond
 from ._solvers.solve import assemble, solve
 from ._solvers.stepper import Stepper
@@ -32,6 +33,7 @@ __all__ = [
     "CardinalSplines",
     "Condition",
     "Event",
+    "Filter",
     "Fit",
     "FixedSteps",
     "Graded",

@@ -135,6 +135,16 @@ def choose_contour(transform: Transform, shortest: Array) -> Trial:
     return while_loop(is_running, check_next, (jnp.zeros((), int), unchecked), shortest)[1]
 
 
+def check_real_axis(on_axis: Array) -> tuple[Array, Array]:
+    """A `Trial`'s `is_defined` and `is_real`, from F at rising points of the positive real axis.
+
+    Some points may fail, since for a growing f the transform F has a pole or a cut on that axis.
+    """
+    is_complex = jnp.abs(on_axis.imag) > 1e-5 * jnp.abs(on_axis)
+    is_real = 2 * jnp.sum(is_complex) <= jnp.sum(jnp.abs(on_axis) > 0)
+    return jnp.sum(~jnp.isfinite(on_axis[:4])) < 2, is_real
+
+
 def check_contour(contour: Contour, transform: Transform, shortest: Array) -> Trial:
     """Check the rule on Cauchy's formula, with test functions φ(s) = Π_i a_i/(a_i - s).
 
@@ -149,11 +159,7 @@ def check_contour(contour: Contour, transform: Transform, shortest: Array) -> Tr
     is_double = shortest.dtype == np.float64
     points = 4 * contour.crossing * 2.0 ** np.arange(80 if is_double else 36)
     on_axis = transform(points + 0j)
-    # These two tests allow some points to fail, since for a growing f the transform F has a pole or
-    # a cut on the positive real axis.
-    is_defined = jnp.sum(~jnp.isfinite(on_axis[:4])) < 2
-    is_complex = jnp.abs(on_axis.imag) > 1e-5 * jnp.abs(on_axis)
-    is_real = 2 * jnp.sum(is_complex) <= jnp.sum(jnp.abs(on_axis) > 0)
+    is_defined, is_real = check_real_axis(on_axis)
 
     ratios = 2.0 ** np.arange(_TEST_POLES)
     products = np.array([math.prod(b / (b - a) for b in ratios if b != a) for a in ratios])

@@ -80,6 +80,11 @@ class LU(NamedTuple):
         factors, permutation = _lu(matrix if row_scale is None else matrix * row_scale[:, None])
         return cls(factors, permutation, row_scale)
 
+    @classmethod
+    def of_upper(cls, triangle: Array) -> "LU":
+        """An upper triangular matrix is its own factor U."""
+        return cls(triangle, jnp.arange(len(triangle)), None)
+
     def solve(self, b: Array, tol: float | None = None) -> Array:
         """A⁻¹·b. `tol` is ignored: it lets a caller treat this like an iterative solver."""
         rows = self._scaled(b.reshape(-1, len(self.factors)))
@@ -197,6 +202,8 @@ def solve_by_svd(triangle: Array, b: Array) -> Array:
 
 
 _svd = _batch_safely(functools.partial(jnp.linalg.svd, full_matrices=False))
+thin_qr = _batch_safely(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+eigenvalues = _batch_safely(jnp.linalg.eigvals)
 _eigh = _batch_safely(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
 
 

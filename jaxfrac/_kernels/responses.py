@@ -19,10 +19,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
 from .._tracing.loops import sum_first
+from .._tracing.values import working_dtype
 from .contours import BLOCK, MAX_NODES, Contour, Transform
+from .memory import DECAYED
+from .rational import DEGREE, Rational, is_fast
 from .recurrence import weighted_modes
 
 
@@ -70,19 +74,20 @@ class System(NamedTuple):
 
         return self.sum(of_block, self.contour.blocks_until(1e7 / h))
 
-    def feedthrough(self) -> Array:
-        """transfer(∞), by which the output follows a jump at once; or 0 if that is unbounded.
 
-        The limit is the value at the farthest of five real points before any overflow. It counts as
-        unbounded if it has grown over the three decades before that point.
-        """
-        exponent = math.log10(jnp.finfo(self.shortest.dtype).max) / 2 - 4
-        s = jnp.asarray(10.0 ** (exponent / np.array([16, 8, 4, 2, 1])) + 0j)
-        is_finite = jnp.isfinite(lax.stop_gradient(self.transform(s)))
-        last = jnp.maximum(jnp.sum(jnp.cumprod(is_finite)) - 1, 0)
-        pair = jnp.where(is_finite[0], s[last], 1.0) * np.array([1e-3, 1.0])
-        nearer, limit = (pair * self.transform(pair)).real
-        return jnp.where(is_finite[0] & (jnp.abs(limit) <= 1.001 * jnp.abs(nearer)), limit, 0.0)
+def feedthrough(transform: Transform) -> Array:
+    """transfer(∞), by which the output follows a jump at once; or 0 if that is unbounded.
+
+    The limit is the value at the farthest of five real points before any overflow. It counts as
+    unbounded if it has grown over the three decades before that point.
+    """
+    exponent = math.log10(jnp.finfo(working_dtype()).max) / 2 - 4
+    s = jnp.asarray(10.0 ** (exponent / np.array([16, 8, 4, 2, 1])) + 0j)
+    is_finite = jnp.isfinite(lax.stop_gradient(transform(s)))
+    last = jnp.maximum(jnp.sum(jnp.cumprod(is_finite)) - 1, 0)
+    pair = jnp.where(is_finite[0], s[last], 1.0) * np.array([1e-3, 1.0])
+    nearer, limit = (pair * transform(pair)).real
+    return jnp.where(is_finite[0] & (jnp.abs(limit) <= 1.001 * jnp.abs(nearer)), limit, 0.0)
 
 
 def _expm1(z: Array) -> Array:
@@ -102,6 +107,42 @@ def _mean_exp(z: Array, expm1: Array) -> Array:
     """(e^z - 1)/z, given e^z - 1."""
     is_tiny = jnp.abs(z.real) + jnp.abs(z.imag) < 1e-5
     return jnp.where(is_tiny, 1 + z / 2 + z**2 / 6, expm1 / jnp.where(is_tiny, 1.0, z))
+
+
+class Modes(NamedTuple):
+    """A system on equal steps: y = gain·u + Re Σ_k m_k, and then m_k ← m_k + change_k·m_k + inflow_k·u.
+
+    The weights are on the way in, so reverse mode needs u alone, and stores none of the modes.
+    """
+
+    gain: Array
+    change: Array  # e^p - 1, which keeps its digits for a slow pole p
+    inflow: Array
+
+
+def sample_rational(system: Rational, is_kept: np.ndarray, jump_gain: Array | None) -> Modes:
+    """The exact recurrence for steps of length 1, with a mode for each pole that `is_kept`.
+
+    The input is joined by lines, or is held if there is a `jump_gain`, which is the `feedthrough`.
+    With E = (e^p - 1)/p, the term 1/(s - p) weighs the sample k ≥ 1 steps back by e^(p(k-1))·E if it
+    is held, and by e^(p(k-1))·E² if not; and then the newest sample by (E - 1)/p.
+
+    A fast term s³/(s - p) is p³/(s - p) + p² + p·s + s². A polynomial has no memory beyond the last
+    sample, which one more mode holds, with e^p = 0.
+    """
+    p, (constant, slope, *_) = system.poles[is_kept], system.polynomial
+    # The parts of a term that decays within a step cancel exactly, so it is left out.
+    c, fast = jnp.where(p.real > -DECAYED, system.coefficients[is_kept], 0), is_fast(p)
+    change = _expm1(p)
+    mean, residues = change / p, jnp.where(fast, c * p**DEGREE, c)
+    if jump_gain is not None:
+        gain, inflow = jump_gain, residues * mean
+        last = constant + jnp.sum(fast * c * p**2).real - gain
+    else:
+        series = jnp.polyval(1 / scipy.special.factorial(np.arange(19, 1, -1)), jnp.where(fast, 0, p))
+        gain = constant + slope + jnp.sum(c * jnp.where(fast, p * (1 + change), series)).real
+        inflow, last = residues * mean**2, -slope - jnp.sum(fast * c * p).real
+    return Modes(gain, jnp.append(change, -1), jnp.append(inflow, last))
 
 
 def uneven_response(system: System, steps: Array, jumps: Array, ramps: Array) -> Array:

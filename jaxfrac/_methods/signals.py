@@ -26,7 +26,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._kernels.contours import Trial, choose_contour
 from .._kernels.powers import largest, nonzero
-from .._kernels.responses import System, even_response, uneven_response
+from .._kernels.responses import System, even_response, feedthrough, uneven_response
 from .._tracing.cache import compiled
 from .._tracing.implicit import differentiable_if, moving_part
 from .._tracing.programs import Program
@@ -172,7 +172,8 @@ def _on_even_times(
     is_first = (np.arange(len(u)) == 0)[:, None]
     if not hold:
         values += jnp.where(is_first, 0.0, changes) * (system.ramp_response() / step)
-    values += jnp.where((is_first | hold) & (offset == step), changes, 0.0) * system.feedthrough()
+    jump_gain = feedthrough(system.transform)
+    values += jnp.where((is_first | hold) & (offset == step), changes, 0.0) * jump_gain
     if delay is None:
         return values, trial
     rows = jnp.arange(len(u)) - jnp.minimum(shift, len(u)).astype(int)
@@ -204,7 +205,7 @@ def _on_uneven_times(
     values = uneven_response(system, steps, jumps, ramps) + slopes * system.ramp_response()
     # Rows at one time share the modes of the first such row, and differ only by the feedthrough.
     first = lax.cummax(jnp.where(is_step, jnp.arange(len(t)), 0))[outputs]
-    return values[first] + (levels - arriving[first]) * system.feedthrough(), trial
+    return values[first] + (levels - arriving[first]) * feedthrough(system.transform), trial
 
 
 def _with_delayed_times(t: Array, u: Array, slopes: Array, wanted: Array) -> tuple[Array, ...]:

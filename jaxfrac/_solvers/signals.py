@@ -15,6 +15,7 @@ from .._kernels.contours import Trial
 from .._kernels.interpolants import differintegrate, shortest_step
 from .._methods.signals import Sampling, Signal, invert_transform, is_evenly_spaced, respond_to
 from .._tracing.cache import compiled
+from .._tracing.programs import Program
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import is_traced, known_values, library_settings, runs_at_once, working_dtype
 from .._types.faults import Fault, fault_if, fault_in_rows, first_message, is_valid, raise_first
@@ -110,15 +111,19 @@ def inverse_laplace(transform: Callable[[Array], ArrayLike], x: Numbers) -> Resp
     return _run("transform", transform, faults, invert_transform, x, is_valid(faults))
 
 
-def _run(name: str, fn: object, faults: list[Fault], work: _Inversion, *data: PyTree) -> Response:
-    """Trace the user's function of s, call `work(program, *data)`, and report a known failure."""
-    function = as_function(name, fn)
-    dtype = np.result_type(working_dtype(), np.complex64)
+def trace_in_s(name: str, fn: object, beside: PyTree) -> Program:
+    """Trace the user's function of one complex s. Messages call it `name`."""
+    function, dtype = as_function(name, fn), np.result_type(working_dtype(), np.complex64)
 
     def value_at(s: Array) -> Array:
         return jnp.asarray(coefficient_at(name, function, s, variable="s"), dtype)
 
-    program = trace(name, value_at, np.zeros((), dtype), beside=data)
+    return trace(name, value_at, np.zeros((), dtype), beside=beside)
+
+
+def _run(name: str, fn: object, faults: list[Fault], work: _Inversion, *data: PyTree) -> Response:
+    """Trace the user's function of s, call `work(program, *data)`, and report a known failure."""
+    program = trace_in_s(name, fn, beside=data)
     is_plain = runs_at_once((program, data))
     if is_plain:
         raise_first(faults)
@@ -131,20 +136,20 @@ def _run(name: str, fn: object, faults: list[Fault], work: _Inversion, *data: Py
     if status == Status.INACCURATE:
         warn(_describe_inaccurate(name, error, trial))
     elif is_plain:
-        raise ValueError(_describe_invalid(name, faults, trial))
+        raise ValueError(describe_invalid(name, faults, trial.is_defined, trial.is_real))
     else:
-        message = _describe_invalid(name, faults, trial)
+        message = describe_invalid(name, faults, trial.is_defined, trial.is_real)
         warn(f"{message} The values are returned as NaN, and their derivatives as 0.")
     return response
 
 
-def _describe_invalid(name: str, faults: list[Fault], trial: Trial) -> str:
-    if not trial.is_defined:
+def describe_invalid(name: str, faults: list[Fault], is_defined: Array, is_real: Array) -> str:
+    if not is_defined:
         return (
             f"{name} returns NaN or infinity for real s > 0. Look for a parameter that is NaN, "
             "a division by zero, or a root or logarithm of a negative number."
         )
-    if not trial.is_real:
+    if not is_real:
         return (
             f"{name} is not real for real s, so no real signal has it. Write it in s, not in iω; "
             "and look for a negative number raised to a fractional power."

@@ -1,8 +1,7 @@
 """`Stepper`: its arguments, their checks, and its messages."""
 
 import inspect
-import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
@@ -17,7 +16,6 @@ from .._methods.posing.functions import check_forward_mode
 from .._methods.posing.harmless import finite_or_zero, or_else
 from .._methods.steps import limits
 from .._methods.steps.stepping import (
-    Packed,
     StepperForm,
     StepperState,
     StepTask,
@@ -26,7 +24,7 @@ from .._methods.steps.stepping import (
     has_nan,
     take_step,
 )
-from .._tracing.cache import compiled_partial
+from .._tracing.cache import PerOwner, compiled_partial
 from .._tracing.functions import split_arrays
 from .._tracing.programs import Program
 from .._tracing.pytrees import Node, all_finite
@@ -55,10 +53,7 @@ from .._types.stepping import (
 from .._types.structure import State, Structure, as_real_state, as_state, describe
 from .reporting import warn
 
-# Each stepper's compiled steps, by the form of the state and of the inputs. They are kept apart
-# from the stepper, which stays a plain pytree that can be copied and pickled.
-_prepared: weakref.WeakKeyDictionary["Stepper", dict[Hashable, Callable[..., Packed]]]
-_prepared = weakref.WeakKeyDictionary()
+_steps = PerOwner()
 
 
 class Stepper(Node):
@@ -178,12 +173,11 @@ class Stepper(Node):
         # A plain loop reuses its trace. Inside another trace rhs may close over that one's values.
         is_plain = not is_traced((before.numbers, arrays))
         key = state._form, others, *[(one.shape, one.dtype) for one in arrays]
-        step = _prepared.get(self, {}).get(key) if is_plain else None
+        step = _steps.get(self, key) if is_plain else None
         if step is None:
-            task = self._task(state, arrays, others.join)
-            step = compiled_partial(take_step, task)
-            if is_plain and not is_traced(task):
-                _prepared.setdefault(self, {})[key] = step
+            step = compiled_partial(take_step, self._task(state, arrays, others.join))
+            if is_plain:
+                _steps.keep(self, key, step)
         after = step(before, state._origin, state._order, arrays)
         following = state._replace(_packed=after)
         if status := new_trouble(before.numbers, after.numbers):

@@ -8,8 +8,9 @@ the least recently used one is dropped.
 import contextlib
 import functools
 import os
+import weakref
 from collections.abc import Callable, Hashable
-from typing import TypeVarTuple
+from typing import Any, TypeVarTuple
 
 import jax
 import jaxlib
@@ -18,7 +19,7 @@ from jaxtyping import PyTree
 
 from .calls import SolveTag, Tag
 from .speculation import speculating
-from .values import Tree, library_settings, runs_at_once
+from .values import Tree, is_traced, library_settings, runs_at_once
 from .waiting import waiting_for
 
 Args = TypeVarTuple("Args")
@@ -64,7 +65,7 @@ def compiled_solve(fn: Callable[[*Args], Tree]) -> Callable[[*Args], Tree]:
     return compiled(fn, SolveTag)
 
 
-def compiled_partial(fn: Callable[..., Tree], first: PyTree) -> Callable[..., Tree]:
+def compiled_partial(fn: Callable[..., Tree], first: PyTree) -> functools.partial[Tree]:
     """`partial(jax.jit(fn), first)`, for a call so short that Python's own work would show.
 
     `first` is flattened once, and moved to the device once.
@@ -72,6 +73,24 @@ def compiled_partial(fn: Callable[..., Tree], first: PyTree) -> Callable[..., Tr
     leaves, structure = jax.tree.flatten(first)
     leaves = jax.device_put(leaves) if runs_at_once(leaves) else leaves
     return functools.partial(_partial_program(fn, structure), leaves)
+
+
+class PerOwner:
+    """Results of `compiled_partial`, kept for as long as the object that they serve.
+
+    They are kept apart from it, so it stays a plain pytree that can be copied and pickled.
+    """
+
+    def __init__(self) -> None:
+        self._kept: weakref.WeakKeyDictionary[object, dict] = weakref.WeakKeyDictionary()
+
+    def get(self, owner: object, key: Hashable) -> Callable[..., Any] | None:
+        return self._kept.get(owner, {}).get(key)
+
+    def keep(self, owner: object, key: Hashable, call: functools.partial) -> None:
+        """A call that holds tracers is not kept, since it would outlive their trace."""
+        if not is_traced(call.args):
+            self._kept.setdefault(owner, {})[key] = call
 
 
 @functools.lru_cache(MAX_PROGRAMS)

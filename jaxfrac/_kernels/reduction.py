@@ -1,0 +1,1 @@
+def reduce_modes(): pass

@@ -1,0 +1,190 @@
+"""The compiled work of a `Filter`: its modes, its state and its step.
+
+The transfer function, with time in units of one step, is fitted by a sum of poles
+(`_kernels/rational.py`). Each pole is then a mode that advances exactly, as in `respond`
+(`_kernels/responses.py`).
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._kernels.contours import check_real_axis
+from .._kernels.memory import DECAYED
+from .._kernels.powers import uneven
+from .._kernels.product_rules import Accumulator
+from .._kernels.rational import PoleGrid, fit_rational
+from .._kernels.responses import Modes, feedthrough, sample_rational
+from .._kernels.shapes import Flag, Scalar
+from .._tracing.cache import compiled, compiled_solve
+from .._tracing.implicit import differentiable_if, finite
+from .._tracing.programs import Program
+from .._tracing.pytrees import all_finite
+from .._tracing.sharding import vary_alike
+from .._tracing.values import has_complex, is_inexact, working_dtype
+from .._types.status import Status
+from .._types.stepping import SteppedState, check_single, has_failed, next_status
+from .._types.structure import State, Structure, describe
+from .method import by_precision
+
+# The error of an output has been up to this many times the fit's largest relative residual.
+ERROR_FACTOR = 5
+_MIN_STEPS = 100  # A shorter run is fitted as one of this length.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FilterPlan:
+    """The static choices of a filter."""
+
+    hold: bool
+    max_steps: int
+    tol: float | None
+    resonances: int
+
+    @property
+    def grid(self) -> PoleGrid:
+        aim = by_precision(1e-9, 1e-4) if self.tol is None else min(self.tol, 0.1)
+        accuracy = max(aim / ERROR_FACTOR, by_precision(1e-12, 1e-5))
+        return PoleGrid(max(self.max_steps, _MIN_STEPS), accuracy, self.resonances)
+
+    @property
+    def threshold(self) -> float:
+        """The estimated error above which the filter is `INACCURATE`."""
+        return by_precision(1e-6, 1e-3) if self.tol is None else self.tol
+
+
+class Diagnosis(NamedTuple):
+    """What was found out about a transfer function, for messages."""
+
+    is_defined: Flag
+    is_real: Flag
+    unstable_pole: Array  # in the user's units; 0 if none was found
+
+
+class Design(NamedTuple):
+    """A filter's numbers."""
+
+    modes: Modes
+    status: Array
+    error: Scalar
+    # The step, two values of the transfer function, and a sum over the poles. A state holds a copy,
+    # by which a filter knows its own.
+    fingerprint: Float[Array, "4"]
+    diagnosis: Diagnosis
+
+
+@compiled_solve
+def design_filter(
+    plan: FilterPlan, transfer: Program, step: Scalar, is_varied: Array, valid: Flag
+) -> Design:
+    """The modes and their error. `is_varied` marks the constants of `transfer` that are traced."""
+    grid, step = plan.grid, jnp.where(valid, step, 1.0)
+
+    def in_steps(transfer: Program, step: Scalar, s: Array) -> Array:
+        return jax.vmap(transfer)(s / step)
+
+    frozen = functools.partial(in_steps, *lax.stop_gradient((transfer, step)))
+    nearby = functools.partial(in_steps, *lax.stop_gradient((_nudged(transfer, is_varied), step)))
+    on_axis = frozen(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j)
+    is_defined, is_real = check_real_axis(on_axis)
+    valid = valid & is_defined & is_real
+    moving = functools.partial(in_steps, *differentiable_if(valid, (transfer, step)))
+    system = fit_rational(grid, moving, frozen, nearby)
+
+    is_kept = np.append(grid.fixed_poles().real > -DECAYED, np.ones(4 * grid.resonances, bool))
+    jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
+    modes = sample_rational(system, is_kept, jump_gain)
+    error = lax.stop_gradient(jnp.where(all_finite(modes), ERROR_FACTOR * system.error, jnp.inf))
+    is_accurate = error <= plan.threshold
+
+    # A suspect is a pole if the transfer function is far smaller a little to its right.
+    at, beside = (abs(frozen(system.suspects + k * system.suspects.real)) for k in (0, 0.1))
+    is_pole = (system.suspects.real > grid.abscissa / 100) & ~(at < 30 * beside) & (beside > 0)
+    is_pole &= ~is_accurate & (beside < jnp.inf)
+    pole = jnp.where(is_pole.any(), system.suspects[jnp.argmax(is_pole)], 0) / step
+    valid &= ~is_pole.any()
+
+    status = jnp.where(is_accurate, Status.OK.value, Status.INACCURATE.value)
+    samples = finite(on_axis.real[np.array([0, -1])])
+    fingerprint = jnp.stack([step, *samples, jnp.sum(abs(system.poles[is_kept]) ** 0.1)])
+    return Design(
+        modes=differentiable_if(valid, jax.tree.map(finite, modes)),
+        status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
+        error=jnp.where(valid, error, jnp.inf),
+        fingerprint=lax.stop_gradient(fingerprint),
+        diagnosis=Diagnosis(is_defined, is_real, lax.stop_gradient(pole)),
+    )
+
+
+def _nudged(transfer: Program, is_varied: Array) -> Program:
+    """The function with each varied constant changed a little, and a 0 made slightly positive."""
+    size, numbers = by_precision(1e-5, 1e-2), []
+    for k, number in enumerate(transfer.constants):
+        if is_inexact(number):
+            shares = size * (1 + k / 7) * np.abs(uneven(*np.shape(number) or [1])).reshape(np.shape(number))
+            change = shares * jnp.where(number == 0, 1, -number)
+            number = jnp.where(is_varied[k], number + change.astype(number.dtype), number)
+        numbers.append(number)
+    return transfer._replace(constants=numbers)
+
+
+class FilterState(SteppedState):
+    """The state of a `Filter` after some samples."""
+
+    _counts: Array  # the status, and the number of samples
+    _modes: Accumulator  # the real parts and then the imaginary parts, with a column for each entry
+    _fingerprint: Float[Array, "4"]
+    _plan: FilterPlan
+    _structure: Structure
+
+    _static = ("_plan", "_structure")
+
+    @property
+    def status(self) -> Array:
+        return self._counts[..., 0]
+
+    def __repr__(self) -> str:
+        return self._describe(self._counts)
+
+
+@compiled
+def state_at_rest(plan: FilterPlan, structure: Structure, design: Design) -> FilterState:
+    zeros = jnp.zeros((len(design.modes.change), structure.size), design.modes.change.dtype)
+    modes = Accumulator(zeros, None if working_dtype() == np.float64 else zeros)
+    parts = {"_counts": jnp.stack([design.status, jnp.int32(0)]), "_modes": modes}
+    state = FilterState._of(**parts, _fingerprint=design.fingerprint, _plan=plan, _structure=structure)
+    return vary_alike(state)
+
+
+def is_same_filter(fingerprint: Array, theirs: Array, n: Array) -> Flag:
+    """Two builds of one filter agree but for rounding. Until the first sample, their poles need not."""
+    is_close = abs(fingerprint - theirs) <= by_precision(1e-11, 1e-5) * abs(fingerprint)
+    return is_close[0] & is_close[1] & is_close[2] & (is_close[3] | (n == 0))
+
+
+def filter_sample(
+    task: tuple[FilterPlan, Structure, Modes, Array], counts: Array, modes: Accumulator, theirs: Array, sample: State
+) -> tuple[Array, Accumulator, State]:
+    """The state's new counts and modes, and the output. A failure goes in the status."""
+    check_single(counts.shape[:-1])
+    (plan, structure, (gain, change, inflow), fingerprint), (status, n) = task, counts
+    if not structure.matches(sample) or has_complex(sample) > structure.is_complex:
+        kinds = ["complex" if one else "real" for one in (has_complex(sample), structure.is_complex)]
+        raise ValueError(
+            f"sample is {kinds[0]} with {describe(sample)}, but the state is for samples that are "
+            f"{kinds[1]} with {structure}. Start from init(like=sample)."
+        )
+    u = jnp.asarray(structure.flatten(sample), working_dtype())
+    output = gain * finite(u) + modes.value.real.sum(axis=0)
+    is_valid = all_finite((u, output)) & is_same_filter(fingerprint, theirs, n)
+    status = next_status(status, is_valid, n, plan.max_steps)
+    modes = modes.plus(change[:, None] * modes.value + inflow[:, None] * finite(u))
+    output = structure.unflatten(jnp.where(has_failed(status), jnp.nan, output))
+    return vary_alike((jnp.stack([status, n + 1]), modes, output), counts)
