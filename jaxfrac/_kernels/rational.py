@@ -58,6 +58,7 @@ class PoleGrid(NamedTuple):
     steps: int  # N
     accuracy: float  # the relative error that is aimed for
     resonances: int
+    hold: bool  # whether the input is held over each step, or is a line
 
     @property
     def abscissa(self) -> float:
@@ -70,7 +71,12 @@ class PoleGrid(NamedTuple):
 
     @property
     def spacing(self) -> float:
-        return _CONVERGENCE / math.log(10 / self.accuracy)
+        return _CONVERGENCE / math.log(30 / self.accuracy)
+
+    @property
+    def damping(self) -> float:
+        """Tikhonov's λ. Without it the terms would grow huge, and cancel, for a negligible gain."""
+        return max(8 * float(np.finfo(working_dtype()).eps), min(1e-5 * self.accuracy, 1e-10))
 
     def fixed_poles(self) -> np.ndarray:
         """The midpoints in v of s(v) = σ/2·(sin δ + sin(iv - δ)), which passes through 0."""
@@ -115,22 +121,30 @@ def is_fast(poles: Poles) -> Array:
     return abs(poles) > 1
 
 
-def error_scale(s: Samples, values: Samples, count: int, accuracy: float) -> Float[Array, " samples"]:
-    """What each error is measured against: the gain |H|, but at least two lower bounds.
+def error_scale(
+    grid: PoleGrid, s: Samples, values: Samples, count: int, fall: int = _MAX_SLOPE
+) -> Float[Array, " samples"]:
+    """What each error is measured against: the gain |H|, within some bounds.
 
-    One bound limits the gain's slope. The other allows for rounding, in the sum of the modes of a
-    gain that falls faster than 1/s, or that is greatest at the highest frequencies. Both come from
-    the first `count` samples, which are in order of frequency.
+    The bounds come from the first `count` samples, which are in order of frequency. The gain
+    counts as falling no faster than |s|^-`fall`.
     """
-    xp = array_module(values)
+    xp, gains, sizes = array_module(values), abs(values), abs(s)
     # The smaller of two neighbours ignores a narrow peak that one sample happens to meet.
-    gains, sizes = abs(values), abs(s)[:, None]
-    smooth, at = xp.minimum(gains[: count - 1], gains[1:count]), abs(s[: count - 1])
-    bound = xp.max(smooth * xp.minimum(sizes / at, at / sizes) ** _MAX_SLOPE, axis=1)
-    rounding = xp.max(smooth * (at < np.pi) * xp.minimum(1, at / sizes), axis=1)
-    scale = xp.maximum(gains, bound) + 100 * np.finfo(working_dtype()).eps / accuracy * rounding
-    unfelt = xp.max(smooth * (at > 1) * (at < _LAST_FELT)) + xp.max(rounding * (sizes[:, 0] > 1)) * 1e-4
-    return scale + unfelt * (sizes[:, 0] > _LAST_FELT) * (sizes[:, 0] / _LAST_FELT) ** 2
+    smooth, at = xp.minimum(gains[: count - 1], gains[1:count]), sizes[: count - 1]
+    ratios, below_nyquist = at / sizes[:, None], smooth * (at < np.pi)
+    # A gain that falls steeply, or has a notch, need not keep all its digits there.
+    sloped = xp.max(below_nyquist * xp.minimum(ratios**fall, ratios**-_MAX_SLOPE), axis=1)
+    # The modes' terms fall no faster than 1/s, and their sum is rounded.
+    terms = gains + xp.max(below_nyquist * xp.minimum(ratios, 1), axis=1)
+    rounding = 10 * grid.damping / grid.accuracy * terms
+    scale = xp.maximum(gains, sloped) + rounding
+    beyond = (sizes / _LAST_FELT) ** 2
+    at_nyquist = xp.max(scale[: count - 1] * (at > 1) * (at < np.pi))
+    scale = xp.maximum(scale, (sizes > _LAST_FELT) * beyond * at_nyquist)
+    # Sampling folds the errors above Nyquist's frequency back, where the gain may be far smaller.
+    folded = xp.max(smooth * (at < 1)) * (1 if grid.hold else xp.maximum(sizes / np.pi, 1))
+    return xp.where(sizes > np.pi, xp.minimum(scale, folded * (1 + beyond**2) + rounding), scale)
 
 
 def _real_rows(values: Array) -> Array:
@@ -154,7 +168,7 @@ def _normalised(matrix: Array) -> tuple[Array, Array]:
 
 
 class _Factorised(NamedTuple):
-    """The least-squares problem for some resonances: [A; λI] = Q·R, where λ is near rounding."""
+    """The least-squares problem for some resonances: [A; λI] = Q·R, with the grid's damping λ."""
 
     resonances: Poles
     weights: Float[Array, " samples"]
@@ -176,14 +190,18 @@ def _points(grid: PoleGrid, resonances: Poles) -> Samples:
 def _factorise(grid: PoleGrid, resonances: Poles, s: Samples, values: Samples) -> _Factorised:
     """H may overflow where it is not felt, as cosh √s does. Such samples get no weight."""
     is_finite, values = jnp.isfinite(values), finite(values)
-    weights = is_finite / nonzero(error_scale(s, values, len(grid.points()), grid.accuracy))
+    # The fit strives for the digits of a steep fall, which a short run of a double integrator needs.
+    # But it is not judged by them, since a low-pass filter's stop band need not have any.
+    scale = functools.partial(error_scale, grid, s, values, len(grid.points()))
+    weights, judged = is_finite / nonzero(scale()), scale() / nonzero(scale(fall=1))
     powers = jnp.stack([s**k for k in range(DEGREE + 1)], axis=1)
     columns = jnp.concatenate([powers, _columns(s, grid.poles(resonances))], axis=1)
     matrix, factors = _normalised(_real_rows(weights[:, None] * columns))
-    damping = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(factors))
-    q, r = thin_qr(jnp.concatenate([matrix, damping]))
+    q, r = thin_qr(jnp.concatenate([matrix, grid.damping * jnp.eye(len(factors))]))
     b = _real_rows(weights * values)
-    error = jnp.max(jnp.abs(matrix @ LU.of_upper(r).solve(b @ q[: len(b)]) - b))
+    error = jnp.max(
+        jnp.abs(matrix @ LU.of_upper(r).solve(b @ q[: len(b)]) - b) * jnp.tile(judged, 2)
+    )
     error = jnp.where(jnp.all(is_finite | (abs(s) > 5 * _LAST_FELT)), error, jnp.inf)
     return _Factorised(resonances, weights, factors, q, r, error)
 
@@ -222,7 +240,9 @@ def _usable(grid: PoleGrid, poles: Poles) -> Poles:
     return jnp.where(is_in_range, poles, grid.first_guesses())
 
 
-def fit_rational(grid: PoleGrid, transfer: Transform, frozen: Transform, nearby: Transform) -> Rational:
+def fit_rational(
+    grid: PoleGrid, transfer: Transform, frozen: Transform, nearby: Transform
+) -> Rational:
     """Fit `transfer`. `frozen` is the same function without derivatives.
 
     `nearby` has slightly different parameters, and is fitted first. It shows any pole whose residue
@@ -235,7 +255,9 @@ def fit_rational(grid: PoleGrid, transfer: Transform, frozen: Transform, nearby:
         s = _points(grid, resonances)
         values = jnp.where(count == 0, nearby(s), frozen(s))
         fit = _factorise(grid, resonances, s, values)
-        moves = jnp.where((fit.error <= grid.accuracy) | (fit.error == jnp.inf), 0, _MOVES_PER_ROUND)
+        moves = jnp.where(
+            (fit.error <= grid.accuracy) | (fit.error == jnp.inf), 0, _MOVES_PER_ROUND
+        )
 
         def move(_: Array, poles: Poles) -> Poles:
             return _moved(grid, fit, s, values, _usable(grid, poles))

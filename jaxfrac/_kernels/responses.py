@@ -139,7 +139,9 @@ def sample_rational(system: Rational, is_kept: np.ndarray, jump_gain: Array | No
         gain, inflow = jump_gain, residues * mean
         last = constant + jnp.sum(fast * c * p**2).real - gain
     else:
-        series = jnp.polyval(1 / scipy.special.factorial(np.arange(19, 1, -1)), jnp.where(fast, 0, p))
+        series = jnp.polyval(
+            1 / scipy.special.factorial(np.arange(19, 1, -1)), jnp.where(fast, 0, p)
+        )
         gain = constant + slope + jnp.sum(c * jnp.where(fast, p * (1 + change), series)).real
         inflow, last = residues * mean**2, -slope - jnp.sum(fast * c * p).real
     return Modes(gain, jnp.append(change, -1), jnp.append(inflow, last))

@@ -34,7 +34,7 @@ from .._types.structure import State, Structure, describe
 from .method import by_precision
 
 # The error of an output has been up to this many times the fit's largest relative residual.
-ERROR_FACTOR = 5
+ERROR_FACTOR = 10
 _MIN_STEPS = 100  # A shorter run is fitted as one of this length.
 
 
@@ -49,10 +49,13 @@ class FilterPlan:
     resonances: int
 
     @property
+    def tolerance(self) -> float:
+        return by_precision(1e-9, 1e-4) if self.tol is None else min(self.tol, 0.1)
+
+    @property
     def grid(self) -> PoleGrid:
-        aim = by_precision(1e-9, 1e-4) if self.tol is None else min(self.tol, 0.1)
-        accuracy = max(aim / ERROR_FACTOR, by_precision(1e-12, 1e-5))
-        return PoleGrid(max(self.max_steps, _MIN_STEPS), accuracy, self.resonances)
+        accuracy = max(self.tolerance / ERROR_FACTOR, by_precision(1e-12, 1e-5))
+        return PoleGrid(max(self.max_steps, _MIN_STEPS), accuracy, self.resonances, self.hold)
 
     @property
     def threshold(self) -> float:
@@ -101,7 +104,9 @@ def design_filter(
     is_kept = np.append(grid.fixed_poles().real > -DECAYED, np.ones(4 * grid.resonances, bool))
     jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
     modes = sample_rational(system, is_kept, jump_gain)
-    error = lax.stop_gradient(jnp.where(all_finite(modes), ERROR_FACTOR * system.error, jnp.inf))
+    # A slow mode gathers the rounding errors of many steps; in float32 their sum is compensated.
+    rounding = 10 * np.finfo(working_dtype()).eps * by_precision(grid.steps**0.5, 1)
+    error = jnp.where(all_finite(modes), ERROR_FACTOR * system.error + rounding, jnp.inf)
     is_accurate = error <= plan.threshold
 
     # A suspect is a pole if the transfer function is far smaller a little to its right.
@@ -128,7 +133,11 @@ def _nudged(transfer: Program, is_varied: Array) -> Program:
     size, numbers = by_precision(1e-5, 1e-2), []
     for k, number in enumerate(transfer.constants):
         if is_inexact(number):
-            shares = size * (1 + k / 7) * np.abs(uneven(*np.shape(number) or [1])).reshape(np.shape(number))
+            shares = (
+                size
+                * (1 + k / 7)
+                * np.abs(uneven(*np.shape(number) or [1])).reshape(np.shape(number))
+            )
             change = shares * jnp.where(number == 0, 1, -number)
             number = jnp.where(is_varied[k], number + change.astype(number.dtype), number)
         numbers.append(number)
@@ -159,7 +168,9 @@ def state_at_rest(plan: FilterPlan, structure: Structure, design: Design) -> Fil
     zeros = jnp.zeros((len(design.modes.change), structure.size), design.modes.change.dtype)
     modes = Accumulator(zeros, None if working_dtype() == np.float64 else zeros)
     parts = {"_counts": jnp.stack([design.status, jnp.int32(0)]), "_modes": modes}
-    state = FilterState._of(**parts, _fingerprint=design.fingerprint, _plan=plan, _structure=structure)
+    state = FilterState._of(
+        **parts, _fingerprint=design.fingerprint, _plan=plan, _structure=structure
+    )
     return vary_alike(state)
 
 
@@ -170,13 +181,19 @@ def is_same_filter(fingerprint: Array, theirs: Array, n: Array) -> Flag:
 
 
 def filter_sample(
-    task: tuple[FilterPlan, Structure, Modes, Array], counts: Array, modes: Accumulator, theirs: Array, sample: State
+    task: tuple[FilterPlan, Structure, Modes, Array],
+    counts: Array,
+    modes: Accumulator,
+    theirs: Array,
+    sample: State,
 ) -> tuple[Array, Accumulator, State]:
     """The state's new counts and modes, and the output. A failure goes in the status."""
     check_single(counts.shape[:-1])
     (plan, structure, (gain, change, inflow), fingerprint), (status, n) = task, counts
     if not structure.matches(sample) or has_complex(sample) > structure.is_complex:
-        kinds = ["complex" if one else "real" for one in (has_complex(sample), structure.is_complex)]
+        kinds = [
+            "complex" if one else "real" for one in (has_complex(sample), structure.is_complex)
+        ]
         raise ValueError(
             f"sample is {kinds[0]} with {describe(sample)}, but the state is for samples that are "
             f"{kinds[1]} with {structure}. Start from init(like=sample)."

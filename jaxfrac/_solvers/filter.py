@@ -159,7 +159,9 @@ class Filter(Node):
             raise ValueError(f"Filter is a batch of shape {np.shape(self.status)}. Use jax.vmap.")
         like = as_state("like", like)
         if (real := Structure.shared_by([like])) is None:
-            raise ValueError(f"like has {describe(like)}, which is empty. Give one signal at least.")
+            raise ValueError(
+                f"like has {describe(like)}, which is empty. Give one signal at least."
+            )
         structure = Structure(real.tree, real.shapes, has_complex(like))
         numbers = 2 * len(self._design.modes.change) * structure.size
         check_storage("Filter", numbers, "its state", "Loosen tol, or take the signals in turn")
@@ -227,12 +229,14 @@ class Filter(Node):
             raise ValueError("state_space takes one filter, and runs outside jit, vmap and grad.")
         if self.status == Status.INVALID:
             raise ValueError("The filter is INVALID. Build it outside jit to read why.")
-        grid, error = self._plan.grid, float(self.error_estimate) / ERROR_FACTOR
-        matrices, reached = reduce_modes(jax.device_get(self._design.modes), grid, error)
-        if not (estimate := ERROR_FACTOR * reached) <= self._plan.threshold:
+        plan, modes = self._plan, jax.device_get(self._design.modes)
+        matrices, error = reduce_modes(
+            modes, plan.grid, max(plan.tolerance, self.error_estimate.item())
+        )
+        if not error <= plan.threshold:
             warn(
-                f"The stable system has an estimated error of {estimate:.1e}, above the warning "
-                f"threshold of {show(self._plan.threshold)}. Raise tol, or lower max_steps."
+                f"The stable system has an estimated error of {error:.1e}, above the warning "
+                f"threshold of {show(plan.threshold)}. Raise tol, or lower max_steps."
             )
         return scipy.signal.StateSpace(*matrices, dt=float(self.step))
 
@@ -246,7 +250,9 @@ class Filter(Node):
         names = [name for name in mine if mine[name] != theirs[name]]
         known = known_values((self._design.fingerprint, state._fingerprint, state._counts))
         if known is not None and known[2].ndim == 1 and known[2][0] != Status.INVALID:
-            names += ["transfer or step"] * (not is_same_filter(*map(np.asarray, known[:2]), np.asarray(known[2])[1]))
+            names += ["transfer or step"] * (
+                not is_same_filter(*map(np.asarray, known[:2]), np.asarray(known[2])[1])
+            )
         if names:
             raise ValueError(
                 f"state comes from another filter, which differs in {names[0]}. A memory serves "
@@ -255,7 +261,9 @@ class Filter(Node):
 
     def _report(self, faults: list[Fault], raises: bool) -> None:
         """Warn of an inaccurate filter. An invalid one raises, or under `grad` warns."""
-        status, error, (is_defined, is_real, pole) = known_values((self.status, self.error_estimate, self._design.diagnosis))
+        status, error, (is_defined, is_real, pole) = known_values(
+            (self.status, self.error_estimate, self._design.diagnosis)
+        )
         if status == Status.INACCURATE:
             return warn(_describe_inaccurate(float(error), self._plan))
         message = describe_invalid("transfer", faults, is_defined, is_real)

@@ -274,7 +274,9 @@ class Stepper(Node):
             check_forward_mode(function.partial(arrays))
         is_in_range = (form.structure.per_entry(self.order) <= form.size.depth).all()
         valid = is_valid(self._faults()) & is_in_range
-        return StepTask(form, state._packing, build_march(form, *self._harmless(form)), function, valid)
+        return StepTask(
+            form, state._packing, build_march(form, *self._harmless(form)), function, valid
+        )
 
     def _trace(
         self,
@@ -326,7 +328,9 @@ class Stepper(Node):
             "from this one's init."
         )
 
-    def _describe(self, status: Status, state: StepperState, after: StepperState, arrays: list) -> str:
+    def _describe(
+        self, status: Status, state: StepperState, after: StepperState, arrays: list
+    ) -> str:
         if status == Status.INACCURATE:
             return describe_overrun(self.max_steps)
         if status == Status.INVALID:
@@ -335,5 +339,7 @@ class Stepper(Node):
         elif known_values(after._unpacked()[0].monitor.is_unstable):
             cause = "The explicit rule blows up. Use a shorter step, or rule='trapezoid'"
         else:
-            cause = "The step has no finite value: y blows up, or rhs returns NaN. Try a shorter step"
+            cause = (
+                "The step has no finite value: y blows up, or rhs returns NaN. Try a shorter step"
+            )
         return f"The step from x = {show(known_values(state.x))} failed, so y is NaN. {cause}."

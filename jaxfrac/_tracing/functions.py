@@ -97,13 +97,17 @@ class StaticParts(NamedTuple):
     def join(self, arrays: list[Any]) -> Any:
         """The pytree again."""
         rest = iter(arrays)
-        return self.structure.unflatten(next(rest) if one is None else one.value for one in self.others)
+        return self.structure.unflatten(
+            next(rest) if one is None else one.value for one in self.others
+        )
 
 
 def split_arrays(tree: object) -> tuple[list[Any], StaticParts]:
     """A pytree's numbers as arrays, and all else. A Python number's type is then not weak."""
     leaves, structure = jax.tree.flatten(tree)
-    leaves = [np.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf for leaf in leaves]
+    leaves = [
+        np.asarray(leaf) if isinstance(leaf, int | float | complex) else leaf for leaf in leaves
+    ]
     others = tuple(None if _is_numeric(leaf) else Same(leaf) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return arrays, StaticParts(structure, others)

@@ -25,7 +25,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..._kernels import product_rules
-from ..._kernels.product_rules import RECTANGLE, TRAPEZOID, Convolution, ConvolutionState, JumpConvolution, MemorySize
+from ..._kernels.product_rules import (
+    RECTANGLE,
+    TRAPEZOID,
+    Convolution,
+    ConvolutionState,
+    JumpConvolution,
+    MemorySize,
+)
 from ..._kernels.shapes import Flag, Index, Initial, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_jvp, finite
 from ..._tracing.programs import Program
@@ -193,7 +200,9 @@ class FixedMarch(Node):
             noise, missed = self.path.at(n, x, state.y, noise_terms)
             forcings = [*forcings, noise] if self.convolutions[1:] else [forcings[0] + noise]
         start_term = 0.0 if start_weight is None else start_weight * origin.rhs
-        following, delayed = self._step(state, place, next_x, forcings, missed, start_term, is_active)
+        following, delayed = self._step(
+            state, place, next_x, forcings, missed, start_term, is_active
+        )
         following = vary_alike(following._replace(monitor=monitor), state)
         # `scan` must see that the origin passes unchanged, or reverse mode stores it at each step.
         return (place + 1, following._replace(origin=origin, n=state.n)), (state.y, delayed)
@@ -233,7 +242,11 @@ class FixedMarch(Node):
         return following._replace(memories=memories), delayed
 
     def _apply_rule(
-        self, state: FixedMarchState, equation: StepEquation, predicted: PerEntry, is_active: Flag | bool
+        self,
+        state: FixedMarchState,
+        equation: StepEquation,
+        predicted: PerEntry,
+        is_active: Flag | bool,
     ) -> FixedMarchState:
         """The state with y, rhs and the residual at the step's end.
 

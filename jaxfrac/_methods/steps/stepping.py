@@ -66,7 +66,10 @@ def _pack(packing: Packing, state: FixedMarchState, status: Array) -> Packed:
 
 def _unpack(packing: Packing, packed: Packed, origin: Origin) -> tuple[FixedMarchState, Array]:
     status, state, pending = packing.unpack(packed.numbers)
-    memory, monitor = packed.memory._replace(pending=pending), state.monitor._replace(points=state.n)
+    memory, monitor = (
+        packed.memory._replace(pending=pending),
+        state.monitor._replace(points=state.n),
+    )
     return state._replace(origin=origin, memories=(memory,), monitor=monitor), status
 
 

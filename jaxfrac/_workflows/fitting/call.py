@@ -14,6 +14,7 @@ from ..._types.functions import call
 from ..._types.inputs import as_numbers
 from ..._types.response import Response
 from ..._types.solution import Solution
+from ..._types.stepping import SteppedState
 from .columns import ONLY, Data, as_column, label
 from .forms import ByExperiment, Form
 from .model import FlatModel
@@ -94,7 +95,8 @@ def _values_of(output: Any, x: Data, statuses: list[Array]) -> Any:
             )
         return for_each(lambda _, one: output(one), x)
     # A model may return (values, solution, ...), where the solutions give only their statuses.
-    if type(output) is tuple and len(output) > 1 and isinstance(output[-1], Solution | Response):
+    with_status = Solution | Response | SteppedState
+    if type(output) is tuple and len(output) > 1 and isinstance(output[-1], with_status):
         statuses.extend(one.status for one in output[1:])
         return _values_of(output[0], x, statuses)
     if not isinstance(output, Mapping):

@@ -12,6 +12,7 @@ from ..._types.drawing import require
 from ..._types.response import Response
 from ..._types.solution import Solution
 from ..._types.status import Status, count_statuses
+from ..._types.stepping import SteppedState
 from ..fitting.forms import entry_name
 from ..fitting.result import Fit
 from ..plots.studies import draw_study
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def _has_status(node: object) -> bool:
-    return isinstance(node, Solution | Response | Fit)
+    return isinstance(node, Solution | Response | Fit | SteppedState)
 
 
 class Study(Node):
@@ -159,7 +160,10 @@ def worst_status(values: Any, is_inaccurate: np.ndarray) -> np.ndarray:
 def _columns(values: Any) -> Iterator[tuple[str, ArrayLike]]:
     """Each array of the values with its name. A pair `(values, solution)` adds no prefix."""
     is_pair = isinstance(values, tuple) and len(values) == 2
-    for tree in values if is_pair and isinstance(values[1], Solution | Response) else [values]:
+    is_pair = is_pair and isinstance(values[1], Solution | Response | SteppedState)
+    for tree in values if is_pair else [values]:
+        # A stepper's state stands for its y, and a filter's has nothing to show.
+        tree = jax.tree.map(_without_state, tree, is_leaf=_has_status)
         for path, node in jax.tree.leaves_with_path(tree, is_leaf=_has_status):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             if not _has_status(node):
@@ -168,6 +172,10 @@ def _columns(values: Any) -> Iterator[tuple[str, ArrayLike]]:
             for key, field in _fields(node).items():
                 if field is not None:
                     yield f"{name}.{key}".lstrip("."), field
+
+
+def _without_state(node: object) -> object:
+    return {"y": getattr(node, "y", None)} if isinstance(node, SteppedState) else node
 
 
 def _fields(node: Solution | Response | Fit) -> Mapping[str, ArrayLike | None]:
