@@ -37,6 +37,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.long_run
 	$(BIN)/python -m experiments.scaling
 	$(BIN)/python -m experiments.fixed_steps
+	$(BIN)/python -m experiments.stepping
 	$(BIN)/python -m experiments.many_problems
 	$(BIN)/python -m experiments.hard_fits
 

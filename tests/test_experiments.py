@@ -28,6 +28,7 @@ SCRIPTS = {
     "neural": ("", 0.02),
     "neuron": ("", 3),
     "paper": ("", 0.004),
+    "pid": ("", 0.25),
     "recover_order": ("", 0.01),
     "stiff": ("", 3),
     "study": ("--side 5", 1e-10),
@@ -43,6 +44,7 @@ BENCHMARKS = {
     "non_stiff": ("--only one_solve", 1),
     "scaling": ("--only evaluation_points", 1),
     "speed": ("--only special_function", 1),
+    "stepping": ("--only states", 3),
 }
 has_data = "JAXFRAC_DATA" in os.environ
 
@@ -59,7 +61,7 @@ def run(monkeypatch, tmp_path):
 def test_no_script_is_left_out():
     names = {path.stem for path in (processes.ROOT / "experiments").glob("[a-z]*.py")}
     tested_below = {"battery", "heat_maps", "honesty", "operators", "posterior", "real_data"}
-    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below, "bergomi", "hard_fits"}
+    assert names == {*SCRIPTS, *BENCHMARKS, *tested_below, "bergomi", "drive_cycle", "hard_fits"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -131,13 +133,15 @@ def test_with_no_files_the_data_are_simulated(run, monkeypatch, capsys):
     monkeypatch.setenv("JAXFRAC_DATA", "nowhere")
     assert run("real_data") == pytest.approx([0.59, 0.63, 1.86], abs=0.03)
     assert run("battery") < 3  # mV, of which 2 are noise
-    assert capsys.readouterr().out.count("simulated") == 5
+    assert abs(run("drive_cycle")) < 20  # mV, of the 100 that it starts with
+    assert capsys.readouterr().out.count("simulated") == 6
 
 
 @pytest.mark.skipif(not has_data, reason="JAXFRAC_DATA is unset: see experiments/README.md")
 def test_the_real_files_give_the_reference_figures(run):
     assert run("real_data") == pytest.approx([0.592022, 0.628520, 1.859805], abs=1e-4)
     assert run("battery") == pytest.approx(4.16, abs=0.01)
+    assert abs(run("drive_cycle")) < 10
 
 
 def test_the_rough_heston_prices_of_boyarchenko_de_innocentis_and_levendorskii():

@@ -76,3 +76,12 @@ def battery_pulses() -> Columns:
         drop = np.asarray(jf.respond(_simulated_cell, seconds, current).values)
         return seconds, current, 3.663 + drop / 1000 + _noise(0.002, len(seconds))
     return tuple(np.loadtxt(lines[1:], delimiter=",").T)
+
+
+def drive_cycle() -> Columns:
+    """Seconds, amperes, and volts above the open-circuit voltage, under US06 (Kollmeyer)."""
+    if (lines := _lines("us06.csv")) is None:
+        seconds, current = 0.1 * np.arange(6000), np.repeat(_noise(3, 150) - 2, 40)
+        drop = np.asarray(jf.respond(_simulated_cell, seconds, current).values)
+        return seconds, current, drop / 1000 + _noise(0.002, len(seconds), 1)
+    return tuple(np.loadtxt(lines[1:], delimiter=",").T)

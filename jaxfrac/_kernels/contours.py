@@ -16,16 +16,21 @@ A singularity that the contour leaves outside would be a silent error. So each c
 checked against Cauchy's integral formula, where the answer is known.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._tracing.loops import while_loop
+from .._tracing.programs import Program
 from .._tracing.pytrees import take, where
+from .._tracing.values import is_inexact, working_dtype
 from .powers import largest, nonzero
 
 Transform = Callable[[Array], Array]
@@ -110,6 +115,37 @@ class Trial(NamedTuple):
     is_real: Array  # F is real at half or more of the test points where it is not 0.
     overflows_right: Array | bool = False  # F overflows for a large real s, as sinh √s does.
     overflows_left: Array | bool = False  # F overflows on the contour, as a dead time e^(-sτ) does.
+
+
+def nudged(function: Program, least: float = 0.0) -> Program:
+    """The function without derivatives, and with each number that is differentiated slightly changed.
+
+    A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
+    it. The derivative has that pole all the same, and so does this function. `least` is a lower
+    bound on the relative change.
+    """
+    size = max(1e-5 if working_dtype() == np.float64 else 1e-3, least)
+    # Numbers that are equal must change by different amounts.
+    shares = np.random.default_rng(0)
+    numbers = [
+        _nudge(one, size * shares.uniform(0.2, 1, np.shape(one))) if is_inexact(one) else one
+        for one in function.constants
+    ]
+    return lax.stop_gradient(function._replace(constants=numbers))
+
+
+@jax.custom_jvp
+def _nudge(number: Array, share: Array) -> Array:
+    """The number itself. Only if it is differentiated does it shrink by `share`, or rise from 0."""
+    return number
+
+
+@functools.partial(_nudge.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    number, share = _nudge(*primals), primals[1]
+    if not isinstance(tangents[0], SymbolicZero):
+        number += (share * jnp.where(number == 0, 1, -number)).astype(number.dtype)
+    return number, jnp.zeros_like(number)
 
 
 def choose_contour(transform: Transform, shortest: Array) -> Trial:

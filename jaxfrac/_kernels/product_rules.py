@@ -36,6 +36,7 @@ import scipy.special
 from jax import Array, lax
 from jaxtyping import Float
 
+from .._tracing.packing import fused_sum
 from .._tracing.pytrees import Node, row
 from .._tracing.values import working_dtype
 from .memory import DECAYED, Exponentials, RateGrid
@@ -51,7 +52,6 @@ _SAMPLES = 400
 # The kernel's relative error is up to 1/_PIVOT_SHARE times the first pivot that is dropped.
 _PIVOT_SHARE = 0.1
 _LOOSEST = 0.1  # A looser tolerance would save few rates, and could make a rule unstable.
-_MAX_FUSED_SUM = 32
 _MAX_PLAIN_STEPS = 10_000  # In float32, plain sums over this many steps lose about 1e-5.
 
 
@@ -216,8 +216,9 @@ class Convolution(Node):
         change = np.expm1(-size * rates) * state.modes.value
         if len(self.differences) == 1:  # One order's weights can scale the small matrices.
             modes = state.modes.plus(change + (self.inflow * to_modes) @ delayed)
-            if state.pending.shape[1:] == (1, 1):
-                return state._replace(pending=_short_sums(self.outflow * modes.value), modes=modes)
+            if state.pending.shape[1:] == (1, 1):  # A single step of a scalar.
+                pending = fused_sum(self.outflow * modes.value)[:, None]
+                return state._replace(pending=pending, modes=modes)
             return state._replace(pending=(from_modes * self.outflow.mT) @ modes.value, modes=modes)
         modes = state.modes.plus(change + self.inflow * (to_modes @ delayed))
         return state._replace(pending=from_modes @ (self.outflow * modes.value), modes=modes)
@@ -258,16 +259,6 @@ class JumpConvolution(Convolution):
         pending = state.pending + jnp.sum(self.near_jumps * jumps, axis=1, keepdims=True)
         modes = state.modes.plus(self.jump_inflow * jumps[-1])
         return state._replace(pending=pending, modes=modes, recent_jumps=jumps[:-1])
-
-
-def _short_sums(terms: Float[Array, "quadratures rates 1"]) -> Float[Array, "quadratures 1 1"]:
-    """The sum over the rates, in pieces so short that XLA adds them within a neighbouring kernel.
-
-    A longer sum takes three kernels. A loop of more than eight runs on a slower scheduler, which
-    would triple the time of a scalar's step.
-    """
-    pieces = jnp.split(terms, np.arange(_MAX_FUSED_SUM, terms.shape[1], _MAX_FUSED_SUM), axis=1)
-    return sum(piece.sum(axis=1, keepdims=True) for piece in pieces)
 
 
 def _integral(times: int, order: PerOrder, depth: int) -> Float[Array, "depth+times orders"]:

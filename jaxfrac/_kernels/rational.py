@@ -32,7 +32,7 @@ from .._tracing.values import array_module, working_dtype
 from .contours import Transform
 from .linalg import LU, eigenvalues, thin_qr
 from .powers import nonzero
-from .shapes import Scalar
+from .shapes import Flag, Index, Scalar
 
 Poles = Complex[Array, " poles"]
 Samples = Complex[Array, " samples"]
@@ -187,8 +187,13 @@ def _points(grid: PoleGrid, resonances: Poles) -> Samples:
     return jnp.concatenate([grid.points(), grid.points_near(resonances)])
 
 
-def _factorise(grid: PoleGrid, resonances: Poles, s: Samples, values: Samples) -> _Factorised:
-    """H may overflow where it is not felt, as cosh √s does. Such samples get no weight."""
+def _factorise(
+    grid: PoleGrid, resonances: Poles, s: Samples, values: Samples, others: Samples
+) -> tuple[_Factorised, Scalar]:
+    """The fit to the values, and its error on `others`.
+
+    H may overflow where it is not felt, as cosh √s does. Such samples get no weight.
+    """
     is_finite, values = jnp.isfinite(values), finite(values)
     # The fit strives for the digits of a steep fall, which a short run of a double integrator needs.
     # But it is not judged by them, since a low-pass filter's stop band need not have any.
@@ -198,12 +203,11 @@ def _factorise(grid: PoleGrid, resonances: Poles, s: Samples, values: Samples) -
     columns = jnp.concatenate([powers, _columns(s, grid.poles(resonances))], axis=1)
     matrix, factors = _normalised(_real_rows(weights[:, None] * columns))
     q, r = thin_qr(jnp.concatenate([matrix, grid.damping * jnp.eye(len(factors))]))
-    b = _real_rows(weights * values)
-    error = jnp.max(
-        jnp.abs(matrix @ LU.of_upper(r).solve(b @ q[: len(b)]) - b) * jnp.tile(judged, 2)
-    )
-    error = jnp.where(jnp.all(is_finite | (abs(s) > 5 * _LAST_FELT)), error, jnp.inf)
-    return _Factorised(resonances, weights, factors, q, r, error)
+    b = _real_rows(weights[:, None] * jnp.stack([values, finite(others)], axis=1)).T
+    residuals = LU.of_upper(r).solve(b @ q[: len(matrix)]) @ matrix.T - b
+    errors = jnp.max(jnp.abs(residuals) * jnp.tile(judged, 2), axis=1)
+    errors = jnp.where(jnp.all(is_finite | (abs(s) > 5 * _LAST_FELT)), errors, jnp.inf)
+    return _Factorised(resonances, weights, factors, q, r, errors[0]), errors[1]
 
 
 def _moved(grid: PoleGrid, fit: _Factorised, s: Samples, values: Samples, poles: Poles) -> Poles:
@@ -240,6 +244,13 @@ def _usable(grid: PoleGrid, poles: Poles) -> Poles:
     return jnp.where(is_in_range, poles, grid.first_guesses())
 
 
+class _PoleSearch(NamedTuple):
+    rounds: Index
+    fit: _Factorised
+    suspects: Poles  # as in `Rational`
+    is_running: Flag
+
+
 def fit_rational(
     grid: PoleGrid, transfer: Transform, frozen: Transform, nearby: Transform
 ) -> Rational:
@@ -249,29 +260,28 @@ def fit_rational(
     is 0 for these very parameters, but whose residue's derivative is not.
     """
 
-    def run_round(state: tuple[Array, _Factorised, Poles]) -> tuple[Array, _Factorised, Poles]:
-        count, _, suspects = state
-        resonances = _usable(grid, suspects)
+    def run_round(search: _PoleSearch) -> _PoleSearch:
+        resonances = _usable(grid, search.suspects)
         s = _points(grid, resonances)
-        values = jnp.where(count == 0, nearby(s), frozen(s))
-        fit = _factorise(grid, resonances, s, values)
-        moves = jnp.where(
-            (fit.error <= grid.accuracy) | (fit.error == jnp.inf), 0, _MOVES_PER_ROUND
-        )
+        values = frozen(s)
+        target = jnp.where(search.rounds < _ROUNDS // 2, nearby(s), values)
+        fit, target_error = _factorise(grid, resonances, s, values, target)
+        # Once the target is met, the poles move only if H itself is not yet.
+        target = jnp.where(target_error > grid.accuracy, target, values)
+        error = jnp.maximum(fit.error, target_error)
+        is_running = (error > grid.accuracy) & (error < jnp.inf) & (search.rounds < _ROUNDS)
 
         def move(_: Array, poles: Poles) -> Poles:
-            return _moved(grid, fit, s, values, _usable(grid, poles))
+            return _moved(grid, fit, s, target, _usable(grid, poles))
 
-        return count + 1, fit, lax.fori_loop(0, moves, move, resonances)
-
-    def is_running(state: tuple[Array, _Factorised, Poles]) -> Array:
-        count, fit, _ = state
-        return (count < 2) | (count <= _ROUNDS) & (fit.error > grid.accuracy)
+        suspects = lax.fori_loop(0, is_running * _MOVES_PER_ROUND, move, search.suspects)
+        return _PoleSearch(search.rounds + 1, fit, suspects, is_running)
 
     guesses = jnp.asarray(grid.first_guesses())
     s = _points(grid, guesses)
-    blank = zeros_like(jax.eval_shape(functools.partial(_factorise, grid), guesses, s, s))
-    _, fit, suspects = while_loop(is_running, run_round, (jnp.int32(0), blank, guesses), frozen(s))
+    blank = zeros_like(jax.eval_shape(functools.partial(_factorise, grid), guesses, s, s, s)[0])
+    start = _PoleSearch(jnp.int32(0), blank, guesses, jnp.ones((), bool))
+    _, fit, suspects, _ = while_loop(lambda search: search.is_running, run_round, start, frozen(s))
 
     s = _points(grid, fit.resonances)
     values = transfer(jnp.where(fit.weights > 0, s, s[0]))

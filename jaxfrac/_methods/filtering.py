@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._kernels.contours import check_real_axis
+from .._kernels.contours import check_real_axis, nudged
 from .._kernels.memory import DECAYED
-from .._kernels.powers import uneven
 from .._kernels.product_rules import Accumulator
 from .._kernels.rational import PoleGrid, fit_rational
 from .._kernels.responses import Modes, feedthrough, sample_rational
@@ -27,7 +26,7 @@ from .._tracing.implicit import differentiable_if, finite
 from .._tracing.programs import Program
 from .._tracing.pytrees import all_finite
 from .._tracing.sharding import vary_alike
-from .._tracing.values import has_complex, is_inexact, working_dtype
+from .._tracing.values import has_complex, working_dtype
 from .._types.status import Status
 from .._types.stepping import SteppedState, check_single, has_failed, next_status
 from .._types.structure import State, Structure, describe
@@ -84,17 +83,16 @@ class Design(NamedTuple):
 
 
 @compiled_solve
-def design_filter(
-    plan: FilterPlan, transfer: Program, step: Scalar, is_varied: Array, valid: Flag
-) -> Design:
-    """The modes and their error. `is_varied` marks the constants of `transfer` that are traced."""
+def design_filter(plan: FilterPlan, transfer: Program, step: Scalar, valid: Flag) -> Design:
+    """The modes and their error. A failure goes in the status."""
     grid, step = plan.grid, jnp.where(valid, step, 1.0)
 
     def in_steps(transfer: Program, step: Scalar, s: Array) -> Array:
         return jax.vmap(transfer)(s / step)
 
     frozen = functools.partial(in_steps, *lax.stop_gradient((transfer, step)))
-    nearby = functools.partial(in_steps, *lax.stop_gradient((_nudged(transfer, is_varied), step)))
+    nearby = nudged(transfer, 30 * grid.accuracy)
+    nearby = functools.partial(in_steps, nearby, lax.stop_gradient(step))
     on_axis = frozen(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j)
     is_defined, is_real = check_real_axis(on_axis)
     valid = valid & is_defined & is_real
@@ -128,22 +126,6 @@ def design_filter(
     )
 
 
-def _nudged(transfer: Program, is_varied: Array) -> Program:
-    """The function with each varied constant changed a little, and a 0 made slightly positive."""
-    size, numbers = by_precision(1e-5, 1e-2), []
-    for k, number in enumerate(transfer.constants):
-        if is_inexact(number):
-            shares = (
-                size
-                * (1 + k / 7)
-                * np.abs(uneven(*np.shape(number) or [1])).reshape(np.shape(number))
-            )
-            change = shares * jnp.where(number == 0, 1, -number)
-            number = jnp.where(is_varied[k], number + change.astype(number.dtype), number)
-        numbers.append(number)
-    return transfer._replace(constants=numbers)
-
-
 class FilterState(SteppedState):
     """The state of a `Filter` after some samples."""
 
@@ -165,7 +147,7 @@ class FilterState(SteppedState):
 
 @compiled
 def state_at_rest(plan: FilterPlan, structure: Structure, design: Design) -> FilterState:
-    zeros = jnp.zeros((len(design.modes.change), structure.size), design.modes.change.dtype)
+    zeros = jnp.zeros((2, len(design.modes.change), structure.size))
     modes = Accumulator(zeros, None if working_dtype() == np.float64 else zeros)
     parts = {"_counts": jnp.stack([design.status, jnp.int32(0)]), "_modes": modes}
     state = FilterState._of(
@@ -199,9 +181,13 @@ def filter_sample(
             f"{kinds[1]} with {structure}. Start from init(like=sample)."
         )
     u = jnp.asarray(structure.flatten(sample), working_dtype())
-    output = gain * finite(u) + modes.value.real.sum(axis=0)
+    real, imaginary = modes.value
+    output = gain * finite(u) + jnp.ones(len(real)) @ real
     is_valid = all_finite((u, output)) & is_same_filter(fingerprint, theirs, n)
     status = next_status(status, is_valid, n, plan.max_steps)
-    modes = modes.plus(change[:, None] * modes.value + inflow[:, None] * finite(u))
+    # XLA does not vectorise complex arithmetic, so each product is written in its two parts.
+    factors = jnp.stack([change, 1j * change, inflow])[..., None]
+    of_real, of_imaginary, of_input = jnp.stack([factors.real, factors.imag], axis=1)
+    modes = modes.plus(of_real * real + of_imaginary * imaginary + of_input * finite(u))
     output = structure.unflatten(jnp.where(has_failed(status), jnp.nan, output))
     return vary_alike((jnp.stack([status, n + 1]), modes, output), counts)

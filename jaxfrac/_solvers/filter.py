@@ -110,10 +110,9 @@ class Filter(Node):
         if resonances is not None:
             counts = (as_count("resonances", resonances, 1, _MAX_RESONANCES),)
         program = trace_in_s("transfer", transfer, beside=step)
-        is_varied = np.array([is_traced(one) for one in program.constants], bool)
         for count in counts:
             plan = FilterPlan(bool(hold), max_steps, tol, count)
-            design = design_filter(plan, program, step, is_varied, is_valid(faults))
+            design = design_filter(plan, program, step, is_valid(faults))
             known = known_values((design.status, design.error))
             if known is None or known[0] != Status.INACCURATE or known[1] == np.inf:
                 break
@@ -194,7 +193,8 @@ class Filter(Node):
                 "advance returns a pair, as in state, output = filter.advance(state, sample)."
             )
         structure = state._structure
-        sample = sample if isinstance(sample, jax.Array) else as_state("sample", sample)
+        if not isinstance(sample, jax.Array):  # The general reader takes as long as a step.
+            sample = np.asarray(sample) if isinstance(sample, float) else as_state("sample", sample)
         if (step := _steps.get(self, (state._plan, structure))) is None:
             self._check_state(state)
             task = self._plan, structure, self._design.modes, self._design.fingerprint

@@ -1,6 +1,8 @@
 """`Stepper`: its arguments, their checks, and its messages."""
 
+import functools
 import inspect
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -15,6 +17,7 @@ from .._kernels.shapes import PerOrder, Scalar
 from .._methods.posing.functions import check_forward_mode
 from .._methods.posing.harmless import finite_or_zero, or_else
 from .._methods.steps import limits
+from .._methods.steps.march import FixedMarch
 from .._methods.steps.stepping import (
     StepperForm,
     StepperState,
@@ -25,6 +28,7 @@ from .._methods.steps.stepping import (
     take_step,
 )
 from .._tracing.cache import PerOwner, compiled_partial
+from .._tracing.deferring import in_this_trace
 from .._tracing.functions import split_arrays
 from .._tracing.programs import Program
 from .._tracing.pytrees import Node, all_finite
@@ -54,6 +58,10 @@ from .._types.structure import State, Structure, as_real_state, as_state, descri
 from .reporting import warn
 
 _steps = PerOwner()
+# The weights of a traced order are computed in the trace that built the stepper. Inside the user's
+# scan, reverse mode would run back through them at every step, and take over twice as long.
+_builders: weakref.WeakKeyDictionary["Stepper", Callable[[StepperForm], FixedMarch]]
+_builders = weakref.WeakKeyDictionary()
 
 
 class Stepper(Node):
@@ -114,6 +122,8 @@ class Stepper(Node):
         self._set(memory_tol=as_fixed_tolerance("memory_tol", memory_tol))
         limits.check_float32("max_steps", self.max_steps)
         raise_first(self._faults())
+        if is_traced(numbers := (self.order, self.step)):
+            _builders[self] = functools.cache(in_this_trace(functools.partial(_march, *numbers)))
 
     @library_settings()
     def init(self, *initial_values: State, start: Real = 0.0) -> StepperState:
@@ -140,7 +150,11 @@ class Stepper(Node):
         initial = array_module(values).stack([structure.flatten(one) for one in values])
         faults = [*self._faults(), *self._faults_at_start(structure, initial, start)]
         raise_first(faults)
-        numbers = *self._harmless(form), finite_or_zero(start), finite_or_zero(initial)
+        numbers = (
+            *_harmless(self.order, self.step, form),
+            finite_or_zero(start),
+            finite_or_zero(initial),
+        )
         return first_state(form, *numbers, is_valid(faults))
 
     def advance(self, state: StepperState, *inputs: PyTree) -> StepperState:
@@ -255,12 +269,6 @@ class Stepper(Node):
             ),
         ]
 
-    def _harmless(self, form: StepperForm) -> tuple[PerOrder, Scalar]:
-        """The order and the step, each replaced if it is invalid, as in `posing/harmless.py`."""
-        order = form.structure.per_entry(self.order)
-        order = or_else((order > 0) & (order <= form.size.depth), order, 0.5)
-        return order, or_else(is_positive(self.step), self.step, 1.0)
-
     @library_settings()
     def _task(
         self, state: StepperState, arrays: list[Array], join: Callable[[list[Array]], Sequence]
@@ -273,10 +281,9 @@ class Stepper(Node):
         if self.rule == "trapezoid":
             check_forward_mode(function.partial(arrays))
         is_in_range = (form.structure.per_entry(self.order) <= form.size.depth).all()
+        build = _builders.get(self, functools.partial(_march, self.order, self.step))
         valid = is_valid(self._faults()) & is_in_range
-        return StepTask(
-            form, state._packing, build_march(form, *self._harmless(form)), function, valid
-        )
+        return StepTask(form, state._packing, build(form), function, valid)
 
     def _trace(
         self,
@@ -343,3 +350,14 @@ class Stepper(Node):
                 "The step has no finite value: y blows up, or rhs returns NaN. Try a shorter step"
             )
         return f"The step from x = {show(known_values(state.x))} failed, so y is NaN. {cause}."
+
+
+def _harmless(order: State, step: Scalar, form: StepperForm) -> tuple[PerOrder, Scalar]:
+    """The order and the step, each replaced if it is invalid, as in `posing/harmless.py`."""
+    orders = form.structure.per_entry(order)
+    orders = or_else((orders > 0) & (orders <= form.size.depth), orders, 0.5)
+    return orders, or_else(is_positive(step), step, 1.0)
+
+
+def _march(order: State, step: Scalar, form: StepperForm) -> FixedMarch:
+    return build_march(form, *_harmless(order, step, form))

@@ -1,8 +1,8 @@
-"""Many small arrays as one vector, for a state that a user's loop carries.
+"""Keeping down the number of kernels in one step of a user's loop.
 
 On a CPU each array of a loop's state costs a kernel and a copy in every turn, and each argument of
-a jitted call costs microseconds. Both far exceed the arithmetic of a small system's step.
-XLA computes a concatenation of up to eight arrays, and those arrays too, in one kernel.
+a jitted call costs microseconds. A loop of more than eight kernels also runs on a slower scheduler.
+All that far exceeds the arithmetic of a small system's step.
 """
 
 import dataclasses
@@ -18,11 +18,16 @@ from jaxtyping import PyTree
 
 from .values import working_dtype
 
+_MAX_FUSED_SUM = 32
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Where each leaf of a tree lies in the vector. Integers must be small enough to be exact."""
+    """Where each leaf of a tree lies in the vector. Integers must be small enough to be exact.
+
+    XLA computes a concatenation of up to eight arrays, and those arrays too, in one kernel.
+    """
 
     structure: PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -43,3 +48,12 @@ class Packing:
             vector[..., low:high].reshape(vector.shape[:-1] + one.shape).astype(one.dtype)
             for (low, high), one in zip(itertools.pairwise(ends), self.leaves, strict=True)
         )
+
+
+def fused_sum(column: Array) -> Array:
+    """The sum over the second-last axis, in pieces that XLA adds within a neighbouring kernel.
+
+    A longer sum takes three kernels of its own.
+    """
+    starts = range(0, column.shape[-2], _MAX_FUSED_SUM)
+    return sum(column[..., k : k + _MAX_FUSED_SUM, :].sum(axis=-2) for k in starts)
