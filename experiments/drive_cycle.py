@@ -1,9 +1,9 @@
 """Estimate a battery's state in the middle of a drive cycle, by a Kalman filter.
 
 The open-circuit voltage gives the state of charge, but under load it lies behind a polarisation v
-that remembers all earlier currents. The data are measured from that voltage, so its true value is 0.
-The model is fitted to the first half of the cycle. The filter sees only the second half, and starts
-100 mV off, with no knowledge of the memory.
+that remembers all earlier currents. The data are measured from that voltage, so its true value is
+0. The model is fitted to the first half of the cycle. The filter sees only the second half, and
+starts 100 mV off, with no knowledge of the memory.
 """
 
 import jax
@@ -40,7 +40,7 @@ def drive(stepper: jf.Stepper, currents: Array) -> tuple:
 
 @jax.jit
 def estimate(params: dict, pasts: Array, currents: Array, millivolts: Array) -> tuple[Array, ...]:
-    """The open-circuit voltage, its standard error and v. `pasts` are currents that may have been."""
+    """The open-circuit voltage, its standard error and v. `pasts` are possible earlier currents."""
     stepper = cell(**params)
     states = jax.vmap(lambda past: drive(stepper, past)[0])(pasts)
     state = jax.tree.map(lambda leaf: leaf[0], states)

@@ -118,7 +118,7 @@ class Trial(NamedTuple):
 
 
 def nudged(function: Program, least: float = 0.0) -> Program:
-    """The function without derivatives, and with each number that is differentiated slightly changed.
+    """The function without derivatives, and with each differentiated number slightly changed.
 
     A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
     it. The derivative has that pole all the same, and so does this function. `least` is a lower

@@ -255,6 +255,7 @@ class JumpConvolution(Convolution):
 
     def with_jump(self, state: ConvolutionState, jump: PerEntry) -> ConvolutionState:
         """Take in J_n, before `advance` takes in f_n."""
+        assert state.recent_jumps is not None
         jumps = jnp.concatenate([jump[None], state.recent_jumps])
         pending = state.pending + jnp.sum(self.near_jumps * jumps, axis=1, keepdims=True)
         modes = state.modes.plus(self.jump_inflow * jumps[-1])

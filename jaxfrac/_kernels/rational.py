@@ -1,110 +1,38 @@
-"""A transfer function H as a sum of simple poles, with time in units of one step.
+"""A transfer function H as a polynomial and a sum of simple poles, by weighted least squares.
 
-A run of N steps sees H only on the line Re s = σ = 1/N. On that line, weighted least squares gives
+With the poles p_j and the samples of `poles.py`,
 
-    H(s) ≈ Σ_k d_k·s^k + Σ_j Re-part of c_j·φ_j(s),    φ_j(s) = 1/(s - p_j), or s³/(s - p_j) if |p_j| > 1,
+    H(s) ≈ Σ_k d_k·s^k + Σ_j (c_j·φ(s, p_j) + c̄_j·φ(s, p̄_j))/2,
 
-where the real part of a term is its mean with the term of the conjugate c_j and p_j. The factor s³
-keeps a fast pole from cancelling against the polynomial at low frequencies.
+where φ(s, p) = 1/(s - p), or s³/(s - p) for a fast pole, which has |p| > 1. The factor s³ keeps
+such a term from cancelling against the polynomial at low frequencies.
 
-Most poles are fixed. They lie along a hyperbola like those of `contours.py`, and serve any H whose
-singularities are near the negative axis. The others are moved to the resonances of H, by the vector
-fitting of Gustavsen and Semlyen, IEEE Trans. Power Deliv. 14 (1999). Each is surrounded by three
-more, so that the fit also holds a double pole, which is the derivative of a pole that moves.
-
-So no pole is differentiated, and the coefficients are linear in the samples of H.
+The resonances are found by the vector fitting of Gustavsen and Semlyen, IEEE Trans. Power Deliv. 14
+(1999). No pole is differentiated, so the coefficients are linear in the samples of H.
 """
 
 import functools
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from .._tracing.implicit import finite, linear_solve
 from .._tracing.loops import while_loop
 from .._tracing.pytrees import zeros_like
-from .._tracing.values import array_module, working_dtype
+from .._tracing.values import array_module
 from .contours import Transform
 from .linalg import LU, eigenvalues, thin_qr
+from .poles import CLUSTER, LAST_FELT, PoleGrid, Poles, Samples, error_scale
 from .powers import nonzero
 from .shapes import Flag, Index, Scalar
 
-Poles = Complex[Array, " poles"]
-Samples = Complex[Array, " samples"]
-
 DEGREE = 3  # of the polynomial
-_TILT = 1.15  # the hyperbola's δ
-# With a spacing Δ of log |p|, the fixed poles leave an error of about exp(-_CONVERGENCE/Δ).
-_CONVERGENCE = 6.8
-_SAMPLES_PER_POLE = 2.3
-# Each resonance is also sampled at these distances from its peak, in units of its width.
-_NEAR_PEAK = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
-# Frequencies above this many radians a step hardly reach the samples of the output. They are fitted
-# ever more loosely, only to find any pole there that is unstable or that rings.
-_LAST_FELT = 20
-# Errors are relative to the gain, which counts as changing no faster than this power of |s|.
-_MAX_SLOPE = 2
+# Each round takes new samples near the resonances, and then moves those several times.
 _ROUNDS, _MOVES_PER_ROUND = 4, 4
-
-
-class PoleGrid(NamedTuple):
-    """The static choices of a fit."""
-
-    steps: int  # N
-    accuracy: float  # the relative error that is aimed for
-    resonances: int
-    hold: bool  # whether the input is held over each step, or is a line
-
-    @property
-    def abscissa(self) -> float:
-        return 1 / self.steps
-
-    @property
-    def highest(self) -> float:
-        """The highest frequency that is sampled."""
-        return 1e5 if working_dtype() == np.float64 else 1e3
-
-    @property
-    def spacing(self) -> float:
-        return _CONVERGENCE / math.log(30 / self.accuracy)
-
-    @property
-    def damping(self) -> float:
-        """Tikhonov's λ. Without it the terms would grow huge, and cancel, for a negligible gain."""
-        return max(8 * float(np.finfo(working_dtype()).eps), min(1e-5 * self.accuracy, 1e-10))
-
-    def fixed_poles(self) -> np.ndarray:
-        """The midpoints in v of s(v) = σ/2·(sin δ + sin(iv - δ)), which passes through 0."""
-        v = np.arange(0.5, math.log(12 * self.highest * self.steps) / self.spacing) * self.spacing
-        return self.abscissa / 2 * (np.sin(_TILT) + np.sin(1j * v - _TILT))
-
-    def points(self) -> np.ndarray:
-        spacing = self.spacing / _SAMPLES_PER_POLE
-        v = np.arange(0.5, math.log(2 * self.highest * self.steps) / spacing) * spacing
-        return self.abscissa * (1 + 1j * np.sinh(v))
-
-    def first_guesses(self) -> np.ndarray:
-        return np.geomspace(3 * self.abscissa, 3, self.resonances) * (-0.2 + 1j)
-
-    def points_near(self, resonances: Poles) -> Samples:
-        widths = self.abscissa - resonances.real[:, None]
-        return self.abscissa + 1j * (resonances.imag[:, None] + widths * _NEAR_PEAK).reshape(-1)
-
-    def poles(self, resonances: Poles) -> Poles:
-        """The fixed poles, and then four for each resonance.
-
-        A ring of relative radius ρ leaves an error ρ³ in a derivative, and costs a factor ρ⁻² in
-        the rounding of a second derivative.
-        """
-        radius = np.finfo(working_dtype()).eps ** (1 / 6)
-        ring = radius * np.append(0, np.exp(2j * np.pi * np.arange(3) / 3))
-        clusters = resonances[:, None] + (self.abscissa - resonances.real[:, None]) * ring
-        return jnp.concatenate([self.fixed_poles(), clusters.reshape(-1)])
 
 
 class Rational(NamedTuple):
@@ -114,41 +42,16 @@ class Rational(NamedTuple):
     poles: Poles
     coefficients: Poles  # c_j
     error: Scalar  # the largest error at any sample, relative to `error_scale`
-    suspects: Poles  # where vector fitting would have put its poles, had they all to be stable
+    suspects: Poles  # the last zeros that vector fitting found, which may be unstable
 
 
 def is_fast(poles: Poles) -> Array:
     return abs(poles) > 1
 
 
-def error_scale(
-    grid: PoleGrid, s: Samples, values: Samples, count: int, fall: int = _MAX_SLOPE
-) -> Float[Array, " samples"]:
-    """What each error is measured against: the gain |H|, within some bounds.
-
-    The bounds come from the first `count` samples, which are in order of frequency. The gain
-    counts as falling no faster than |s|^-`fall`.
-    """
-    xp, gains, sizes = array_module(values), abs(values), abs(s)
-    # The smaller of two neighbours ignores a narrow peak that one sample happens to meet.
-    smooth, at = xp.minimum(gains[: count - 1], gains[1:count]), sizes[: count - 1]
-    ratios, below_nyquist = at / sizes[:, None], smooth * (at < np.pi)
-    # A gain that falls steeply, or has a notch, need not keep all its digits there.
-    sloped = xp.max(below_nyquist * xp.minimum(ratios**fall, ratios**-_MAX_SLOPE), axis=1)
-    # The modes' terms fall no faster than 1/s, and their sum is rounded.
-    terms = gains + xp.max(below_nyquist * xp.minimum(ratios, 1), axis=1)
-    rounding = 10 * grid.damping / grid.accuracy * terms
-    scale = xp.maximum(gains, sloped) + rounding
-    beyond = (sizes / _LAST_FELT) ** 2
-    at_nyquist = xp.max(scale[: count - 1] * (at > 1) * (at < np.pi))
-    scale = xp.maximum(scale, (sizes > _LAST_FELT) * beyond * at_nyquist)
-    # Sampling folds the errors above Nyquist's frequency back, where the gain may be far smaller.
-    folded = xp.max(smooth * (at < 1)) * (1 if grid.hold else xp.maximum(sizes / np.pi, 1))
-    return xp.where(sizes > np.pi, xp.minimum(scale, folded * (1 + beyond**2) + rounding), scale)
-
-
-def _real_rows(values: Array) -> Array:
-    return jnp.concatenate([values.real, values.imag])
+def real_rows(values: Any) -> Any:
+    """Complex equations as twice as many real ones."""
+    return array_module(values).concatenate([values.real, values.imag])
 
 
 def _pole_columns(s: Samples, poles: Poles, factor: Array | float) -> Array:
@@ -195,18 +98,18 @@ def _factorise(
     H may overflow where it is not felt, as cosh √s does. Such samples get no weight.
     """
     is_finite, values = jnp.isfinite(values), finite(values)
-    # The fit strives for the digits of a steep fall, which a short run of a double integrator needs.
+    # The fit strives for the digits of a steep fall, which a double integrator's first steps need.
     # But it is not judged by them, since a low-pass filter's stop band need not have any.
     scale = functools.partial(error_scale, grid, s, values, len(grid.points()))
     weights, judged = is_finite / nonzero(scale()), scale() / nonzero(scale(fall=1))
     powers = jnp.stack([s**k for k in range(DEGREE + 1)], axis=1)
     columns = jnp.concatenate([powers, _columns(s, grid.poles(resonances))], axis=1)
-    matrix, factors = _normalised(_real_rows(weights[:, None] * columns))
+    matrix, factors = _normalised(real_rows(weights[:, None] * columns))
     q, r = thin_qr(jnp.concatenate([matrix, grid.damping * jnp.eye(len(factors))]))
-    b = _real_rows(weights[:, None] * jnp.stack([values, finite(others)], axis=1)).T
+    b = real_rows(weights[:, None] * jnp.stack([values, finite(others)], axis=1)).T
     residuals = LU.of_upper(r).solve(b @ q[: len(matrix)]) @ matrix.T - b
     errors = jnp.max(jnp.abs(residuals) * jnp.tile(judged, 2), axis=1)
-    errors = jnp.where(jnp.all(is_finite | (abs(s) > 5 * _LAST_FELT)), errors, jnp.inf)
+    errors = jnp.where(jnp.all(is_finite | (abs(s) > 5 * LAST_FELT)), errors, jnp.inf)
     return _Factorised(resonances, weights, factors, q, r, errors[0]), errors[1]
 
 
@@ -217,11 +120,11 @@ def _moved(grid: PoleGrid, fit: _Factorised, s: Samples, values: Samples, poles:
 
     Then H's poles are among those zeros. A small penalty on e leaves an unneeded pole in its place.
     """
-    fixed = fit.q[:, : -8 * grid.resonances]
+    fixed = fit.q[:, : -2 * CLUSTER * grid.resonances]
     weighted = (fit.weights * finite(values))[:, None]
     parts = [-weighted * _pole_columns(s, poles, 1.0), fit.weights[:, None] * _columns(s, poles)]
-    matrix, factors = _normalised(_real_rows(jnp.concatenate(parts, axis=1)))
-    both = jnp.concatenate([matrix, _real_rows(weighted)], axis=1)
+    matrix, factors = _normalised(real_rows(jnp.concatenate(parts, axis=1)))
+    both = jnp.concatenate([matrix, real_rows(weighted)], axis=1)
     both = jnp.pad(both, ((0, len(fixed) - len(both)), (0, 0)))
     for _ in range(2):  # The second pass removes what rounding left of the fixed terms.
         both -= fixed @ (fixed.T @ both)
@@ -256,8 +159,7 @@ def fit_rational(
 ) -> Rational:
     """Fit `transfer`. `frozen` is the same function without derivatives.
 
-    `nearby` has slightly different parameters, and is fitted first. It shows any pole whose residue
-    is 0 for these very parameters, but whose residue's derivative is not.
+    `nearby` is as from `contours.nudged`. The first rounds look for its poles too.
     """
 
     def run_round(search: _PoleSearch) -> _PoleSearch:
@@ -285,7 +187,7 @@ def fit_rational(
 
     s = _points(grid, fit.resonances)
     values = transfer(jnp.where(fit.weights > 0, s, s[0]))
-    b = _real_rows(fit.weights * finite(values)) @ fit.rows
+    b = real_rows(fit.weights * finite(values)) @ fit.rows
     x = fit.factors * linear_solve(lambda x: fit.r @ x, LU.of_upper(fit.r), b)
     polynomial, pairs = x[: DEGREE + 1], x[DEGREE + 1 :]
     coefficients = lax.complex(pairs[0::2], pairs[1::2])

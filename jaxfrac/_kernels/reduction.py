@@ -1,14 +1,15 @@
 """A discrete system with few states and the frequency response of many modes. It runs in NumPy.
 
-With w = z - 1, the modes of `responses.py` have the transfer function gain + G(w), where
-G(w) = Re-part of Σ inflow_k/(w - change_k). Sample it at points w_i, and form the Loewner matrices
+With w = z - 1, the modes of `responses.py` have the transfer function gain + G(w). Here G is the
+mean of Σ inflow_k/(w - change_k) and the same sum with conjugate numbers. Sample it at points w_i,
+and form the Loewner matrices
 
     L_ij = (G_i - G_j)/(w_i - w_j),    M_ij = (w_i·G_i - w_j·G_j)/(w_i - w_j),
 
 with i and j from two interlaced sets. For G = C·(wI - A)⁻¹·B they factorise as -O·K and -O·A·K,
 where O and K sample the observability and the controllability operators. So with quadrature weights
-on the rows and columns, a truncated SVD of L is balanced truncation: see Gosea, Gugercin and Beattie,
-SIAM J. Sci. Comput. 44 (2022). The weights here also make the error relative to the gain.
+on the rows and columns, a truncated SVD of L is balanced truncation: see Gosea, Gugercin and
+Beattie, SIAM J. Sci. Comput. 44 (2022). The weights here also make the error relative to the gain.
 
 The truncated A is put in Schur's form, which holds multiple poles as well as simple ones. Its poles
 are moved inside the unit circle, if they are not there, and C and D are then fitted again.
@@ -19,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .rational import PoleGrid, error_scale
+from .poles import CLUSTER, PoleGrid, error_scale
+from .rational import real_rows
 from .responses import Modes
-
 
 # A reduction aims this far below the tolerance, since the errors at many frequencies may add up.
 MARGIN = 3
@@ -47,7 +48,7 @@ class _FrequencyResponse(NamedTuple):
 
 
 def reduce_modes(modes: Modes, grid: PoleGrid, tol: float) -> tuple[Matrices, float]:
-    """The smallest system that is found within `tol` of the modes, or else the best; and its error."""
+    """The smallest system found within `tol` of the modes, or else the best; and its error."""
     response, aim = _sample(modes, grid), tol / MARGIN
     attempts = []
     # Moving a pole into the unit circle spoils the fit, as it does for s^-1.5. The poles then come
@@ -55,7 +56,7 @@ def reduce_modes(modes: Modes, grid: PoleGrid, tol: float) -> tuple[Matrices, fl
     for steps in (grid.steps, 30 * grid.steps):
         shifted, b, singular_values = _balanced(_sample(modes, grid._replace(steps=steps)))
         # The error is near the first singular value that is dropped, so few sizes need be tried.
-        first, last = (max(np.sum(singular_values > k * aim), 1) for k in (1e3, 1e-2))
+        first, last = (max(int(np.sum(singular_values > k * aim)), 1) for k in (1e3, 1e-2))
         for size in range(first, min(last + 2, len(b), 2 * len(modes.change)) + 1):
             attempts.append(_refit(shifted[:size, :size], b[:size], response, grid))
             if attempts[-1][1] <= aim:
@@ -68,24 +69,23 @@ def reduce_modes(modes: Modes, grid: PoleGrid, tol: float) -> tuple[Matrices, fl
 
 def _sample(modes: Modes, grid: PoleGrid) -> _FrequencyResponse:
     """The response up to Nyquist's frequency, more finely near that and near each resonance."""
-    gain, change, inflow = float(modes.gain), *(one.astype(complex) for one in modes[1:])
-    sigma, top = grid.abscissa, np.arcsinh(2 * grid.steps)
-    even = sigma + 1j * np.append(
-        sigma * np.sinh(np.arange(0.02, top, 0.04)), np.arange(2.05, np.pi, 0.05)
-    )
-    centres = 1 + change[-1 - 4 * grid.resonances : -1 : 4]
+    gain, sigma = float(modes.gain), grid.abscissa
+    change, inflow = np.asarray(modes.change, complex), np.asarray(modes.inflow, complex)
+    low = sigma * np.sinh(np.arange(0.02, np.arcsinh(2 / sigma), 0.04))
+    even = sigma + 1j * np.append(low, np.arange(2.05, np.pi, 0.05))
+    # These are the resonances that last for more than a step, folded below Nyquist's frequency.
+    centres = 1 + change[-1 - CLUSTER * grid.resonances : -1 : CLUSTER]
     centres = np.log(centres[abs(centres) > 0.5])
     near = grid.points_near(centres.real + 1j * abs(centres.imag))
     s = np.append(even, near[(near.imag > 0) & (near.imag < np.pi)])
     w = np.expm1(s)[:, None]
     values = np.sum(inflow / (w - change) + inflow.conj() / (w - change.conj()), axis=1) / 2
-    # A differentiator's lowest gains are left as soon as the Loewner matrices cannot resolve them.
+    # The Loewner matrices cannot resolve a gain far below the largest, whatever the tolerance.
     grid = grid._replace(accuracy=min(grid.accuracy, float(np.finfo(modes.gain.dtype).eps) ** 0.5))
     scale = error_scale(grid, s, gain + values, len(even))
     ranking = np.unique(s.imag, return_index=True)[1]
-    return _FrequencyResponse(
-        w[ranking, 0], gain, values[ranking], np.where(scale, scale, 1)[ranking]
-    )
+    scales = np.where(scale, scale, 1)
+    return _FrequencyResponse(w[ranking, 0], gain, values[ranking], scales[ranking])
 
 
 def _balanced(response: _FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,16 +100,12 @@ def _balanced(response: _FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.
             qi[:, None] * (fi[:, None] - f) / (wi[:, None] - at) * qj
             for f, at in ((fj, wj), (fj.conj(), wj.conj()))
         )
-        return _real_rows(np.hstack([plain + crossed, 1j * (crossed - plain)])) / 2
+        return real_rows(np.hstack([plain + crossed, 1j * (crossed - plain)])) / 2
 
     u, singular_values, vt = np.linalg.svd(loewner(gi, gj), full_matrices=False)
     roots = np.sqrt(np.where(singular_values, singular_values, 1))
     a = (u.T @ loewner(wi * gi, wj * gj) @ vt.T) / np.outer(roots, roots)
-    return a, u.T @ _real_rows(qi * gi) / roots, singular_values
-
-
-def _real_rows(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values.real, values.imag])
+    return a, u.T @ real_rows(qi * gi) / roots, singular_values
 
 
 def _refit(
@@ -132,8 +128,8 @@ def _refit(
     states, inflow = np.zeros((len(w), len(b)), complex), unitary.conj().T @ b
     for k in reversed(range(len(b))):
         states[:, k] = (inflow[k] + states @ triangle[k]) / (w - triangle[k, k])
-    matrix = _real_rows(np.column_stack([states @ unitary.T, np.ones(len(w))]) / scale[:, None])
-    target, sizes = _real_rows((gain + values) / scale), np.linalg.norm(matrix, axis=0)
+    matrix = real_rows(np.column_stack([states @ unitary.T, np.ones(len(w))]) / scale[:, None])
+    target, sizes = real_rows((gain + values) / scale), np.linalg.norm(matrix, axis=0)
     sizes = np.where(sizes, sizes, 1)
     outputs = scipy.linalg.lstsq(matrix / sizes, target, cond=1e-15)[0] / sizes
     error = np.hypot(*(matrix @ outputs - target).reshape(2, -1)).max()

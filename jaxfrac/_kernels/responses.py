@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array, lax
 
 from .._tracing.loops import sum_first
@@ -28,6 +27,9 @@ from .contours import BLOCK, MAX_NODES, Contour, Transform
 from .memory import DECAYED
 from .rational import DEGREE, Rational, is_fast
 from .recurrence import weighted_modes
+
+# The Taylor coefficients of (e^p - 1 - p)/p², highest first, which reach rounding for |p| ≤ 1.
+_RAMP_SERIES = tuple(1 / math.factorial(k) for k in range(19, 1, -1))
 
 
 class System(NamedTuple):
@@ -110,7 +112,9 @@ def _mean_exp(z: Array, expm1: Array) -> Array:
 
 
 class Modes(NamedTuple):
-    """A system on equal steps: y = gain·u + Re Σ_k m_k, and then m_k ← m_k + change_k·m_k + inflow_k·u.
+    """A system on equal steps, as a recurrence for its modes m_k.
+
+        y = gain·u + Re Σ_k m_k,    and then    m_k ← m_k + change_k·m_k + inflow_k·u.
 
     The weights are on the way in, so reverse mode needs u alone, and stores none of the modes.
     """
@@ -124,8 +128,8 @@ def sample_rational(system: Rational, is_kept: np.ndarray, jump_gain: Array | No
     """The exact recurrence for steps of length 1, with a mode for each pole that `is_kept`.
 
     The input is joined by lines, or is held if there is a `jump_gain`, which is the `feedthrough`.
-    With E = (e^p - 1)/p, the term 1/(s - p) weighs the sample k ≥ 1 steps back by e^(p(k-1))·E if it
-    is held, and by e^(p(k-1))·E² if not; and then the newest sample by (E - 1)/p.
+    With E = (e^p - 1)/p, the term 1/(s - p) weighs the sample k ≥ 1 steps back by e^(p(k-1))·E if
+    it is held. If not, it weighs that by e^(p(k-1))·E², and the newest sample by (E - 1)/p.
 
     A fast term s³/(s - p) is p³/(s - p) + p² + p·s + s². A polynomial has no memory beyond the last
     sample, which one more mode holds, with e^p = 0.
@@ -139,9 +143,7 @@ def sample_rational(system: Rational, is_kept: np.ndarray, jump_gain: Array | No
         gain, inflow = jump_gain, residues * mean
         last = constant + jnp.sum(fast * c * p**2).real - gain
     else:
-        series = jnp.polyval(
-            1 / scipy.special.factorial(np.arange(19, 1, -1)), jnp.where(fast, 0, p)
-        )
+        series = jnp.polyval(np.array(_RAMP_SERIES), jnp.where(fast, 0, p))
         gain = constant + slope + jnp.sum(c * jnp.where(fast, p * (1 + change), series)).real
         inflow, last = residues * mean**2, -slope - jnp.sum(fast * c * p).real
     return Modes(gain, jnp.append(change, -1), jnp.append(inflow, last))

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._kernels.contours import check_real_axis, nudged
+from .._kernels.contours import Transform, check_real_axis, nudged
 from .._kernels.memory import DECAYED
+from .._kernels.poles import CLUSTER, PoleGrid
 from .._kernels.product_rules import Accumulator
-from .._kernels.rational import PoleGrid, fit_rational
+from .._kernels.rational import Rational, fit_rational
 from .._kernels.responses import Modes, feedthrough, sample_rational
 from .._kernels.shapes import Flag, Scalar
 from .._tracing.cache import compiled, compiled_solve
@@ -27,6 +28,7 @@ from .._tracing.programs import Program
 from .._tracing.pytrees import all_finite
 from .._tracing.sharding import vary_alike
 from .._tracing.values import has_complex, working_dtype
+from .._types.inputs import is_positive
 from .._types.status import Status
 from .._types.stepping import SteppedState, check_single, has_failed, next_status
 from .._types.structure import State, Structure, describe
@@ -91,28 +93,27 @@ def design_filter(plan: FilterPlan, transfer: Program, step: Scalar, valid: Flag
         return jax.vmap(transfer)(s / step)
 
     frozen = functools.partial(in_steps, *lax.stop_gradient((transfer, step)))
-    nearby = nudged(transfer, 30 * grid.accuracy)
-    nearby = functools.partial(in_steps, nearby, lax.stop_gradient(step))
-    on_axis = frozen(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j)
+    # A changed parameter must change the function by more than the fit's own error.
+    nearby = functools.partial(
+        in_steps, nudged(transfer, 30 * grid.accuracy), lax.stop_gradient(step)
+    )
+    on_axis = frozen(jnp.asarray(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j))
     is_defined, is_real = check_real_axis(on_axis)
     valid = valid & is_defined & is_real
     moving = functools.partial(in_steps, *differentiable_if(valid, (transfer, step)))
     system = fit_rational(grid, moving, frozen, nearby)
 
-    is_kept = np.append(grid.fixed_poles().real > -DECAYED, np.ones(4 * grid.resonances, bool))
+    is_kept = np.append(
+        grid.fixed_poles().real > -DECAYED, np.ones(CLUSTER * grid.resonances, bool)
+    )
     jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
     modes = sample_rational(system, is_kept, jump_gain)
     # A slow mode gathers the rounding errors of many steps; in float32 their sum is compensated.
     rounding = 10 * np.finfo(working_dtype()).eps * by_precision(grid.steps**0.5, 1)
     error = jnp.where(all_finite(modes), ERROR_FACTOR * system.error + rounding, jnp.inf)
     is_accurate = error <= plan.threshold
-
-    # A suspect is a pole if the transfer function is far smaller a little to its right.
-    at, beside = (abs(frozen(system.suspects + k * system.suspects.real)) for k in (0, 0.1))
-    is_pole = (system.suspects.real > grid.abscissa / 100) & ~(at < 30 * beside) & (beside > 0)
-    is_pole &= ~is_accurate & (beside < jnp.inf)
-    pole = jnp.where(is_pole.any(), system.suspects[jnp.argmax(is_pole)], 0) / step
-    valid &= ~is_pole.any()
+    pole = jnp.where(is_accurate, 0, _unstable_pole(grid, system, frozen)) / step
+    valid &= pole == 0
 
     status = jnp.where(is_accurate, Status.OK.value, Status.INACCURATE.value)
     samples = finite(on_axis.real[np.array([0, -1])])
@@ -124,6 +125,15 @@ def design_filter(plan: FilterPlan, transfer: Program, step: Scalar, valid: Flag
         fingerprint=lax.stop_gradient(fingerprint),
         diagnosis=Diagnosis(is_defined, is_real, lax.stop_gradient(pole)),
     )
+
+
+def _unstable_pole(grid: PoleGrid, system: Rational, transfer: Transform) -> Array:
+    """A suspect in the right half-plane, beside which `transfer` is far smaller; or else 0."""
+    suspects = system.suspects
+    at, beside = abs(transfer(suspects)), abs(transfer(suspects + suspects.real / 10))
+    is_peak = ~(at < 30 * beside) & is_positive(beside)
+    is_pole = is_peak & (suspects.real > grid.abscissa / 100)
+    return jnp.where(is_pole.any(), suspects[jnp.argmax(is_pole)], 0)
 
 
 class FilterState(SteppedState):
@@ -157,29 +167,37 @@ def state_at_rest(plan: FilterPlan, structure: Structure, design: Design) -> Fil
 
 
 def is_same_filter(fingerprint: Array, theirs: Array, n: Array) -> Flag:
-    """Two builds of one filter agree but for rounding. Until the first sample, their poles need not."""
+    """Two builds of a filter agree but for rounding. For a state at rest their poles need not."""
     is_close = abs(fingerprint - theirs) <= by_precision(1e-11, 1e-5) * abs(fingerprint)
     return is_close[0] & is_close[1] & is_close[2] & (is_close[3] | (n == 0))
 
 
+class FilterTask(NamedTuple):
+    """What all steps of a run share."""
+
+    plan: FilterPlan
+    structure: Structure
+    modes: Modes
+    fingerprint: Float[Array, "4"]
+
+
+def _check_sample(sample: State, structure: Structure) -> None:
+    if not structure.matches(sample):
+        raise ValueError(
+            f"sample has {describe(sample)}, but the state is for samples of {structure}. Start "
+            "from init(like=sample)."
+        )
+    if has_complex(sample) and not structure.is_complex:
+        raise TypeError("sample is complex, but the state is real. Start from init(like=sample).")
+
+
 def filter_sample(
-    task: tuple[FilterPlan, Structure, Modes, Array],
-    counts: Array,
-    modes: Accumulator,
-    theirs: Array,
-    sample: State,
+    task: FilterTask, counts: Array, modes: Accumulator, theirs: Array, sample: State
 ) -> tuple[Array, Accumulator, State]:
-    """The state's new counts and modes, and the output. A failure goes in the status."""
+    """The new counts and modes of a state whose fingerprint is `theirs`, and the output."""
     check_single(counts.shape[:-1])
     (plan, structure, (gain, change, inflow), fingerprint), (status, n) = task, counts
-    if not structure.matches(sample) or has_complex(sample) > structure.is_complex:
-        kinds = [
-            "complex" if one else "real" for one in (has_complex(sample), structure.is_complex)
-        ]
-        raise ValueError(
-            f"sample is {kinds[0]} with {describe(sample)}, but the state is for samples that are "
-            f"{kinds[1]} with {structure}. Start from init(like=sample)."
-        )
+    _check_sample(sample, structure)
     u = jnp.asarray(structure.flatten(sample), working_dtype())
     real, imaginary = modes.value
     output = gain * finite(u) + jnp.ones(len(real)) @ real

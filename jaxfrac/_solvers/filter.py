@@ -14,8 +14,10 @@ from .._kernels.shapes import Scalar
 from .._methods.filtering import (
     ERROR_FACTOR,
     Design,
+    Diagnosis,
     FilterPlan,
     FilterState,
+    FilterTask,
     design_filter,
     filter_sample,
     is_same_filter,
@@ -23,7 +25,7 @@ from .._methods.filtering import (
 )
 from .._methods.steps.limits import check_storage
 from .._tracing.cache import PerOwner, compiled_partial
-from .._tracing.pytrees import Node, all_finite
+from .._tracing.pytrees import Node
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import has_complex, is_traced, known_values, library_settings, runs_at_once
 from .._types.faults import Fault, is_valid, raise_first
@@ -106,20 +108,28 @@ class Filter(Node):
         step, tol = as_scalar("step", step), as_fixed_tolerance("tol", tol)
         max_steps, faults = as_count("max_steps", max_steps, 1, MAX_STEPS), [step_fault(step)]
         raise_first(faults)
-        counts = _RESONANCES
+        counts: tuple[int, ...] = _RESONANCES
         if resonances is not None:
             counts = (as_count("resonances", resonances, 1, _MAX_RESONANCES),)
         program = trace_in_s("transfer", transfer, beside=step)
         for count in counts:
             plan = FilterPlan(bool(hold), max_steps, tol, count)
             design = design_filter(plan, program, step, is_valid(faults))
-            known = known_values((design.status, design.error))
+            known = known_values((design.status, design.error, design.diagnosis))
             if known is None or known[0] != Status.INACCURATE or known[1] == np.inf:
                 break
         self._set(step=step, _plan=plan, _design=design)
         leave_note(Note(design.status))
-        if known is not None and known[0] != Status.OK:
-            self._report(faults, raises=runs_at_once((program, step)))
+        if known is None or known[0] == Status.OK:
+            return
+        if known[0] == Status.INACCURATE:
+            warn(_describe_inaccurate(float(known[1]), plan))
+        elif runs_at_once((program, step)):
+            raise ValueError(_describe_invalid(faults, known[2]))
+        else:
+            warn(
+                f"{_describe_invalid(faults, known[2])} The outputs are NaN, with derivatives of 0."
+            )
 
     @property
     def status(self) -> Array:
@@ -189,15 +199,15 @@ class Filter(Node):
         """
         if not isinstance(state, FilterState):
             raise TypeError(
-                f"state must come from a Filter's init or advance, but is a {type(state).__name__}. "
-                "advance returns a pair, as in state, output = filter.advance(state, sample)."
+                f"state must come from a Filter's init or advance, but is a {type(state).__name__}."
+                " advance returns a pair, as in state, output = filter.advance(state, sample)."
             )
         structure = state._structure
         if not isinstance(sample, jax.Array):  # The general reader takes as long as a step.
             sample = np.asarray(sample) if isinstance(sample, float) else as_state("sample", sample)
         if (step := _steps.get(self, (state._plan, structure))) is None:
             self._check_state(state)
-            task = self._plan, structure, self._design.modes, self._design.fingerprint
+            task = FilterTask(self._plan, structure, self._design.modes, self._design.fingerprint)
             step = compiled_partial(filter_sample, task)
             _steps.keep(self, (state._plan, structure), step)
         counts, modes, output = step(state._counts, state._modes, state._fingerprint, sample)
@@ -249,32 +259,25 @@ class Filter(Node):
         mine, theirs = vars(self._plan), vars(state._plan)
         names = [name for name in mine if mine[name] != theirs[name]]
         known = known_values((self._design.fingerprint, state._fingerprint, state._counts))
-        if known is not None and known[2].ndim == 1 and known[2][0] != Status.INVALID:
-            names += ["transfer or step"] * (
-                not is_same_filter(*map(np.asarray, known[:2]), np.asarray(known[2])[1])
-            )
+        if known is not None and known[2].ndim == 1:
+            ours, recorded, (status, n) = jax.device_get(known)
+            if status != Status.INVALID and not is_same_filter(ours, recorded, n):
+                names.append("transfer or step")
         if names:
             raise ValueError(
                 f"state comes from another filter, which differs in {names[0]}. A memory serves "
                 "only the filter that made it: start from this one's init."
             )
 
-    def _report(self, faults: list[Fault], raises: bool) -> None:
-        """Warn of an inaccurate filter. An invalid one raises, or under `grad` warns."""
-        status, error, (is_defined, is_real, pole) = known_values(
-            (self.status, self.error_estimate, self._design.diagnosis)
-        )
-        if status == Status.INACCURATE:
-            return warn(_describe_inaccurate(float(error), self._plan))
-        message = describe_invalid("transfer", faults, is_defined, is_real)
-        if is_defined and is_real and pole:
-            message = (
-                f"transfer is unstable: it has a pole near s = {complex(pole):.3g}. Check its signs. "
-                "To control an unstable plant, write the plant as a jaxfrac.Stepper."
-            )
-        if raises:
-            raise ValueError(message)
-        warn(f"{message} The outputs are NaN, and their derivatives 0.")
+
+def _describe_invalid(faults: list[Fault], diagnosis: Diagnosis) -> str:
+    is_defined, is_real, pole = diagnosis
+    if not (is_defined and is_real and pole):
+        return describe_invalid("transfer", faults, is_defined, is_real)
+    return (
+        f"transfer is unstable: it has a pole near s = {complex(pole):.3g}. Check its signs. To "
+        "control an unstable plant, write the plant as a jaxfrac.Stepper."
+    )
 
 
 def _describe_inaccurate(error: float, plan: FilterPlan) -> str:
@@ -290,7 +293,7 @@ def _describe_inaccurate(error: float, plan: FilterPlan) -> str:
     if error < 1e3 * ERROR_FACTOR * plan.grid.accuracy:
         return f"{opening} Raise tol, lower max_steps, or use float64."
     return (
-        f"{opening} transfer may be unstable, or have more than {plan.resonances} resonances: raise "
-        "resonances, or lower max_steps. If it has a dead time, take exp(-s * lag) out, and delay "
-        "the samples yourself. If it uses abs, real or where on s, it is not analytic."
+        f"{opening} transfer may be unstable, or have more than {plan.resonances} resonances: "
+        "raise resonances, or lower max_steps. If it has a dead time, take exp(-s * lag) out, and "
+        "delay the samples yourself. If it uses abs, real or where on s, it is not analytic."
     )

@@ -49,6 +49,15 @@ def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
     return either(flag, if_true, lambda: otherwise)
 
 
+def true_after(tree: PyTree) -> Array:
+    """True, as a flag that JAX takes to depend on every leaf, and that `vmap` does not batch.
+
+    So JAX never splits a `cond` on this flag, nor turns it into a select. XLA removes it.
+    """
+    firsts = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(lax.stop_gradient(tree))]
+    return max_anywhere(jnp.concatenate([first == first for first in firsts]).any() | True)
+
+
 def in_blocks(rows: Tree, size: int) -> Tree:
     """Each leaf with its first axis split into blocks, padded with copies of its last row."""
 

@@ -6,6 +6,7 @@ All that far exceeds the arithmetic of a small system's step.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -56,4 +57,5 @@ def fused_sum(column: Array) -> Array:
     A longer sum takes three kernels of its own.
     """
     starts = range(0, column.shape[-2], _MAX_FUSED_SUM)
-    return sum(column[..., k : k + _MAX_FUSED_SUM, :].sum(axis=-2) for k in starts)
+    sums = (column[..., k : k + _MAX_FUSED_SUM, :].sum(axis=-2) for k in starts)
+    return functools.reduce(jnp.add, sums)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.shapes import Flag, Index
+from .._kernels.shapes import Flag, Index, Scalar
 from .._tracing.pytrees import Node
 from .._tracing.values import is_traced, known_values, runs_at_once
 from .faults import Fault, fault_if
-from .inputs import Real, as_scalar, is_positive, show
+from .inputs import as_scalar, is_positive, show
 from .status import Status, count_statuses
 
 MAX_STEPS = 1_000_000_000  # The steps are counted in 32 bits.
@@ -72,12 +72,14 @@ def as_fixed_tolerance(name: str, tol: object) -> float | None:
             f"{name} sets the size of the state, so it cannot be traced. Pass a Python float; in "
             "jaxfrac.sweep, list it in static."
         )
-    if tol is not None and not is_positive(tol := as_scalar(name, tol)):
-        raise ValueError(f"{name}={show(tol)} must be positive, such as 1e-6.")
-    return None if tol is None else float(tol)
+    if tol is None:
+        return None
+    if not is_positive(number := as_scalar(name, tol)):
+        raise ValueError(f"{name}={show(number)} must be positive, such as 1e-6.")
+    return float(number)
 
 
-def step_fault(step: Real) -> Fault:
+def step_fault(step: Scalar) -> Fault:
     template = "step={step} must be positive and finite. It is the time between two steps."
     return fault_if(~is_positive(step), template, step=step)
 

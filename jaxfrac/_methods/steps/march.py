@@ -17,7 +17,7 @@ dose. So rhs has a left and a right limit at each point, and the convolution tak
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ from ..._kernels.product_rules import (
 )
 from ..._kernels.shapes import Flag, Index, Initial, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import call_with_finite_jvp, finite
+from ..._tracing.loops import true_after
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import Node
 from ..._tracing.sharding import vary_alike
@@ -51,7 +52,7 @@ class Origin(NamedTuple):
     x: Scalar
     initial: Initial  # unit^k·y⁽ᵏ⁾(x_0), for some unit of x
     scaled_step: Scalar  # h/unit
-    rhs: PerEntry | None  # f_0, with 0 for what is not finite; None if rhs may jump
+    rhs: Any  # f_0, with 0 for what is not finite; None if the convolution takes in the jumps
 
     def taylor_polynomial(self, order: PerOrder, n: Index) -> PerEntry:
         """T(x_n), by Horner's rule."""
@@ -70,7 +71,7 @@ class FixedMarchState(NamedTuple):
     rhs: PerEntry  # if it may jump, its limit from the left
     memories: tuple[ConvolutionState, ...]  # of the points before x_n, one for each convolution
     monitor: GrowthMonitor  # `step_block` leaves x_n itself to `FixedMarch.monitor`.
-    residual: Scalar | None  # the largest relative residual that an implicit rule has left so far
+    residual: Scalar  # the largest relative residual that an implicit rule has left so far
     largest_rhs: PerEntry | None = None  # max |rhs| so far, for `without_drift`
 
 
@@ -91,14 +92,14 @@ class FixedMarch(Node):
     def __init__(
         self,
         rule: Rule,
-        function: Program,
+        function: Program | None,
         order: PerOrder,
         h: Scalar,
         size: MemorySize,
         path: NoisePath | None = None,
         may_jump: bool = False,
     ) -> None:
-        """With `may_jump` the march is for `step`, and has no noise."""
+        """With `may_jump` the march is for `step`. It has no noise, and may get its rhs later."""
         needed = dict.fromkeys([rule.quadratures, (RECTANGLE,)] if path else [rule.quadratures])
         kind = JumpConvolution if may_jump and TRAPEZOID in rule.quadratures else Convolution
         convolutions = tuple(kind(one, order, h, size) for one in needed)
@@ -131,7 +132,7 @@ class FixedMarch(Node):
             rhs=jnp.zeros_like(y),
             memories=memories,
             monitor=GrowthMonitor(peak=jnp.zeros(()), growth=jnp.ones(()), points=jnp.int32(0)),
-            residual=None,
+            residual=jnp.zeros(()),
             largest_rhs=jnp.zeros_like(y) if len(self.rule.quadratures) > 1 else None,
         )
 
@@ -192,7 +193,8 @@ class FixedMarch(Node):
         (place, state), (start_weight, noise_terms) = carry, inputs
         origin, n = state.origin, state.n + place
         is_active, next_x = n < stop, origin.x + self.h * jnp.minimum(n + 1, stop)
-        monitor, missed = self.monitor(state, is_active), 0.0
+        monitor = self.monitor(state, is_active)
+        missed: PerEntry | float = 0.0
         # After a failure rhs counts as 0, so that the memories stay finite.
         forcings = [jnp.where(monitor.is_running & is_active, state.rhs, 0.0)]
         if self.path:
@@ -219,8 +221,8 @@ class FixedMarch(Node):
     ) -> tuple[FixedMarchState, tuple[PerEntry, ...]]:
         """The step itself: give each convolution its forcing, and apply the rule.
 
-        `missed` is the part of the noise that its convolution misses, and `start_term` is c·f_0
-        unless the convolution has taken in that jump. The second result is each convolution's `delayed`.
+        `missed` is the part of the noise that its convolution misses. `start_term` is c·f_0, unless
+        the convolution has taken in that jump. The second result is each convolution's `delayed`.
         """
         origin, n = state.origin, state.n + place
         advance = functools.partial(Convolution.advance, place=place)
@@ -257,10 +259,10 @@ class FixedMarch(Node):
             y = jnp.where(is_active, from_guess(predicted), state.y)
             return state._replace(y=y, rhs=equation.rhs(y))
         # After one reverse derivative `scan` drops the root's `custom_jvp` rule, unless a `cond`
-        # hides the rule from it (in JAX 0.10; 0.12 no longer drops it).
-        y = lax.cond(is_active, from_guess, lambda y: y, state.y)
+        # hides the rule from it (in JAX 0.10; 0.12 no longer drops it). For that the flag must vary
+        # in whichever scan this is, and a single step may be in any scan of the user's.
+        flag = true_after((equation, state.y)) if is_active is True else is_active
+        y = lax.cond(flag, from_guess, lambda y: y, state.y)
         rhs = equation.rhs(y)
-        if state.residual is None:
-            return state._replace(y=y, rhs=rhs)
         residual = lax.stop_gradient(jnp.where(is_active, equation.relative_residual(y, rhs), 0.0))
         return state._replace(y=y, rhs=rhs, residual=jnp.maximum(state.residual, residual))

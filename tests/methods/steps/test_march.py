@@ -1,12 +1,12 @@
-"""The march one step at a time, against the plain sums of `by_hand`."""
+"""The march in blocks of any size, against the plain sums of `by_hand`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax import lax
 
 import jaxfrac as jf
+from jaxfrac._kernels.product_rules import MemorySize
 from jaxfrac._methods.posing.posed import pose
 from jaxfrac._methods.steps.march import FixedMarch
 from jaxfrac._methods.steps.noise import NoisePath, pose_noise
@@ -29,9 +29,8 @@ def begin(rule, block=1, noise=None):
     posed, h, path = pose(problem, np.True_), jnp.float64(H), None
     if noise:
         path = NoisePath(pose_noise(problem, noise, posed.structure, STEPS), posed, h, STEPS, 1)
-    march = jax.jit(FixedMarch, static_argnums=(0, 3, 4))(
-        RULES[rule], posed, h, CAPACITY, block, path
-    )
+    size, function = MemorySize(CAPACITY, block, 2), posed.equation.function
+    march = jax.jit(FixedMarch, static_argnums=(0, 4))(RULES[rule], function, ORDERS, h, size, path)
     return march, jax.jit(FixedMarch.init)(march, jnp.float64(START), INITIAL, 1.0)
 
 
@@ -41,30 +40,12 @@ def exact(rule, forcing=None):
     )
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_single_steps_in_a_plain_loop_give_the_plain_sums_and_are_traced_once(rule):
-    traces = []
-
-    @jax.jit
-    def step(march, state):
-        traces.append(state)
-        return march.step(state)
-
-    march, state = begin(rule)
-    y = [state.y]
-    for _ in range(STEPS):
-        state = step(march, state)
-        y.append(state.y)
-    assert oracles.error(y, exact(rule)) < 1e-12
-    assert (state.n, state.monitor.points, len(traces)) == (STEPS, STEPS, 1)
-
-
-def test_single_steps_and_blocks_may_alternate():
+def test_blocks_of_different_sizes_may_alternate():
     @jax.jit
     def run(march, state):
         def seven_steps(state, _):
-            state = march.step_block(march.step(state), 4, None)[0]
-            state = march.step_block(state, 2, None)[0]
+            for size in (1, 4, 2):
+                state = march.step_block(state, size, None)[0]
             return state, state.y
 
         return lax.scan(seven_steps, state, length=3)[1]
@@ -75,6 +56,7 @@ def test_single_steps_and_blocks_may_alternate():
 def test_a_scan_of_single_steps_follows_given_increments():
     increments = np.random.default_rng(0).normal(size=(STEPS, 3)) / 5
     march, state = begin("pece", noise=jf.Noise(np.array([0, 1, 2.0]), increments=increments))
-    _, y = lax.scan(lambda state, _: (march.step(state), state.y), state, length=STEPS)
+    terms = march.path.terms[:, None]
+    y = lax.scan(lambda state, noise: march.step_block(state, 1, noise), state, terms)[1][:, 0]
     expected = exact("pece", lambda n, x, y: np.arange(3) * increments[n] / H)
     assert oracles.error(y, expected[:-1]) < 1e-12
