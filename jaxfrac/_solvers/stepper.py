@@ -191,7 +191,7 @@ class Stepper(Node):
         options = {name: getattr(self, name) for name in self._static}
         reading.check_same_form(form, self.order, options)
         reading.check_same_numbers(state, self.order, self.step)
-        function = reading.trace_rhs(self.rhs, form.structure, arrays, others, beside=state)
+        function = reading.trace_rhs(self.rhs, form.structure, arrays, others, (self, state))
         if self.rule == "trapezoid":
             check_forward_mode(function.partial(arrays))
         is_in_range = (form.structure.per_entry(self.order) <= form.size.depth).all()

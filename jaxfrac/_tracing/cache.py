@@ -90,7 +90,10 @@ class PerOwner:
     def keep(self, owner: object, key: Hashable, call: functools.partial) -> None:
         """A call that holds tracers is not kept, since it would outlive their trace."""
         if not is_traced(call.args):
-            self._kept.setdefault(owner, {})[key] = call
+            calls = self._kept.setdefault(owner, {})
+            calls[key] = call
+            if len(calls) > MAX_PROGRAMS:
+                del calls[next(iter(calls))]
 
 
 @functools.lru_cache(MAX_PROGRAMS)

@@ -36,6 +36,10 @@ def _contents(value: object, seen: set[int], depth: int = 0) -> Hashable:
     return Same(type(value)), *((Same(key), _contents(one, seen, depth + 1)) for key, one in parts)
 
 
+def _all_contents(others: tuple[Same | None, ...]) -> Hashable:
+    return tuple(_contents(other.value, set()) for other in others if other)
+
+
 def _parts(value: object) -> list[tuple[object, object]] | None:
     """The named parts of a container or an instance; None for what is compared whole."""
     if isinstance(value, dict):
@@ -71,8 +75,7 @@ class CallableNode(Node):
 
     def _flatten(self) -> tuple[list[tuple[GetAttrKey, object]], Layout]:
         """An object's fields may have changed since `jit` last saw it, so they are in the key."""
-        contents = tuple(_contents(other.value, set()) for other in self.others if other)
-        return Node._flatten(self._replace(contents=contents))
+        return Node._flatten(self._replace(contents=_all_contents(self.others)))
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
@@ -93,6 +96,7 @@ class StaticParts(NamedTuple):
 
     structure: PyTreeDef
     others: tuple[Same | None, ...]  # None stands for an array.
+    contents: Hashable  # The fields of those objects, which may change between two calls.
 
     def join(self, arrays: list[Any]) -> Any:
         """The pytree again."""
@@ -110,7 +114,7 @@ def split_arrays(tree: object) -> tuple[list[Any], StaticParts]:
     ]
     others = tuple(None if _is_numeric(leaf) else Same(leaf) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-    return arrays, StaticParts(structure, others)
+    return arrays, StaticParts(structure, others, _all_contents(others))
 
 
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .batching import max_anywhere
+from .batching import any_member, max_anywhere
 from .pytrees import where, zeros_like
 from .sharding import is_sharded, vary_alike
 from .values import Tree, is_traced
@@ -55,7 +55,7 @@ def true_after(tree: PyTree) -> Array:
     So JAX never splits a `cond` on this flag, nor turns it into a select. XLA removes it.
     """
     firsts = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(lax.stop_gradient(tree))]
-    return max_anywhere(jnp.concatenate([first == first for first in firsts]).any() | True)
+    return any_member(jnp.concatenate([first == first for first in firsts]).any() | True)
 
 
 def in_blocks(rows: Tree, size: int) -> Tree:

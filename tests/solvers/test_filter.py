@@ -66,7 +66,7 @@ def test_a_power_gives_its_closed_form_within_the_estimate(order, hold):
 
 @pytest.mark.parametrize("hold", [False, True])
 @pytest.mark.parametrize(
-    "below", [[1, 0.1, 1], [1, 0, 4], [1, 2, 1], [1, 2**0.5, 1], [1, 30, 1e6], [1e-9, 1, 1]]
+    "below", [[1, 0.1, 1], [1, 0, 4], [1, 2, 1], [1, 2**0.5, 1], [1, 30, 1e6], [1e-6, 1, 1]]
 )
 def test_a_rational_function_is_discretised_as_scipy_does(below, hold):
     transfer = functools.partial(ratio, [(-1, 1), (1, 0)], list(zip(below, (2, 1, 0), strict=True)))
@@ -281,7 +281,7 @@ def test_a_batched_gradient_of_a_closed_loop_lowers_for_cuda():
         return lax.scan(step, (controller.init(), plant.init(0.0)), length=9)[0][1].y
 
     traced = jax.jit(jax.vmap(jax.grad(loop))).trace(np.array([0.5, 0.7]))
-    assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.slow

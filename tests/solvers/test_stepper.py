@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +139,7 @@ def test_renormalised_tangents_give_the_lyapunov_exponents_of_an_ode():
 def test_y_and_the_memory_are_the_whole_state_and_have_a_transition_matrix(rule):
     stepper = mixed(rule)
     state = scan(stepper, stepper.init(*INITIAL), np.arange(5.0))[0]
-    other = scan(stepper, stepper.init(*0 * INITIAL), np.zeros(5))[0]
+    other = scan(stepper, stepper.init(*0 * INITIAL, start=3 * H), np.zeros(2))[0]
     vector, unravel = ravel_pytree((state.y, state.memory))
 
     @jax.jit
@@ -226,6 +227,20 @@ def test_the_memory_meets_its_tolerance_in_the_rows_that_the_manual_lists(tol, r
     exact = oracles.power_derivative(0, -0.3, np.arange(1, 50_001.0))
     np.testing.assert_allclose(y, exact, rtol=tol or 1e-12)
     assert (state.ok, len(build().init(0.0).memory)) == (True, rows)
+
+
+def test_an_input_that_is_changed_in_place_is_read_again():
+    stepper, setting = jf.Stepper(1.0, lambda x, y, c: c.rate, 1.0), types.SimpleNamespace(rate=1.0)
+    state = stepper.advance(stepper.init(0.0), setting)
+    setting.rate = 5.0
+    assert stepper.advance(state, setting).y == pytest.approx(6)
+
+
+@pytest.mark.slow
+def test_a_state_from_outside_a_trace_has_its_derivative_in_the_step():
+    build = functools.partial(jf.Stepper, 2.0, lambda x, y: 0 * y)
+    state = build(0.1).init(0.0, 1.0)
+    assert jax.grad(lambda h: scan(build(h), state, length=10)[0].y)(0.1) == pytest.approx(10)
 
 
 def test_a_plain_loop_traces_once_and_a_new_stepper_compiles_nothing(caplog):
@@ -374,7 +389,7 @@ def test_float32_holds_for_a_million_steps_and_a_loop_runs_on_two_devices():
         def end(u, steps=10**6, rule="pece"):
             stepper = jf.Stepper(0.5, lambda x, y, u: u - y, 1 / steps, rule=rule)
             step = lambda state, _: (stepper.advance(state, u), None)
-            return jax.lax.scan(step, stepper.init(0 * u), length=steps)[0].y
+            return jax.lax.scan(step, step(stepper.init(0.0), 0)[0], length=steps - 1)[0].y
         mesh, spec = jax.make_mesh((2,), "i", (jax.sharding.AxisType.Auto,)), jax.P("i")
         slopes = jax.vmap(jax.grad(lambda u: end(u, 1000, "trapezoid")))
         sharded = jax.shard_map(slopes, mesh=mesh, in_specs=spec, out_specs=spec)

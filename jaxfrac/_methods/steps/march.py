@@ -260,9 +260,8 @@ class FixedMarch(Node):
             return state._replace(y=y, rhs=equation.rhs(y))
         # After one reverse derivative `scan` drops the root's `custom_jvp` rule, unless a `cond`
         # hides the rule from it (in JAX 0.10; 0.12 no longer drops it). For that the flag must vary
-        # in whichever scan this is, and a single step may be in any scan of the user's.
-        flag = true_after((equation, state.y)) if is_active is True else is_active
-        y = lax.cond(flag, from_guess, lambda y: y, state.y)
+        # in every scan around this step, a user's too.
+        y = lax.cond(is_active & true_after((equation, state.y)), from_guess, lambda y: y, state.y)
         rhs = equation.rhs(y)
         residual = lax.stop_gradient(jnp.where(is_active, equation.relative_residual(y, rhs), 0.0))
         return state._replace(y=y, rhs=rhs, residual=jnp.maximum(state.residual, residual))

@@ -1,12 +1,13 @@
 """The state of a `Stepper`: the march's state, packed for speed, and shown as y and a memory.
 
-A dose changes y and leaves the memory running. So y = base + rise, where the base is y's initial
-value plus its doses, and the rise is all else: the initial derivatives' polynomial, and I^γ rhs.
-The march holds the base, as its Taylor polynomial's constant term. A user sees y, and the rise as
-the first row of `memory`. Setting either one moves the base, so that the other stays as it is.
+The march holds y as T(x) + I^γ rhs, where T is the Taylor polynomial of the initial values, and a
+dose adds to T's constant term. A user sees y, and a memory that does not refer to the start: the
+integral y - T, the derivatives of T at the present x, and the convolution's state. Setting y or the
+memory changes T, so that the other stays as it is.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -177,17 +178,25 @@ def _read_y(form: StepperForm, packing: Packing, numbers: Array) -> State:
 class _MemoryParts(NamedTuple):
     """The continuous state, but for y. Each array has the entries along its last axis."""
 
-    rise: PerEntry
+    integral: PerEntry
     derivatives: Initial
     rhs: PerEntry | None  # Euler's rule has no use for the limit from the left.
     largest_rhs: PerEntry | None
     memories: tuple[ConvolutionState, ...]
 
     @classmethod
-    def of(cls, form: StepperForm, state: FixedMarchState) -> "_MemoryParts":
-        initial, rhs = state.origin.initial, None if form.rule == "euler" else state.rhs
-        rise = finite(state.y) - initial[0]
-        return cls(rise, initial[1:], rhs, state.largest_rhs, state.memories)
+    def of(cls, whole: StepperState) -> "_MemoryParts":
+        state = whole._unpacked()[0]
+        origin, rhs = state.origin, None if whole._form.rule == "euler" else state.rhs
+        now = _expanded(origin.initial, whole._order, origin.scaled_step * state.n)
+        return cls(finite(state.y) - now[0], now[1:], rhs, state.largest_rhs, state.memories)
+
+
+def _expanded(derivatives: Initial, order: PerOrder, offset: Scalar) -> Initial:
+    """The derivatives of T, an `offset` later. Only those below the order count."""
+    rows = list(jnp.where(np.arange(len(derivatives))[:, None] < order, derivatives, 0.0))
+    terms = (enumerate(rows[k:]) for k in range(len(rows)))
+    return jnp.stack([sum(c * offset**j / math.factorial(j) for j, c in one) for one in terms])
 
 
 def _is_sum(part: object) -> bool:
@@ -200,10 +209,11 @@ def _arrays(parts: _MemoryParts) -> list[Array]:
 
 
 @jax.jit
+@library_settings()
 def _read_memory(state: StepperState) -> Float[Array, "rows entries"]:
     if state._packed.numbers.ndim > 1:
         return jax.vmap(_read_memory)(state)
-    arrays = _arrays(_MemoryParts.of(state._form, state._unpacked()[0]))
+    arrays = _arrays(_MemoryParts.of(state))
     return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
 
 
@@ -227,13 +237,13 @@ def _replaced(old: StepperState, y: State | None, memory: Array | None) -> tuple
     state, status = old._unpacked()
     new = state.y if y is None else old._form.structure.flatten(y)
     status = jnp.where(all_finite((new, memory)) | has_failed(status), status, Status.INVALID.value)
-    # The base moves by differences, so that it keeps all its digits if nothing has changed.
-    base, derivatives = state.origin.initial[0] + finite(new - state.y), state.origin.initial[1:]
+    # T changes by differences, so that it keeps all its digits if nothing has changed.
+    initial = state.origin.initial.at[0].add(finite(new - state.y))
     if memory is not None:
-        before = _MemoryParts.of(old._form, state)
-        rise, derivatives, rhs, largest_rhs, memories = _filled(before, finite(memory))
-        base -= rise - before.rise
+        before = _MemoryParts.of(old)
+        integral, derivatives, rhs, largest_rhs, memories = _filled(before, finite(memory))
+        change = jnp.vstack([before.integral - integral, derivatives - before.derivatives])
+        initial += _expanded(change, old._order, -state.origin.scaled_step * state.n)
         rhs = state.rhs if rhs is None else rhs
         state = state._replace(rhs=rhs, largest_rhs=largest_rhs, memories=memories)
-    packed = pack(old._packing, state._replace(y=new), status)
-    return packed, jnp.concatenate([base[None], derivatives])
+    return pack(old._packing, state._replace(y=new), status), initial

@@ -71,9 +71,12 @@ def take_step(
 ) -> Packed:
     """One step with these inputs, from a state made for this `order`. A failure is a status."""
     check_single(packed.numbers.shape[:-1])
-    march = task.march._replace(function=task.function.partial(inputs))
+    is_own = (origin.scaled_step == task.march.h) & jnp.all(order == task.march.order)
+    # The state's own copy of the step may lack the derivatives that the stepper's has.
+    origin = origin._replace(scaled_step=task.march.h)
+    march, packed, origin, inputs = vary_alike((task.march, packed, origin, inputs), task.function)
+    march = march._replace(function=task.function.partial(inputs))
     state, status = unpack(task.packing, packed, origin)
-    is_own = (origin.scaled_step == march.h) & jnp.all(order == march.order)
     is_valid = task.valid & is_own & ~has_nan(inputs)
     status = next_status(status, is_valid, state.n, task.form.size.capacity)
     state = march.step(state._replace(y=finite(state.y)))

@@ -207,3 +207,16 @@ def test_bad_sizes_are_refused(build, words):
 
 def wide(size):
     return jf.NonlinearProblem(0.5, lambda x, y: -y, jf.initial(np.ones(size)))
+
+
+@pytest.mark.slow
+def test_an_implicit_solve_keeps_its_second_derivative_inside_a_scan():
+    def end(rate):
+        def restart(y, _):
+            problem = jf.LinearProblem(1.0, rate, 0.0, jf.initial(y), length=1.0)
+            return jf.solve(problem, jf.FixedSteps(2, rule="trapezoid"))(1.0), None
+
+        return jax.lax.scan(restart, 1.0, length=2)[0]
+
+    exact = jax.hessian(lambda rate: ((4 - rate) / (4 + rate)) ** 4)(1.0)
+    assert jax.jit(jax.hessian(end))(1.0) == pytest.approx(exact)
