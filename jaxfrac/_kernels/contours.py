@@ -117,14 +117,13 @@ class Trial(NamedTuple):
     overflows_left: Array | bool = False  # F overflows on the contour, as a dead time e^(-sτ) does.
 
 
-def nudged(function: Program, least: float = 0.0) -> Program:
+def nudged(function: Program) -> Program:
     """The function without derivatives, and with each differentiated number slightly changed.
 
     A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
-    it. The derivative has that pole all the same, and so does this function. `least` is a lower
-    bound on the relative change.
+    it. The derivative has that pole all the same, and so does this function.
     """
-    size = max(1e-5 if working_dtype() == np.float64 else 1e-3, least)
+    size = 1e-5 if working_dtype() == np.float64 else 1e-3
     # Numbers that are equal must change by different amounts.
     shares = np.random.default_rng(0)
     numbers = [

@@ -79,6 +79,9 @@ class PoleGrid(NamedTuple):
         widths = self.abscissa - resonances.real[:, None]
         return self.abscissa + 1j * (resonances.imag[:, None] + widths * _NEAR_PEAK).reshape(-1)
 
+    def samples(self, resonances: Poles) -> Samples:
+        return jnp.concatenate([self.points(), self.points_near(resonances)])
+
     def poles(self, resonances: Poles) -> Poles:
         """The fixed poles, and then a cluster for each resonance.
 

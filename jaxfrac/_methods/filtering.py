@@ -7,27 +7,30 @@ The transfer function, with time in units of one step, is fitted by a sum of pol
 
 import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jax.custom_derivatives import zero_from_primal
+from jaxtyping import Float, PyTree
 
-from .._kernels.contours import Transform, check_real_axis, nudged
+from .._kernels.contours import Transform, check_real_axis
 from .._kernels.memory import DECAYED
-from .._kernels.poles import CLUSTER, PoleGrid
+from .._kernels.poles import CLUSTER, PoleGrid, Poles, Samples
+from .._kernels.powers import uneven
 from .._kernels.product_rules import Accumulator
-from .._kernels.rational import Rational, fit_rational
+from .._kernels.resonances import DERIVATIVE_ALLOWANCE, PoleSearch, find_resonances
 from .._kernels.responses import Modes, feedthrough, sample_rational
 from .._kernels.shapes import Flag, Scalar
 from .._tracing.cache import compiled, compiled_solve
-from .._tracing.implicit import differentiable_if, finite
+from .._tracing.implicit import differentiable_if, finite, leaves_at, moving_leaves, with_leaves
 from .._tracing.programs import Program
 from .._tracing.pytrees import all_finite
 from .._tracing.sharding import vary_alike
-from .._tracing.values import has_complex, working_dtype
+from .._tracing.values import has_complex, library_settings, working_dtype
 from .._types.inputs import is_positive
 from .._types.status import Status
 from .._types.stepping import SteppedState, check_single, has_failed, next_status
@@ -37,6 +40,7 @@ from .method import by_precision
 # The error of an output has been up to this many times the fit's largest relative residual.
 ERROR_FACTOR = 10
 _MIN_STEPS = 100  # A shorter run is fitted as one of this length.
+_MAX_PARAMETERS = 32  # The derivatives in more numbers than this are checked in groups.
 
 
 @jax.tree_util.register_static
@@ -70,6 +74,8 @@ class Diagnosis(NamedTuple):
     is_defined: Flag
     is_real: Flag
     unstable_pole: Array  # in the user's units; 0 if none was found
+    early_error: Scalar  # that of a short run, if it has lost its digits; else 0
+    derivative_error: Scalar  # 0 unless it is too large
 
 
 class Design(NamedTuple):
@@ -84,52 +90,100 @@ class Design(NamedTuple):
     diagnosis: Diagnosis
 
 
+Transfer = tuple[Program, Scalar]
+"""The user's function, and the step."""
+
+
+def _in_steps(transfer: Transfer, s: Samples) -> Samples:
+    """H, with time in units of one step."""
+    function, step = transfer
+    return jax.vmap(function)(vary_alike(s / step, function))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _search(grid: PoleGrid, varied: tuple[int, ...], transfer: Transfer) -> PoleSearch:
+    """The search for H's poles, and for those of its derivatives in the `varied` leaves."""
+    transfer = lax.stop_gradient(transfer)
+    leaves = leaves_at(transfer, varied)
+    ends = [0, *itertools.accumulate(np.size(leaf) for leaf in leaves.values())]
+    groups, signs = np.arange(ends[-1]) % _MAX_PARAMETERS, uneven(ends[-1])
+
+    def family(theta: Array, s: Samples) -> Samples:
+        changes = jnp.split(theta[groups] * signs, ends[1:-1])
+        moved = {
+            k: leaf + change.reshape(leaf.shape) * (1 + 1j if jnp.iscomplexobj(leaf) else 1)
+            for (k, leaf), change in zip(leaves.items(), changes, strict=False)
+        }
+        return _in_steps(with_leaves(transfer, moved), s)
+
+    theta = vary_alike(jnp.zeros(min(ends[-1], _MAX_PARAMETERS)), transfer)
+    return find_resonances(grid, family, theta)
+
+
+@functools.partial(_search.defjvp, symbolic_zeros=True)
+@library_settings()
+def _(grid: PoleGrid, varied: tuple[int, ...], primals: PyTree, tangents: PyTree) -> PyTree:
+    """The result has no derivatives. The rule only learns which leaves are being differentiated."""
+    varied = tuple(sorted({*varied, *moving_leaves(primals[0], tangents[0])}))
+    search = _search(grid, varied, *primals)
+    return search, zero_from_primal(search, symbolic_zeros=True)
+
+
 @compiled_solve
-def design_filter(plan: FilterPlan, transfer: Program, step: Scalar, valid: Flag) -> Design:
+def design_filter(plan: FilterPlan, function: Program, step: Scalar, valid: Flag) -> Design:
     """The modes and their error. A failure goes in the status."""
-    grid, step = plan.grid, jnp.where(valid, step, 1.0)
-
-    def in_steps(transfer: Program, step: Scalar, s: Array) -> Array:
-        return jax.vmap(transfer)(s / step)
-
-    frozen = functools.partial(in_steps, *lax.stop_gradient((transfer, step)))
-    # A changed parameter must change the function by more than the fit's own error.
-    nearby = functools.partial(
-        in_steps, nudged(transfer, 30 * grid.accuracy), lax.stop_gradient(step)
-    )
+    grid, transfer = plan.grid, (function, jnp.where(valid, step, 1.0))
+    frozen = functools.partial(_in_steps, lax.stop_gradient(transfer))
     on_axis = frozen(jnp.asarray(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j))
     is_defined, is_real = check_real_axis(on_axis)
-    valid = valid & is_defined & is_real
-    moving = functools.partial(in_steps, *differentiable_if(valid, (transfer, step)))
-    system = fit_rational(grid, moving, frozen, nearby)
+    valid &= is_defined & is_real
+    search = lax.stop_gradient(_search(grid, (), transfer))
 
+    moving = functools.partial(_in_steps, differentiable_if(valid, transfer))
+    system = search.system.fit(grid, moving)
     is_kept = np.append(
-        grid.fixed_poles().real > -DECAYED, np.ones(CLUSTER * grid.resonances, bool)
+        grid.fixed_poles().real > -DECAYED, np.full(CLUSTER * grid.resonances, True)
     )
     jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
     modes = sample_rational(system, is_kept, jump_gain)
+
     # A slow mode gathers the rounding errors of many steps; in float32 their sum is compensated.
     rounding = 10 * np.finfo(working_dtype()).eps * by_precision(grid.steps**0.5, 1)
-    error = jnp.where(all_finite(modes), ERROR_FACTOR * system.error + rounding, jnp.inf)
-    is_accurate = error <= plan.threshold
-    pole = jnp.where(is_accurate, 0, _unstable_pole(grid, system, frozen)) / step
+    error = jnp.where(all_finite(modes), ERROR_FACTOR * search.errors.value + rounding, jnp.inf)
+    early_error, derivative_error = _excess_errors(plan, search)
+    is_accurate = (error <= plan.threshold) & (early_error == 0) & (derivative_error == 0)
+    pole = _unstable_pole(grid, search.suspects, frozen) / transfer[1]
+    pole = jnp.where(error <= plan.threshold, 0, pole)
     valid &= pole == 0
 
     status = jnp.where(is_accurate, Status.OK.value, Status.INACCURATE.value)
     samples = finite(on_axis.real[np.array([0, -1])])
     fingerprint = jnp.stack([step, *samples, jnp.sum(abs(system.poles[is_kept]) ** 0.1)])
+    diagnosis = Diagnosis(is_defined, is_real, pole, early_error, derivative_error)
     return Design(
         modes=differentiable_if(valid, jax.tree.map(finite, modes)),
         status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
         error=jnp.where(valid, error, jnp.inf),
         fingerprint=lax.stop_gradient(fingerprint),
-        diagnosis=Diagnosis(is_defined, is_real, lax.stop_gradient(pole)),
+        diagnosis=lax.stop_gradient(diagnosis),
     )
 
 
-def _unstable_pole(grid: PoleGrid, system: Rational, transfer: Transform) -> Array:
+def _excess_errors(plan: FilterPlan, search: PoleSearch) -> tuple[Scalar, Scalar]:
+    """The errors of a short run and of the derivatives, or 0 for each that is acceptable."""
+    _, derivative, early_value, early_derivative = (ERROR_FACTOR * one for one in search.errors)
+    threshold, early_threshold = plan.threshold, max(plan.threshold, 1e-3)
+
+    def excess(error: Scalar, limit: float) -> Scalar:
+        return jnp.where(error <= limit, 0.0, error)
+
+    early_derivative = excess(early_derivative, 10 * early_threshold)
+    derivative = excess(derivative, max(threshold, DERIVATIVE_ALLOWANCE * plan.tolerance))
+    return excess(early_value, early_threshold), jnp.maximum(derivative, early_derivative)
+
+
+def _unstable_pole(grid: PoleGrid, suspects: Poles, transfer: Transform) -> Array:
     """A suspect in the right half-plane, beside which `transfer` is far smaller; or else 0."""
-    suspects = system.suspects
     at, beside = abs(transfer(suspects)), abs(transfer(suspects + suspects.real / 10))
     is_peak = ~(at < 30 * beside) & is_positive(beside)
     is_pole = is_peak & (suspects.real > grid.abscissa / 100)
@@ -156,14 +210,17 @@ class FilterState(SteppedState):
 
 
 @compiled
-def state_at_rest(plan: FilterPlan, structure: Structure, design: Design) -> FilterState:
+def state_at_rest(
+    plan: FilterPlan, structure: Structure, design: Design, like: State
+) -> FilterState:
+    """Inside `shard_map`, the state varies across devices if `like` does."""
     zeros = jnp.zeros((2, len(design.modes.change), structure.size))
     modes = Accumulator(zeros, None if working_dtype() == np.float64 else zeros)
     parts = {"_counts": jnp.stack([design.status, jnp.int32(0)]), "_modes": modes}
     state = FilterState._of(
         **parts, _fingerprint=design.fingerprint, _plan=plan, _structure=structure
     )
-    return vary_alike(state)
+    return vary_alike(state, like)
 
 
 def is_same_filter(fingerprint: Array, theirs: Array, n: Array) -> Flag:

@@ -26,6 +26,7 @@ from .._methods.filtering import (
 from .._methods.steps.limits import check_storage
 from .._tracing.cache import PerOwner, compiled_partial
 from .._tracing.pytrees import Node
+from .._tracing.sharding import vary_alike
 from .._tracing.statuses import Note, leave_note
 from .._tracing.values import has_complex, is_traced, known_values, library_settings, runs_at_once
 from .._types.faults import Fault, is_valid, raise_first
@@ -116,14 +117,15 @@ class Filter(Node):
             plan = FilterPlan(bool(hold), max_steps, tol, count)
             design = design_filter(plan, program, step, is_valid(faults))
             known = known_values((design.status, design.error, design.diagnosis))
-            if known is None or known[0] != Status.INACCURATE or known[1] == np.inf:
+            # More resonances may cure only a finite error in the values.
+            if known is None or not plan.threshold < known[1] < np.inf:
                 break
         self._set(step=step, _plan=plan, _design=design)
         leave_note(Note(design.status))
         if known is None or known[0] == Status.OK:
             return
         if known[0] == Status.INACCURATE:
-            warn(_describe_inaccurate(float(known[1]), plan))
+            warn(_describe_inaccurate(float(known[1]), known[2], plan))
         elif runs_at_once((program, step)):
             raise ValueError(_describe_invalid(faults, known[2]))
         else:
@@ -174,7 +176,7 @@ class Filter(Node):
         structure = Structure(real.tree, real.shapes, has_complex(like))
         numbers = 2 * len(self._design.modes.change) * structure.size
         check_storage("Filter", numbers, "its state", "Loosen tol, or take the signals in turn")
-        return state_at_rest(self._plan, structure, self._design)
+        return state_at_rest(self._plan, structure, self._design, like)
 
     def advance(self, state: FilterState, sample: State) -> tuple[FilterState, Any]:
         """Take in one sample.
@@ -216,8 +218,8 @@ class Filter(Node):
         elif status:
             self._check_state(state)
             warn("A sample is not finite, or the output has overflowed. The outputs are now NaN.")
-        changes = {"_counts": counts, "_modes": modes, "_fingerprint": self._design.fingerprint}
-        return state._replace(**changes), output
+        fingerprint = vary_alike(self._design.fingerprint, counts)
+        return state._replace(_counts=counts, _modes=modes, _fingerprint=fingerprint), output
 
     def state_space(self) -> "scipy.signal.StateSpace":
         """The filter as a stable discrete system, with as few states as `tol` allows.
@@ -271,7 +273,7 @@ class Filter(Node):
 
 
 def _describe_invalid(faults: list[Fault], diagnosis: Diagnosis) -> str:
-    is_defined, is_real, pole = diagnosis
+    is_defined, is_real, pole, *_ = diagnosis
     if not (is_defined and is_real and pole):
         return describe_invalid("transfer", faults, is_defined, is_real)
     return (
@@ -280,7 +282,17 @@ def _describe_invalid(faults: list[Fault], diagnosis: Diagnosis) -> str:
     )
 
 
-def _describe_inaccurate(error: float, plan: FilterPlan) -> str:
+def _describe_inaccurate(error: float, diagnosis: Diagnosis, plan: FilterPlan) -> str:
+    if error <= plan.threshold and diagnosis.early_error:
+        return (
+            f"The response grows so much over max_steps={plan.max_steps} that the first thousand "
+            f"outputs have an error of {diagnosis.early_error:.0e}. Lower max_steps."
+        )
+    if error <= plan.threshold:
+        return (
+            f"The values are right, but their derivatives have an error of up to "
+            f"{diagnosis.derivative_error:.0e}. Lower max_steps or tol, or raise resonances."
+        )
     if error == np.inf:
         return (
             "transfer overflows, or is NaN, at frequencies that the samples hold. Write it so that "

@@ -52,7 +52,9 @@ def cond(flag: Array, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
 def true_after(tree: PyTree) -> Array:
     """True, as a flag that JAX takes to depend on every leaf, and that `vmap` does not batch.
 
-    So JAX never splits a `cond` on this flag, nor turns it into a select. XLA removes it.
+    After one reverse derivative, `scan` drops the `custom_jvp` rules in its body, so that a second
+    derivative is wrong (in JAX 0.10; 0.12 no longer does). A `cond` hides a rule from every scan in
+    which its flag varies, unless `vmap` turns it into a select. XLA removes a `cond` on this flag.
     """
     firsts = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(lax.stop_gradient(tree))]
     return any_member(jnp.concatenate([first == first for first in firsts]).any() | True)

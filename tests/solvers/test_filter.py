@@ -135,6 +135,34 @@ def test_derivatives_see_a_pole_even_where_a_zero_cancels_it():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_a_resonant_term_has_its_derivative_at_a_gain_of_zero(tol):
+    def output(p):
+        system = jf.Filter(lambda s: s**-0.5 + p[0] * s / (s**2 + p[1]), H, hold=True, tol=tol)
+        return run(system, np.ones(31))[-1], system.ok
+
+    gradient_of = jax.jit(jax.grad(output, has_aux=True))
+    for gain in (0.0, 1e-8):
+        gradient, ok = gradient_of(np.array([gain, 2500.0]))
+        assert ok
+        assert gradient[0] == pytest.approx(np.sin(15) / 50, rel=tol or 1e-8)
+
+
+@pytest.mark.slow
+def test_a_short_run_that_loses_its_digits_to_a_growing_response_is_flagged():
+    with pytest.warns(jf.AccuracyWarning, match="grows so much.*Lower max_steps"):
+        jf.Filter(power(-5), H)
+
+    def spring(stiffness, max_steps):
+        system = jf.Filter(lambda s: 1 / (s**2 + stiffness), H, hold=True, max_steps=max_steps)
+        return run(system, np.ones(301))[-1]
+
+    with pytest.warns(jf.AccuracyWarning, match="values are right, but their derivatives"):
+        jax.grad(spring)(0.0, 10**6)
+    assert jax.grad(spring)(0.0, 1000) == pytest.approx(-(3**4) / 24, rel=1e-8)
+
+
+@pytest.mark.slow
 def test_a_bad_member_touches_neither_the_others_nor_their_gradient():
     def member(order, rate, u):
         system = jf.Filter(lambda s: s**order + 0 / (s + rate) + (rate < 0) / (s + rate), H)
@@ -292,9 +320,13 @@ def test_float32_holds_for_a_million_samples_and_on_two_devices():
             system = jf.Filter(lambda s: s**-order, 1 / steps, hold=True)
             return jax.lax.scan(system.advance, system.init(), jnp.ones(steps + 1))[1][-1]
         mesh, spec = jax.make_mesh((2,), "i", (jax.sharding.AxisType.Auto,)), jax.P("i")
-        sharded = jax.shard_map(jax.vmap(lambda a: end(a, 100)), mesh=mesh, in_specs=spec, out_specs=spec)
-        print(*jax.jit(end)(0.5)[None], *jax.jit(sharded)(jnp.full(2, 0.5)))
+        shared = jf.Filter(lambda s: s**-0.5, 0.01, hold=True)
+        def both(order):
+            u = jnp.full(101, 2 * order)
+            return end(order, 100), jax.lax.scan(shared.advance, shared.init(u[0]), u)[1][-1]
+        sharded = jax.shard_map(jax.vmap(both), mesh=mesh, in_specs=spec, out_specs=spec)
+        print(*jax.jit(end)(0.5)[None], *jnp.hstack(jax.jit(sharded)(jnp.full(2, 0.5))))
     """
     flags = "--xla_force_host_platform_device_count=2"
     values = processes.finish(processes.start(script, xla_flags=flags)).split()
-    np.testing.assert_allclose(np.array(values, float), [rgamma(1.5)] * 3, 1e-5)
+    np.testing.assert_allclose(np.array(values, float), [rgamma(1.5)] * 5, 1e-5)

@@ -236,3 +236,14 @@ def test_a_fit_can_be_traced_inside_shard_map():
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("d",)), jax.sharding.PartitionSpec("d")
     sharded = jax.shard_map(fitted, mesh=mesh, in_specs=split, out_specs=split)
     assert jax.eval_shape(sharded, Y).shape == (1,)
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_its_second_derivative_inside_a_scan():
+    def square(rate, _):
+        x = np.linspace(0, 1, 9)
+        result = jf.fit(lambda x, a: jnp.exp(-a * x), x, jnp.exp(-(rate**2) * x), {"a": 1.0})
+        return result.params["a"], None
+
+    hessian = jax.jit(jax.hessian(lambda rate: jax.lax.scan(square, rate, length=2)[0]))
+    assert hessian(1.1) == pytest.approx(12 * 1.1**2)

@@ -26,6 +26,7 @@ from ..._kernels.linalg import solve_by_svd, solve_normal, solve_triangular, tri
 from ..._kernels.powers import largest, nonzero
 from ..._tracing.batching import serial_on_cpu
 from ..._tracing.implicit import differentiable_root
+from ..._tracing.loops import true_after
 from ..._tracing.pytrees import all_finite, where
 from ..._tracing.sharding import vary_alike
 from .assembly import SplineSystem
@@ -94,7 +95,9 @@ def minimise(system: SplineSystem, size: Array, valid: Array, options: SplineOpt
     frozen = lax.stop_gradient(system)
     minimum, r, triangle = serial_on_cpu(_solve_frozen)(frozen, lax.stop_gradient(size), options)
     ok, inverse = valid & ~minimum.singular, _AugmentedInverse(frozen, triangle)
-    _, x = differentiable_root(_optimality, None, system, where(ok, (r, minimum.x)), inverse, ok)
+    root = where(ok, (r, minimum.x))
+    attach = functools.partial(differentiable_root, _optimality, None, system, root, inverse, ok)
+    _, x = lax.cond(true_after(root), attach, lambda: root)
     return minimum._replace(x=x)
 
 

@@ -258,9 +258,7 @@ class FixedMarch(Node):
         if self.rule.is_explicit:
             y = jnp.where(is_active, from_guess(predicted), state.y)
             return state._replace(y=y, rhs=equation.rhs(y))
-        # After one reverse derivative `scan` drops the root's `custom_jvp` rule, unless a `cond`
-        # hides the rule from it (in JAX 0.10; 0.12 no longer drops it). For that the flag must vary
-        # in every scan around this step, a user's too.
+        # The `cond` also keeps the root's derivative rule, in a user's scan too: see `true_after`.
         y = lax.cond(is_active & true_after((equation, state.y)), from_guess, lambda y: y, state.y)
         rhs = equation.rhs(y)
         residual = lax.stop_gradient(jnp.where(is_active, equation.relative_residual(y, rhs), 0.0))

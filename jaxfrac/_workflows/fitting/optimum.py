@@ -16,12 +16,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..._kernels.linalg import LU
 from ..._tracing.cache import compiled
 from ..._tracing.implicit import already_computed, differentiable_if, differentiable_root
+from ..._tracing.loops import true_after
 from ..._tracing.pytrees import take, where
 from ..._tracing.sharding import is_sharded, vary_alike
 from ..._tracing.values import array_module, frozen, is_traced
@@ -129,11 +130,17 @@ def _with_derivatives(frame: _Frame, point: Point, valid: Array, converged: Arra
     # Inside `shard_map`, JAX 0.10 and 0.12 give the operands of a batched `cond` the wrong types.
     if isinstance(model, Model) and model.has_branches() and not is_sharded():
         equations, linearise = _without_branches(equations), _without_branches(linearise)
-    shift = where(valid, 0 * point.theta)
-    shift = differentiable_root(equations, _Frame.invert_hessian, frame, shift, None, converged)
-    theta, known = frame.theta(shift), (point.model.values, point.model.jacobian)
-    arguments = frame.objective, differentiable_if(valid, theta)
-    return [theta, *where(valid, already_computed(linearise, known, arguments))]
+    zero, known = where(valid, 0 * point.theta), (point.model.values, point.model.jacobian)
+
+    def attach() -> list[Array]:
+        shift = differentiable_root(equations, _Frame.invert_hessian, frame, zero, None, converged)
+        theta = frame.theta(shift)
+        arguments = frame.objective, differentiable_if(valid, theta)
+        return [theta, *where(valid, already_computed(linearise, known, arguments))]
+
+    if is_sharded():
+        return attach()
+    return lax.cond(true_after(point), attach, lambda: [point.theta, *known])
 
 
 def _linearise(arguments: tuple[Objective, Array]) -> tuple[Array, Array]:

@@ -137,3 +137,16 @@ def test_with_a_tolerance_a_coarse_mesh_does_not_miss_a_resonance():
     problem = jf.LinearProblem(2, (9 * np.pi) ** 2, 0, jf.dirichlet(1, 0.4))
     with pytest.raises(jf.SolveError, match="no unique solution"):
         jf.solve(problem, jf.CardinalSplines(5, 16, tol=1e-2))
+
+
+@pytest.mark.slow
+def test_a_solve_keeps_its_second_derivative_inside_a_scan():
+    def restart(y, _):
+        problem = jf.LinearProblem(1.0, y, 0.0, jf.initial(y), length=0.5)
+        return jf.solve(problem, jf.CardinalSplines(4, 16))(0.5), None
+
+    def exact(y):
+        return y * jnp.exp(-y / 2)
+
+    hessian = jax.jit(jax.hessian(lambda y: jax.lax.scan(restart, y, length=2)[0]))
+    assert hessian(1.0) == pytest.approx(jax.hessian(lambda y: exact(exact(y)))(1.0))
