@@ -117,7 +117,7 @@ class Trial(NamedTuple):
     overflows_left: Array | bool = False  # F overflows on the contour, as a dead time e^(-sτ) does.
 
 
-def nudged(function: Program) -> Program:
+def perturbed(function: Program) -> Program:
     """The function without derivatives, and with each differentiated number slightly changed.
 
     A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
@@ -127,21 +127,21 @@ def nudged(function: Program) -> Program:
     # Numbers that are equal must change by different amounts.
     shares = np.random.default_rng(0)
     numbers = [
-        _nudge(one, size * shares.uniform(0.2, 1, np.shape(one))) if is_inexact(one) else one
+        _perturb(one, size * shares.uniform(0.2, 1, np.shape(one))) if is_inexact(one) else one
         for one in function.constants
     ]
     return lax.stop_gradient(function._replace(constants=numbers))
 
 
 @jax.custom_jvp
-def _nudge(number: Array, share: Array) -> Array:
+def _perturb(number: Array, share: Array) -> Array:
     """The number itself. Only if it is differentiated does it shrink by `share`, or rise from 0."""
     return number
 
 
-@functools.partial(_nudge.defjvp, symbolic_zeros=True)
+@functools.partial(_perturb.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    number, share = _nudge(*primals), primals[1]
+    number, share = _perturb(*primals), primals[1]
     if not isinstance(tangents[0], SymbolicZero):
         number += (share * jnp.where(number == 0, 1, -number)).astype(number.dtype)
     return number, jnp.zeros_like(number)

@@ -31,7 +31,7 @@ _SAMPLES_PER_POLE = 2.3
 _NEAR_PEAK = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
 # Frequencies above this many radians a step hardly reach the samples of the output. They are fitted
 # ever more loosely, only to find any pole there that is unstable or that rings.
-LAST_FELT = 20
+BANDWIDTH = 20
 # Errors are relative to the gain, which counts as changing no faster than this power of |s|.
 _MAX_SLOPE = 2
 
@@ -99,8 +99,12 @@ def error_scale(
 ) -> Float[Array, " samples"]:
     """What each error is measured against: the gain |H|, within some bounds.
 
-    The bounds come from the first `count` samples, which are in order of frequency. The gain
-    counts as falling no faster than |s|^-`fall`.
+    Below Nyquist's frequency π, and but for a term for rounding,
+
+        scale(s) = max over |s'| < π of |H(s')|·min(|s'/s|^fall, |s/s'|²).
+
+    The s' are the first `count` samples, which are in order of frequency. Above π the scale is at
+    most the largest gain at low frequencies, and past `BANDWIDTH` it rises like |s|².
     """
     xp = array_module(values)
     gains, sizes = xp.abs(values), xp.abs(s)
@@ -113,9 +117,10 @@ def error_scale(
     terms = gains + xp.max(below_nyquist * xp.minimum(ratios, 1), axis=1)
     rounding = 10 * grid.damping / grid.accuracy * terms
     scale = xp.maximum(gains, sloped) + rounding
-    beyond = (sizes / LAST_FELT) ** 2
+    beyond = (sizes / BANDWIDTH) ** 2
     at_nyquist = xp.max(scale[: count - 1] * (at > 1) * (at < np.pi))
-    scale = xp.maximum(scale, (sizes > LAST_FELT) * beyond * at_nyquist)
+    scale = xp.maximum(scale, (sizes > BANDWIDTH) * beyond * at_nyquist)
     # Sampling folds the errors above Nyquist's frequency back, where the gain may be far smaller.
+    # Past the bandwidth this cap rises like |s|⁴, and so gives way to the bound just above.
     folded = xp.max(smooth * (at < 1)) * (1 if grid.hold else xp.maximum(sizes / np.pi, 1))
     return xp.where(sizes > np.pi, xp.minimum(scale, folded * (1 + beyond**2) + rounding), scale)

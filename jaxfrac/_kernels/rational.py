@@ -44,9 +44,9 @@ def real_rows(values: Any) -> Any:
     return array_module(values).concatenate([values.real, values.imag])
 
 
-def pole_columns(s: Samples, poles: Poles, is_plain: bool = False) -> Array:
-    """The terms for c_j = 1 and for c_j = i, in adjacent columns. A plain φ is always 1/(s - p)."""
-    factor = 1 if is_plain else jnp.where(is_fast(poles), s[:, None] ** DEGREE, 1)
+def pole_columns(s: Samples, poles: Poles, is_proper: bool = False) -> Array:
+    """The terms for c_j = 1 and for c_j = i, in adjacent columns. A proper φ is 1/(s - p)."""
+    factor = 1 if is_proper else jnp.where(is_fast(poles), s[:, None] ** DEGREE, 1)
     term, conjugate = factor / (s[:, None] - poles), factor / (s[:, None] - poles.conj())
     return jnp.stack([term + conjugate, 1j * (term - conjugate)], axis=-1).reshape(len(s), -1) / 2
 

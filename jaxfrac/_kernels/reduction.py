@@ -24,9 +24,9 @@ from .poles import CLUSTER, PoleGrid, error_scale
 from .rational import real_rows
 from .responses import Modes
 
-# A reduction aims this far below the tolerance, since the errors at many frequencies may add up.
+# The target is this far below the tolerance, since the errors at many frequencies may add up.
 MARGIN = 3
-_PATIENCE = 5  # After a system within the tolerance, so many are tried for one within the aim.
+_PATIENCE = 4  # After a system within the tolerance, so many more are tried for the target.
 
 
 class Matrices(NamedTuple):
@@ -49,21 +49,21 @@ class _FrequencyResponse(NamedTuple):
 
 def reduce_modes(modes: Modes, grid: PoleGrid, tol: float) -> tuple[Matrices, float]:
     """The smallest system found within `tol` of the modes, or else the best; and its error."""
-    response, aim = _sample(modes, grid), tol / MARGIN
+    response, target = _sample(modes, grid), tol / MARGIN
     attempts = []
     # Moving a pole into the unit circle spoils the fit, as it does for s^-1.5. The poles then come
     # from samples that lie nearer to the circle, which leave less room for one outside it.
     for steps in (grid.steps, 30 * grid.steps):
         shifted, b, singular_values = _balanced(_sample(modes, grid._replace(steps=steps)))
         # The error is near the first singular value that is dropped, so few sizes need be tried.
-        first, last = (max(int(np.sum(singular_values > k * aim)), 1) for k in (1e3, 1e-2))
+        first, last = (max(int(np.sum(singular_values > k * target)), 1) for k in (1e3, 1e-2))
         for size in range(first, min(last + 2, len(b), 2 * len(modes.change)) + 1):
             attempts.append(_refit(shifted[:size, :size], b[:size], response, grid))
-            if attempts[-1][1] <= aim:
+            if attempts[-1][1] <= target:
                 return attempts[-1]
             # Rounding sets a limit that no number of states lowers, as for a double integrator.
-            if len(attempts) > _PATIENCE and attempts[-_PATIENCE][1] <= tol:
-                return attempts[-_PATIENCE]
+            if len(attempts) > _PATIENCE and attempts[-1 - _PATIENCE][1] <= tol:
+                return attempts[-1 - _PATIENCE]
     return min(attempts, key=lambda attempt: attempt[1])
 
 
@@ -74,6 +74,7 @@ def _sample(modes: Modes, grid: PoleGrid) -> _FrequencyResponse:
     low = sigma * np.sinh(np.arange(0.02, np.arcsinh(2 / sigma), 0.04))
     even = sigma + 1j * np.append(low, np.arange(2.05, np.pi, 0.05))
     # These are the resonances that last for more than a step, folded below Nyquist's frequency.
+    # Each is the first of its cluster, and only the polynomial's mode comes after the clusters.
     centres = 1 + change[-1 - CLUSTER * grid.resonances : -1 : CLUSTER]
     centres = np.log(centres[abs(centres) > 0.5])
     near = grid.points_near(centres.real + 1j * abs(centres.imag))
@@ -119,6 +120,7 @@ def _refit(
     # Each 2 × 2 block of Schur's form has equal diagonal entries, so this is its poles' modulus.
     products = np.diag(shifted, 1) * np.diag(shifted, -1)
     moduli = np.sqrt((1 + np.diag(shifted)) ** 2 - np.append(products, 0) - np.append(0, products))
+    # A pole outside the unit circle is reflected in it.
     factors = np.where(moduli < largest, 1, largest / np.maximum(moduli, 1) ** 2)
     a, b = factors[:, None] * (identity + shifted), basis.T @ b
 

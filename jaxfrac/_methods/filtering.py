@@ -40,6 +40,7 @@ from .method import by_precision
 # The error of an output has been up to this many times the fit's largest relative residual.
 ERROR_FACTOR = 10
 _MIN_STEPS = 100  # A shorter run is fitted as one of this length.
+_SHORT_RUN_ERROR = 1e-3  # The first thousand outputs of a long run must keep three digits.
 _MAX_PARAMETERS = 32  # The derivatives in more numbers than this are checked in groups.
 
 
@@ -66,6 +67,17 @@ class FilterPlan:
     def threshold(self) -> float:
         """The estimated error above which the filter is `INACCURATE`."""
         return by_precision(1e-6, 1e-3) if self.tol is None else self.tol
+
+    @property
+    def rounding(self) -> float:
+        """A slow mode gathers the rounding of many steps; in float32 their sum is compensated."""
+        return 10 * float(np.finfo(working_dtype()).eps) * by_precision(self.grid.steps**0.5, 1)
+
+    def may_lack_resonances(self, error: float) -> bool:
+        """Whether more of them might cure this error. They help only a fit that falls short."""
+        return (
+            max(self.threshold, ERROR_FACTOR * self.grid.accuracy + self.rounding) < error < np.inf
+        )
 
 
 class Diagnosis(NamedTuple):
@@ -134,6 +146,7 @@ def design_filter(plan: FilterPlan, function: Program, step: Scalar, valid: Flag
     """The modes and their error. A failure goes in the status."""
     grid, transfer = plan.grid, (function, jnp.where(valid, step, 1.0))
     frozen = functools.partial(_in_steps, lax.stop_gradient(transfer))
+    # The points are not round numbers, so they meet no pole or zero that a user would write.
     on_axis = frozen(jnp.asarray(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j))
     is_defined, is_real = check_real_axis(on_axis)
     valid &= is_defined & is_real
@@ -147,17 +160,17 @@ def design_filter(plan: FilterPlan, function: Program, step: Scalar, valid: Flag
     jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
     modes = sample_rational(system, is_kept, jump_gain)
 
-    # A slow mode gathers the rounding errors of many steps; in float32 their sum is compensated.
-    rounding = 10 * np.finfo(working_dtype()).eps * by_precision(grid.steps**0.5, 1)
-    error = jnp.where(all_finite(modes), ERROR_FACTOR * search.errors.value + rounding, jnp.inf)
-    early_error, derivative_error = _excess_errors(plan, search)
+    error = ERROR_FACTOR * search.errors.value + plan.rounding
+    error = jnp.where(all_finite(modes), error, jnp.inf)
+    early_error, derivative_error = _unacceptable_errors(plan, search)
     is_accurate = (error <= plan.threshold) & (early_error == 0) & (derivative_error == 0)
-    pole = _unstable_pole(grid, search.suspects, frozen) / transfer[1]
+    pole = _unstable_pole(grid, search.zeros, frozen) / transfer[1]
     pole = jnp.where(error <= plan.threshold, 0, pole)
     valid &= pole == 0
 
     status = jnp.where(is_accurate, Status.OK.value, Status.INACCURATE.value)
     samples = finite(on_axis.real[np.array([0, -1])])
+    # The small power lets the slowest poles count beside the fastest.
     fingerprint = jnp.stack([step, *samples, jnp.sum(abs(system.poles[is_kept]) ** 0.1)])
     diagnosis = Diagnosis(is_defined, is_real, pole, early_error, derivative_error)
     return Design(
@@ -169,25 +182,26 @@ def design_filter(plan: FilterPlan, function: Program, step: Scalar, valid: Flag
     )
 
 
-def _excess_errors(plan: FilterPlan, search: PoleSearch) -> tuple[Scalar, Scalar]:
+def _unacceptable_errors(plan: FilterPlan, search: PoleSearch) -> tuple[Scalar, Scalar]:
     """The errors of a short run and of the derivatives, or 0 for each that is acceptable."""
     _, derivative, early_value, early_derivative = (ERROR_FACTOR * one for one in search.errors)
-    threshold, early_threshold = plan.threshold, max(plan.threshold, 1e-3)
+    limit = max(plan.threshold, DERIVATIVE_ALLOWANCE * plan.tolerance)
 
-    def excess(error: Scalar, limit: float) -> Scalar:
+    def above(error: Scalar, limit: float) -> Scalar:
         return jnp.where(error <= limit, 0.0, error)
 
-    early_derivative = excess(early_derivative, 10 * early_threshold)
-    derivative = excess(derivative, max(threshold, DERIVATIVE_ALLOWANCE * plan.tolerance))
-    return excess(early_value, early_threshold), jnp.maximum(derivative, early_derivative)
+    # A derivative's early error is made of rounding, and its estimate can be ten times too low.
+    early_derivative = above(early_derivative, max(limit, _SHORT_RUN_ERROR / 10))
+    early_value = above(early_value, max(plan.threshold, _SHORT_RUN_ERROR))
+    return early_value, jnp.maximum(above(derivative, limit), early_derivative)
 
 
-def _unstable_pole(grid: PoleGrid, suspects: Poles, transfer: Transform) -> Array:
-    """A suspect in the right half-plane, beside which `transfer` is far smaller; or else 0."""
-    at, beside = abs(transfer(suspects)), abs(transfer(suspects + suspects.real / 10))
+def _unstable_pole(grid: PoleGrid, candidates: Poles, transfer: Transform) -> Array:
+    """A candidate in the right half-plane, beside which the gain is 30 times smaller; or 0."""
+    at, beside = abs(transfer(candidates)), abs(transfer(candidates + candidates.real / 10))
     is_peak = ~(at < 30 * beside) & is_positive(beside)
-    is_pole = is_peak & (suspects.real > grid.abscissa / 100)
-    return jnp.where(is_pole.any(), suspects[jnp.argmax(is_pole)], 0)
+    is_pole = is_peak & (candidates.real > grid.abscissa / 100)
+    return jnp.where(is_pole.any(), candidates[jnp.argmax(is_pole)], 0)
 
 
 class FilterState(SteppedState):
@@ -224,7 +238,7 @@ def state_at_rest(
 
 
 def is_same_filter(fingerprint: Array, theirs: Array, n: Array) -> Flag:
-    """Two builds of a filter agree but for rounding. For a state at rest their poles need not."""
+    """Whether two builds agree but for rounding. A state at rest suits any poles."""
     is_close = abs(fingerprint - theirs) <= by_precision(1e-11, 1e-5) * abs(fingerprint)
     return is_close[0] & is_close[1] & is_close[2] & (is_close[3] | (n == 0))
 
@@ -260,7 +274,8 @@ def filter_sample(
     output = gain * finite(u) + jnp.ones(len(real)) @ real
     is_valid = all_finite((u, output)) & is_same_filter(fingerprint, theirs, n)
     status = next_status(status, is_valid, n, plan.max_steps)
-    # XLA does not vectorise complex arithmetic, so each product is written in its two parts.
+    # This is m ← m + change·m + inflow·u. XLA does not vectorise complex arithmetic, so each
+    # product is written in its two parts.
     factors = jnp.stack([change, 1j * change, inflow])[..., None]
     of_real, of_imaginary, of_input = jnp.stack([factors.real, factors.imag], axis=1)
     modes = modes.plus(of_real * real + of_imaginary * imaginary + of_input * finite(u))

@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._kernels.contours import Trial, choose_contour, nudged
+from .._kernels.contours import Trial, choose_contour, perturbed
 from .._kernels.powers import largest, nonzero
 from .._kernels.responses import System, even_response, feedthrough, uneven_response
 from .._tracing.cache import compiled
@@ -85,7 +85,7 @@ def _system(fn: Program, span: Array, shortest: Array, is_transfer: bool) -> tup
         return jax.vmap(fn)(s / span) / (s if is_transfer else span)
 
     shortest = lax.stop_gradient(vary_alike(shortest, fn))
-    frozen, nearby, length = lax.stop_gradient(fn), nudged(fn), lax.stop_gradient(span)
+    frozen, nearby, length = lax.stop_gradient(fn), perturbed(fn), lax.stop_gradient(span)
 
     def checked(s: Array) -> Array:
         """F, with the singularities of its derivatives too."""

@@ -35,8 +35,8 @@ from .._types.status import Status
 from .._types.stepping import (
     MAX_STEPS,
     as_fixed_tolerance,
+    changed_status,
     describe_overrun,
-    new_trouble,
     step_fault,
 )
 from .._types.structure import State, Structure, as_state, describe
@@ -117,21 +117,20 @@ class Filter(Node):
             plan = FilterPlan(bool(hold), max_steps, tol, count)
             design = design_filter(plan, program, step, is_valid(faults))
             known = known_values((design.status, design.error, design.diagnosis))
-            # More resonances may cure only a finite error in the values.
-            if known is None or not plan.threshold < known[1] < np.inf:
+            if known is None or not plan.may_lack_resonances(float(known[1])):
                 break
         self._set(step=step, _plan=plan, _design=design)
         leave_note(Note(design.status))
-        if known is None or known[0] == Status.OK:
+        if known is None:
             return
-        if known[0] == Status.INACCURATE:
-            warn(_describe_inaccurate(float(known[1]), known[2], plan))
-        elif runs_at_once((program, step)):
-            raise ValueError(_describe_invalid(faults, known[2]))
-        else:
-            warn(
-                f"{_describe_invalid(faults, known[2])} The outputs are NaN, with derivatives of 0."
-            )
+        status, error, diagnosis = known
+        if status == Status.INACCURATE:
+            warn(_describe_inaccurate(float(error), diagnosis, plan))
+        elif status == Status.INVALID:
+            message = _describe_invalid(faults, diagnosis)
+            if runs_at_once((program, step)):
+                raise ValueError(message)
+            warn(f"{message} The outputs are NaN, with derivatives of 0.")
 
     @property
     def status(self) -> Array:
@@ -213,7 +212,7 @@ class Filter(Node):
             step = compiled_partial(filter_sample, task)
             _steps.keep(self, (state._plan, structure), step)
         counts, modes, output = step(state._counts, state._modes, state._fingerprint, sample)
-        if (status := new_trouble(state._counts, counts)) == Status.INACCURATE:
+        if (status := changed_status(state._counts, counts)) == Status.INACCURATE:
             warn(describe_overrun(self._plan.max_steps))
         elif status:
             self._check_state(state)

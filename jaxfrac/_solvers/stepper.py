@@ -20,13 +20,14 @@ from .._tracing.cache import PerOwner, compiled_partial
 from .._tracing.deferring import in_this_trace
 from .._tracing.functions import StaticParts, split_arrays
 from .._tracing.pytrees import Node
+from .._tracing.sharding import vary_alike
 from .._tracing.values import array_module, is_traced, known_values, library_settings
 from .._types.faults import is_valid, raise_first
 from .._types.functions import as_function
 from .._types.inputs import Real, as_count, as_scalar, show, show_call
 from .._types.operator import Operator
 from .._types.status import Status
-from .._types.stepping import MAX_STEPS, as_fixed_tolerance, describe_overrun, new_trouble
+from .._types.stepping import MAX_STEPS, as_fixed_tolerance, changed_status, describe_overrun
 from .._types.structure import State, as_real_state, as_state
 from .reporting import warn
 
@@ -173,7 +174,10 @@ class Stepper(Node):
                 _steps.keep(self, key, step)
         after = step(before, state._origin, state._order, arrays)
         following = state._replace(_packed=after)
-        if status := new_trouble(before.numbers, after.numbers):
+        if is_traced(self.step):  # The state may come from outside the trace, and x must not.
+            step_size = vary_alike(self._march(state._form).h, state._origin.scaled_step)
+            following = following._replace(_origin=state._origin._replace(scaled_step=step_size))
+        if status := changed_status(before.numbers, after.numbers):
             reading.check_same_numbers(state, self.order, self.step)
             warn(_describe(status, state, following, arrays))
         return following

@@ -52,7 +52,7 @@ def next_status(status: Array, is_valid: Flag, n: Index, max_steps: int) -> Arra
     return jnp.where(has_failed(status), status, jnp.maximum(status, found)).astype(status.dtype)
 
 
-def new_trouble(before: Array, after: Array) -> Status | None:
+def changed_status(before: Array, after: Array) -> Status | None:
     """The status that a step has just set, if that is known. So a loop warns only once.
 
     The status is the first number of each array.

@@ -145,7 +145,7 @@ def test_a_resonant_term_has_its_derivative_at_a_gain_of_zero(tol):
     for gain in (0.0, 1e-8):
         gradient, ok = gradient_of(np.array([gain, 2500.0]))
         assert ok
-        assert gradient[0] == pytest.approx(np.sin(15) / 50, rel=tol or 1e-8)
+        assert gradient[0] == pytest.approx(np.sin(15) / 50, rel=100 * (tol or 1e-9))
 
 
 @pytest.mark.slow

@@ -241,6 +241,16 @@ def test_a_state_from_outside_a_trace_has_its_derivative_in_the_step():
     build = functools.partial(jf.Stepper, 2.0, lambda x, y: 0 * y)
     state = build(0.1).init(0.0, 1.0)
     assert jax.grad(lambda h: scan(build(h), state, length=10)[0].y)(0.1) == pytest.approx(10)
+    assert jax.grad(lambda h: scan(build(h), state, length=10)[0].x)(0.1) == pytest.approx(10)
+
+
+def test_growing_doses_are_not_taken_for_an_unstable_rule():
+    stepper = jf.Stepper(1.0, lambda x, y: -15 * y, 0.1, rule="euler")
+    state = stepper.init(1.0)
+    for dose in 10.0 ** np.arange(1, 7):
+        state = stepper.advance(state.replace(y=dose))
+    assert state.ok
+    assert state.y == pytest.approx(-5e5)
 
 
 def test_a_plain_loop_traces_once_and_a_new_stepper_compiles_nothing(caplog):

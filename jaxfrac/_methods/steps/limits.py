@@ -1,4 +1,4 @@
-"""The checks on a rule and on sizes that `FixedSteps` and `Stepper` share."""
+"""The checks on a rule and on sizes, for `FixedSteps`, `Stepper` and `Filter`."""
 
 import numpy as np
 

@@ -150,6 +150,7 @@ class FixedMarch(Node):
         # The monitor sees the limit from the left, since a jump of an input is no sign that the
         # rule is unstable. Euler's rule has no other use for that limit, and lets it be NaN.
         left = following.rhs if TRAPEZOID in self.rule.quadratures else finite(following.rhs)
+        # The term 0·rhs shows the monitor a NaN at the step's start.
         monitor = self.monitor(following._replace(rhs=left + 0 * rhs))
         return following._replace(
             n=state.n + 1, rhs=finite(left), memories=(memory,), monitor=monitor
@@ -233,7 +234,7 @@ class FixedMarch(Node):
         # The history terms have one row for each of the rule's quadratures.
         history_terms = sum(sums, origin.taylor_polynomial(self.order, n + 1) + missed)
         predicted, history = history_terms[0], history_terms[-1] - start_term
-        if state.largest_rhs is not None:
+        if state.largest_rhs is not None:  # `without_drift` has the formulas.
             (rectangle, trapezoid), scale = sums[0], weight * state.largest_rhs
             gap = rectangle - trapezoid - weight * forcings[0]
             if len(origin.initial) > 1:  # Only an order above 1 has a kernel that grows.

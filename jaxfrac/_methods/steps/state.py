@@ -2,8 +2,9 @@
 
 The march holds y as T(x) + I^γ rhs, where T is the Taylor polynomial of the initial values, and a
 dose adds to T's constant term. A user sees y, and a memory that does not refer to the start: the
-integral y - T, the derivatives of T at the present x, and the convolution's state. Setting y or the
-memory changes T, so that the other stays as it is.
+integral y - T, the derivatives of T at the present x, the last and the largest rhs if the rule
+needs them, and the convolution's state. Setting y or the memory changes T, so that the other stays
+as it is.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
@@ -44,7 +45,7 @@ class StepperForm:
 class SmallParts(NamedTuple):
     """The arrays that travel as one vector. There must be at most eight: see `Packing`."""
 
-    status: Array
+    status: Array  # It comes first, so that a plain loop reads it without unpacking.
     n: Index
     y: PerEntry  # NaN after a failure
     rhs: PerEntry
@@ -246,4 +247,7 @@ def _replaced(old: StepperState, y: State | None, memory: Array | None) -> tuple
         initial += _expanded(change, old._order, -state.origin.scaled_step * state.n)
         rhs = state.rhs if rhs is None else rhs
         state = state._replace(rhs=rhs, largest_rhs=largest_rhs, memories=memories)
-    return pack(old._packing, state._replace(y=new), status), initial
+    # A peak that a dose has made is no sign that the rule is unstable.
+    peak = jnp.maximum(state.monitor.peak, lax.stop_gradient(jnp.sum(abs(finite(new)))))
+    state = state._replace(y=new, monitor=state.monitor._replace(peak=peak))
+    return pack(old._packing, state, status), initial

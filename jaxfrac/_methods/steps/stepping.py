@@ -30,11 +30,11 @@ def build_march(order: State, step: Scalar, form: StepperForm) -> FixedMarch:
     """
     orders = form.structure.per_entry(order)
     orders = or_else((orders > 0) & (orders <= form.size.depth), orders, 0.5)
-    return _weigh(form, orders, or_else(is_positive(step), step, 1.0))
+    return _compiled_march(form, orders, or_else(is_positive(step), step, 1.0))
 
 
 @compiled
-def _weigh(form: StepperForm, order: PerOrder, h: Scalar) -> FixedMarch:
+def _compiled_march(form: StepperForm, order: PerOrder, h: Scalar) -> FixedMarch:
     return FixedMarch(RULES[form.rule], None, order, h, form.size, may_jump=True)
 
 
@@ -57,7 +57,7 @@ class StepTask(NamedTuple):
     packing: Packing
     march: FixedMarch
     function: Program  # (inputs, x, y) -> rhs
-    valid: Flag  # whether the stepper's own numbers are
+    valid: Flag  # whether the stepper's order and step are valid
 
 
 def has_nan(inputs: list[Array]) -> Flag:
