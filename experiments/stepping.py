@@ -14,7 +14,7 @@ import jaxfrac as jf
 
 from .fixed_steps import by_diffrax, first_call, forced, row, solve_forced
 from .support.output import options, print_table
-from .support.timing import in_new_process, race
+from .support.timing import in_new_process, once, race
 
 Row = tuple[str, str, str, str, str]
 STEP, MILLION = 0.01, 10**6
@@ -49,9 +49,11 @@ def scans() -> Iterator[Row]:
 
 def plain_loops() -> Iterator[Row]:
     stepper = jf.Stepper(0.7, lambda x, y, u: u - y, STEP)
+    implicit = jf.Stepper(0.7, lambda x, y, u: u - y, STEP, rule="trapezoid")
     system, u = jf.Filter(cole_cole, STEP), jnp.ones(())
     steps = {
         "`Stepper`": (stepper.init(0.0), lambda state: stepper.advance(state, u)),
+        "`trapezoid` stepper": (implicit.init(0.0), lambda state: implicit.advance(state, u)),
         "`Filter`": (system.init(), lambda state: system.advance(state, u)[0]),
     }
 
@@ -68,12 +70,29 @@ def scan_filter(order: Array) -> Array:
     return lax.scan(system.advance, system.init(), jnp.ones(100))[1][-1]
 
 
+def first_filter() -> float:
+    """The time includes building the filter."""
+    return once(lambda: scan_filter(0.8))
+
+
+def scan_at_rate(rate: Array) -> Array:
+    """The loop that diffrax runs, but of order 0.8."""
+    stepper = jf.Stepper(0.8, lambda x, y: rate * forced(jnp, x, y), STEP)
+    return lax.scan(lambda s, _: (stepper.advance(s), None), stepper.init(1.0), length=100)[0].y
+
+
 def first_calls() -> Iterator[Row]:
-    works = {"`Stepper`": functools.partial(last_forced, 100, "pece"), "`Filter`": scan_filter}
-    fns = [*works.values(), by_diffrax]
-    rounds = [[in_new_process(first_call, fn, False) for fn in fns] for _ in range(3)]
-    *ours, theirs = np.min(rounds, axis=0)
-    for name, seconds in zip(works, ours, strict=True):
+    works = {
+        "`Stepper`": scan_at_rate,
+        "`Stepper`, with a traced order": functools.partial(last_forced, 100, "pece"),
+        "`Filter`, with a traced order": scan_filter,
+    }
+    calls = [(first_call, fn, False) for fn in [*works.values(), by_diffrax]]
+    rounds = [[in_new_process(*call) for call in [*calls, (first_filter,)]] for _ in range(3)]
+    *ours, theirs, outside = np.min(rounds, axis=0)
+    for name, seconds in zip(
+        [*works, "`Filter`, built outside `jit`"], [*ours, outside], strict=True
+    ):
         yield row(f"the first call of a scanned {name}", "diffrax's Euler", seconds, theirs)
 
 

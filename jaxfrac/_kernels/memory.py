@@ -121,6 +121,8 @@ class Exponentials(NamedTuple):
         # The cap keeps r_j^(1-α) from overflowing.
         max_exponent = math.log(jnp.finfo(self.alpha.dtype).max) - 10
         powers = jnp.exp(jnp.minimum((1 - self.alpha) * rate_grid.log_rate(indices), max_exponent))
+        if isinstance(first, int) and first == 0:  # XLA would not see that nothing is skipped.
+            return self.sine * powers
         slowest = jnp.exp((1 - self.alpha) * rate_grid.log_slowest)
         skipped = jnp.where(indices == first, self.sums[..., 1:2] * (powers - slowest), 0.0)
         return self.sine * powers + skipped

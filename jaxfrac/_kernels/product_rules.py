@@ -26,7 +26,7 @@ number of steps. A long run in float32 therefore uses Kahan's compensated summat
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +38,9 @@ from jaxtyping import Float
 
 from .._tracing.packing import fused_sum
 from .._tracing.pytrees import Node, row
-from .._tracing.values import working_dtype
+from .._tracing.values import array_module, working_dtype
 from .memory import DECAYED, Exponentials, RateGrid
-from .powers import inverse_factorial, positive_power
+from .powers import inverse_factorial
 from .quadrature import gauss, tabulated
 from .shapes import Index, PerEntry, PerOrder, Scalar, Values
 
@@ -151,16 +151,21 @@ class Convolution(Node):
     ) -> None:
         capacity, block, depth, tol = size
         rate_grid, rates, interpolation = skeleton_rates(capacity, tol)
-        m, scale, boxes = jnp.ceil(order) - 1, h**order, np.array(quadratures)[:, None, None]
+        # Up to order 1 nothing is differenced, and so `outflow` is known without compiling it.
+        m: Any = jnp.ceil(order) - 1 if depth > 1 else np.zeros(order.shape, working_dtype())
+        scale, boxes = h**order, np.array(quadratures)[:, None, None]
         kernel = Exponentials.of(rate_grid, order - m)
-        on_grid = jnp.concatenate([kernel.coefficients(), kernel.weights()], axis=-1)
-        inflow = scale * (interpolation @ on_grid.T)
+        # Joining c_0 to the other weights first would give XLA two more kernels to compile.
+        constant = interpolation[:, :1] * kernel.coefficients().T
+        inflow = scale * (constant + (kernel.weights() @ interpolation[:, 1:].T).T)
         # Each difference convolves the B-spline with one more box, and each box multiplies the
         # mode of rate r by (1 - exp(-r))/r.
         box = scipy.special.exprel(-rates)[:, None]
-        outflow = jnp.exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
-        near = jnp.stack([scale * _first_weights(one, order, depth) for one in quadratures])
-        near = _differenced(near, m)
+        outflow = array_module(m).exp((m - depth) * rates[:, None] + (m + boxes) * np.log(box))
+        # b_k and a_k are differences of K's first and second integral.
+        integrals = _integrals(order, h, depth)
+        first_lags = [jnp.diff(integrals[one - 1], one, axis=0)[:depth] for one in quadratures]
+        near = _differenced(jnp.stack(first_lags), m)
         modal = np.exp(-np.arange(block - 1)[:, None] * rates) @ (outflow * inflow)
         within = jnp.concatenate([jnp.zeros_like(modal), near[:, -1:], modal], axis=1)
         self._set(near=near[:, :-1], within=within, inflow=inflow, outflow=outflow)
@@ -240,8 +245,8 @@ class JumpConvolution(Convolution):
         super().__init__(quadratures, order, h, size)
         takes_jumps = (np.array(quadratures) == TRAPEZOID)[:, None, None]
         # With K_1 and K_2 the integrals of K, c_k = K_2(k + 1) - K_2(k) - K_1(k).
-        second = _integral(2, order, size.depth)[1:]
-        halves = h**order * (jnp.diff(second, axis=0) - _integral(1, order, size.depth)[1:])
+        first, second = _integrals(order, h, size.depth)
+        halves = jnp.diff(second[1:], axis=0) - first[1:-1]
         near_jumps = -_differenced(takes_jumps * halves, self.differences)
         # Before it decays over a step, a mode weighs half a hat by this share of the whole hat.
         rates = skeleton_rates(size.capacity, size.tol).chosen[:, None]
@@ -262,15 +267,11 @@ class JumpConvolution(Convolution):
         return state._replace(pending=pending, modes=modes, recent_jumps=jumps[:-1])
 
 
-def _integral(times: int, order: PerOrder, depth: int) -> Float[Array, "depth+times orders"]:
-    """K's first or second integral, at x = 0, 1, ..."""
-    power, x = order + times - 1, jnp.arange(0.0, depth + times)[:, None]
-    return positive_power(x, power) * inverse_factorial(power)
-
-
-def _first_weights(quadrature: int, order: PerOrder, depth: int) -> Float[Array, "depth orders"]:
-    """b_k or a_k for h = 1 and k = 1 to `depth`: differences of K's first or second integral."""
-    return jnp.diff(_integral(quadrature, order, depth), quadrature, axis=0)
+def _integrals(order: PerOrder, h: Scalar, depth: int) -> tuple[Array, Array]:
+    """h^γ times K's first and second integral, with a row for each x from 0 to `depth` + 1."""
+    x = np.arange(depth + 2.0)[:, None]
+    powers = jnp.exp(order * np.log(np.maximum(x, 1))) * (x > 0) * local_weight(order, h)
+    return powers * (order + 1), powers * x
 
 
 def _differenced(weights: Float[Array, "quadratures depth orders"], m: PerOrder) -> Array:

@@ -13,6 +13,7 @@ from .inputs import as_scalar, is_positive, show
 from .status import Status, count_statuses
 
 MAX_STEPS = 1_000_000_000  # The steps are counted in 32 bits.
+_POLLS = 300  # They take about 100 µs.
 
 
 class SteppedState(Node):
@@ -61,6 +62,10 @@ def changed_status(before: Array, after: Array) -> Status | None:
         if (known := known_values((before, after))) is None:
             return None
         before, after = known
+    else:
+        # XLA runs all but the cheapest steps on another thread. Sleeping until it ends, and being
+        # woken, takes several times as long as a small step, so the result is polled first.
+        any(after.is_ready() for _ in range(_POLLS))
     status = int(np.asarray(after).flat[0])
     return Status(status) if status and status != np.asarray(before).flat[0] else None
 
