@@ -117,15 +117,19 @@ class Trial(NamedTuple):
     overflows_left: Array | bool = False  # F overflows on the contour, as a dead time e^(-sτ) does.
 
 
+def perturbation() -> float:
+    """The largest relative change that `perturbed` makes."""
+    return 1e-5 if working_dtype() == np.float64 else 1e-3
+
+
 def perturbed(function: Program) -> Program:
     """The function without derivatives, and with each differentiated number slightly changed.
 
     A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
     it. The derivative has that pole all the same, and so does this function.
     """
-    size = 1e-5 if working_dtype() == np.float64 else 1e-3
     # Numbers that are equal must change by different amounts.
-    shares = np.random.default_rng(0)
+    size, shares = perturbation(), np.random.default_rng(0)
     numbers = [
         _perturb(one, size * shares.uniform(0.2, 1, np.shape(one))) if is_inexact(one) else one
         for one in function.constants

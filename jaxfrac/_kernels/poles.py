@@ -28,7 +28,7 @@ _TILT = 1.15  # the hyperbola's δ
 _CONVERGENCE = 6.8
 _SAMPLES_PER_POLE = 2.3
 # Each resonance is also sampled at these distances from its peak, in units of its width.
-_NEAR_PEAK = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
+_NEAR_PEAK = (-9, -3, -1, -0.3, 0.3, 1, 3, 9)
 # Frequencies above this many radians a step hardly reach the samples of the output. They are fitted
 # ever more loosely, only to find any pole there that is unstable or that rings.
 BANDWIDTH = 20
@@ -77,7 +77,8 @@ class PoleGrid(NamedTuple):
 
     def points_near(self, resonances: Poles | np.ndarray) -> Samples:
         widths = self.abscissa - resonances.real[:, None]
-        return self.abscissa + 1j * (resonances.imag[:, None] + widths * _NEAR_PEAK).reshape(-1)
+        frequencies = resonances.imag[:, None] + widths * np.array(_NEAR_PEAK)
+        return self.abscissa + 1j * frequencies.reshape(-1)
 
     def samples(self, resonances: Poles) -> Samples:
         return jnp.concatenate([self.points(), self.points_near(resonances)])

@@ -23,8 +23,9 @@ from jax import Array, lax
 
 from .._tracing.loops import sum_first
 from .._tracing.values import working_dtype
-from .contours import BLOCK, MAX_NODES, Contour, Transform
+from .contours import BLOCK, MAX_NODES, Contour, Transform, perturbation
 from .memory import DECAYED
+from .powers import nonzero
 from .rational import DEGREE, Rational, is_fast
 from .recurrence import weighted_modes
 
@@ -36,6 +37,7 @@ class System(NamedTuple):
     """A transform F, on a contour that serves the times from `shortest` to 1."""
 
     transform: Transform
+    nearby: Transform  # F for `perturbed` parameters
     contour: Contour
     shortest: Array
 
@@ -77,11 +79,14 @@ class System(NamedTuple):
         return self.sum(of_block, self.contour.blocks_until(1e7 / h))
 
 
-def feedthrough(transform: Transform) -> Array:
+def feedthrough(transform: Transform, nearby: Transform) -> Array:
     """transfer(∞), by which the output follows a jump at once; or 0 if that is unbounded.
 
     The limit is the value at the farthest of five real points before any overflow. It counts as
     unbounded if it has grown over the three decades before that point.
+
+    `nearby` is the transform for `perturbed` parameters. If only that is unbounded, as for 1 + k·√s
+    at k = 0, the limit has no derivative, and takes that of its neighbours, which is 0.
     """
     exponent = math.log10(jnp.finfo(working_dtype()).max) / 2 - 4
     s = jnp.asarray(10.0 ** (exponent / np.array([16, 8, 4, 2, 1])) + 0j)
@@ -89,6 +94,10 @@ def feedthrough(transform: Transform) -> Array:
     last = jnp.maximum(jnp.sum(jnp.cumprod(is_finite)) - 1, 0)
     pair = jnp.where(is_finite[0], s[last], 1.0) * np.array([1e-3, 1.0])
     nearer, limit = (pair * transform(pair)).real
+    # Perturbing two exponents that cancel leaves a slight growth, which is allowed.
+    before, after = jnp.abs(pair * nearby(pair))
+    is_smooth = after / nonzero(before) < 1 + 50 * perturbation()
+    limit = jnp.where(is_smooth, limit, lax.stop_gradient(limit))
     return jnp.where(is_finite[0] & (jnp.abs(limit) <= 1.001 * jnp.abs(nearer)), limit, 0.0)
 
 

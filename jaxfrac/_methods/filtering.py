@@ -17,12 +17,13 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Float, PyTree
 
-from .._kernels.contours import Transform, check_real_axis
+from .._kernels.contours import Transform, check_real_axis, perturbed
+from .._kernels.fit_errors import DERIVATIVE_ALLOWANCE, Family
 from .._kernels.memory import DECAYED
 from .._kernels.poles import CLUSTER, PoleGrid, Poles, Samples
 from .._kernels.powers import uneven
 from .._kernels.product_rules import Accumulator
-from .._kernels.resonances import DERIVATIVE_ALLOWANCE, PoleSearch, find_resonances
+from .._kernels.resonances import PoleSearch, find_resonances
 from .._kernels.responses import Modes, feedthrough, sample_rational
 from .._kernels.shapes import Flag, Scalar
 from .._tracing.cache import compiled, compiled_solve
@@ -112,9 +113,9 @@ def _in_steps(transfer: Transfer, s: Samples) -> Samples:
     return jax.vmap(function)(vary_alike(s / step, function))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _search(grid: PoleGrid, varied: tuple[int, ...], transfer: Transfer) -> PoleSearch:
-    """The search for H's poles, and for those of its derivatives in the `varied` leaves."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _search(grid: PoleGrid, varied: tuple[int, ...], order: int, transfer: Transfer) -> PoleSearch:
+    """The search for poles, checked on the derivatives of this `order` in the `varied` leaves."""
     transfer = lax.stop_gradient(transfer)
     leaves = leaves_at(transfer, varied)
     ends = [0, *itertools.accumulate(np.size(leaf) for leaf in leaves.values())]
@@ -129,15 +130,19 @@ def _search(grid: PoleGrid, varied: tuple[int, ...], transfer: Transfer) -> Pole
         return _in_steps(with_leaves(transfer, moved), s)
 
     theta = vary_alike(jnp.zeros(min(ends[-1], _MAX_PARAMETERS)), transfer)
-    return find_resonances(grid, family, theta)
+    is_zero = jnp.concatenate([np.zeros(0), *(leaf.ravel() == 0 for leaf in leaves.values())])
+    in_group = is_zero @ (groups[:, None] == np.arange(len(theta))) > 0
+    return find_resonances(grid, Family(family, theta, in_group, order > 1))
 
 
 @functools.partial(_search.defjvp, symbolic_zeros=True)
 @library_settings()
-def _(grid: PoleGrid, varied: tuple[int, ...], primals: PyTree, tangents: PyTree) -> PyTree:
-    """The result has no derivatives. The rule only learns which leaves are being differentiated."""
+def _(
+    grid: PoleGrid, varied: tuple[int, ...], order: int, primals: PyTree, tangents: PyTree
+) -> PyTree:
+    """The result has no derivatives. The rule only learns which are being taken."""
     varied = tuple(sorted({*varied, *moving_leaves(primals[0], tangents[0])}))
-    search = _search(grid, varied, *primals)
+    search = _search(grid, varied, order + 1, *primals)
     return search, zero_from_primal(search, symbolic_zeros=True)
 
 
@@ -150,14 +155,15 @@ def design_filter(plan: FilterPlan, function: Program, step: Scalar, valid: Flag
     on_axis = frozen(jnp.asarray(grid.abscissa * np.geomspace(3.7, 37 * grid.steps, 24) + 0j))
     is_defined, is_real = check_real_axis(on_axis)
     valid &= is_defined & is_real
-    search = lax.stop_gradient(_search(grid, (), transfer))
+    search = lax.stop_gradient(_search(grid, (), 0, transfer))
 
     moving = functools.partial(_in_steps, differentiable_if(valid, transfer))
     system = search.system.fit(grid, moving)
     is_kept = np.append(
         grid.fixed_poles().real > -DECAYED, np.full(CLUSTER * grid.resonances, True)
     )
-    jump_gain = feedthrough(lambda s: moving(s) / s) if plan.hold else None
+    nearby = functools.partial(_in_steps, (perturbed(function), lax.stop_gradient(transfer[1])))
+    jump_gain = feedthrough(lambda s: moving(s) / s, lambda s: nearby(s) / s) if plan.hold else None
     modes = sample_rational(system, is_kept, jump_gain)
 
     error = ERROR_FACTOR * search.errors.value + plan.rounding

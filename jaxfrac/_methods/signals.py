@@ -85,16 +85,18 @@ def _system(fn: Program, span: Array, shortest: Array, is_transfer: bool) -> tup
         return jax.vmap(fn)(s / span) / (s if is_transfer else span)
 
     shortest = lax.stop_gradient(vary_alike(shortest, fn))
-    frozen, nearby, length = lax.stop_gradient(fn), perturbed(fn), lax.stop_gradient(span)
+    length = lax.stop_gradient(span)
+    frozen = functools.partial(scaled, lax.stop_gradient(fn), length)
+    nearby = functools.partial(scaled, perturbed(fn), length)
 
     def checked(s: Array) -> Array:
         """F, with the singularities of its derivatives too."""
-        value, other = scaled(frozen, length, s), scaled(nearby, length, s)
+        value, other = frozen(s), nearby(s)
         return jnp.where(jnp.isfinite(other), (value + other) / 2, value)
 
     trial = choose_contour(checked, shortest)
     fn = differentiable_if(trial.is_defined & trial.is_real, fn)
-    return System(functools.partial(scaled, fn, span), trial.contour, shortest), trial
+    return System(functools.partial(scaled, fn, span), nearby, trial.contour, shortest), trial
 
 
 def _response(x: Array, values: Array, input_size: Array, trial: Trial, valid: Array) -> Response:
@@ -179,7 +181,7 @@ def _on_even_times(
     is_first = (np.arange(len(u)) == 0)[:, None]
     if not hold:
         values += jnp.where(is_first, 0.0, changes) * (system.ramp_response() / step)
-    jump_gain = feedthrough(system.transform)
+    jump_gain = feedthrough(system.transform, system.nearby)
     values += jnp.where((is_first | hold) & (offset == step), changes, 0.0) * jump_gain
     if delay is None:
         return values, trial
@@ -212,7 +214,8 @@ def _on_uneven_times(
     values = uneven_response(system, steps, jumps, ramps) + slopes * system.ramp_response()
     # Rows at one time share the modes of the first such row, and differ only by the feedthrough.
     first = lax.cummax(jnp.where(is_step, jnp.arange(len(t)), 0))[outputs]
-    return values[first] + (levels - arriving[first]) * feedthrough(system.transform), trial
+    jump_gain = feedthrough(system.transform, system.nearby)
+    return values[first] + (levels - arriving[first]) * jump_gain, trial
 
 
 def _with_delayed_times(t: Array, u: Array, slopes: Array, wanted: Array) -> tuple[Array, ...]:

@@ -65,7 +65,7 @@ def changed_status(before: Array, after: Array) -> Status | None:
     else:
         # XLA runs all but the cheapest steps on another thread. Sleeping until it ends, and being
         # woken, takes several times as long as a small step, so the result is polled first.
-        any(after.is_ready() for _ in range(_POLLS))
+        any(after.is_ready() for _ in range(_POLLS))  # type: ignore[attr-defined]
     status = int(np.asarray(after).flat[0])
     return Status(status) if status and status != np.asarray(before).flat[0] else None
 

@@ -163,6 +163,43 @@ def test_a_short_run_that_loses_its_digits_to_a_growing_response_is_flagged():
 
 
 @pytest.mark.slow
+def test_a_second_derivative_of_an_undamped_resonance_is_right_or_flagged():
+    def spring(stiffness, max_steps):
+        system = jf.Filter(lambda s: 1 / (s**2 + stiffness), H, hold=True, max_steps=max_steps)
+        return run(system, np.ones(301))[-1], system.ok
+
+    hessian = jax.jit(jax.hessian(spring, has_aux=True), static_argnums=1)
+    exact = jax.hessian(lambda k: (1 - jnp.cos(3 * k**0.5)) / k)(1.0)
+    assert hessian(1.0, 1000) == (pytest.approx(exact, rel=1e-6), True)
+    assert not hessian(1.0, 10**6)[1]
+
+
+@pytest.mark.slow
+def test_a_derivative_term_has_its_sensitivity_at_a_gain_of_zero():
+    def by_filter(gain):
+        return run(jf.Filter(lambda s: 1 + gain * s**0.5, H, hold=True), np.ones(101))
+
+    def by_respond(gain):
+        return jf.respond(lambda s: 1 + gain * s**0.5, X[:101], np.ones(101), hold=True).values
+
+    for fn in (by_filter, by_respond):
+        exact = np.append(0, (np.pi * X[1:101]) ** -0.5)
+        assert oracles.error(jax.jit(jax.jacfwd(fn))(0.0), exact) < 1e-8
+
+
+@pytest.mark.slow
+def test_a_gain_of_zero_whose_derivative_has_no_digits_is_flagged():
+    def output(gain):
+        system = jf.Filter(lambda s: 1 / s + gain * s, 0.001)
+        return run(system, 0.001 * jnp.arange(1, 1001))[-1], system.ok
+
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.grad(output, has_aux=True))
+        assert gradient(0.1) == (pytest.approx(1, rel=1e-2), True)
+        assert not gradient(0.0)[1]
+
+
+@pytest.mark.slow
 def test_a_bad_member_touches_neither_the_others_nor_their_gradient():
     def member(order, rate, u):
         system = jf.Filter(lambda s: s**order + 0 / (s + rate) + (rate < 0) / (s + rate), H)
