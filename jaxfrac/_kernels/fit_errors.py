@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from .._tracing.implicit import finite
-from .poles import BANDWIDTH, PoleGrid, Poles, Samples, error_scale
+from .poles import BANDWIDTH, SHORT_RUN, PoleGrid, Poles, Samples, error_scale
 from .powers import largest, nonzero
 from .rational import LeastSquares
 from .shapes import Scalar
@@ -26,8 +26,6 @@ Derivatives = Complex[Array, "derivatives samples"]
 DERIVATIVE_ALLOWANCE = 100
 # A second derivative's may be this many times larger again: see `PoleGrid.poles`.
 _SECOND_ALLOWANCE = 10
-# The errors of a short run are those at frequencies from about this many radians a step.
-_SHORT_RUN = 2e-3
 
 
 class Family(NamedTuple):
@@ -97,7 +95,7 @@ def assess_fit(
     of_derivatives = whole[1:] / nonzero(largest(first / reference, axis=1))
 
     # A short run sees neither the lowest frequencies nor the top of a narrow peak.
-    is_resolved = jnp.all(abs(s[:, None] - jnp.append(resonances, 0)) > _SHORT_RUN, axis=1)
+    is_resolved = jnp.all(abs(s[:, None] - jnp.append(resonances, 0)) > SHORT_RUN, axis=1)
 
     def errors_up_to(frequency: float) -> Array:
         is_seen = is_resolved & (abs(s) < frequency)
@@ -106,7 +104,7 @@ def assess_fit(
     early = errors_up_to(np.pi)
     # A term whose gain is 0 has no say in the weights. If it would dominate the high frequencies,
     # its derivative may have no digits at the low ones.
-    low = family.is_zero * errors_up_to(10 * _SHORT_RUN)[1 : 1 + count]
+    low = family.is_zero * errors_up_to(10 * SHORT_RUN)[1 : 1 + count]
     others = jnp.concatenate([early[1 : 1 + count], low, early[1 + count :] / _SECOND_ALLOWANCE])
     # A short run of a slow low-pass filter has no digits either, but nobody asks for them. So H
     # counts only if it still grows like t² at the end, and a derivative only if it is worse than H.

@@ -29,6 +29,7 @@ _CONVERGENCE = 6.8
 _SAMPLES_PER_POLE = 2.3
 # Each resonance is also sampled at these distances from its peak, in units of its width.
 _NEAR_PEAK = (-9, -3, -1, -0.3, 0.3, 1, 3, 9)
+SHORT_RUN = 2e-3  # A short run resolves frequencies to about this many radians a step.
 # Frequencies above this many radians a step hardly reach the samples of the output. They are fitted
 # ever more loosely, only to find any pole there that is unstable or that rings.
 BANDWIDTH = 20
@@ -77,8 +78,10 @@ class PoleGrid(NamedTuple):
 
     def points_near(self, resonances: Poles | np.ndarray) -> Samples:
         widths = self.abscissa - resonances.real[:, None]
-        frequencies = resonances.imag[:, None] + widths * np.array(_NEAR_PEAK)
-        return self.abscissa + 1j * frequencies.reshape(-1)
+        # One more sample has the gain that a short run sees of the peak.
+        in_widths = np.append(_NEAR_PEAK, 0)
+        offsets = widths * in_widths + 1.01 * SHORT_RUN * (in_widths == 0)
+        return self.abscissa + 1j * (resonances.imag[:, None] + offsets).reshape(-1)
 
     def samples(self, resonances: Poles) -> Samples:
         return jnp.concatenate([self.points(), self.points_near(resonances)])

@@ -135,17 +135,21 @@ def test_derivatives_see_a_pole_even_where_a_zero_cancels_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tol", [None, 1e-4])
-def test_a_resonant_term_has_its_derivative_at_a_gain_of_zero(tol):
+@pytest.mark.parametrize(
+    ("tol", "max_steps", "gains"),
+    [(None, 10**6, [0, 1]), (None, 10**4, [0, 1e-8]), (1e-4, 10**4, [0, 1e-8])],
+)
+def test_a_resonant_term_has_its_derivative_at_a_gain_of_zero(tol, max_steps, gains):
     def output(p):
-        system = jf.Filter(lambda s: s**-0.5 + p[0] * s / (s**2 + p[1]), H, hold=True, tol=tol)
+        options = {"hold": True, "tol": tol, "max_steps": max_steps}
+        system = jf.Filter(lambda s: s**-0.5 + p[0] * s / (s**2 + p[1]), H, **options)
         return run(system, np.ones(31))[-1], system.ok
 
     gradient_of = jax.jit(jax.grad(output, has_aux=True))
-    for gain in (0.0, 1e-8):
+    for gain in gains:
         gradient, ok = gradient_of(np.array([gain, 2500.0]))
         assert ok
-        assert gradient[0] == pytest.approx(np.sin(15) / 50, rel=100 * (tol or 1e-9))
+        assert gradient[0] == pytest.approx(np.sin(15) / 50, rel=tol or 1e-6)  # the manual's bound
 
 
 @pytest.mark.slow
@@ -170,7 +174,7 @@ def test_a_second_derivative_of_an_undamped_resonance_is_right_or_flagged():
 
     hessian = jax.jit(jax.hessian(spring, has_aux=True), static_argnums=1)
     exact = jax.hessian(lambda k: (1 - jnp.cos(3 * k**0.5)) / k)(1.0)
-    assert hessian(1.0, 1000) == (pytest.approx(exact, rel=1e-6), True)
+    assert hessian(1.0, 1000) == (pytest.approx(float(exact), rel=1e-6), True)
     assert not hessian(1.0, 10**6)[1]
 
 
