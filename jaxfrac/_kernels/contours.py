@@ -18,8 +18,8 @@ checked against Cauchy's integral formula, where the answer is known.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -122,32 +122,40 @@ def perturbation() -> float:
     return 1e-5 if working_dtype() == np.float64 else 1e-3
 
 
-def perturbed(function: Program) -> Program:
+def perturbed(function: Program, varied: Collection[int] = ()) -> Program:
     """The function without derivatives, and with each differentiated number slightly changed.
 
     A pole may have a residue of 0 at the given parameters, as when its gain is 0 or a zero cancels
     it. The derivative has that pole all the same, and so does this function.
+
+    Inside a derivative rule no tangent shows which constants are differentiated, so `varied` does.
     """
     # Numbers that are equal must change by different amounts.
     size, shares = perturbation(), np.random.default_rng(0)
-    numbers = [
-        _perturb(one, size * shares.uniform(0.2, 1, np.shape(one))) if is_inexact(one) else one
-        for one in function.constants
-    ]
+    numbers: list[Any] = list(function.constants)
+    for k, one in enumerate(numbers):
+        if is_inexact(one):
+            change = _perturb if k in varied else _perturb_if_moving
+            numbers[k] = change(one, size * shares.uniform(0.2, 1, np.shape(one)))
     return lax.stop_gradient(function._replace(constants=numbers))
 
 
+def _perturb(number: Array, share: Array | np.ndarray) -> Array:
+    """The number shrinks by `share`, or rises from 0."""
+    return number + (share * jnp.where(number == 0, 1, -number)).astype(number.dtype)
+
+
 @jax.custom_jvp
-def _perturb(number: Array, share: Array) -> Array:
-    """The number itself. Only if it is differentiated does it shrink by `share`, or rise from 0."""
+def _perturb_if_moving(number: Array, share: Array | np.ndarray) -> Array:
+    """The number itself, unless it is differentiated."""
     return number
 
 
-@functools.partial(_perturb.defjvp, symbolic_zeros=True)
+@functools.partial(_perturb_if_moving.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    number, share = _perturb(*primals), primals[1]
+    number = _perturb_if_moving(*primals)
     if not isinstance(tangents[0], SymbolicZero):
-        number += (share * jnp.where(number == 0, 1, -number)).astype(number.dtype)
+        number = _perturb(number, primals[1])
     return number, jnp.zeros_like(number)
 
 

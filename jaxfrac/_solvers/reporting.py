@@ -61,6 +61,11 @@ _BY_CAUSE = {
         "turns back, or there are too many of them for so low an order. The values are right. "
         "Take finite differences in the lags and the times."
     ),
+    Cause.HIDDEN_POLE: (
+        "The slightest change in what is being differentiated gives symbol a zero or a branch cut "
+        "that the contour misses, as when the gain of a resonance is 0. The values are right, but "
+        "the derivatives may not be. Use a shorter length, or move that term into rhs."
+    ),
     Cause.PASSES_THROUGH: (
         "A reset stopped y on the surface where its event's when is 0, and y then passed through. "
         "If y should rest there, end the solve with stop=True, or make rhs hold it. If it should "

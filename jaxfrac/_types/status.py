@@ -65,6 +65,7 @@ class Cause(enum.IntEnum):
     LOST_DELAYS = 22  # the derivatives would leave out the movement of a propagated discontinuity
     DIVERGES = 23  # fixed-point iteration diverges, even on the finest equal cells
     UNRESOLVED = 24  # the finest equal cells miss the tolerance
+    HIDDEN_POLE = 25  # the derivatives of an operator's kernel have a pole outside the contour
 
 
 class SolveError(RuntimeError):

@@ -3,7 +3,8 @@
 The derivatives are those of the discrete equations, on edges that move with the breaks and the
 events. They miss any discontinuity that moves in another way. An adaptive march looks for those as
 it goes (`error/edges.py` and `error/jumps.py`). The checks here cover the cases that it does not
-see, and all the cases on a fixed mesh. Each gives a `Caveat`.
+see, and all the cases on a fixed mesh. One more checks an operator's contour. Each gives a
+`Caveat`.
 """
 
 import functools
@@ -24,6 +25,7 @@ from .error.coincidences import Coincidence, Motion, Resets
 from .error.edges import Edge
 from .error.jumps import MIN_SHARE, jumps_at, may_jump
 from .error.local_error import UNIFORM_PROBES
+from .memory.symbols import has_hidden_pole
 from .mesh import Cell, Mesh
 from .plan import Plan
 from .results import Result
@@ -46,6 +48,8 @@ def later_caveats(plan: Plan, posed: Posed, result: Result, varied: tuple[int, .
         caveats |= Caveat.COINCIDING.where(_inner_point_coincides(posed, varied))
     if posed.counts.lags and edges_move(posed, varied):
         caveats |= Caveat.LOST_DELAYS.where(_loses_delays(posed))
+    if posed.equation.symbol:
+        caveats |= Caveat.HIDDEN_POLE.where(has_hidden_pole(posed, varied))
     if plan.controller.is_adaptive:  # The march has made the remaining checks.
         return caveats
     if motion := Motion.of(posed, varied):

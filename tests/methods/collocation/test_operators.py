@@ -209,3 +209,21 @@ def test_the_first_jump_skips_no_root_of_an_rhs_that_oscillates_or_saturates():
         rest = np.pi * np.ceil(first / np.pi) if strengths[0] else 0.0
         root = brentq(residual, first, rest, (order, first, *strengths))
         assert jumped(order, float(first), *strengths) == pytest.approx(root, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_double", [True, False])
+def test_the_derivative_in_a_resonances_gain_of_zero_is_right_or_is_flagged(is_double):
+    def end(gain, w):
+        operator = Operator(lambda s: s**0.6 / (1 + gain * w**2 / ((s + 0.2) ** 2 + w**2)))
+        solution = jf.solve(jf.LinearProblem(operator, 0.0, 1.0, jf.initial(0.0)))
+        return solution(1.0), (solution(1.0), solution.status)
+
+    exact = inverse(lambda s: s**-1.6 * 0.09 / ((s + 0.2) ** 2 + 0.09), 1)
+    with jax.enable_x64(is_double):
+        derivative, tol = jax.jit(jax.grad(end, has_aux=True)), 1e-10 if is_double else 1e-5
+        slow, (_, status) = derivative(0.0, 0.3)
+        assert status == jf.Status.OK and slow == pytest.approx(exact, abs=tol)
+        _, (value, status) = derivative(0.0, 10.0)
+        assert status == jf.Status.INACCURATE
+        assert value == pytest.approx(float(mp.rgamma(1.6)), abs=tol)

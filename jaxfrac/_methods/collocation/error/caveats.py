@@ -18,6 +18,7 @@ class Caveat(enum.IntFlag):
     COINCIDING = enum.auto()
     MOVING_KINK = enum.auto()
     LOST_DELAYS = enum.auto()
+    HIDDEN_POLE = enum.auto()
     UNDECIDED = enum.auto()
     PASSES_THROUGH = enum.auto()
     MOVING_JUMP = enum.auto()

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
+from ...._kernels.contours import perturbed
 from ...._kernels.memory import DECAYED, fastest_rate, lumping_error
 from ...._kernels.polynomials import Nodes
 from ...._kernels.powers import damped_exp, nonzero, one_minus_power
@@ -36,6 +37,7 @@ from ...._tracing.pytrees import all_finite
 from ...._types.status import Cause
 from ...method import by_precision
 from ...posing.equation import Equation
+from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 from ..mesh import Cell, min_first_width
 from .kernel import MAPPED_POWER, HistoryTerm, Memory
@@ -66,6 +68,25 @@ def _reciprocal(symbol: Program, unit: Scalar, s: Array) -> Array:
     return jnp.where(is_regular, 1 / regular, 1 / lax.stop_gradient(values))
 
 
+def _is_enclosed(equation: Equation) -> Flag:
+    """Whether the contour encloses the poles and the cuts of K."""
+    if equation.traits.has_variable_order:  # Its singularities are known to be on the axis.
+        return jnp.ones((), bool)
+    return mismatch(functools.partial(_inverse_symbol, equation)) < by_precision(1e-11, 1e-4)
+
+
+def has_hidden_pole(posed: Posed, varied: tuple[int, ...]) -> Flag | bool:
+    """Whether the contour misses a pole of K's derivatives in the leaves `varied`.
+
+    K itself passes the check if that pole's residue is 0.
+    """
+    symbol, numbers = posed.equation.symbol, leaf_numbers(posed).equation.symbol
+    moving = [k for k, leaf in enumerate(jax.tree.leaves(numbers)) if leaf in varied]
+    if symbol is None or not moving:
+        return False
+    return ~_is_enclosed(posed.equation._replace(symbol=perturbed(symbol, moving)))
+
+
 def _all_rates() -> tuple[np.ndarray, np.ndarray]:
     """The contour's nodes and weights, as far out as the rates can slide near the start."""
     return memory_rule(fastest_rate() * lumping_error() / min_first_width())
@@ -94,10 +115,7 @@ class Symbols:
         s = memory_rule(fastest_rate())[0]
         on_contour, on_axis = jnp.split(transform(jnp.asarray(np.append(s, np.abs(s)))), 2)
         is_real = jnp.all(jnp.abs(on_axis.imag) <= by_precision(1e-10, 1e-4) * jnp.abs(on_axis))
-        is_enclosed = all_finite(on_contour)
-        # A variable order's singularities are known to be on the axis.
-        if not posed.equation.traits.has_variable_order:
-            is_enclosed &= mismatch(transform) < by_precision(1e-11, 1e-4)
+        is_enclosed = all_finite(on_contour) & _is_enclosed(lax.stop_gradient(posed.equation))
         cause = jnp.where(is_enclosed, Cause.NONE, Cause.NOT_ENCLOSED)
         cause = jnp.where(is_real, cause, Cause.NOT_REAL)
         return jnp.where(all_finite(on_axis) & jnp.all(on_axis[0] != 0), cause, Cause.BAD_SYMBOL)
