@@ -22,6 +22,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
 from jaxtyping import PyTree
 
+from .jaxprs import opened, read_other_than_as_divisors
 from .programs import vary_around_programs
 from .pytrees import structure_of, where
 from .sharding import is_sharded
@@ -190,8 +191,27 @@ def _finite_linearisation(fn: TreeMap, point: PyTree) -> TreeMap:
 
     For f = fₙ∘…∘f₁ the map is fₙ′···f₁′·v. `jax.linearize` returns it as a pytree, whose leaves
     are the numbers in those factors. Replacing these, and not the product, keeps the map linear.
+    Some factors are held as divisors, as 1 + exp(x) is in the derivative of k/(1 + exp(x)) in k.
+    There it is infinity that stands for a factor of 0.
     """
-    return jax.tree.map(finite, jax.linearize(fn, point)[1])
+    linear = jax.linearize(fn, point)[1]
+
+    def apply(v: PyTree) -> PyTree:
+        jaxpr = opened(jax.make_jaxpr(lambda linear, v: linear(v))(linear, v))[0]
+        non_divisors = read_other_than_as_divisors(jaxpr)
+        replaced = [
+            finite(one) if variable in non_divisors else _safe_divisor(one)
+            for variable, one in zip(jaxpr.invars, jax.tree.leaves(linear), strict=False)
+        ]
+        return structure_of(linear).unflatten(replaced)(v)
+
+    return apply
+
+
+def _safe_divisor(divisor: Array) -> Array:
+    """The array, with infinity in place of each entry that is 0 or is not finite."""
+    is_safe = jnp.isfinite(divisor) & (divisor != 0)
+    return jnp.where(is_safe, divisor, jnp.inf) if is_inexact(divisor) else divisor
 
 
 def finite(factor: Array) -> Array:

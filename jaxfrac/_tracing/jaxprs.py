@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core.primitives import div_p, jit_p
 from jax.typing import ArrayLike
 
 # In JAX 0.12 a `Jaxpr` holds its constants, and `ClosedJaxpr` and `.jaxpr` are marked for deletion.
@@ -54,6 +55,21 @@ def variables(atoms: Iterable[Atom]) -> dict[Var, None]:
 def variables_read(equations: Iterable[JaxprEqn], outputs: Iterable[Atom] = ()) -> dict[Var, None]:
     """The variables among the operands of the equations and the `outputs`, as an ordered set."""
     return variables([*(atom for equation in equations for atom in equation.invars), *outputs])
+
+
+def read_other_than_as_divisors(jaxpr: Jaxpr) -> dict[Var, None]:
+    """The variables that have some use other than to be divided by, also inside a `jit`."""
+    atoms = list(jaxpr.outvars)
+    for equation in jaxpr.eqns:
+        operands = equation.invars
+        if equation.primitive is div_p:
+            operands = operands[:1]
+        elif equation.primitive is jit_p:
+            inner = opened(equation.params["jaxpr"])[0]
+            read = read_other_than_as_divisors(inner)
+            operands = [one for one, own in zip(operands, inner.invars, strict=True) if own in read]
+        atoms += operands
+    return variables(atoms)
 
 
 def live_equations(equations: Sequence[JaxprEqn], outputs: Iterable[Atom]) -> list[JaxprEqn]:

@@ -411,3 +411,18 @@ def test_float32_holds_for_a_million_steps_and_a_loop_runs_on_two_devices():
     np.testing.assert_allclose(
         np.array(values, float), 1 - oracles.relaxation([1.0] * 3, 0.5, 1), atol=5e-6
     )
+
+
+def test_the_gradient_through_a_sigmoid_that_overflows():
+    def end(gain):
+        def rhs(x, y):
+            return gain / (1 + jnp.exp((0.5 - x) / 1e-4)) - y
+
+        stepper = jf.Stepper(0.7, rhs, 0.01)
+        return jax.lax.scan(lambda s, _: (stepper.advance(s), None), stepper.init(0.0), length=99)[
+            0
+        ].y
+
+    # y is proportional to the gain.
+    value, derivative = jax.jit(jax.value_and_grad(end))(2.0)
+    assert value > 0.8 and derivative == pytest.approx(float(value) / 2, rel=1e-12)

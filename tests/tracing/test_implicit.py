@@ -57,3 +57,23 @@ def test_a_node_may_move_where_a_power_has_not_yet_begun(derivative):
 
     np.testing.assert_array_equal(derivative(at)(np.array([3.0, 0.5])), [0, 1])
     np.testing.assert_allclose(derivative(at)(np.array([3.0, 5.0])), [2, 10.75])
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
+def test_a_divisor_that_overflows_or_vanishes_gives_a_factor_of_zero(derivative, wrap):
+    def at(fn, x):
+        return lambda k: implicit.call_with_finite_jvp(Partial(wrap(fn)), k, jnp.array(x)) + k**2
+
+    sigmoid = at(lambda k, x: k / (1 + jnp.exp(x)), 1000.0)
+    hill = at(lambda k, y: 1 / (1 + k / y), 0.0)
+    for found in (derivative(sigmoid), jax.jacfwd(derivative(sigmoid)), derivative(hill)):
+        assert found(jnp.array(1.0)) == 2
+
+
+def test_a_divisor_that_also_multiplies_is_kept():
+    def terms(x, k):
+        return jnp.where(x > 0, jnp.log(x), 0) + (1 + x) * k + x * k
+
+    found = jax.jacfwd(implicit.call_with_finite_jvp, (1, 2))(Partial(terms), 0.0, 3.0)
+    np.testing.assert_array_equal(found, [6, 1])
