@@ -419,9 +419,7 @@ def test_the_gradient_through_a_sigmoid_that_overflows():
             return gain / (1 + jnp.exp((0.5 - x) / 1e-4)) - y
 
         stepper = jf.Stepper(0.7, rhs, 0.01)
-        return jax.lax.scan(lambda s, _: (stepper.advance(s), None), stepper.init(0.0), length=99)[
-            0
-        ].y
+        return scan(stepper, stepper.init(0.0), length=99)[0].y
 
     # y is proportional to the gain.
     value, derivative = jax.jit(jax.value_and_grad(end))(2.0)
