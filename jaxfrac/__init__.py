@@ -1,6 +1,7 @@
 """Fractional (Caputo) differential equations in JAX: compiled, batched and differentiable."""
 
 from . import splines
+from ._grids.grid import Grid
 from ._methods.collocation.adaptive import Adaptive
 from ._methods.collocation.graded import Graded
 from ._methods.splines.method import CardinalSplines
@@ -37,6 +38,7 @@ __all__ = [
     "Fit",
     "FixedSteps",
     "Graded",
+    "Grid",
     "LinearProblem",
     "Noise",
     "NonlinearProblem",

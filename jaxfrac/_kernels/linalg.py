@@ -85,8 +85,8 @@ class LU(NamedTuple):
         """An upper triangular matrix is its own factor U."""
         return cls(triangle, jnp.arange(len(triangle)), None)
 
-    def solve(self, b: Array, tol: float | None = None) -> Array:
-        """A⁻¹·b. `tol` is ignored: it lets a caller treat this like an iterative solver."""
+    def solve(self, b: Array, *_: object) -> Array:
+        """A⁻¹·b. Tolerances are ignored: they let a caller treat this like an iterative solver."""
         rows = self._scaled(b.reshape(-1, len(self.factors)))
         reordering = rows.at[:, self.permutation]
         permuted = reordering.get(mode="promise_in_bounds", wrap_negative_indices=False)

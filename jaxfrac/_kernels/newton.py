@@ -67,7 +67,7 @@ class Iterate(NamedTuple):
     extra: PyTree = None  # whatever else the caller's `full_step` computes
 
 
-Linearise = Callable[[Iterate], tuple[PyTree, PerEntry]]
+Linearise = Callable[..., tuple[PyTree, PerEntry]]
 FullStep = Callable[[PyTree, Iterate, Flag | bool], tuple[PyTree, Iterate, Iterate]]
 
 
@@ -87,18 +87,24 @@ class Root(NamedTuple):
 
 
 def plain_newton(
-    linearise: Linearise, full_step: FullStep, start: Iterate, accuracy: Scalar, max_steps: Index
+    linearise: Linearise,
+    full_step: FullStep,
+    start: Iterate,
+    accuracy: Scalar,
+    max_steps: Index,
+    reuses: bool = False,
 ) -> Root:
     """Full steps, each with a new matrix, until the relative error in y is about `accuracy`.
 
-    It gives up early, so it suits a cell that can be narrowed after a failure.
+    It gives up early, so it suits a cell that can be narrowed after a failure. If it `reuses`, then
+    `linearise` also gets the linearisation of the step before, which at first is all 0.
     """
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
     eps = jnp.finfo(start.u.dtype).eps
 
     def step(state: tuple[Root, Scalar]) -> tuple[Root, Scalar]:
         root, last_change = state
-        linearisation, min_sizes = linearise(root.iterate)
+        linearisation, min_sizes = linearise(root.iterate, *[root.linearisation] * reuses)
         _, here, following = full_step(linearisation, root.iterate, True)
         scale = min_sizes[:, None] + jnp.abs(following.u[0]) + jnp.finfo(eps.dtype).tiny
         changes = jnp.abs(following.u[0] - here.u[0]) / scale

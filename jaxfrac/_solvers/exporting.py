@@ -19,7 +19,7 @@ from .._methods.collocation.curve import CellCurve, OperatorCurve
 from .._methods.collocation.graded import Graded
 from .._methods.collocation.mesh import Cell, Mesh
 from .._methods.splines.curve import SplineCurve
-from .._methods.splines.grid import Grid
+from .._methods.splines.grid import SplineGrid
 from .._methods.splines.method import CardinalSplines
 from .._methods.steps.curve import StepCurve
 from .._methods.steps.method import FixedSteps
@@ -30,16 +30,17 @@ from .._types.solution import Solution
 from .._types.structure import Structure
 
 FORMAT = 3
+_STORED_NAMES: dict[type, str] = {SplineGrid: "Grid"}  # Exports hold a class under its first name.
 
 
 def register_for_export() -> None:
     """Register every class that an export may hold. JAX allows this once, so it runs on import."""
-    curves = (CellCurve, OperatorCurve, SplineCurve, StepCurve, Grid)
+    curves = (CellCurve, OperatorCurve, SplineCurve, StepCurve, SplineGrid)
     methods = (Adaptive, Graded, CardinalSplines, FixedSteps)
     for cls in (LinearProblem, Condition, Solution, Response, *curves, *methods):
         jax.export.register_pytree_node_serialization(
             cls,
-            serialized_name=f"jaxfrac.{cls.__name__}",
+            serialized_name=f"jaxfrac.{_STORED_NAMES.get(cls, cls.__name__)}",
             serialize_auxdata=_write,
             deserialize_auxdata=_read,
         )

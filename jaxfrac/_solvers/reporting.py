@@ -10,6 +10,7 @@ from .._methods.method import Method
 from .._tracing.hoisting import LIBRARY_FOLDERS
 from .._types.functions import sample
 from .._types.inputs import show
+from .._types.matrices import PRECONDITIONER_ADVICE
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
 from .._types.status import AccuracyWarning, Cause, SolveError, Status
@@ -75,6 +76,30 @@ _BY_CAUSE = {
         "An event's when comes within its own error of 0, and does not clearly cross, so an event "
         "may be missing. Move the level away from where y turns or settles; for a tiny level, "
         "solve for log y."
+    ),
+    Cause.SINGULAR_MASS: (
+        "mass is a singular matrix, as far as the solver can tell, but a matrix or a function must "
+        "be invertible. For algebraic equations, give its diagonal as numbers in y's form, such as "
+        "mass=[1.0, 0.0]. If a large mass is only ill conditioned, pass a preconditioner."
+    ),
+    Cause.NONLINEAR_MASS: (
+        "mass must be a linear function of y, with finite values. If the factor of the derivative "
+        "depends on y, divide rhs by it instead."
+    ),
+    Cause.HIGHER_INDEX: (
+        "The equations whose mass is 0 do not determine their own components at the start: their "
+        "Jacobian in those components is singular, so the index is higher than 1. Rewrite each "
+        "constraint so that it can be solved for them, or start where it can. In a system with no "
+        "matrix, the preconditioner must cover the constraints too."
+    ),
+    Cause.INCONSISTENT: (
+        "The equations whose mass is 0 have no solution at the start that Newton's method can find. "
+        "Check the constraints and the other initial values, or give the algebraic components a "
+        "closer guess in conditions."
+    ),
+    Cause.KRYLOV_STALLS: (
+        "The solve stopped at x = {x:.6g}, where the linear iteration stalls on all but very narrow "
+        f"cells. {PRECONDITIONER_ADVICE} Or pass bandwidth in its place."
     ),
     Cause.DIVERGES: (
         "The iteration diverges, even on narrow cells. The problem is stiff, "

@@ -12,7 +12,9 @@ from .._kernels.product_rules import MemorySize
 from .._kernels.shapes import Scalar
 from .._methods.posing.functions import check_forward_mode
 from .._methods.posing.harmless import finite_or_zero
+from .._methods.posing.preconditioner import trace_preconditioner
 from .._methods.steps import limits, reading
+from .._methods.steps.fields import field_solver, stall_advice
 from .._methods.steps.march import FixedMarch
 from .._methods.steps.state import StepperForm, StepperState
 from .._methods.steps.stepping import StepTask, build_march, first_state, has_nan, take_step
@@ -25,6 +27,7 @@ from .._tracing.values import array_module, is_traced, known_values, library_set
 from .._types.faults import is_valid, raise_first
 from .._types.functions import as_function
 from .._types.inputs import Real, as_count, as_scalar, show, show_call
+from .._types.matrices import as_preconditioner
 from .._types.operator import Operator
 from .._types.status import Status
 from .._types.stepping import MAX_STEPS, as_fixed_tolerance, changed_status, describe_overrun
@@ -54,6 +57,7 @@ class Stepper(Node):
         max_steps: The number of steps for which the memory is accurate.
         memory_tol: The memory's relative error, by default near rounding. A looser one makes the
             state smaller.
+        preconditioner: For `"trapezoid"` steps of a large system, as in `NonlinearProblem`.
 
     Examples:
         >>> plant = jf.Stepper(0.7, lambda x, y, u: u - y, step=0.1)
@@ -70,6 +74,7 @@ class Stepper(Node):
     rule: str
     max_steps: int
     memory_tol: float | None
+    preconditioner: Callable[[State, State], State] | None = None
 
     _static = ("rule", "max_steps", "memory_tol")
 
@@ -83,6 +88,7 @@ class Stepper(Node):
         rule: Literal["euler", "pece", "trapezoid"] = "pece",
         max_steps: int = 10**6,
         memory_tol: float | None = None,
+        preconditioner: Callable[[State, State], State] | None = None,
     ) -> None:
         if isinstance(order, Operator):
             raise ValueError(
@@ -94,6 +100,9 @@ class Stepper(Node):
         self._set(step=as_scalar("step", step), rule=rule)
         self._set(max_steps=as_count("max_steps", max_steps, 1, MAX_STEPS))
         self._set(memory_tol=as_fixed_tolerance("memory_tol", memory_tol))
+        limits.check_preconditioner(rule, preconditioner)
+        if preconditioner is not None:
+            self._set(preconditioner=as_preconditioner(preconditioner))
         limits.check_float32("max_steps", self.max_steps)
         raise_first(reading.faults_in_numbers(self.order, self.step))
         if is_traced(numbers := (self.order, self.step)):
@@ -179,7 +188,7 @@ class Stepper(Node):
             following = following._replace(_origin=state._origin._replace(scaled_step=step_size))
         if status := changed_status(before.numbers, after.numbers):
             reading.check_same_numbers(state, self.order, self.step)
-            warn(_describe(status, state, following, arrays))
+            warn(_describe(self, status, state, following, arrays))
         return following
 
     def __repr__(self) -> str:
@@ -196,15 +205,20 @@ class Stepper(Node):
         reading.check_same_form(form, self.order, options)
         reading.check_same_numbers(state, self.order, self.step)
         function = reading.trace_rhs(self.rhs, form.structure, arrays, others, (self, state))
+        orders, fields = form.structure.per_entry(self.order), None
         if self.rule == "trapezoid":
             check_forward_mode(function.partial(arrays))
-        is_in_range = (form.structure.per_entry(self.order) <= form.size.depth).all()
+            given = self.preconditioner and trace_preconditioner(
+                self.preconditioner, self.order, form.structure, len(orders), (self, state)
+            )
+            fields = field_solver(form.structure, given)
+        is_in_range = (orders <= form.size.depth).all()
         valid = is_valid(reading.faults_in_numbers(self.order, self.step)) & is_in_range
-        return StepTask(form, state._packing, self._march(form), function, valid)
+        return StepTask(form, state._packing, self._march(form), function, valid, fields)
 
 
 def _describe(
-    status: Status, before: StepperState, after: StepperState, inputs: list[Array]
+    stepper: Stepper, status: Status, before: StepperState, after: StepperState, inputs: list[Array]
 ) -> str:
     """Why a step has set this status."""
     if status == Status.INACCURATE:
@@ -216,4 +230,7 @@ def _describe(
         cause = "The explicit rule blows up. Use a shorter step, or rule='trapezoid'"
     else:
         cause = "It has no finite value: y blows up, or rhs returns NaN. Try a shorter step"
-    return f"The step from x = {show(known_values(before.x))} failed, so y is NaN. {cause}."
+    is_implicit = status == Status.NOT_CONVERGED and stepper.rule == "trapezoid"
+    advice = stall_advice(before._form.structure, stepper.preconditioner) * is_implicit
+    opening = f"The step from x = {show(known_values(before.x))} failed, so y is NaN."
+    return f"{opening} {cause}. {advice}".strip()

@@ -139,6 +139,7 @@ def _faults_in_interval(problem: Problem) -> Iterator[Fault]:
 def _faults_in_data(problem: Problem) -> Iterator[Fault]:
     """The faults in constants. A function's values are checked by the method that samples it."""
     data = {"history": problem.history, "guess": problem.guess, "jumps": problem.jumps}
+    data["mass"] = problem.mass
     for name, datum in (problem._functions_of_x() | data).items():
         if datum is not None and not callable(datum):
             message = f"{name} is not finite. Remove the NaN or the infinity."

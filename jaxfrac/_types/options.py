@@ -2,6 +2,10 @@
 
 import enum
 
+import jax
+from jax import Array
+
+from .._tracing.values import is_traced
 from .operator import Operator
 from .problems import LinearProblem, Problem
 
@@ -19,11 +23,25 @@ class Option(enum.StrEnum):
     BREAKS = "breaks"
     JUMPS = "jumps"
     DELAYS = "delays"
+    MASS = "mass"
+    ALGEBRAIC = "zeros in mass"
+    PRECONDITIONER = "a preconditioner"
 
 
 _USE_INITIAL = "Give initial values, by jaxfrac.initial."
 _USE_HISTORY = "The delays need jaxfrac.initial(y0), with y before the start given as history."
 _USE_SYMBOL = "Put a constant term in the symbol, as in Operator(lambda s: s + c * s**a)."
+_ELIMINATE = (
+    "Solve the constraints inside rhs instead, or give those components a tiny mass, such as 1e-10, "
+    "and initial values that meet their constraints."
+)
+_NOT_WITH_ALGEBRAIC = (
+    Option.INNER,
+    Option.TWO_POINT,
+    Option.LOWER_TERMS,
+    Option.DELAYS,
+    Option.EVENTS,
+)
 # No method takes both options of any of these pairs. Each has its cure.
 _CONFLICTS = {
     (Option.DELAYS, Option.TWO_POINT): _USE_HISTORY,
@@ -32,6 +50,9 @@ _CONFLICTS = {
     (Option.OPERATOR, Option.LOWER_TERMS): _USE_SYMBOL,
     (Option.EVENTS, Option.INNER): _USE_INITIAL,
     (Option.EVENTS, Option.TWO_POINT): _USE_INITIAL,
+    (Option.PRECONDITIONER, Option.INNER): _USE_INITIAL,
+    (Option.PRECONDITIONER, Option.TWO_POINT): _USE_INITIAL,
+    **{(Option.ALGEBRAIC, other): _ELIMINATE for other in _NOT_WITH_ALGEBRAIC},
 }
 
 
@@ -48,8 +69,22 @@ def options_of(problem: Problem) -> list[Option]:
         Option.BREAKS: problem.breaks.size,
         Option.JUMPS: problem.jumps,
         Option.DELAYS: problem.delays,
+        Option.MASS: problem.mass is not None,
+        Option.ALGEBRAIC: any(not is_traced(one) and not one.all() for one in _diagonal(problem)),
+        Option.PRECONDITIONER: problem.preconditioner is not None,
     }
     for (option, other), cure in _CONFLICTS.items():
         if uses[option] and uses[other]:
             raise ValueError(f"A problem cannot have {option} together with {other}. {cure}")
     return [option for option, use in uses.items() if use]
+
+
+def may_be_algebraic(problem: Problem) -> bool:
+    """Whether `mass` has a zero, or is traced in a problem that could have one."""
+    options = options_of(problem)
+    is_allowed = set(options).isdisjoint(_NOT_WITH_ALGEBRAIC)
+    return Option.ALGEBRAIC in options or is_allowed and is_traced(_diagonal(problem))
+
+
+def _diagonal(problem: Problem) -> list[Array]:
+    return [] if callable(problem.mass) else jax.tree.leaves(problem.mass)

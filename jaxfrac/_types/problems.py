@@ -17,6 +17,7 @@ from .conditions import Condition, Conditions, as_conditions, as_states
 from .event import Event, as_events
 from .functions import NumberOrFunction, as_coefficient, as_function, call, coefficient_at
 from .inputs import Numbers, Real, as_count, as_numbers, as_real, as_scalar, as_tuples, show
+from .matrices import as_mass, as_preconditioner
 from .noise import Noise
 from .operator import Operator
 from .structure import State, Structure, as_real_state, as_state, describe
@@ -50,6 +51,8 @@ class Problem(Node):
     bandwidth: int | None = None
     noise: Noise | None = None
     events: tuple[Event, ...] = ()
+    mass: Any = None  # a state for a diagonal one, or a linear function of y
+    preconditioner: Callable[[State, State], State] | None = None
     # Inside `shard_map`, the user's functions are traced for a y that varies over the same devices
     # as these arrays do.
     _beside: PyTree = None
@@ -222,7 +225,7 @@ class LinearProblem(Problem):
 class NonlinearProblem(Problem):
     r"""An equation or a system, with D the Caputo derivative from `start`.
 
-    $$D^\gamma y = \mathrm{rhs}(x,\ y,\ D^{a_1} y, \dots,\ y(x - \tau_1), \dots)$$
+    $$\mathrm{mass} \cdot D^\gamma y = \mathrm{rhs}(x,\ y,\ D^{a_1} y, \dots,\ y(x - \tau_1), \dots)$$
 
     y may be a number, an array of any shape or a pytree such as a dict, real or complex.
 
@@ -246,6 +249,13 @@ class NonlinearProblem(Problem):
             answer.
         noise: A random forcing, added to `rhs`. It needs the method `FixedSteps`.
         events: Resets, stops and switches, each an `Event`.
+        mass: Numbers in y's form, where 0 makes that equation algebraic, of index 1, and its
+            initial value only a guess. Or an invertible matrix on the flattened y, dense or sparse;
+            or an invertible linear function of y. It needs the default method.
+        preconditioner: For a large system, a linear function `preconditioner(weight, r)` that
+            approximates the v in mass·v - weight·(∂rhs/∂y)·v = r. `weight` has the order's form,
+            and r has y's. No matrix is then formed. A poor one slows the solve, and does not change
+            the answer. `Grid.preconditioner` gives one.
 
     Examples:
         >>> logistic = jf.NonlinearProblem(1.0, lambda x, y: y * (1 - y), jf.initial(0.5))
@@ -275,6 +285,8 @@ class NonlinearProblem(Problem):
         bandwidth: int | None = None,
         noise: Noise | None = None,
         events: Sequence[Event] = (),
+        mass: State | Callable[[State], State] | None = None,
+        preconditioner: Callable[[State, State], State] | None = None,
     ) -> None:
         self._set(order=order if isinstance(order, Operator) else as_real_state("order", order))
         self._set_common(conditions, length, breaks, start)
@@ -288,6 +300,8 @@ class NonlinearProblem(Problem):
             history=_as_given_y("history", history, structure),
             bandwidth=None if bandwidth is None else as_count("bandwidth", bandwidth, 0),
             noise=noise,
+            mass=None if mass is None else as_mass(mass, structure),
+            preconditioner=as_preconditioner(preconditioner),
         )
         if not isinstance(noise, Noise | None):
             raise TypeError(

@@ -66,6 +66,11 @@ class Cause(enum.IntEnum):
     DIVERGES = 23  # fixed-point iteration diverges, even on the finest equal cells
     UNRESOLVED = 24  # the finest equal cells miss the tolerance
     HIDDEN_POLE = 25  # the derivatives of an operator's kernel have a pole outside the contour
+    SINGULAR_MASS = 26
+    NONLINEAR_MASS = 27
+    HIGHER_INDEX = 28  # the constraints' Jacobian in the algebraic entries is singular at the start
+    INCONSISTENT = 29  # no algebraic values were found that meet the constraints at the start
+    KRYLOV_STALLS = 30  # the matrix-free iteration converges only on cells that are far too narrow
 
 
 class SolveError(RuntimeError):

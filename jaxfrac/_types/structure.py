@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTreeDef
@@ -19,6 +20,7 @@ State: TypeAlias = Numbers | Mapping[str, "State"] | Sequence["State"] | Any
 """A value of y: a number, an array, a list of numbers, or a pytree of arrays such as a dict."""
 
 _LEAF = structure_of(0)
+MIN_FIELD_AXIS = 8
 
 
 def _is_array(node: Any) -> bool:
@@ -138,16 +140,34 @@ class Structure:
         """The real vector of a state that `fits`."""
         return self.as_real(self.spread(state))
 
+    def as_components(self, vector: Array) -> Array:
+        """The inverse of `as_real`."""
+        return jax.lax.complex(vector[..., 0::2], vector[..., 1::2]) if self.is_complex else vector
+
     def unflatten(self, vector: Array) -> Any:
         """y, from real vectors along a last axis. The other axes go in front."""
-        if self.is_complex:
-            vector = jax.lax.complex(vector[..., 0::2], vector[..., 1::2])
+        vector = self.as_components(vector)
         edges = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         leaves = [
             vector[..., low:high].reshape(vector.shape[:-1] + shape)
             for (low, high), shape in zip(edges, self.shapes, strict=True)
         ]
         return self.tree.unflatten(leaves)
+
+    def field_maxima(self, sizes: Array) -> Array:
+        """For each entry along a last axis, the largest of the sizes in its field.
+
+        A field is one array of y. A short axis tells fields apart, as it may hold several species.
+        """
+        batch, width = sizes.shape[:-1], 1 + self.is_complex
+        edges = list(itertools.accumulate(width * math.prod(shape) for shape in self.shapes))
+        maxima = []
+        for shape, part in zip(self.shapes, jnp.split(sizes, edges[:-1], axis=-1), strict=True):
+            field = part.reshape(*batch, *shape, width)
+            axes = [len(batch) + k for k, length in enumerate(shape) if length >= MIN_FIELD_AXIS]
+            most = jnp.broadcast_to(field.max([*axes, -1], keepdims=True), field.shape)
+            maxima.append(most.reshape(part.shape))
+        return jnp.concatenate(maxima, axis=-1)
 
     def labels(self) -> list[str]:
         """The name of each component, such as 'y[0]' or 'u[2, 1]'."""

@@ -129,8 +129,10 @@ class Adaptive(Method):
 
     def _pose(self, problem: Problem, valid: Flag) -> tuple[Plan, Posed]:
         posed = pose(problem, valid)
-        plan = self._non_stiff_plan(posed) if self.stiff is False else self._general_plan(posed)
-        return plan, posed
+        if self.stiff is False:
+            return self._non_stiff_plan(posed), posed
+        posed = planning.with_fields(posed)
+        return self._general_plan(posed), posed
 
     def _known_tol(self) -> float:
         """The tolerance that sets the sizes. A traced one may be as tight as the default."""
@@ -143,11 +145,16 @@ class Adaptive(Method):
     def _general_plan(self, posed: Posed) -> Plan:
         planning.check_system(posed)
         entries, is_two_point = posed.counts.entries, posed.is_two_point
-        is_large = entries > planning.MAX_DIRECT_ENTRIES and not is_two_point
+        is_matrix_free, tol = posed.equation.traits.fields is not None, self._known_tol()
+        is_large = entries > planning.MAX_DIRECT_ENTRIES and not is_two_point or is_matrix_free
         # A cell's factors cost the cube of nodes × entries.
         nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
         if self._is_loose(posed):
             nodes = min(nodes, _LOOSE_NODES)
+        import os
+
+        if is_large:
+            nodes = full_nodes = int(os.environ.get("NODES", nodes))
         if is_two_point and nodes * entries > MAX_MATRIX_ROWS:
             raise ValueError(
                 f"y has {entries:,} real components, past the limit of {MAX_MATRIX_ROWS // nodes} "
@@ -162,9 +169,12 @@ class Adaptive(Method):
         factor = _LOOSE_CAPACITY if nodes < full_nodes else 1
         capacity = self.max_cells or _default_capacity(posed, per_cell, factor)
         memory_eps = _COARSE_MEMORY if self._is_coarse(posed) else 0.0
+        if is_matrix_free and tol / 100 >= _COARSE_MEMORY:
+            memory_eps = min(tol, 1e-3) / 100
+        capacity = int(os.environ.get("CAP", capacity))
         plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), capacity, memory_eps)
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
-        plan = planning.as_large_system(plan, posed) if is_large else plan
+        plan = planning.as_large_system(plan, posed, tol) if is_large else plan
         may_iterate = self.stiff is None
         return with_shortcut(plan, posed, self._known_tol(), may_iterate)
 
@@ -206,7 +216,8 @@ class Adaptive(Method):
                 "shorter length. If the data jump or have kinks, list those points in breaks."
             )
         if solution.status != Status.INACCURATE:
-            return ""
+            fold = "A constraint in mass may also lose its root there, or cease to have index 1."
+            return fold * (Option.ALGEBRAIC in options_of(problem))
         if self._is_coarse(pose(problem, jax.device_put(True))) and working_dtype() == np.float64:
             return (
                 f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "

@@ -63,7 +63,8 @@ class CellCurve(Curve):
         else:
             derivative = self.z[0] @ self.nodes.at(0.0)
         taylor += jnp.where((s == 0) & (self.order == 1), derivative * s, 0.0)
-        on_first = taylor + positive_power(t[:, None], power) * series
+        # An algebraic entry has the order 0, and so its series alone, at the start too.
+        on_first = taylor + jnp.where(power == 0, 1, positive_power(t[:, None], power)) * series
         return jnp.where(index[:, None] == 0, on_first, series)
 
     def derivative(self, offset: AtPoints, order: Array, max_integral: int) -> Values:

@@ -36,6 +36,7 @@ from ..posing.motion import (
     propagates_unlisted,
 )
 from ..posing.posed import Posed
+from .cell.constraints import with_consistent_start
 from .checks import later_caveats
 from .curve import CellCurve
 from .drivers.whole import OneMatrix
@@ -91,21 +92,28 @@ def assemble_by_collocation(driver: OneMatrix, posed: Posed) -> tuple[Array, Arr
 
 
 def _solution(plan: Plan, posed: Posed, tolerances: Tolerances) -> tuple[Solution, Values | None]:
-    posed = _prepared(plan, posed)
-    fault = plan.kernel.fault(posed)
+    posed, fault = _prepared(plan, posed)
     posed = posed._replace(valid=posed.valid & (fault == Cause.NONE))
     result = _solve(plan, posed, tolerances)
     threshold = jnp.asarray(tolerances.warning_threshold)
     return wrap(plan, posed, result, threshold, fault), result.unknowns.values
 
 
-def _prepared(plan: Plan, posed: Posed) -> Posed:
-    """The problem with its breaks placed, and with the absolute tolerances of any field."""
+def _prepared(plan: Plan, posed: Posed) -> tuple[Posed, Index | int]:
+    """The problem with its breaks placed, a consistent start, and the tolerances of any field.
+
+    The second result is the cause for which the problem turns out invalid, or `Cause.NONE`.
+    """
     posed = posed.strongly_typed()
     if not plan.controller.is_adaptive:
         posed = posed._replace(breaks=park_spare_breaks(posed.breaks))
     membership = field_membership(posed, plan.linear_solver) if plan.has_field else None
-    return posed._replace(equation=posed.equation._replace(membership=membership))
+    posed = posed._replace(equation=posed.equation._replace(membership=membership))
+    fault = plan.kernel.fault(posed)
+    if posed.equation.mass.function is None:
+        return posed, fault
+    posed, in_mass = with_consistent_start(plan.linear_solver, posed)
+    return posed, jnp.where(fault == Cause.NONE, in_mass, fault)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -70,7 +70,14 @@ class Graded(Method):
     layers: int
     cells: int | None
     on_inaccurate: str
-    _takes = frozenset(Option) - {Option.NOISE, Option.OPERATOR, Option.EVENTS}
+    _takes = frozenset(Option) - {
+        Option.NOISE,
+        Option.OPERATOR,
+        Option.EVENTS,
+        Option.MASS,
+        Option.ALGEBRAIC,
+        Option.PRECONDITIONER,
+    }
     _static = ("nodes", "layers", "cells", "on_inaccurate")
 
     def __init__(

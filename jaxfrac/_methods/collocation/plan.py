@@ -18,6 +18,7 @@ from .cell.roots import RootFinder
 from .control.controller import Controller
 from .error.coincidences import Coincidence, may_separate
 from .error.report import Errors, Report
+from .memory.algebraic import WithAlgebraic
 from .memory.powers import Powers
 from .memory.symbols import Symbols
 from .mesh import Mesh, empty_mesh
@@ -66,7 +67,7 @@ class Driver(Protocol[Saved]):
 @dataclasses.dataclass(frozen=True)
 class Plan:
     capacity: int  # the most cells that can be stored
-    kernel: Powers | Symbols
+    kernel: Powers | Symbols | WithAlgebraic
     controller: Controller
     find_root: RootFinder
     linear_solver: LinearSolver

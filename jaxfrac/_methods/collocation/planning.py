@@ -6,13 +6,16 @@ from collections.abc import Collection
 import numpy as np
 
 from ..._kernels.memory import DECAYED, RateGrid, fastest_rate
+from ..._kernels.newton import NEWTON_SHARE
 from ..._kernels.polynomials import Nodes
 from ..._tracing.values import working_dtype
 from ..posing.functions import check_forward_mode
 from ..posing.motion import has_variable_lags, propagates_unlisted
 from ..posing.posed import Posed
-from .cell.jacobians import Banded, Dense
-from .cell.linear_solvers import Direct, Iterative
+from .cell.constraints import constrained_root
+from .cell.iterative import Iterative
+from .cell.jacobians import BandMatrix, FullMatrix
+from .cell.linear_solvers import Direct
 from .cell.roots import distant_root, linear_root, nearby_root, relaxed_root
 from .control.controller import FixedEdges
 from .control.eventful import Eventful
@@ -22,6 +25,7 @@ from .drivers.initial_value import InitialValueMarch
 from .drivers.two_point import Shooting
 from .drivers.whole import OneMatrix
 from .error.coincidences import may_separate
+from .memory.algebraic import WithAlgebraic
 from .memory.powers import Powers
 from .memory.symbols import Symbols
 from .mesh import LAYER_RATIO
@@ -34,6 +38,7 @@ MAX_DENSE_ENTRIES = 1_024
 MAX_BANDED_NUMBERS = 5_000_000
 
 MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
+_MAX_NEWTON_TOL = 0.03
 
 
 def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float = 0.0) -> Plan:
@@ -41,11 +46,17 @@ def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float
     traits, rate_grid = posed.equation.traits, _rate_grid(posed, eps=memory_eps)
     find_root = relaxed_root if traits.may_be_bounded else nearby_root
     driver = MarchWithEvents() if posed.events else InitialValueMarch()
+    kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid)
+    has_algebraic = posed.equation.mass.is_algebraic is not None
     return Plan(
         capacity,
-        kernel=Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid),
+        kernel=WithAlgebraic(kernel) if has_algebraic else kernel,
         controller=Eventful(posed.counts.lags) if posed.events else Predictive(),
-        find_root=linear_root if traits.is_linear else find_root,
+        find_root=linear_root
+        if traits.is_linear
+        else constrained_root
+        if has_algebraic
+        else find_root,
         linear_solver=Direct(),
         driver=Shooting() if posed.is_two_point else driver,
     )
@@ -78,10 +89,25 @@ def takes_one_matrix(posed: Posed, cells: int) -> bool:
     return posed.is_two_point or (cells == 1 and posed.equation.traits.is_linear)
 
 
-def as_large_system(plan: Plan, posed: Posed) -> Plan:
+def as_large_system(plan: Plan, posed: Posed, tol: float = 0.0) -> Plan:
     """The plan with an iterative linear solver, and an absolute tolerance within a field."""
-    jacobian = Dense.of if posed.equation.traits.bandwidth is None else Banded.of
-    return dataclasses.replace(plan, linear_solver=Iterative(jacobian), has_field=True)
+    traits = posed.equation.traits
+    kind = None if traits.fields else FullMatrix if traits.bandwidth is None else BandMatrix
+    # Newton's method then takes about four steps, and wastes few digits of any.
+    newton_tol = float(np.clip((NEWTON_SHARE * tol) ** 0.25, 1e-4, _MAX_NEWTON_TOL))
+    solver = Iterative(kind, newton_tol, tol=NEWTON_SHARE * tol)
+    return dataclasses.replace(plan, linear_solver=solver, has_field=True)
+
+
+def with_fields(posed: Posed) -> Posed:
+    """The problem as one to solve with no matrix, if it has a preconditioner or is too large."""
+    equation, is_huge = posed.equation, posed.counts.entries > MAX_DENSE_ENTRIES
+    if not equation.preconditioner and (
+        not is_huge or equation.traits.bandwidth is not None or posed.is_two_point
+    ):
+        return posed
+    traits = dataclasses.replace(equation.traits, fields=posed.structure, bandwidth=None)
+    return posed._replace(equation=equation._replace(traits=traits))
 
 
 def with_sensitivities(plan: Plan, posed: Posed, moving: Collection[int]) -> Plan:
@@ -113,15 +139,18 @@ def check_system(posed: Posed) -> None:
     """Raise if no mesh could serve the system."""
     check_forward_mode(posed.equation.function)
     entries, bandwidth = posed.counts.entries, posed.equation.traits.bandwidth
+    if posed.equation.traits.fields or posed.is_two_point:  # The size of the mesh is the limit.
+        return
     if bandwidth is None and entries > MAX_DENSE_ENTRIES:
         raise ValueError(
             f"y has {entries:,} real components, past the limit of {MAX_DENSE_ENTRIES:,} for a "
             "dense system. Pass bandwidth to NonlinearProblem: how many places away from a "
-            "component, in the flattened y, its equation reaches. Or, if the problem is not stiff, "
-            "solve it with jaxfrac.Adaptive(stiff=False)."
+            "component, in the flattened y, its equation reaches. Or use the default method, "
+            "which needs no matrix, with a preconditioner if the problem is stiff."
         )
     if bandwidth is not None and entries > (most := MAX_BANDED_NUMBERS // (3 * max(bandwidth, 16))):
         raise ValueError(
-            f"y has {entries:,} real components, past the limit of {most:,} at this bandwidth. Use "
-            "a coarser grid, or order the components so that bandwidth is smaller."
+            f"y has {entries:,} real components, past the limit of {most:,} at this bandwidth. Pass "
+            "a preconditioner in its place, such as grid.preconditioner(diffusivity), or order the "
+            "components so that bandwidth is smaller."
         )

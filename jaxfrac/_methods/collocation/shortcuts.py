@@ -33,7 +33,9 @@ def with_shortcut(plan: Plan, posed: Posed, tol: float, may_iterate: bool) -> Pl
     counts, equation = posed.counts, posed.equation
     # The iterates of a diverging attempt must not reach the user's checks, prints and callbacks.
     is_observed = has_effects(posed) or equation.function.uses(callback_call)
-    if len(posed.breaks) > 2 or posed.events or equation.symbol or is_observed:
+    # A problem with a preconditioner is stiff, and the non-stiff march cannot take a mass.
+    has_matrices = equation.preconditioner or equation.mass.function and not posed.is_two_point
+    if len(posed.breaks) > 2 or posed.events or equation.symbol or is_observed or has_matrices:
         return plan
     is_plain_march = not (posed.is_two_point or counts.lags or equation.doses or counts.terms > 1)
     if is_plain_march and may_iterate and not _has_constant_coefficients(posed):

@@ -26,7 +26,7 @@ def wrap(
 ) -> Solution:
     """The `Solution`, which is `INACCURATE` if its error is above the warning `threshold`.
 
-    `fault` is the cause for which the kernel makes the problem invalid, or `Cause.NONE`.
+    `fault` is the cause for which the problem turned out invalid, or `Cause.NONE`.
     """
     equation, curve = (
         posed.equation,
@@ -47,8 +47,9 @@ def curve_of(
     plan: Plan, posed: Posed, unknowns: Unknowns, mesh: Mesh, is_stiff: EntryFlags | None
 ) -> CellCurve:
     assert unknowns.end is not None
+    is_algebraic = posed.equation.mass.is_algebraic
     curve = CellCurve._of(
-        order=posed.order,
+        order=posed.order if is_algebraic is None else jnp.where(is_algebraic, 0.0, posed.order),
         length=posed.end * posed.equation.unit,
         unit=posed.equation.unit,
         mesh=mesh._replace(end=unknowns.end),

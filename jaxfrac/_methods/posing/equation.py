@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -19,7 +18,9 @@ from ..._kernels.doses import doses_until
 from ..._kernels.shapes import AtNodes, AtPoints, PerEntry, PerOrder, PerTerm, Scalar, Terms
 from ..._tracing.implicit import call_at_node
 from ..._tracing.programs import Program
+from ..._types.structure import Structure
 from ..method import by_precision
+from .mass import Mass
 
 
 @jax.tree_util.register_static
@@ -37,6 +38,12 @@ class Traits:
     bandwidth: int | None  # of ∂f/∂y, in entries of the real vector
     may_be_bounded: bool  # the operator's symbol may stay bounded as s grows
     has_variable_order: bool
+    # In a system that is solved with no matrix, each array of y is a field with one scale.
+    fields: Structure | None = None
+
+    def field_maxima(self, sizes: PerEntry) -> PerEntry:
+        """For each entry, the largest of the sizes in its field; with no fields, its own."""
+        return self.fields.field_maxima(sizes) if self.fields else sizes
 
 
 class Points(NamedTuple):
@@ -58,24 +65,6 @@ class Doses(NamedTuple):
     amounts: Float[Array, "doses entries"]
 
 
-class Mass(NamedTuple):
-    """The matrix M, which is the identity. Each residual and Newton matrix takes M from here."""
-
-    def times(self, z: AtNodes) -> AtNodes:
-        return z
-
-    def solve(self, f: PerEntry) -> PerEntry:
-        """The z for which M·z = f."""
-        return f
-
-    def matrix(self, entries: int) -> Float[np.ndarray, "entries entries"]:
-        return np.eye(entries)
-
-    def bands(self, count: int) -> Float[np.ndarray, "bands #entries"]:
-        """M as `count` diagonals, with the main one in the middle."""
-        return np.eye(count)[count // 2][:, None]
-
-
 class Equation(NamedTuple):
     """The user's functions, with the scaling between their units and the posed ones."""
 
@@ -93,6 +82,7 @@ class Equation(NamedTuple):
     # field is a set of entries that are coupled so strongly that they share one scale.
     membership: PerEntry | None = None
     mass: Mass = Mass()
+    preconditioner: Program | None = None  # the function of a `Resolvent`
 
     def x_at(self, position: AtPoints) -> AtPoints:
         """A position in the user's units."""
@@ -111,7 +101,7 @@ class Equation(NamedTuple):
         value = function(point.x, u / self.units)
         if point.share is not None:
             value += point.share * (function(point.neighbour, u / self.units) - value)
-        return self.factor * value
+        return self.mass.scaled(self.factor * value)
 
     def rhs(self, points: Points, u: Terms) -> AtNodes:
         return jax.vmap(self.rhs_at, (0, 2), 1)(points, u)
@@ -137,9 +127,12 @@ class Equation(NamedTuple):
 
         That minimum acts as an absolute tolerance, and is `atol_share` of the largest entry. If
         None, the share is the default warning threshold, below which no digit is guaranteed anyway.
+        With no matrix, it is the largest entry of the same field.
         """
         sizes = self.pooled(largest_y)
         if self.membership is None:
             return sizes
+        if self.traits.fields:
+            return jnp.maximum(sizes, self.membership * self.traits.field_maxima(sizes))
         shares = (atol_share or by_precision(1e-6, 1e-3)) * self.membership
         return jnp.maximum(sizes, shares * jnp.max(sizes, axis=-1, keepdims=True))

@@ -37,6 +37,8 @@ from .equation import Doses, Equation, Traits
 from .events import Events, pose_events
 from .functions import trace_equation, trace_guess, trace_lags, trace_symbol
 from .harmless import Orders, finite_or_zero, or_else, safe_length
+from .mass import pose_mass
+from .preconditioner import trace_preconditioner
 
 
 @jax.tree_util.register_static
@@ -133,6 +135,7 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
     units = unit ** _stack([*orders.lower, *np.zeros((len(problem.delays), *orders.main.shape))])
     lags, symbol, factor = trace_lags(problem), trace_symbol(problem, structure), unit**orders.main
     equation = Equation(traits, function, start, unit, factor, units, doses, lags, history, symbol)
+    equation = _with_matrices(equation, problem, structure)
 
     is_two_point = as_two_point or not problem._is_initial_value()
     far = functionals(problem) if is_two_point else []
@@ -176,6 +179,23 @@ def pose(problem: Problem, valid: Flag, as_two_point: bool = False) -> Posed:
         events=events,
         valid=valid,
     )
+
+
+def _with_matrices(equation: Equation, problem: Problem, structure: Structure) -> Equation:
+    """The equation with its mass matrix, and with any preconditioner."""
+    equation = equation._replace(mass=pose_mass(problem, structure, equation.factor))
+    if problem.preconditioner is None:
+        return equation
+    # The weights differ between entries wherever the kernel does.
+    symbol = equation.symbol and equation.symbol.result_shapes()
+    parts = jax.tree.leaves((equation.factor, symbol, equation.mass.is_algebraic))
+    order, orders = problem._order, max(part.shape[0] for part in parts)
+    if symbol is not None and symbol.shape[0] > 1:
+        order = structure.tree.unflatten([0.0] * len(structure.shapes))
+    function = trace_preconditioner(
+        problem.preconditioner, order, structure, orders, problem._beside
+    )
+    return equation._replace(preconditioner=function)
 
 
 def _stack(arrays: list[ArrayLike]) -> Array:

@@ -21,7 +21,7 @@ from jax import Array
 
 from ..._tracing.implicit import forward_in_scalar
 from .basis import piece_values, pieces, split_order, table_weights
-from .grid import Grid
+from .grid import SplineGrid
 from .posing import SampledProblem
 
 
@@ -32,30 +32,30 @@ def _skew(rows: Array, step: int) -> Array:
     return padded[: len(padded) - step * count].reshape(count, -1)[:, :width]
 
 
-def _table(grid: Grid, by_piece: Array) -> Array:
+def _table(grid: SplineGrid, by_piece: Array) -> Array:
     """table[m, d] = Σ_(p≥m) by_piece[p, d - p·h/δ]. `by_piece` counts from each piece's start."""
     return jnp.triu(jnp.ones((len(by_piece),) * 2)) @ _skew(by_piece, grid.points_per_cell)
 
 
-def _distances(grid: Grid) -> np.ndarray:
+def _distances(grid: SplineGrid) -> np.ndarray:
     """The distance d·δ/h, in cells, of each column of a table."""
     steps = (grid.max_cells + grid.max_degree) * grid.points_per_cell
     return np.arange(steps + 1) / grid.points_per_cell
 
 
-def _value_table(grid: Grid) -> Array:
+def _value_table(grid: SplineGrid) -> Array:
     """The table of the identity operator."""
     s = _distances(grid)
     values = piece_values(pieces(grid.degree, grid.max_degree), s.clip(0, 1))
     return _table(grid, jnp.where((s > 0) & (s <= 1), values.T, 0.0))
 
 
-def _caputo_table(grid: Grid, order: Array) -> Array:
+def _caputo_table(grid: SplineGrid, order: Array) -> Array:
     """The table of D^order. Reverse mode stores only the table's derivative in the order."""
     return forward_in_scalar(_integrate_pieces, order, grid)
 
 
-def _integrate_pieces(order: Array, grid: Grid) -> Array:
+def _integrate_pieces(order: Array, grid: SplineGrid) -> Array:
     """The table of D^order = h^-order·I^β·(d/ds)^m, by the formulas of `basis.py`."""
     whole, beta = split_order(order)
     ends = pieces(grid.degree, grid.max_degree, whole) * grid.cells**order
@@ -63,7 +63,7 @@ def _integrate_pieces(order: Array, grid: Grid) -> Array:
     return _table(grid, jnp.einsum("epk,dek->pd", ends, weights))
 
 
-def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
+def _condition_rows(grid: SplineGrid, posed: SampledProblem) -> Array:
     """Σ_k [left_k·B_ℓ⁽ᵏ⁾(0) + right_k·B_ℓ⁽ᵏ⁾(1)], for each condition and each ℓ."""
     ends = grid.local_pieces()
 
@@ -76,14 +76,14 @@ def _condition_rows(grid: Grid, posed: SampledProblem) -> Array:
     return at_end(0, posed.left, 0) + at_end(1, posed.right, grid.cells - 1)
 
 
-def _gather(grid: Grid, table: Array) -> Array:
+def _gather(grid: SplineGrid, table: Array) -> Array:
     """The matrix of the operator that has this table. `shift` is the ℓ of each column."""
     shift = jnp.asarray(grid.columns) - grid.degree
     reach = jnp.maximum(jnp.asarray(grid.steps)[:, None] - grid.points_per_cell * shift, 0)
     return table.reshape(-1).at[jnp.maximum(-shift, 0) * table.shape[1] + reach].get(mode="clip")
 
 
-def _convolve(grid: Grid, table: Array, x: Array) -> Array:
+def _convolve(grid: SplineGrid, table: Array, x: Array) -> Array:
     """`_gather(grid, table) @ x`, without the matrix.
 
     The splines with ℓ ≥ 0 are shifts of one, so their sum is a convolution, which is taken as one
@@ -104,13 +104,13 @@ def _convolve(grid: Grid, table: Array, x: Array) -> Array:
 class SplineSystem(NamedTuple):
     """A and b: the equations, the conditions, and rows that pin each padded unknown to zero."""
 
-    grid: Grid
+    grid: SplineGrid
     terms: list[tuple[Array, Array]]  # a coefficient at the points, and its operator's table
     conditions: Array
     b: Array
 
     @classmethod
-    def of(cls, grid: Grid, posed: SampledProblem) -> "SplineSystem":
+    def of(cls, grid: SplineGrid, posed: SampledProblem) -> "SplineSystem":
         """The system of a `scaled` problem. All terms with constant coefficients share a table."""
         g, *coefficients = posed.data
         lower = [_value_table(grid), *(_caputo_table(grid, a) for a in posed.lower_orders)]

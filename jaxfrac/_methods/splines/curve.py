@@ -15,7 +15,7 @@ from jax import Array
 from ..._tracing.loops import map_in_blocks
 from ..._types.curve import Curve
 from .basis import piece_integrals, spline_values, split_order
-from .grid import Grid
+from .grid import SplineGrid
 
 # Points are taken in blocks of about this many pairs of a point and a cell, to bound the memory.
 _BLOCK_PIECES = 2**16
@@ -24,7 +24,7 @@ _BLOCK_PIECES = 2**16
 class SplineCurve(Curve):
     """y(x) = Σ_i coefficients[i]·B_n(x/h - i + n), so that i = ℓ + n."""
 
-    grid: Grid
+    grid: SplineGrid
     coefficients: Array
 
     def values(self, offset: Array) -> Array:

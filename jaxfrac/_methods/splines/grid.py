@@ -17,7 +17,7 @@ from ..._tracing.values import array_module
 from .basis import pieces
 
 
-class Grid(Node):
+class SplineGrid(Node):
     """The sizes of the method. Arrays are padded to the two maxima, so sizes may be traced."""
 
     # Each of these is None if that size is not padded, so that the compiler knows its value.

@@ -31,7 +31,7 @@ from ..._tracing.pytrees import all_finite, where
 from ..._tracing.sharding import vary_alike
 from .assembly import SplineSystem
 from .basis import spline_values
-from .grid import Grid
+from .grid import SplineGrid
 
 Pair = tuple[Array, Array]
 """A vector with an entry for each row of A, such as r, and one for its columns, such as x."""
@@ -46,7 +46,7 @@ class SplineOptions:
     is_two_point: bool  # Only a two-point problem can be at resonance.
 
 
-def _passes(grid: Grid) -> int:
+def _passes(grid: SplineGrid) -> int:
     """How many passes of refinement to take. RᵀR squares A's condition, which grows with n."""
     return 2 if grid.max_degree < 10 else 5
 
@@ -101,14 +101,14 @@ def minimise(system: SplineSystem, size: Array, valid: Array, options: SplineOpt
     return minimum._replace(x=x)
 
 
-def _values(grid: Grid, reversed_coefficients: Array) -> Array:
+def _values(grid: SplineGrid, reversed_coefficients: Array) -> Array:
     """The spline at the collocation points."""
     s = grid.points * grid.cells
     heights = spline_values(grid.local_pieces(), reversed_coefficients[::-1], grid.cells, s)
     return jnp.where(grid.is_point, heights, 0.0)
 
 
-def _near_null_vector(grid: Grid, triangle: Array) -> Array:
+def _near_null_vector(grid: SplineGrid, triangle: Array) -> Array:
     """The smooth spline v of height 1 that comes closest to A·v = 0, with its columns reversed.
 
     It is one step of inverse iteration, from the function exp(x). v is scaled by its values and not

@@ -32,7 +32,7 @@ from ..method import Method, as_tolerance
 from .assembly import SplineSystem
 from .basis import MAX_CELLS, MAX_DEGREE
 from .curve import SplineCurve
-from .grid import Grid
+from .grid import SplineGrid
 from .least_squares import SplineOptions, minimise
 from .posing import SampledProblem, pose
 
@@ -180,13 +180,15 @@ class CardinalSplines(Method):
             Fault(points + array_module(order).ceil(order) < unknowns, too_few_rows),
         ]
 
-    def _pose(self, problem: Problem, valid: Array) -> tuple[Grid, SampledProblem, SplineOptions]:
+    def _pose(
+        self, problem: Problem, valid: Array
+    ) -> tuple[SplineGrid, SampledProblem, SplineOptions]:
         assert isinstance(problem, LinearProblem)
         grid = self._grid(problem)[0]
         options = SplineOptions(self.solver == "lstsq", not problem._is_initial_value())
         return grid, pose(problem, grid.points, valid), options
 
-    def _solve(self, posed: tuple[Grid, SampledProblem, SplineOptions]) -> Solution:
+    def _solve(self, posed: tuple[SplineGrid, SampledProblem, SplineOptions]) -> Solution:
         return solve_by_splines(*posed)
 
     def _assemble(self, problem: LinearProblem, valid: Array) -> tuple[Array, Array]:
@@ -203,12 +205,12 @@ class CardinalSplines(Method):
             "like a power of x at the start."
         )
 
-    def _grid(self, problem: Problem) -> tuple[Grid, Array | np.bool_]:
+    def _grid(self, problem: Problem) -> tuple[SplineGrid, Array | np.bool_]:
         """The grid, and whether any traced sizes are whole and within their maxima."""
         cells = self._count_cells(problem)
         traced_degree, degree_fits = _as_whole(self.degree, self.max_degree)
         traced_cells, cells_fit = _as_whole(cells, self.max_cells)
-        grid = Grid._of(
+        grid = SplineGrid._of(
             traced_degree=traced_degree,
             traced_cells=traced_cells,
             max_degree=self.max_degree or self.degree,
@@ -271,14 +273,14 @@ def _as_whole(value: Real, maximum: int | None) -> tuple[Array | None, Array | n
 
 
 @compiled
-def _assemble(grid: Grid, posed: SampledProblem) -> tuple[Array, Array]:
+def _assemble(grid: SplineGrid, posed: SampledProblem) -> tuple[Array, Array]:
     posed = posed.scaled()
     system = SplineSystem.of(grid, posed)
     return system.matrix(), jnp.where(posed.valid, system.b, jnp.nan)
 
 
 @compiled_solve
-def solve_by_splines(grid: Grid, posed: SampledProblem, options: SplineOptions) -> Solution:
+def solve_by_splines(grid: SplineGrid, posed: SampledProblem, options: SplineOptions) -> Solution:
     """The least-squares spline. The solution's `error_estimate` covers rounding alone."""
     grid, posed = vary_alike((grid, posed))
     posed = posed.scaled()

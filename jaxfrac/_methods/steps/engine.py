@@ -31,6 +31,7 @@ from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..posing.posed import Posed
 from .curve import StepCurve
+from .fields import field_solver
 from .march import FixedMarch, FixedMarchState
 from .noise import NoisePath, PosedNoise
 from .rules import Rule
@@ -106,6 +107,8 @@ def _scan_march(task: FixedStepsTask, stride: int = 1) -> tuple[StepCurve, Fixed
     path = NoisePath(noise, posed, h, plan.steps, stride) if noise else None
     memory = MemorySize(plan.steps, size, posed.counts.depth)
     march = FixedMarch(plan.rule, posed.equation.function, posed.order, h, memory, path)
+    if not plan.rule.is_explicit:
+        march = march._replace(fields=field_solver(posed.structure, posed.equation.preconditioner))
 
     def step_and_store(
         carry: tuple[FixedMarchState, Values], noise_terms: Array | None

@@ -7,7 +7,6 @@ from .rules import RULES
 
 MAX_FLOAT32_STEPS = 2_000_000  # With more, rounding in x is about as large as a step.
 MAX_STORED_NUMBERS = 500_000_000
-MAX_IMPLICIT_ENTRIES = 1_024
 
 
 def check_rule(rule: object) -> None:
@@ -31,9 +30,9 @@ def check_storage(owner: object, count: int, what: str, cure: str) -> None:
         )
 
 
-def check_entries(rule: str, entries: int) -> None:
-    if rule == "trapezoid" and entries > MAX_IMPLICIT_ENTRIES:
+def check_preconditioner(rule: str, preconditioner: object) -> None:
+    if preconditioner is not None and RULES[rule].is_explicit:
         raise ValueError(
-            f"y has {entries:,} components, past the limit of {MAX_IMPLICIT_ENTRIES:,} for "
-            "rule='trapezoid'. Use rule='pece', or the default method with a bandwidth."
+            f"rule={rule!r} cannot take a preconditioner, since it is explicit. Use "
+            "rule='trapezoid', or drop the preconditioner."
         )

@@ -39,6 +39,7 @@ from ..._tracing.loops import true_after
 from ..._tracing.programs import Program
 from ..._tracing.pytrees import Node
 from ..._tracing.sharding import vary_alike
+from .fields import FieldSolver
 from .monitor import GrowthMonitor
 from .noise import NoisePath
 from .rules import Rule, StepEquation, without_drift
@@ -83,6 +84,7 @@ class FixedMarch(Node):
     order: PerOrder
     h: Scalar
     path: NoisePath | None
+    fields: FieldSolver | None = None  # for an implicit rule that forms no matrix
     # The first convolution is for rhs. Noise always takes the rectangle rule, so it has a second
     # convolution, unless rhs takes only that rule too.
     convolutions: tuple[Convolution, ...]
@@ -136,7 +138,7 @@ class FixedMarch(Node):
             largest_rhs=jnp.zeros_like(y) if len(self.rule.quadratures) > 1 else None,
         )
 
-    def step(self, state: FixedMarchState) -> FixedMarchState:
+    def step(self, state: FixedMarchState, is_active: Flag | bool = True) -> FixedMarchState:
         """The state one step later, where rhs may have jumped since the last step."""
         rhs = call_with_finite_jvp(self.function, state.origin.x + self.h * state.n, state.y[None])
         (convolution,), (memory,), right = self.convolutions, state.memories, finite(rhs)
@@ -145,7 +147,9 @@ class FixedMarch(Node):
         if state.largest_rhs is not None:
             state = state._replace(largest_rhs=jnp.maximum(state.largest_rhs, jnp.abs(right)))
         next_x = state.origin.x + self.h * (state.n + 1)
-        following, (delayed,) = self._step(state, jnp.int32(0), next_x, [right])
+        following, (delayed,) = self._step(
+            state, jnp.int32(0), next_x, [right], is_active=is_active
+        )
         memory = convolution.end_block(following.memories[0], delayed[None])
         # The monitor sees the limit from the left, since a jump of an input is no sign that the
         # rule is unstable. Euler's rule has no other use for that limit, and lets it be NaN.
@@ -240,7 +244,7 @@ class FixedMarch(Node):
             if len(origin.initial) > 1:  # Only an order above 1 has a kernel that grows.
                 scale *= (n + 1.0) ** jnp.maximum(self.order - 1, 0)
             predicted += without_drift(gap, (self.order + 1) ** 2 * scale) - gap
-        equation = StepEquation(self.function, next_x, weight, history)
+        equation = StepEquation(self.function, next_x, weight, history, self.fields)
         following = self._apply_rule(state, equation, predicted, is_active)
         return following._replace(memories=memories), delayed
 

@@ -17,7 +17,8 @@ from ..method import Method, as_tolerance
 from ..posing.functions import check_forward_mode, trace_equation
 from ..posing.posed import pose
 from .engine import FixedStepsTask, StepPlan, solve_by_steps
-from .limits import check_entries, check_float32, check_rule, check_storage
+from .fields import stall_advice
+from .limits import check_float32, check_preconditioner, check_rule, check_storage
 from .noise import noise_faults, pose_noise
 from .rules import RULES
 
@@ -33,7 +34,7 @@ class FixedSteps(Method):
     Args:
         steps: The number of steps. It may be a float that is whole but for rounding, as 0.7 / 0.1.
         rule: `"euler"`, the explicit rectangle rule; `"pece"`, the predictor and corrector of
-            Diethelm, Ford and Freed; or `"trapezoid"`, which is implicit, for small stiff systems.
+            Diethelm, Ford and Freed; or `"trapezoid"`, which is implicit, for stiff systems.
         keep: By default y is stored at every step, and lines join those points. Given a divisor of
             `steps`, y is stored only at the ends of that many equal intervals, and is NaN between.
         tol: The error above which a solution is `INACCURATE`, as estimated from a second run on
@@ -48,7 +49,7 @@ class FixedSteps(Method):
     steps: int
     rule: str
     keep: int | None
-    _takes = frozenset({Option.NONLINEAR, Option.BREAKS, Option.NOISE})
+    _takes = frozenset({Option.NONLINEAR, Option.BREAKS, Option.NOISE, Option.PRECONDITIONER})
     _static = ("steps", "rule", "keep")
 
     def __init__(
@@ -73,6 +74,7 @@ class FixedSteps(Method):
         return self._describe("steps")
 
     def _faults(self, problem: Problem) -> list[Fault]:
+        check_preconditioner(self.rule, problem.preconditioner)
         self._check_sizes(problem)
         if (noise := problem.noise) is None:
             return []
@@ -96,7 +98,6 @@ class FixedSteps(Method):
             path = 8 * self.steps * (noise.channels or entries)  # It is drawn whole, by FFTs.
             what = "noise with a hurst other than 1/2"
             check_storage(self, path, what, "Use fewer steps or channels")
-        check_entries(self.rule, entries)
 
     def _pose(self, problem: Problem, valid: Flag) -> FixedStepsTask:
         # The steps ignore breaks, so a different number of them must not compile a new program.
@@ -125,6 +126,10 @@ class FixedSteps(Method):
                 "A component with order + hurst ≤ 1 also fails once its scale is not 0, since its "
                 "variance is infinite: raise either. Otherwise use more steps."
             )
+        if self.rule == "trapezoid" and (
+            advice := stall_advice(problem._structure(), problem.preconditioner)
+        ):
+            return advice
         if self.rule == "trapezoid":
             return f"If y only changes fast there, use more steps{default}."
         if solution._cause == Cause.UNSTABLE:

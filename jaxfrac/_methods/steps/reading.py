@@ -54,7 +54,6 @@ def _gives_complex(rhs: Callable[..., State], structure: Structure) -> bool:
 
 def check_sizes(form: StepperForm, order: State) -> None:
     structure = form.structure
-    limits.check_entries(form.rule, structure.components)
     is_mixed = structure.per_entry(order).size > 1
     numbers = (1 + (form.rule == "pece")) * form.size.numbers(structure.size, is_mixed)
     limits.check_storage("Stepper", numbers, "its memory", "Loosen memory_tol, or shrink y")

@@ -16,6 +16,7 @@ The second is the predictor and corrector of Diethelm, Ford and Freed, Nonlinear
 For the others, see Garrappa, Mathematics 6 (2018).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from ..._kernels.product_rules import RECTANGLE, TRAPEZOID
 from ..._kernels.shapes import PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import call_with_finite_jvp, differentiable_root, finite
 from ..._tracing.programs import Program
+from .fields import FieldSolver, StepInverse
 
 # This fraction of the largest entry is added to the size of each, so that an entry near 0 is not
 # held to a relative accuracy that rounding in the others forbids.
@@ -43,6 +45,7 @@ class StepEquation(NamedTuple):
     x: Scalar
     weight: PerOrder  # a_0
     history: PerEntry  # H_n
+    fields: FieldSolver | None = None
 
     def rhs(self, y: PerEntry) -> PerEntry:
         return call_with_finite_jvp(self.function, self.x, y[None])
@@ -60,11 +63,15 @@ class StepEquation(NamedTuple):
         residual = y - self.history - self.weight * rhs
         return jnp.max(finite(jnp.abs(residual) / nonzero(self.sizes(y))))
 
-    def invert(self, y: PerEntry) -> LU | Reciprocal:
-        """Factorise I - weight·∂rhs/∂y.
+    def invert(self, y: PerEntry, is_rough: bool = False) -> LU | Reciprocal | StepInverse:
+        """The inverse of I - weight·∂rhs/∂y.
 
         An infinite derivative, as of √y at 0, counts as 0, which turns Newton's step into Picard's.
         """
+        if self.fields:
+            parts = {"function": self.function, "x": self.x, "y": y, "weight": self.weight}
+            sizes, given = nonzero(self.sizes(y)), self.fields.preconditioner
+            return StepInverse._of(**parts, sizes=sizes, preconditioner=given, is_rough=is_rough)
         jacobian = finite(jax.jacfwd(lambda y: self.function(self.x, y[None]))(y))
         matrix = jnp.eye(len(y)) - self.weight[:, None] * jacobian
         return Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
@@ -72,12 +79,14 @@ class StepEquation(NamedTuple):
     def sizes(self, y: PerEntry) -> PerEntry:
         """The size of each entry, against which its residual and its change are measured."""
         sizes = jnp.abs(y) + jnp.abs(self.history)
+        sizes = self.fields.structure.field_maxima(sizes) if self.fields else sizes
         return sizes + _MIN_RELATIVE_SIZE * jnp.max(sizes)
 
     def solve(self, guess: PerEntry) -> PerEntry:
         """The root, with derivatives by the implicit function theorem; NaN if none is found."""
         frozen, guess = lax.stop_gradient((self, guess))
-        root, found = backtracking_newton(frozen.residual, frozen.invert, frozen.sizes, guess)
+        invert = functools.partial(frozen.invert, is_rough=True)
+        root, found = backtracking_newton(frozen.residual, invert, frozen.sizes, guess)
         y = differentiable_root(StepEquation.residual, StepEquation.invert, self, root, None, found)
         return jnp.where(found, y, jnp.nan)
 

@@ -18,6 +18,7 @@ from ..._types.status import Status
 from ..._types.stepping import check_single, has_failed, next_status
 from ..._types.structure import State
 from ..posing.harmless import or_else
+from .fields import FieldSolver
 from .march import FixedMarch, Origin
 from .rules import RULES
 from .state import Packed, SmallParts, StepperForm, StepperState, pack, unpack
@@ -58,6 +59,7 @@ class StepTask(NamedTuple):
     march: FixedMarch
     function: Program  # (inputs, x, y) -> rhs
     valid: Flag  # whether the stepper's order and step are valid
+    fields: FieldSolver | None
 
 
 def has_nan(inputs: list[Array]) -> Flag:
@@ -75,11 +77,13 @@ def take_step(
     # The state's own copy of the step may lack the derivatives that the stepper's has.
     origin = origin._replace(scaled_step=task.march.h)
     march, packed, origin, inputs = vary_alike((task.march, packed, origin, inputs), task.function)
-    march = march._replace(function=task.function.partial(inputs))
+    march = march._replace(function=task.function.partial(inputs), fields=task.fields)
     state, status = unpack(task.packing, packed, origin)
     is_valid = task.valid & is_own & ~has_nan(inputs)
     status = next_status(status, is_valid, state.n, task.form.size.capacity)
-    state = march.step(state._replace(y=finite(state.y)))
+    # After a failure, an iteration that has stalled once would stall again at every step.
+    is_active = ~has_failed(status) if task.fields else True
+    state = march.step(state._replace(y=finite(state.y)), is_active)
     has_stopped = ~state.monitor.is_running & ~has_failed(status)
     status = jnp.where(has_stopped, Status.NOT_CONVERGED.value, status)
     return vary_alike(pack(task.packing, state, status), packed)

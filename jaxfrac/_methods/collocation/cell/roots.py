@@ -24,8 +24,7 @@ from ..memory.kernel import integrate
 from .linear_solvers import LinearSolver
 from .system import CellSystem, Linearisation, min_sizes
 
-# An iterative linear solve stops at this residual, so each Newton step gains about four digits.
-_NEWTON_RESIDUAL = 1e-4
+_LINEAR_SHARE = 0.3  # of Newton's accuracy; an iterative linear solve may leave this error
 _MAX_STEPS = 9  # If a root takes more steps than this, a narrower cell is the cheaper way to it.
 # In a chain of entries that start at 0, each Newton step reaches only one more entry.
 _MAX_FIRST_STEPS = 20
@@ -42,6 +41,7 @@ class RootSearch(NamedTuple):
     accuracy: Scalar  # relative to those sizes
     is_first_cell: Flag
     is_mapped: Flag
+    is_narrowest: Flag | bool = False
 
 
 RootFinder = Callable[[CellSystem, LinearSolver, RootSearch], Root]
@@ -57,12 +57,16 @@ def linear_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> 
 def nearby_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """Plain Newton steps, for a cell that can be narrowed if they fail."""
     max_steps = jnp.where(start.is_first_cell, _MAX_FIRST_STEPS, _MAX_STEPS)
-    return plain_newton(*_for_newton(system, solver, start), start.accuracy, max_steps)
+    return plain_newton(
+        *_for_newton(system, solver, start), start.accuracy, max_steps, solver.reuses
+    )
 
 
-def distant_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
-    """Damped Newton steps, for a cell of a fixed mesh."""
-    return damped_newton(*_for_newton(system, solver, start), start.accuracy, jnp.ones((), bool))
+def distant_root(
+    system: CellSystem, solver: LinearSolver, start: RootSearch, is_active: Flag | bool = True
+) -> Root:
+    """Damped Newton steps, for a cell that cannot be narrowed, as on a fixed mesh."""
+    return damped_newton(*_for_newton(system, solver, start), start.accuracy, jnp.bool_(is_active))
 
 
 def _for_newton(
@@ -71,17 +75,25 @@ def _for_newton(
     """The linearisation, the full step and the first iterate, as the Newton loops take them."""
     shape = system.history.shape
     first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
-    full_step = functools.partial(_full_step, system)
-    return lambda iterate: system.linearise(solver, iterate.u, start.sizes_so_far), full_step, first
+
+    def linearise(iterate: Iterate, *earlier: Linearisation) -> tuple[Linearisation, PerEntry]:
+        return system.linearise(solver, iterate.u, start.sizes_so_far, *earlier)
+
+    tolerances = solver.newton_tol, _LINEAR_SHARE * start.accuracy
+    return linearise, functools.partial(_full_step, system, tolerances), first
 
 
 def _full_step(
-    system: CellSystem, linear: Linearisation, trial: Iterate, _: Flag | bool
+    system: CellSystem,
+    tolerances: tuple[float | None, Scalar],
+    linear: Linearisation,
+    trial: Iterate,
+    _: Flag | bool,
 ) -> tuple[Linearisation, Iterate, Iterate]:
     """The undamped step from the trial, in the form that `_kernels/newton.py` asks for."""
     z, u = trial.unknowns, system.terms(trial.unknowns)
     b = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
-    change = linear.inverse.solve(b, _NEWTON_RESIDUAL)
+    change = linear.inverse.solve(b, *tolerances)
     return linear, trial, Iterate(z + change, u + integrate(system.local, change))
 
 
@@ -116,8 +128,11 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
         # An Euler step of length Δs has share = Δs/(1 + Δs), so a share of 1 is Newton's step. The
         # share keeps share·growth below 1, so that a step follows an unstable flow too.
         share, here = 1 / jnp.maximum(2.001 * growth - 1, 1), flow(u)
-        change = share * take(jacobian.invert_at_nodes(share * weights), 0).solve(here)
         scale = min_sizes(equation, jacobian, u, jnp.abs(weights[0]), start.sizes_so_far)
+        inverse = solver.invert(
+            jacobian, share * weights[..., None], nonzero(equation.sizes(scale))
+        )
+        change = share * inverse.solve(here[:, None], solver.newton_tol)[:, 0]
         scale = nonzero(scale + jnp.minimum(jnp.abs(here), jnp.abs(change)))
         size = largest(change / scale)
         damping = jnp.minimum(1, state.radius / nonzero(size))

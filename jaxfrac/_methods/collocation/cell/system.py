@@ -42,14 +42,19 @@ class CellSystem(NamedTuple):
         return residual if self.impulse is None else residual - self.impulse
 
     def linearise(
-        self, solver: LinearSolver, u: Terms, sizes_so_far: PerEntry
+        self,
+        solver: LinearSolver,
+        u: Terms,
+        sizes_so_far: PerEntry,
+        earlier: Linearisation | None = None,
     ) -> tuple[Linearisation, PerEntry]:
         """The Jacobian at u with the inverse of M - J·A, and the size of each entry of y."""
-        jacobian = solver.linearise(self.equation, self.points, u)
+        jacobian = solver.linearise(self.equation, self.points, u, earlier and earlier.jacobian)
         local_weight = jnp.abs(self.local[0, :, -1].sum(axis=-1, keepdims=True))
         sizes = min_sizes(self.equation, jacobian, u, local_weight, sizes_so_far)
         sizes = self.equation.sizes(sizes)
-        return Linearisation(jacobian, solver.invert(jacobian, self.local, nonzero(sizes))), sizes
+        inverse = solver.invert(jacobian, self.local, nonzero(sizes), earlier and earlier.inverse)
+        return Linearisation(jacobian, inverse), sizes
 
 
 def cancelling_share() -> float:
@@ -71,6 +76,7 @@ def min_sizes(
     """
     if len(sizes_so_far) == 1:
         return jnp.maximum(largest(u[0], axis=-1), sizes_so_far)
-    response = local_weight / (1 + local_weight * jnp.abs(jacobian.diagonal()))
+    stiffness = equation.traits.field_maxima(jnp.abs(jacobian.diagonal()).T).T
+    response = local_weight / (1 + local_weight * stiffness)
     driven = largest(jnp.abs(u[0]) + cancelling_share() * response * jacobian.magnitude(u), axis=-1)
     return equation.pooled(jnp.maximum(driven, sizes_so_far))

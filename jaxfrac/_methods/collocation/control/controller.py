@@ -56,6 +56,7 @@ class ErrorTest(NamedTuple):
     is_rough: Flag | bool = False  # z jumps inside the cell
     event: EventTest | None = None
     must_be_thin: Flag | None = None  # the cell starts on discontinuities that move apart
+    has_stalled: Flag | None = None  # a matrix-free iteration did not converge
 
     @classmethod
     def of(

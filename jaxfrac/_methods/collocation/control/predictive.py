@@ -48,6 +48,8 @@ _PACE_CELLS = 128  # cells between two checks for chattering; more than any one 
 # A march that chatters gives up if it would need more cells than this. They take about half a
 # minute, since each needs many attempts.
 _MAX_ROUGH_CELLS = 20_000
+# A matrix-free march gives up after so many stalls, on cells of which it would need so many.
+_MAX_STALLS, _STALLED_CELLS = 4, 100
 
 
 class WidthSearch(NamedTuple):
@@ -73,6 +75,8 @@ class Progress(NamedTuple):
     rough: Index  # cells with a jump in z, since the last check for chattering
     # The position of that check. Reading it off the mesh would copy the mesh at each cell.
     checked_at: Scalar
+    stalls: Index  # of a matrix-free iteration, since a cell wider than those was accepted
+    stalled_width: Scalar  # of the last such attempt
 
 
 PredictiveState = tuple[WidthSearch, Progress]
@@ -100,7 +104,7 @@ class Predictive:
             mapped_width=one,
             singular_at=zero,
         )
-        return search, Progress(attempts=none, narrowest=none, rough=none, checked_at=zero)
+        return search, Progress(none, none, none, checked_at=zero, stalls=none, stalled_width=zero)
 
     def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
@@ -244,7 +248,24 @@ def _next_progress(
     failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, test.failure, Cause.NONE))
     rough = jnp.where(checks_pace, 0, rough)
     checked_at = jnp.where(checks_pace, end, progress.checked_at)
-    return failure, Progress(progress.attempts + 1, narrowest, rough, checked_at)
+    progress = progress._replace(attempts=progress.attempts + 1, narrowest=narrowest)
+    progress = progress._replace(rough=rough, checked_at=checked_at)
+    if test.has_stalled is None:
+        return failure, progress
+    progress = _count_stalls(progress, cell, mesh.breaks[-1], test.has_stalled, accepts)
+    return jnp.where(progress.stalls > _MAX_STALLS, Cause.KRYLOV_STALLS, failure), progress
+
+
+def _count_stalls(
+    progress: Progress, cell: Cell, end: Scalar, has_stalled: Flag, accepts: Flag
+) -> Progress:
+    """A narrower cell cures a stall. But if only narrow ones do, the rest would take too long."""
+    counts = has_stalled & (_STALLED_CELLS * cell.width < end - cell.start)
+    has_recovered = accepts & (cell.width > 2 * progress.stalled_width)
+    return progress._replace(
+        stalls=jnp.where(has_recovered, 0, progress.stalls + counts),
+        stalled_width=jnp.where(counts, cell.width, progress.stalled_width),
+    )
 
 
 _BothStates = tuple[PredictiveState, Index]

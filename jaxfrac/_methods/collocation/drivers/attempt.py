@@ -27,7 +27,7 @@ from ..error.coincidences import Coincidence, Resets
 from ..error.edges import Finding
 from ..error.report import is_noise, relative
 from ..memory.kernel import Memory
-from ..mesh import Cell
+from ..mesh import Cell, is_narrowest
 from .global_error import CellErrors, Maxima, RunningMaxima, error_test, find_errors
 from .march import March
 from .setup import Setup
@@ -162,7 +162,8 @@ def _find_root(
         guess = jnp.where(is_settled, system.history, guess.at[counts.terms :].set(guess[0]))
     accuracy = jnp.maximum(NEWTON_SHARE * setup.tol, jnp.finfo(setup.tol.dtype).eps)
     sizes = Maxima(*state.maxima.bounded(jnp.abs(state.last_u[0]))[0]).y
-    search = RootSearch(guess, sizes, accuracy, step.cell.start == 0, step.cell.is_mapped)
+    cell, is_narrow = step.cell, is_narrowest(step.equation, step.cell)
+    search = RootSearch(guess, sizes, accuracy, cell.start == 0, cell.is_mapped, is_narrow)
     return setup.plan.find_root(system, setup.plan.linear_solver, search)
 
 
@@ -174,10 +175,10 @@ def _sensitivities(
     if not setup.change:
         return z[None][:0]
 
-    def rhs(posed: Posed) -> AtNodes:
+    def defect(posed: Posed) -> AtNodes:
         moved = _step(setup, posed, step.cell, run)
-        return posed.equation.rhs(moved.points, u + (moved.known - step.known))
+        return -posed.equation.residual(moved.points, z, u + (moved.known - step.known))
 
-    forcing = sensitivity.response(rhs, setup.posed, setup.change, z)
+    forcing = sensitivity.response(defect, setup.posed, setup.change, z)
     forcing += jacobian.times(setup.columns(step.history.terms).sensitivities)
     return inverse.solve(finite(forcing))

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from ...._kernels.powers import nonzero, uneven
 from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.implicit import finite
-from ...._tracing.pytrees import take
+from ..cell.constraints import solve_mass
 from ..cell.crossings import EventPath
 from ..cell.event_location import EventLocation
 from ..memory.kernel import integrate_y, stepped
@@ -68,9 +68,10 @@ def after_event(
 ) -> tuple[MarchState, EventErrors, PerEntry]:
     """The state after the cell and any reset by `amount`, the new `errors`, and the jump in z."""
     step, cell_errors, fires = solved.step, solved.errors, location.fired.any()
-    following = take(step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1)), 0)
-    f_after = step.equation.rhs_at(following, solved.root.iterate.u[..., -1].at[0].add(amount))
-    z_jump = finite(step.equation.mass.solve(f_after) - solved.root.iterate.unknowns[:, -1])
+    following = step.cell._replace(start=next_start).points(step.equation, jnp.zeros(1))
+    u_after = solved.root.iterate.u[..., -1:].at[0, :, 0].add(amount)
+    z_after = solve_mass(solved.setup.plan.linear_solver, step.equation, following, u_after)
+    z_jump = finite(z_after[:, 0] - solved.root.iterate.unknowns[:, -1])
     time_shifts, steps = _responses_to_reset(solved, path, location, amount)
 
     # z keeps its old value for Δ longer, which is an impulse of -Δ·z_jump. It is spread over the

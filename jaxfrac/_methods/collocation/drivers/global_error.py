@@ -19,6 +19,7 @@ from jaxtyping import Float
 from ...._kernels.newton import Root
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
+from ...._tracing.pytrees import all_finite, take
 from ...posing.equation import Equation
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, ErrorTest
@@ -206,5 +207,14 @@ def error_test(
         rounding = jnp.finfo(error.dtype).eps * summed + x_rounding.sensitivities[0]
         noise = jnp.stack([noise, noise + sensitivity.NOISE_MARGIN * rounding])
     is_finite = ~step.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
-    test = ErrorTest.of(root.converged & ~step.has_bad_lag, error, allowed, noise, is_finite)
-    return test._replace(is_rough=errors.is_rough)
+    is_solved, has_stalled = root.converged & ~step.has_bad_lag, None
+    if step.equation.traits.fields:
+        # An iteration that stalls gives NaN, for Newton's first step or for one of the estimates.
+        has_nan = ~jnp.isfinite(jnp.sum(errors.z))
+        u = jnp.broadcast_to(setup.columns(y_before).solution, root.iterate.u.shape[:2])
+        f = step.equation.rhs_at(take(step.points, -1), u + step.known[..., -1])
+        is_finite = ~step.has_bad_lag & ((root.steps > 1) | all_finite(f))
+        has_stalled = has_nan & is_finite & (root.converged | (root.steps == 1))
+        is_solved &= ~has_nan
+    test = ErrorTest.of(is_solved, error, allowed, noise, is_finite)
+    return test._replace(is_rough=errors.is_rough, has_stalled=has_stalled)

@@ -227,6 +227,9 @@ class Edge(NamedTuple):
         allowed = by_precision(1e-6, 1e-3) * (largest(jumps, axis=0) + (size + sizes) / 1e3)
         is_unreliable = jnp.any(curvature > allowed) | doses.has_more | switches.has_more
         is_unreliable |= self._is_delay_too_coarse(lags, order)
+        # An algebraic entry answers a jump with a jump of its own, which no impulse stands for.
+        if (is_algebraic := self.posed.equation.mass.is_algebraic) is not None:
+            is_unreliable |= is_algebraic.any()
         caveats |= Caveat.COINCIDING.where(is_thin & is_unreliable)
         causes = {"doses": doses.numbers, "switches": switches.numbers, "sources": lags.numbers}
         found = Coincidence(self.mesh.count, is_thin, speed, jumps, steps, lag=resets.lag, **causes)

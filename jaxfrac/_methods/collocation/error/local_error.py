@@ -133,6 +133,8 @@ class LocalError(NamedTuple):
         nodes, cell = self.kernel.nodes, self.cell
         at_start, modes = jnp.split(z @ nodes.start_and_top_modes(), [1], axis=-1)
         step = jnp.where(cell.is_mapped, 0.0, at_start - z_before[..., None])
+        if (is_algebraic := self.posed.equation.mass.is_algebraic) is not None:
+            step = jnp.where(is_algebraic[:, None], 0.0, step)  # The memory keeps no z for those.
         # A step in z may lie anywhere before the first node, so the integral may be off by
         # step·t_0. A forcing at that node has the same integral.
         first_share = nodes.t[0] * np.eye(nodes.count)[0] / nodes.weights[0]
@@ -142,11 +144,16 @@ class LocalError(NamedTuple):
         # smooth.
         mean = _MEAN_SHARE * top * (top / nonzero(jnp.maximum(before, top))) ** 3
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
-        rounding = rounding_defect(magnitude, self.kernel.error)
+        mass = self.posed.equation.mass
+        if self.posed.equation.traits.fields:
+            # The memory's error is smooth in space, so a field's stiffness does not magnify it.
+            rounding = rounding_defect(magnitude) + self.kernel.error * mass.times(z)
+        else:
+            rounding = rounding_defect(magnitude, self.kernel.error)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)
         later = jnp.where(self.kernel.order[:, None] > 1, above_rounding, 0.0)
         is_rough = jnp.any(largest(truncation, -1) > _ROUGH_SHARE * largest(magnitude, -1))
-        return Defect(truncation + sampled, rounding, later, is_rough)
+        return Defect(mass.times(truncation) + sampled, rounding, later, is_rough)
 
     def probe_blocks(self, min_blocks: int) -> Index:
         """The cell's share of the probes, in blocks; or `min_blocks` if its nodes are close enough.

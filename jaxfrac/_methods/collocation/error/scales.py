@@ -39,7 +39,11 @@ def field_membership(posed: Posed, solver: LinearSolver) -> PerEntry:
     This is min(2·driven_i/s, 1), when every entry has the size s of the largest initial value. J is
     not taken at y itself, since it may vanish where the field does, as in a porous medium.
     """
+    if posed.equation.preconditioner:  # Only a field needs one.
+        return jnp.ones(posed.counts.entries)
     posed = lax.stop_gradient(posed)
     size = nonzero(largest(posed.initial[0]))
     driven = driven_sizes(posed, solver, jnp.full(posed.counts.entries, size))
-    return jnp.clip(2 * driven / size, 0, 1)
+    # With no matrix, `driven` is a rough estimate, and any clear coupling counts in full.
+    is_coupled = bool(posed.equation.traits.fields) & (driven > size / 100)
+    return jnp.where(is_coupled, 1.0, jnp.clip(2 * driven / size, 0, 1))

@@ -39,7 +39,8 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     equation = numbered.equation
     start = equation.start if equation.traits.reads_x else None
     history = equation.initial_function and (equation.initial_function, equation.lags)
-    in_equation = (equation.function, start, history, equation.doses and equation.doses.amounts)
+    functions = equation.function, equation.mass.function
+    in_equation = (functions, start, history, equation.doses and equation.doses.amounts)
     return sized_change(posed, varied, in_equation, numbered.initial, numbered.conditions.values)
 
 

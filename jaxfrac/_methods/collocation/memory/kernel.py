@@ -86,7 +86,7 @@ class Kernel(Protocol):
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """The memory at the cell's end, which is `next_start` but for rounding."""
 
-    def may_jump(self, cell: Cell) -> Flag | bool:
+    def may_jump(self, cell: Cell) -> EntryFlags | Flag | bool:
         """Whether y may jump with z at the cell's start, as it does under a bounded symbol."""
 
     def first_factor(self) -> ArrayLike:

@@ -1,0 +1,245 @@
+"""Solving (M - J·A)·z = b on one cell by a Krylov iteration, for a large system.
+
+The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in Weiser's
+deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so that takes one solve at
+each node i in turn. With e = Σ_(j<i) L_ij·z_j from the earlier nodes, and c = e/L_ii,
+
+    (M - J·L_ii)·(z_i + c) = b_i + M·c,
+
+which needs no product with J. The user's preconditioner makes that solve, or else the factors of a
+stored J do. A stored J also gives the further terms, for lower derivatives and lags.
+
+The factors are accurate, so they precondition on the left, where the residual is about the error.
+The user's preconditioner may be anything, so it acts on the right, and the true residual is tested.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from ...._kernels.krylov import LinearMap, full_accuracy, minimal_residual
+from ...._kernels.powers import largest, nonzero, uneven
+from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, PerOrder, Terms
+from ...._tracing.implicit import Inverse, finite
+from ...._tracing.loops import cond
+from ...._tracing.pytrees import Node, take
+from ...._tracing.sharding import vary_alike
+from ...posing.equation import Equation, Points
+from ...posing.preconditioner import Resolvent
+from .jacobians import ByNode, MatrixFree, StoredMatrix, TermsByNode, by_node, store_at_nodes
+
+# A stored J is formed again once its product is off by this share. Until then it costs at most a
+# few more iterations, which are far cheaper than new factors.
+_STALE = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterative:
+    """A `LinearSolver`. It stores J as a matrix of this `kind`, or stores nothing."""
+
+    kind: type[StoredMatrix] | None
+    newton_tol: float = 1e-4
+    tol: float = 0.0  # of a solve for derivatives
+
+    @property
+    def reuses(self) -> bool:
+        return self.kind is not None
+
+    def linearise(
+        self, equation: Equation, points: Points, u: Terms, earlier: MatrixFree | None = None
+    ) -> MatrixFree:
+        jacobian, kind = MatrixFree(equation, points, u), self.kind
+        if kind is None:
+            return jacobian
+        if earlier is None:
+            return jacobian._replace(
+                stored=store_at_nodes(kind, jacobian), is_new=jnp.ones((), bool)
+            )
+        is_new = _is_stale(jacobian._replace(stored=earlier.stored))
+        stored = cond(is_new, lambda: store_at_nodes(kind, jacobian), earlier.stored)
+        return jacobian._replace(stored=stored, is_new=is_new)
+
+    def invert(
+        self,
+        jacobian: MatrixFree,
+        local: CellMatrix,
+        sizes: PerEntry,
+        earlier: "KrylovInverse | None" = None,
+    ) -> "KrylovInverse":
+        lower, factors = jnp.moveaxis(_lower_factor(local), -2, 0), None
+        if (stored := jacobian.stored) is not None:
+
+            def factorise() -> Inverse:
+                pairs = stored, jnp.moveaxis(jnp.diagonal(lower, axis1=0, axis2=-1), -1, 0)
+                return lax.map(lambda pair: pair[0].factorise(jacobian.mass, pair[1]), pairs)
+
+            factors = (
+                factorise()
+                if earlier is None
+                else cond(jacobian.is_new, factorise, earlier.factors)
+            )
+        # The scale of z is that of y, over the change in y for a unit change in z.
+        scales = sizes / nonzero(jnp.abs(local[0, :, -1].sum(axis=-1)))
+        parts = {"jacobian": jacobian, "local": local, "lower": lower, "factors": factors}
+        return KrylovInverse._of(**parts, scales=scales, tol=self.tol)
+
+
+def _is_stale(jacobian: MatrixFree) -> Flag:
+    """Whether the stored J misses a product with the true one. One that is all 0 does."""
+    stored, u = jacobian.stored, by_node(jacobian.u)
+    assert stored is not None
+    probe = uneven(*u.shape[1:]) * (jnp.abs(u) + jnp.finfo(u.dtype).eps * nonzero(largest(u)))
+    error = jacobian.times_by_node(u, probe) - jax.vmap(type(stored).times)(stored, probe)
+    is_close = jnp.abs(error) <= _STALE * (
+        jacobian.magnitude(jnp.moveaxis(probe, 0, -1)).T + jnp.abs(probe[:, 0])
+    )
+    return ~is_close.all() | (largest(jax.tree.leaves(stored)[0]) == 0)
+
+
+class _UserInverse(NamedTuple):
+    """(M - J·weight)⁻¹ from the user's preconditioner, whose units are not the posed ones."""
+
+    resolvent: Resolvent
+    rows: PerEntry  # from the posed f to the user's rhs
+    weight: PerOrder
+
+    @classmethod
+    def of(cls, equation: Equation, weight: PerOrder) -> "_UserInverse":
+        assert equation.preconditioner
+        # At the start only the constraints are solved, and then the other entries have no weight.
+        weight = jnp.where(weight > 0, weight, jnp.finfo(weight.dtype).eps ** 0.5)
+        given, is_algebraic = weight * equation.factor, equation.mass.is_algebraic
+        given = given if is_algebraic is None else jnp.where(is_algebraic, 0.0, given)
+        rows = 1 / equation.mass.scaled(equation.factor)
+        return cls(Resolvent(equation.preconditioner, given), rows, weight)
+
+    def solve(self, b: PerEntry) -> PerEntry:
+        return self.resolvent.solve(self.rows * b) / self.weight
+
+    def solve_transposed(self, b: PerEntry) -> PerEntry:
+        return self.rows * self.resolvent.solve_transposed(b / self.weight)
+
+
+class KrylovInverse(Node):
+    """A `CellInverse`. Its vectors have the nodes first, so that each node's field is contiguous."""
+
+    jacobian: MatrixFree
+    local: CellMatrix
+    lower: Float[Array, "nodes terms orders nodes"]  # the rows of L
+    factors: Inverse | None  # of M - J·L_ii, stacked by node
+    scales: PerEntry  # of z
+    tol: float
+
+    _static = ("tol",)
+
+    def solve(self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0) -> AtNodes:
+        if b.ndim > 2:
+            return lax.map(lambda one: self.solve(one, tol, atol), b)
+        return self._iterate(self._product(), self._substitute, b, self.scales, tol, atol)
+
+    def solve_transposed(self, b: AtNodes) -> AtNodes:
+        times = _transposed(self._product(), b.T)
+        return self._iterate(times, self._substitute_back, b, 1 / self.scales, None, 0.0)
+
+    def _iterate(
+        self,
+        times: LinearMap,
+        precondition: LinearMap,
+        b: AtNodes,
+        scales: PerEntry,
+        tol: float | None,
+        atol: ArrayLike,
+    ) -> AtNodes:
+        tol = tol or max(self.tol, full_accuracy(b.dtype))
+        if self.factors is not None:
+            left = jax.jit(precondition)
+            return minimal_residual(lambda z: left(times(z)), left(b.T), tol, atol, None, scales).T
+        right = precondition if self.jacobian.equation.preconditioner else None
+        return minimal_residual(times, b.T, tol, atol, right, scales).T
+
+    def _product(self) -> LinearMap:
+        """z ↦ (M - J·A)·z. The transposes are made here, outside the iteration."""
+        jacobian, u = self.jacobian, by_node(self.jacobian.u)
+        rows = jnp.moveaxis(self.local, -2, 0)
+
+        def times(z: ByNode) -> ByNode:
+            return jax.vmap(jacobian.mass.times_at)(z) - jacobian.times_by_node(
+                u, _combine(rows, z)
+            )
+
+        return times
+
+    def _inverse_at(self, node: Index, weights: Array) -> Inverse:
+        if self.factors is not None:
+            return take(self.factors, node)
+        return _UserInverse.of(self.jacobian.equation, weights[0, :, node])
+
+    def _carried(self, node: Index, weights: Array, earlier: Array) -> tuple[PerEntry, PerEntry]:
+        """What the `earlier` nodes add to b_i, and c."""
+        own, stored = weights[:, :, node], self.jacobian.stored
+        c = earlier[0] / jnp.where(own[0] != 0, own[0], 1)
+        forcing = self.jacobian.mass.times_at(c)
+        if stored is not None and len(earlier) > 1:
+            forcing += take(stored, node).times(earlier - own * c)
+        return forcing, c
+
+    def _substitute(self, b: ByNode) -> ByNode:
+        """(M - J·L)⁻¹·b, by forward substitution."""
+
+        def substitute(z: ByNode, inputs: tuple[Index, Array, PerEntry]) -> tuple[ByNode, None]:
+            node, weights, known = inputs
+            forcing, c = self._carried(node, weights, _combine(weights[None], z)[0])
+            solved = self._inverse_at(node, weights).solve(known + forcing) - c
+            return lax.dynamic_update_index_in_dim(z, solved, node, 0), None
+
+        inputs = jnp.arange(len(b)), self.lower, b
+        return lax.scan(substitute, vary_alike(jnp.zeros_like(b), self), inputs)[0]
+
+    def _substitute_back(self, b: ByNode) -> ByNode:
+        """(M - J·L)⁻ᵀ·b, by backward substitution."""
+
+        def substitute(later: TermsByNode, inputs: tuple) -> tuple[TermsByNode, PerEntry]:
+            node, weights, column, known = inputs
+            known += _combine(column[None], later, is_transposed=True)[0]
+            solved = self._inverse_at(node, weights).solve_transposed(known)
+            _, pull_back = jax.vjp(functools.partial(self._carried, node, weights), later[0])
+            return later.at[node].set(pull_back((solved, -known))[0]), solved
+
+        inputs = jnp.arange(len(b)), self.lower, self.lower.swapaxes(0, -1), b
+        zeros = vary_alike(jnp.zeros_like(by_node(self.jacobian.u)), self)
+        return lax.scan(substitute, zeros, inputs, reverse=True)[1]
+
+
+def _combine(
+    rows: Float[Array, "rows terms orders nodes"], z: Array, is_transposed: bool = False
+) -> Array:
+    """Σ_j rows_ij·z_j for each term. If transposed, z has the terms, and they are summed too."""
+    given, result = ("jtc", "ic") if is_transposed else ("jc", "itc")
+    if rows.shape[2] == 1:
+        return jnp.einsum(f"itj,{given}->{result}", rows[:, :, 0], z)
+    z = z if is_transposed else z[:, None]
+    total = functools.reduce(jnp.add, (rows[..., j] * z[j] for j in range(len(z))))
+    return total.sum(axis=1) if is_transposed else total
+
+
+def _transposed(linear: LinearMap, like: Array) -> LinearMap:
+    return lambda weights: finite(jax.vjp(linear, jnp.zeros_like(like))[1](weights)[0])
+
+
+def _lower_factor(matrix: CellMatrix) -> CellMatrix:
+    """L of matrix = L·U, where U has ones on its diagonal. A zero pivot is skipped."""
+    columns = np.arange(matrix.shape[-1])
+
+    def eliminate(k: Array, matrix: Array) -> Array:
+        row, pivot = matrix[..., k, :], matrix[..., k, k, None]
+        factors = jnp.where((columns > k) & (pivot != 0), row / pivot, 0.0)
+        return matrix - matrix[..., :, k, None] * factors[..., None, :]
+
+    return jnp.tril(lax.fori_loop(0, len(columns) - 1, eliminate, matrix))

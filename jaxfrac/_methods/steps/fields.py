@@ -1,0 +1,85 @@
+"""The linear systems (I - weight·J)·v = r of an implicit step, solved with no matrix."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._kernels.krylov import LinearMap, full_accuracy, minimal_residual
+from ..._kernels.shapes import PerEntry, PerOrder, Scalar
+from ..._tracing.implicit import finite
+from ..._tracing.programs import Program
+from ..._tracing.pytrees import Node
+from ..._types.matrices import PRECONDITIONER_ADVICE
+from ..._types.structure import Structure
+from ..posing.preconditioner import Resolvent
+
+MAX_DENSE_ENTRIES = 1_024
+# Each Newton step gains this many digits. More would be wasted on an equation that is not linear.
+_NEWTON_TOL = 1e-4
+
+
+class FieldSolver(NamedTuple):
+    """What a step needs in place of a matrix."""
+
+    structure: Structure  # Each array of y is a field with one scale.
+    preconditioner: Program | None
+
+
+def field_solver(structure: Structure, preconditioner: Program | None) -> FieldSolver | None:
+    """None, if the step's matrix is factorised."""
+    is_dense = preconditioner is None and structure.components <= MAX_DENSE_ENTRIES
+    return None if is_dense else FieldSolver(structure, preconditioner)
+
+
+def stall_advice(structure: Structure, preconditioner: Any) -> str:
+    """What to pass if a step with no matrix has failed; empty for a step with one."""
+    if field_solver(structure, preconditioner) is None:
+        return ""
+    return f"Or the step's linear iteration has stalled. {PRECONDITIONER_ADVICE}"
+
+
+class StepInverse(Node):
+    """The `Inverse` of I - weight·J at y. A rough one is only as accurate as Newton's step needs."""
+
+    function: Program  # rhs
+    x: Scalar
+    y: PerEntry
+    weight: PerOrder
+    sizes: PerEntry
+    preconditioner: Program | None
+    is_rough: bool
+
+    _static = ("is_rough",)
+
+    def solve(self, r: PerEntry) -> PerEntry:
+        def precondition(r: PerEntry) -> PerEntry:
+            return self._resolvent().solve(r / self.weight)
+
+        return self._iterate(self._times, precondition, r, self.sizes)
+
+    def solve_transposed(self, r: PerEntry) -> PerEntry:
+        def precondition(r: PerEntry) -> PerEntry:
+            return self._resolvent().solve_transposed(r) / self.weight
+
+        def times(v: PerEntry) -> PerEntry:
+            return finite(jax.vjp(self._times, jnp.zeros_like(v))[1](v)[0])
+
+        return self._iterate(times, precondition, r, 1 / self.sizes)
+
+    def _resolvent(self) -> Resolvent:
+        assert self.preconditioner
+        return Resolvent(self.preconditioner, self.weight)
+
+    def _times(self, v: PerEntry) -> PerEntry:
+        change = jax.jvp(lambda y: self.function(self.x, y[None]), (self.y,), (v,))[1]
+        return v - self.weight * finite(change)
+
+    def _iterate(
+        self, times: LinearMap, precondition: Callable, r: PerEntry, scales: PerEntry
+    ) -> PerEntry:
+        least = full_accuracy(r.dtype)
+        tolerances = (_NEWTON_TOL, least) if self.is_rough else (least, 0.0)
+        given = precondition if self.preconditioner else None
+        return minimal_residual(times, r, *tolerances, precondition=given, scales=scales)
