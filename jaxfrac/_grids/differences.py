@@ -107,7 +107,7 @@ def _lattice_spectrum(axes: Axes, periods: list[int], ratios: Array, s: Scalar) 
     log_t = np.arange(-_LOG_MARGIN, last, _LOG_STEP)
     # 1/Γ(1 - s) is written as (1 - s)/Γ(2 - s), which is smooth through s = 1.
     weights, rate = _LOG_STEP * (1 - s) * xp.exp((1 - s) * log_t), _LOG_STEP * (1 - s)
-    expm1_ratio = sum(rate**k / math.factorial(k + 1) for k in range(13))  # (exp(rate) - 1)/rate
+    expm1_ratio = sum(rate**k / math.gamma(k + 2) for k in range(13))  # (exp(rate) - 1)/rate
     early = xp.exp((1 - s) * log_t[0]) / expm1_ratio
 
     spectra, eigenvalues = [], 0.0
@@ -115,7 +115,7 @@ def _lattice_spectrum(axes: Axes, periods: list[int], ratios: Array, s: Scalar) 
         k = np.arange(period // 2 + 1 if axis is axes[-1] else period)
         spectrum = _even_spectrum(_heat_kernel(np.exp(log_t) / ratio**2, period // 2))
         spectra.append(spectrum[:, np.minimum(k, period - k)])
-        eigenvalues += axis.along(2 * np.sin(np.pi * k / period) / ratio) ** 2
+        eigenvalues = eigenvalues + axis.along(2 * np.sin(np.pi * k / period) / ratio) ** 2
     formula = "t,ti,tj->ij" if len(axes) == 2 else "t,ti,tj,tk->ijk"
     integral = early + xp.einsum(formula, weights, *spectra, optimize=True)
     return eigenvalues * integral * _inverse_gamma(2 - s)

@@ -1,42 +1,46 @@
 """An iterative solver for linear systems A·x = b that are too large to factorise.
 
 This is the generalised conjugate residual method of Eisenstat, Elman and Schultz, SIAM J. Numer.
-Anal. 20 (1983). Each step takes the preconditioned residual P·r for a new direction p, and subtracts
-earlier directions until the images A·p are orthonormal. Then
+Anal. 20 (1983), on P·A·x = P·b for a preconditioner P. Each step takes the residual r for a new
+direction p, and subtracts earlier directions until the images P·A·p are orthonormal. Then
 
-    x ← x + (A·p, r)·p,    r ← r - (A·p, r)·A·p
+    x ← x + (P·A·p, r)·p,    r ← r - (P·A·p, r)·P·A·p
 
-minimises ‖r‖ over all those directions. The iterates are those of flexible GMRES until the store of
+minimises ‖r‖ over all those directions. The iterates are those of GMRES until the store of
 directions is full. From then on each new direction replaces the oldest.
 
-r is the residual of A·x = b itself, whatever P does. So a P that is wrong, or is not even linear,
-can only slow the iteration.
+If P is near A⁻¹, then r is about the error in x. But a wrong P may hide part of the error, or all of
+it. So the true residual b - A·x can be updated too, from the A·p, and must then be small beside x.
+That bounds the error whatever P does, provided that A shrinks no vector by much.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._tracing.loops import while_loop
-from .._tracing.pytrees import row
+from .._tracing.loops import cond, while_loop
+from .._tracing.pytrees import row, zeros_like
 from .powers import largest, nonzero
 
 LinearMap = Callable[[Array], Array]
 
-# The store holds this many directions. A stiff oscillation needs the larger store to reach many
-# digits, but each direction takes memory, so only a tolerance of _TIGHT_TOL or less gets it.
-_SMALL_CAPACITY, _LARGE_CAPACITY = 20, 50
-_TIGHT_TOL = 1e-5
-# Each solve clears the store, so a large system gets only about this many numbers in it.
-_STORED_NUMBERS, _MIN_CAPACITY = 1_000_000, 6
-# The iteration has stalled if so many steps have not halved the residual.
-_PATIENCE = 25
-_MAX_STEPS = 600
-# The updates of r are themselves rounded, so it cannot fall below this many eps times b.
+# The store holds this many directions, as far as memory allows. With a poor P the iteration may
+# stagnate once it is full. A P that is trusted needs fewer, but a stiff oscillation needs these.
+_CAPACITY, _TRUSTED_CAPACITY = 100, 40
+_TIGHT_TOL = 1e-5  # Only a derivative asks for so many digits, and it has no narrower cell to try.
+_MAX_STORED_NUMBERS = 50_000_000
+# Clearing a store of more numbers than this takes as long as a solve with a good preconditioner. So
+# such a solve starts with a store of two, and keeps to that for as long as it converges fast.
+_CHEAP_NUMBERS = 200_000
+# The true residual may be this many times above the tolerance, since it overstates stiff errors.
+_SLACK = 25
+# The updates are themselves rounded, so a residual cannot fall below this many roundings.
 _ROUNDINGS = 10
 
 
@@ -45,14 +49,83 @@ def full_accuracy(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.75
 
 
+class _Direction(NamedTuple):
+    """p with its images. The same combination of directions gives x and the two residuals."""
+
+    p: Array
+    image: Array  # P·A·p
+    product: Array | None  # A·p, if the true residual is needed
+
+    def plus(self, factor: Array, other: "_Direction") -> "_Direction":
+        return jax.tree.map(lambda a, b: a + factor * b, self, other)
+
+
+class _Approximation(NamedTuple):
+    total: _Direction  # x, P·(A·x - b) and A·x - b
+    square: Array  # ‖r‖²
+    stiffness: Array  # the largest |A·p|/|p| so far
+
+
+class _Cycle(NamedTuple):
+    """A run of steps with one store. It ends once it is `patience` steps behind its slowest rate."""
+
+    capacity: int
+    steps_per_halving: float
+    patience: float
+
+    def run(
+        self,
+        with_images: Callable[[Array], _Direction],
+        is_converged: Callable[[_Approximation], Array],
+        start: _Approximation,
+    ) -> _Approximation:
+        def step(state: _KrylovState) -> _KrylovState:
+            def orthogonalise(k: Array, new: _Direction) -> _Direction:
+                earlier = jax.tree.map(lambda store: row(store, k), state.stored)
+                return new.plus(-jnp.vdot(earlier.image, new.image), earlier)
+
+            def keep(store: Array, one: Array) -> Array:
+                return lax.dynamic_update_index_in_dim(store, one, state.steps % self.capacity, 0)
+
+            total, square_before, stiffness = state.best
+            new = with_images(total.image)
+            if new.product is not None:
+                stiffness = jnp.maximum(stiffness, largest(new.product) / largest(new.p))
+            new = lax.fori_loop(0, jnp.minimum(state.steps, self.capacity), orthogonalise, new)
+            factor = lax.rsqrt(jnp.vdot(new.image, new.image))
+            new = jax.tree.map(lambda one: factor * one, new)
+            total = total.plus(-jnp.vdot(new.image, total.image), new)
+            square = jnp.vdot(total.image, total.image)
+            earned = self.steps_per_halving * jnp.log2(square_before / square) / 2
+            return _KrylovState(
+                _Approximation(total, square, stiffness),
+                stored=jax.tree.map(keep, state.stored, new),
+                steps=state.steps + 1,
+                patience=jnp.minimum(state.patience - 1 + earned, self.patience),
+            )
+
+        def is_running(state: _KrylovState) -> Array:
+            return ~is_converged(state.best) & (state.patience > 0) & (state.best.square > 0)
+
+        store, patience = zeros_like(start.total, (self.capacity,)), jnp.full_like(start.square, self.patience)
+        return while_loop(is_running, step, _KrylovState(start, store, jnp.zeros((), int), patience)).best
+
+
 class _KrylovState(NamedTuple):
-    x: Array
-    residual: Array
-    directions: Array
-    images: Array  # A·directions, which are orthonormal
+    best: _Approximation
+    stored: _Direction
     steps: Array
-    halved_at: Array  # the last step at which ‖r‖ had halved again
-    halved_to: Array  # ‖r‖² at that step
+    patience: Array  # the steps that are left, unless ‖r‖ falls
+
+
+_QUICK_CYCLE = _Cycle(capacity=2, steps_per_halving=1.5, patience=3)
+
+
+def _full_cycle(size: int, tol: float, is_preconditioned: bool, distrusts: bool) -> _Cycle:
+    """A step of a large system is slow, so it must show its worth sooner; above all with no P."""
+    capacity = min(_CAPACITY if distrusts else _TRUSTED_CAPACITY, _MAX_STORED_NUMBERS // size)
+    steps_per_halving = np.clip(2e6 / size, 8, 20) / (1 if is_preconditioned else 2)
+    return _Cycle(max(capacity, 4), 30 if tol <= _TIGHT_TOL else steps_per_halving, patience=40)
 
 
 def minimal_residual(
@@ -62,57 +135,42 @@ def minimal_residual(
     atol: ArrayLike = 0.0,
     precondition: LinearMap | None = None,
     scales: ArrayLike = 1.0,
+    distrusts: bool = False,
 ) -> Array:
-    """An x with |A·x - b| ≤ tol·min(|b|, |x|) + atol in the maximum norm; or NaN if none is found.
+    """The x with |r| ≤ tol·min(|P·b|, |x|) + atol, or NaN if none is found. `times(x)` is A·x.
 
-    `times(x)` is A·x. The norm first divides each entry by its scale. If A shrinks no vector by
-    much, the relative error of x is then about `tol`. A residual that is small only beside b would not show that: a stiff mode can
-    dominate b, and add nothing to x.
+    The norm is the largest entry over its scale. If the caller `distrusts` P, the true residual is
+    tested too; but not for a mere estimate, whose `tol` is 1/25 or more.
 
     An iteration that stalls is still accepted at a `tol` of √eps. Convergence is slow when b is mere
     rounding error, as in the sensitivity of a y that hardly depends on a parameter.
     """
-    capacity = _SMALL_CAPACITY if tol > _TIGHT_TOL else _LARGE_CAPACITY
-    capacity = min(capacity, max(_STORED_NUMBERS // b.size, _MIN_CAPACITY))
-    # b is scaled to size 1, so that its square neither overflows nor underflows.
-    b = b / scales
-    size, eps = nonzero(largest(b)), float(jnp.finfo(b.dtype).eps)
-    b, least = b / size, atol / size + _ROUNDINGS * eps
+    eps, distrusts = float(jnp.finfo(b.dtype).eps), distrusts and _SLACK * tol < 1
+    left = jax.jit(precondition) if precondition else lambda r: r
 
-    def exceeds(state: _KrylovState, tol: float) -> Array:
-        return ~(largest(state.residual) <= tol * jnp.minimum(largest(state.x), 1) + least)
+    def of_product(p: Array, product: Array) -> _Direction:
+        return _Direction(p, left(product) / scales, product / scales if distrusts else None)
 
-    def step(state: _KrylovState) -> _KrylovState:
-        def orthogonalise(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            earlier = row(state.images, k)
-            overlap = jnp.vdot(earlier, pair[1])
-            return pair[0] - overlap * row(state.directions, k), pair[1] - overlap * earlier
+    # All is scaled so that P·b has size 1, and its square neither overflows nor underflows.
+    first = of_product(0 * b, -b)
+    size, size_of_b = nonzero(largest(first.image)), largest(b / scales)
+    first = jax.tree.map(lambda one: one / size, first)
 
-        direction = state.residual * scales
-        direction = precondition(direction) if precondition else direction
-        pair = (direction / scales, times(direction) / scales)
-        direction, image = lax.fori_loop(0, jnp.minimum(state.steps, capacity), orthogonalise, pair)
-        norm = jnp.sqrt(jnp.vdot(image, image))
-        direction, image = direction / norm, image / norm
-        length = jnp.vdot(image, state.residual)
-        residual, slot = state.residual - length * image, state.steps % capacity
-        square = jnp.vdot(residual, residual)
-        has_halved = 4 * square <= state.halved_to
-        return _KrylovState(
-            x=state.x + length * direction,
-            residual=residual,
-            directions=lax.dynamic_update_index_in_dim(state.directions, direction, slot, 0),
-            images=lax.dynamic_update_index_in_dim(state.images, image, slot, 0),
-            steps=state.steps + 1,
-            halved_at=jnp.where(has_halved, state.steps, state.halved_at),
-            halved_to=jnp.where(has_halved | jnp.isnan(square), square, state.halved_to),
-        )
+    def meets(tol: float, best: _Approximation) -> Array:
+        x, residual, true_residual = jax.tree.map(largest, best.total)
+        is_small = residual <= tol * jnp.minimum(x, 1) + atol / size + _ROUNDINGS * eps
+        if true_residual is None:
+            return is_small
+        rounding = _ROUNDINGS * eps * (size_of_b / size + best.stiffness * x)
+        return is_small & (true_residual <= _SLACK * (tol * x + atol / size) + rounding)
 
-    def is_running(state: _KrylovState) -> Array:
-        is_falling = (state.steps <= state.halved_at + _PATIENCE) & (state.halved_to > 0)
-        return exceeds(state, tol) & is_falling & (state.steps < _MAX_STEPS)
-
-    empty, steps = jnp.zeros((capacity, *b.shape)), jnp.zeros((), int)
-    start = _KrylovState(0 * b, b, empty, empty, steps, halved_at=steps, halved_to=jnp.vdot(b, b))
-    end = while_loop(is_running, step, start)
-    return jnp.where(exceeds(end, max(tol, eps**0.5)), jnp.nan, end.x * size * scales)
+    with_images = jax.jit(lambda p: of_product(p, times(p * scales)))
+    is_converged = functools.partial(meets, tol)
+    best = _Approximation(first, jnp.vdot(first.image, first.image), jnp.zeros((), b.dtype))
+    cycle = _full_cycle(b.size, tol, precondition is not None, distrusts)
+    if cycle.capacity * b.size <= _CHEAP_NUMBERS:
+        end = cycle.run(with_images, is_converged, best)
+    else:
+        best = _QUICK_CYCLE.run(with_images, is_converged, best)
+        end = cond(~is_converged(best), lambda: cycle.run(with_images, is_converged, best), best)
+    return jnp.where(meets(max(tol, eps**0.5), end), end.total.p * size * scales, jnp.nan)

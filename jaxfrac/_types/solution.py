@@ -179,8 +179,8 @@ class Solution(Node):
                 raise ValueError(
                     f"order={show(given)} is out of range: a solution has the derivative of order "
                     f"1, and those from 0 to {show(highest.squeeze())}. That is its problem's "
-                    "order, or at most 1 for FixedSteps, or 0 for an Operator. For a negative "
-                    "order, use integral."
+                    "order, or at most 1 for FixedSteps, or 0 for an Operator and for an "
+                    "algebraic component. For a negative order, use integral."
                 )
         return _derivative(self, as_real("x", x), orders, _MaxIntegralOrder(0))
 

@@ -81,5 +81,6 @@ class StepInverse(Node):
     ) -> PerEntry:
         least = full_accuracy(r.dtype)
         tolerances = (_NEWTON_TOL, least) if self.is_rough else (least, 0.0)
-        given = precondition if self.preconditioner else None
-        return minimal_residual(times, r, *tolerances, precondition=given, scales=scales)
+        if self.preconditioner is None:
+            return minimal_residual(times, r, *tolerances, scales=scales)
+        return minimal_residual(times, r, *tolerances, precondition, scales, distrusts=True)

@@ -8,9 +8,6 @@ each node i in turn. With e = Σ_(j<i) L_ij·z_j from the earlier nodes, and c =
 
 which needs no product with J. The user's preconditioner makes that solve, or else the factors of a
 stored J do. A stored J also gives the further terms, for lower derivatives and lags.
-
-The factors are accurate, so they precondition on the left, where the residual is about the error.
-The user's preconditioner may be anything, so it acts on the right, and the true residual is tested.
 """
 
 import dataclasses
@@ -158,11 +155,10 @@ class KrylovInverse(Node):
         atol: ArrayLike,
     ) -> AtNodes:
         tol = tol or max(self.tol, full_accuracy(b.dtype))
-        if self.factors is not None:
-            left = jax.jit(precondition)
-            return minimal_residual(lambda z: left(times(z)), left(b.T), tol, atol, None, scales).T
-        right = precondition if self.jacobian.equation.preconditioner else None
-        return minimal_residual(times, b.T, tol, atol, right, scales).T
+        is_given = self.jacobian.equation.preconditioner is not None
+        if not is_given and self.factors is None:
+            return minimal_residual(times, b.T, tol, atol, scales=scales).T
+        return minimal_residual(times, b.T, tol, atol, precondition, scales, distrusts=is_given).T
 
     def _product(self) -> LinearMap:
         """z ↦ (M - J·A)·z. The transposes are made here, outside the iteration."""

@@ -19,7 +19,7 @@ from ...._kernels.linalg import LU
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, PerEntry, Terms
 from ...._tracing.implicit import finite
-from ...._tracing.pytrees import take
+from ...._tracing.pytrees import all_finite, take
 from ...posing.equation import Equation, Points
 from ...posing.mass import Mass
 from ..memory.kernel import integrate
@@ -169,6 +169,10 @@ class MatrixFree(NamedTuple):
         if self.stored is None:
             return self._probed(self.u)[0]
         return jax.vmap(type(self.stored).diagonal)(self.stored).T
+
+    def has_finite_f(self) -> Flag:
+        """Whether f itself is finite at u. If so, a NaN in a solve is the iteration's own."""
+        return all_finite(self.equation.rhs(self.points, self.u))
 
     def _probed(self, u: Terms) -> tuple[AtNodes, AtNodes]:
         """The diagonal and |J|·|u| at the last node, from products J·(s·|u|) with random signs s.

@@ -49,7 +49,8 @@ _PACE_CELLS = 128  # cells between two checks for chattering; more than any one 
 # minute, since each needs many attempts.
 _MAX_ROUGH_CELLS = 20_000
 # A matrix-free march gives up after so many stalls, on cells of which it would need so many.
-_MAX_STALLS, _STALLED_CELLS = 4, 100
+_MAX_STALLS, _STALLED_CELLS = 7, 100
+_NEW_STALL_COST = 3  # A stall at a new start counts for more, since slow cells led up to it.
 
 
 class WidthSearch(NamedTuple):
@@ -76,7 +77,8 @@ class Progress(NamedTuple):
     # The position of that check. Reading it off the mesh would copy the mesh at each cell.
     checked_at: Scalar
     stalls: Index  # of a matrix-free iteration, since a cell wider than those was accepted
-    stalled_width: Scalar  # of the last such attempt
+    stalled_start: Scalar  # of the last such attempt
+    stalled_width: Scalar
 
 
 PredictiveState = tuple[WidthSearch, Progress]
@@ -104,7 +106,7 @@ class Predictive:
             mapped_width=one,
             singular_at=zero,
         )
-        return search, Progress(none, none, none, checked_at=zero, stalls=none, stalled_width=zero)
+        return search, Progress(none, none, none, checked_at=zero, stalls=none, stalled_start=zero, stalled_width=zero)
 
     def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
@@ -262,8 +264,10 @@ def _count_stalls(
     """A narrower cell cures a stall. But if only narrow ones do, the rest would take too long."""
     counts = has_stalled & (_STALLED_CELLS * cell.width < end - cell.start)
     has_recovered = accepts & (cell.width > 2 * progress.stalled_width)
+    cost = jnp.where(cell.start > progress.stalled_start, _NEW_STALL_COST, 1).astype(jnp.int32)
     return progress._replace(
-        stalls=jnp.where(has_recovered, 0, progress.stalls + counts),
+        stalls=jnp.where(has_recovered, 0, progress.stalls + counts * cost),
+        stalled_start=jnp.where(counts, cell.start, progress.stalled_start),
         stalled_width=jnp.where(counts, cell.width, progress.stalled_width),
     )
 

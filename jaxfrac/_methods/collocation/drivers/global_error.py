@@ -19,7 +19,7 @@ from jaxtyping import Float
 from ...._kernels.newton import Root
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
-from ...._tracing.pytrees import all_finite, take
+from ...._tracing.loops import cond
 from ...posing.equation import Equation
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, ErrorTest
@@ -209,12 +209,11 @@ def error_test(
     is_finite = ~step.has_bad_lag & ((root.steps > 1) | jnp.isfinite(jnp.sum(error)))
     is_solved, has_stalled = root.converged & ~step.has_bad_lag, None
     if step.equation.traits.fields:
-        # An iteration that stalls gives NaN, for Newton's first step or for one of the estimates.
+        # An iteration that stalls gives NaN, in a Newton step or in an estimate.
         has_nan = ~jnp.isfinite(jnp.sum(errors.z))
-        u = jnp.broadcast_to(setup.columns(y_before).solution, root.iterate.u.shape[:2])
-        f = step.equation.rhs_at(take(step.points, -1), u + step.known[..., -1])
-        is_finite = ~step.has_bad_lag & ((root.steps > 1) | all_finite(f))
-        has_stalled = has_nan & is_finite & (root.converged | (root.steps == 1))
+        has_finite_f = cond(has_nan, root.linearisation.jacobian.has_finite_f, jnp.ones((), bool))
+        is_finite = ~step.has_bad_lag & ((root.steps > 1) | has_finite_f)
+        has_stalled = has_nan & has_finite_f & ~step.has_bad_lag
         is_solved &= ~has_nan
     test = ErrorTest.of(is_solved, error, allowed, noise, is_finite)
     return test._replace(is_rough=errors.is_rough, has_stalled=has_stalled)
