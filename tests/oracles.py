@@ -108,3 +108,28 @@ def exact_derivatives(fn, point, digits):
             [mixed, f[0, 1] - 2 * f[0, 0] + f[0, -1]],
         ]
         return np.array(first, float), np.array(mp.matrix(second) / step**2, float).reshape(2, 2)
+
+
+def periodic_field(order, symbol, reaction, start, length, steps=300):
+    """u(length) of D^order u = L·u + reaction(u), where L has this symbol on the last two axes.
+
+    It takes the implicit product trapezoidal rule on a graded mesh, and extrapolates once.
+    """
+
+    def run(steps):
+        x = length * np.linspace(0, 1, steps + 1) ** 2
+        first = u = np.fft.fft2(start)
+        slopes = np.zeros((steps + 1, *u.shape), complex)
+        slopes[0] = symbol * u + reaction(u)
+        for n in range(1, steps + 1):
+            ages = x[n] - x[: n + 1]
+            means = -np.diff(ages ** (order + 1)) / np.diff(x[: n + 1]) / math.gamma(order + 2)
+            weights = -np.diff(means, prepend=x[n] ** order / math.gamma(order + 1), append=0)
+            known, change = first + np.tensordot(weights[:-1], slopes[:n], 1), np.inf
+            while change > 1e-10:
+                before, u = u, (known + weights[-1] * reaction(u)) / (1 - weights[-1] * symbol)
+                change = np.abs(u - before).max()
+            slopes[n] = symbol * u + reaction(u)
+        return np.fft.ifft2(u)
+
+    return (4 * run(2 * steps) - run(steps)) / 3
