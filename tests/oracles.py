@@ -1,5 +1,7 @@
 """Truth from outside the package: mpmath, closed forms and finite differences."""
 
+import math
+
 import mpmath as mp
 import numpy as np
 from jax.scipy.special import gamma

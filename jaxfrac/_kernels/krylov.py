@@ -37,7 +37,7 @@ _TIGHT_TOL = 1e-5  # Only a derivative asks for so many digits, and it has no na
 _MAX_STORED_NUMBERS = 50_000_000
 # Clearing a store of more numbers than this takes as long as a solve with a good preconditioner. So
 # such a solve starts with a store of two, and keeps to that for as long as it converges fast.
-_CHEAP_NUMBERS = 200_000
+_CHEAP_NUMBERS = 1_000_000
 # The true residual may be this many times above the tolerance, since it overstates stiff errors.
 _SLACK = 25
 # The updates are themselves rounded, so a residual cannot fall below this many roundings.
@@ -107,8 +107,13 @@ class _Cycle(NamedTuple):
         def is_running(state: _KrylovState) -> Array:
             return ~is_converged(state.best) & (state.patience > 0) & (state.best.square > 0)
 
-        store, patience = zeros_like(start.total, (self.capacity,)), jnp.full_like(start.square, self.patience)
-        return while_loop(is_running, step, _KrylovState(start, store, jnp.zeros((), int), patience)).best
+        store, patience = (
+            zeros_like(start.total, (self.capacity,)),
+            jnp.full_like(start.square, self.patience),
+        )
+        return while_loop(
+            is_running, step, _KrylovState(start, store, jnp.zeros((), int), patience)
+        ).best
 
 
 class _KrylovState(NamedTuple):

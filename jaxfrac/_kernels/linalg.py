@@ -102,6 +102,24 @@ class LU(NamedTuple):
         return rows if self.row_scale is None else rows * self.row_scale
 
 
+class StackableLU(NamedTuple):
+    """`LU`, stored by columns as LAPACK wants it. Taking one from a stack then transposes nothing."""
+
+    columns: Array
+    permutation: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "StackableLU":
+        factors, permutation = _lu(matrix)
+        return cls(factors.T, permutation)
+
+    def solve(self, b: Array) -> Array:
+        return LU(self.columns.T, self.permutation, None).solve(b)
+
+    def solve_transposed(self, b: Array) -> Array:
+        return LU(self.columns.T, self.permutation, None).solve_transposed(b)
+
+
 class Reciprocal(NamedTuple):
     """The inverse of a 1 × 1 matrix, with `LU`'s methods but no call to LAPACK."""
 

@@ -82,7 +82,11 @@ def test_the_integral_laplacian_of_a_gaussian_converges_at_order_2(count, order)
         grid = jf.Grid((n - 1, 3 * n // 2 - 1, n - 1)[:count], 12.0, start=-6.0)
         squares = sum(np.square(grid.points))
         found = jax.jit(lambda u: grid.laplacian(u, order, "integral"))(np.exp(-squares))
-        a, b, point = (count + order) / 2, count / 2, (n // 2 + n // 16 - 1, 3 * n // 4 - 1, n // 2 - 1)
+        a, b, point = (
+            (count + order) / 2,
+            count / 2,
+            (n // 2 + n // 16 - 1, 3 * n // 4 - 1, n // 2 - 1),
+        )
         exact = -(2**order) * gamma(a) / gamma(b) * float(mpmath.hyp1f1(a, b, -(0.75**2)))
         return abs(found[point[:count]] - exact)
 
@@ -117,7 +121,9 @@ def test_the_least_eigenvalue_on_a_square_converges_at_order_1(order, published)
 
         operator = as_matrix(lambda u: -grid.laplacian(u, order, "integral"))
         near = as_matrix(lambda r: grid.preconditioner(1.0, order)(1.0, r))
-        return lobpcg(operator, np.ones(((n - 1) ** 2, 1)), M=near, largest=False, tol=1e-6, maxiter=60)[0][0]
+        return lobpcg(
+            operator, np.ones(((n - 1) ** 2, 1)), M=near, largest=False, tol=1e-6, maxiter=60
+        )[0][0]
 
     coarsest, coarse, fine = least(32), least(64), least(128)
     assert np.log2((coarse - published) / (fine - published)) == pytest.approx(1, abs=0.15)
@@ -127,7 +133,9 @@ def test_the_least_eigenvalue_on_a_square_converges_at_order_1(order, published)
 @pytest.mark.parametrize("order", [0.4, 1.0, 1.6, 2.0])
 def test_the_one_sided_derivatives_converge_at_order_2(order):
     def from_the_left(x):
-        powers = [binom(5, k) * (-1) ** k * oracles.power_derivative(5 + k, order, x) for k in range(6)]
+        powers = [
+            binom(5, k) * (-1) ** k * oracles.power_derivative(5 + k, order, x) for k in range(6)
+        ]
         return sum(powers)
 
     def error(n):
@@ -179,7 +187,9 @@ def test_interpolation_has_order_8_up_to_the_walls(boundary):
     def error(n):
         grid = jf.Grid((n, n), 2.0, start=1.0, boundary=boundary)
         function, _ = mode(grid)
-        return np.abs(jax.jit(grid.at)(function(*grid.points), sensors) - function(*sensors.T)).max()
+        return np.abs(
+            jax.jit(grid.at)(function(*grid.points), sensors) - function(*sensors.T)
+        ).max()
 
     assert observed_order(error, (32, 64)) == pytest.approx(8, abs=0.3)
 
@@ -208,14 +218,20 @@ def test_a_bad_traced_number_gives_nan_for_its_own_member():
         grid = jf.Grid(5, length)
         return grid.at(grid.derivative(np.ones(5), order), x)
 
-    values = jax.jit(jax.vmap(value))(*np.array([[1, 1, 0.5], [-1, 1, -0.5], [1, 3, 0.5], [1, 1, 2]]).T)
+    values = jax.jit(jax.vmap(value))(
+        *np.array([[1, 1, 0.5], [-1, 1, -0.5], [1, 3, 0.5], [1, 1, 2]]).T
+    )
     assert np.isnan(values).tolist() == [False, True, True, True]
 
 
 def test_float32_stays_float32():
     with jax.enable_x64(False):
         u = jnp.ones((6, 8))
-        operators = SQUARE.laplacian, SQUARE.derivative, lambda u, a: SQUARE.laplacian(u, a, "integral")
+        operators = (
+            SQUARE.laplacian,
+            SQUARE.derivative,
+            lambda u, a: SQUARE.laplacian(u, a, "integral"),
+        )
         for operator in (*operators, SQUARE.diffusion):
             assert jax.eval_shape(operator, u, 1.5).dtype == np.float32
         single = jax.jit(operators[2])(u, 1.5)

@@ -21,11 +21,11 @@ from ..._types.status import Cause, Status
 from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.functions import check_forward_mode
 from ..posing.posed import Posed, pose
-from . import planning
+from . import large, planning
 from .engine import solve_and_evaluate, solve_by_collocation, solve_by_shortcut, solve_speculatively
 from .nonstiff import planning as nonstiff
 from .plan import Plan
-from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
+from .planning import MAX_MATRIX_ROWS, numbers_per_cell, storable_cells
 from .results import Tolerances
 from .shortcuts import for_a_batch, for_a_fit, with_shortcut
 
@@ -38,6 +38,9 @@ _CELLS_PER_EVENT = 10
 # A lag propagates each event's discontinuity, which takes about three times as many again.
 _DELAY_CELL_FACTOR = 3
 _DEFAULT_NUMBERS = 30_000_000  # A large system gets fewer cells, so as to stay under 250 MB.
+# Clearing a field's unused cells takes a visible share of its solve, so it gets fewer still. But it
+# always gets enough for the layer that follows a step in its initial values.
+_FIELD_NUMBERS, _MIN_FIELD_CELLS = 10_000_000, 64
 # The capacity grows by this factor. It is large because each new capacity compiles again.
 _GROWTH = 8
 _MAX_GROWN = 250_000  # The capacity grows by at most this many cells, which take about a minute.
@@ -47,6 +50,7 @@ _LOOSE_CAPACITY = 3  # Fewer nodes take more cells, so the capacity is this many
 # With so many breaks, they set the number of cells, and a memory with fewer rates costs no cells.
 _MANY_BREAKS = 256
 _COARSE_MEMORY = 1e-8  # the relative error of that memory
+_COARSEST_MEMORY = 1e-5  # A field's memory follows its tolerance, between those two errors.
 # Under `stiff=False` a plain call grows once, by this factor, since a stiff problem must fail soon.
 _NON_STIFF_GROWTH = 16
 
@@ -116,10 +120,13 @@ class Adaptive(Method):
         has_capacity = self.max_cells is None or self.max_cells >= ample
         return isinstance(self.tol, float) and self.tol >= _LOOSE and has_capacity
 
-    def _is_coarse(self, posed: Posed) -> bool:
-        """Whether the memory may have fewer digits too."""
-        is_plain_march = not (posed.is_two_point or posed.equation.symbol)
-        return self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS and is_plain_march
+    def _memory_eps(self, posed: Posed) -> float:
+        """The relative error that the memory may have, or 0 for that of rounding."""
+        if posed.is_two_point or posed.equation.symbol:
+            return 0.0
+        if posed.equation.traits.fields and (eps := self._known_tol() / 100) >= _COARSE_MEMORY:
+            return min(eps, _COARSEST_MEMORY)
+        return _COARSE_MEMORY * (self._is_loose(posed) and len(posed.breaks) > _MANY_BREAKS)
 
     def _faults(self, problem: Problem) -> list[Fault]:
         lacking = [one for one in options_of(problem) if one not in nonstiff.TAKES]
@@ -131,7 +138,7 @@ class Adaptive(Method):
         posed = pose(problem, valid)
         if self.stiff is False:
             return self._non_stiff_plan(posed), posed
-        posed = planning.with_fields(posed)
+        posed = large.with_fields(posed)
         return self._general_plan(posed), posed
 
     def _known_tol(self) -> float:
@@ -144,39 +151,30 @@ class Adaptive(Method):
 
     def _general_plan(self, posed: Posed) -> Plan:
         planning.check_system(posed)
-        entries, is_two_point = posed.counts.entries, posed.is_two_point
-        is_matrix_free, tol = posed.equation.traits.fields is not None, self._known_tol()
-        is_large = entries > planning.MAX_DIRECT_ENTRIES and not is_two_point or is_matrix_free
+        entries, tol, is_large = posed.counts.entries, self._known_tol(), large.is_large(posed)
         # A cell's factors cost the cube of nodes × entries.
-        nodes = full_nodes = int(by_precision(24 if entries <= 8 else 12 if is_large else 16, 12))
-        if self._is_loose(posed):
-            nodes = min(nodes, _LOOSE_NODES)
-        import os
-
+        nodes = full_nodes = int(by_precision(24 if entries <= 8 else 16, 12))
         if is_large:
-            nodes = full_nodes = int(os.environ.get("NODES", nodes))
-        if is_two_point and nodes * entries > MAX_MATRIX_ROWS:
+            nodes = full_nodes = large.node_count(posed, tol, self.max_cells or _DEFAULT_CELLS)
+        elif self._is_loose(posed):
+            nodes = min(nodes, _LOOSE_NODES)
+        if posed.is_two_point and nodes * entries > MAX_MATRIX_ROWS:
             raise ValueError(
                 f"y has {entries:,} real components, past the limit of {MAX_MATRIX_ROWS // nodes} "
                 "for a two-point problem. Use a smaller system, or initial conditions."
             )
-        per_cell = numbers_per_cell(posed, nodes)
-        if (self.max_cells or 1) * per_cell > MAX_STORED_NUMBERS:
+        if (self.max_cells or 1) > (most := storable_cells(posed, nodes)):
             raise ValueError(
-                f"max_cells={self.max_cells} is past the limit of "
-                f"{MAX_STORED_NUMBERS // per_cell:,} for a problem of this size. Use less."
+                f"max_cells={self.max_cells} is past the limit of {most:,} for a problem of this "
+                "size. Use less."
             )
         factor = _LOOSE_CAPACITY if nodes < full_nodes else 1
-        capacity = self.max_cells or _default_capacity(posed, per_cell, factor)
-        memory_eps = _COARSE_MEMORY if self._is_coarse(posed) else 0.0
-        if is_matrix_free and tol / 100 >= _COARSE_MEMORY:
-            memory_eps = min(tol, 1e-3) / 100
-        capacity = int(os.environ.get("CAP", capacity))
-        plan = planning.on_chosen_cells(posed, Nodes(nodes, is_radau=True), capacity, memory_eps)
+        capacity = self.max_cells or min(_default_capacity(posed, nodes, factor), most)
+        radau = Nodes(nodes, is_radau=True)
+        plan = planning.on_chosen_cells(posed, radau, capacity, self._memory_eps(posed))
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
-        plan = planning.as_large_system(plan, posed, tol) if is_large else plan
-        may_iterate = self.stiff is None
-        return with_shortcut(plan, posed, self._known_tol(), may_iterate)
+        plan = large.with_iterative_solver(plan, posed, tol) if is_large else plan
+        return with_shortcut(plan, posed, tol, may_iterate=self.stiff is None)
 
     def _tolerances(self) -> Tolerances:
         tol = as_scalar("tol", self._known_tol() if self.tol is None else self.tol)
@@ -209,19 +207,15 @@ class Adaptive(Method):
 
     def _advice(self, problem: Problem, solution: Solution) -> str:
         if solution._cause == Cause.NO_CAPACITY:
-            capacity = solution._curve.capacity
-            return (
-                f"It ran out of cells at max_cells={capacity}. Solve with "
-                f"jaxfrac.Adaptive(max_cells={min(_GROWTH * capacity, MAX_CELLS)}), or on a "
-                "shorter length. If the data jump or have kinks, list those points in breaks."
-            )
+            return self._capacity_advice(problem, solution._curve.capacity)
         if solution.status != Status.INACCURATE:
             fold = "A constraint in mass may also lose its root there, or cease to have index 1."
             return fold * (Option.ALGEBRAIC in options_of(problem))
-        if self._is_coarse(pose(problem, jax.device_put(True))) and working_dtype() == np.float64:
+        posed = large.with_fields(pose(problem, jax.device_put(True)))
+        if self._memory_eps(posed) and working_dtype() == np.float64:
             return (
-                f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "
-                "memory, and this equation magnifies the loss. Use the default tol."
+                "For a field, or with so many breaks, this tol keeps fewer digits of the memory, "
+                "and the equation magnifies the loss. Use the default tol."
             )
         if solution._cause == Cause.POLE:
             return (
@@ -247,15 +241,27 @@ class Adaptive(Method):
             "solution.reliable_until, or a shorter length."
         )
 
+    def _capacity_advice(self, problem: Problem, capacity: int) -> str:
+        plan, posed = self._pose(problem, jax.device_put(True))
+        more = min(_GROWTH * capacity, MAX_CELLS, storable_cells(posed, plan.nodes.count))
+        cure = f"jaxfrac.Adaptive(max_cells={more})" if more > capacity else "a looser tol"
+        return (
+            f"It ran out of cells at max_cells={capacity}. Solve with {cure}, or on a shorter "
+            "length. If the data jump or have kinks, list those points in breaks."
+        )
 
-def _default_capacity(posed: Posed, per_cell: int, factor: int) -> int:
+
+def _default_capacity(posed: Posed, nodes: int, factor: int) -> int:
+    per_cell = numbers_per_cell(posed, nodes)
     affordable = _DEFAULT_NUMBERS // per_cell
+    if posed.equation.traits.fields:
+        affordable = max(_FIELD_NUMBERS // per_cell, _MIN_FIELD_CELLS)
     capacity = min(factor * _DEFAULT_CELLS, max(affordable, 1))
     capacity += factor * _CELLS_PER_BREAK * (len(posed.breaks) - 2)
     if posed.events:
         cells = factor * _CELLS_PER_EVENT * (1 + _DELAY_CELL_FACTOR * bool(posed.counts.lags))
         capacity += min(cells * sum(posed.events.rules.max_counts), affordable)
-    return min(capacity, MAX_STORED_NUMBERS // per_cell)
+    return capacity
 
 
 def _known_status(solution: Solution) -> Status:
@@ -273,8 +279,7 @@ def _solve_by_either(plan: Plan, larger: Plan, posed: Posed, tolerances: Toleran
 
 def _solve_with_growing_capacity(plan: Plan, posed: Posed, tolerances: Tolerances) -> Solution:
     """Outside `jit`, compile again with more capacity for as long as that is likely to help."""
-    storable = MAX_STORED_NUMBERS // numbers_per_cell(posed, plan.nodes.count)
-    most = min(plan.capacity + _MAX_GROWN, storable)
+    most = min(plan.capacity + _MAX_GROWN, storable_cells(posed, plan.nodes.count))
     stopped_before = np.inf
     while plan.capacity < most:
         solution = solve_by_collocation(plan, posed, tolerances._replace(may_loosen=np.False_))

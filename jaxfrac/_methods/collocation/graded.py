@@ -16,7 +16,7 @@ from ..._types.solution import Solution
 from ..._types.status import Status
 from ..method import Method, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
-from . import planning
+from . import large, planning
 from .control.controller import FixedEdges
 from .engine import assemble_by_collocation, solve_by_collocation
 from .plan import Plan
@@ -134,7 +134,7 @@ class Graded(Method):
                 )
         max_rows = MAX_MATRIX_ROWS if traits.bandwidth is None else _MAX_BANDED_ROWS
         if not is_whole and rows > max_rows:
-            plan = planning.as_large_system(plan, posed)
+            plan = large.with_iterative_solver(plan, posed)
         return dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
 
     def _advice(self, problem: Problem, solution: Solution) -> str:

@@ -6,17 +6,15 @@ from collections.abc import Collection
 import numpy as np
 
 from ..._kernels.memory import DECAYED, RateGrid, fastest_rate
-from ..._kernels.newton import NEWTON_SHARE
 from ..._kernels.polynomials import Nodes
 from ..._tracing.values import working_dtype
 from ..posing.functions import check_forward_mode
 from ..posing.motion import has_variable_lags, propagates_unlisted
 from ..posing.posed import Posed
+from ..posing.preconditioner import MAX_DENSE_ENTRIES
 from .cell.constraints import constrained_root
-from .cell.iterative import Iterative
-from .cell.jacobians import BandMatrix, FullMatrix
 from .cell.linear_solvers import Direct
-from .cell.roots import distant_root, linear_root, nearby_root, relaxed_root
+from .cell.roots import RootFinder, distant_root, linear_root, nearby_root, relaxed_root
 from .control.controller import FixedEdges
 from .control.eventful import Eventful
 from .control.predictive import Predictive
@@ -34,29 +32,23 @@ from .plan import Plan
 # Each of these keeps the largest array of one solve under about a gigabyte.
 MAX_MATRIX_ROWS = 8_400
 MAX_STORED_NUMBERS = 100_000_000
-MAX_DENSE_ENTRIES = 1_024
 MAX_BANDED_NUMBERS = 5_000_000
-
-MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
-_MAX_NEWTON_TOL = 0.03
+_MAX_FIELD_NUMBERS = 300_000_000  # A field of 512 × 512 points can then have a hundred cells.
 
 
 def on_chosen_cells(posed: Posed, nodes: Nodes, capacity: int, memory_eps: float = 0.0) -> Plan:
     """The plan of an adaptive solve. Its memory is accurate to `memory_eps`, or to rounding."""
     traits, rate_grid = posed.equation.traits, _rate_grid(posed, eps=memory_eps)
-    find_root = relaxed_root if traits.may_be_bounded else nearby_root
+    has_algebraic = posed.equation.mass.is_algebraic is not None
+    find_root: RootFinder = relaxed_root if traits.may_be_bounded else nearby_root
+    find_root = constrained_root if has_algebraic else find_root
     driver = MarchWithEvents() if posed.events else InitialValueMarch()
     kernel = Symbols(nodes) if posed.equation.symbol else Powers(nodes, rate_grid)
-    has_algebraic = posed.equation.mass.is_algebraic is not None
     return Plan(
         capacity,
         kernel=WithAlgebraic(kernel) if has_algebraic else kernel,
         controller=Eventful(posed.counts.lags) if posed.events else Predictive(),
-        find_root=linear_root
-        if traits.is_linear
-        else constrained_root
-        if has_algebraic
-        else find_root,
+        find_root=linear_root if traits.is_linear else find_root,
         linear_solver=Direct(),
         driver=Shooting() if posed.is_two_point else driver,
     )
@@ -89,27 +81,6 @@ def takes_one_matrix(posed: Posed, cells: int) -> bool:
     return posed.is_two_point or (cells == 1 and posed.equation.traits.is_linear)
 
 
-def as_large_system(plan: Plan, posed: Posed, tol: float = 0.0) -> Plan:
-    """The plan with an iterative linear solver, and an absolute tolerance within a field."""
-    traits = posed.equation.traits
-    kind = None if traits.fields else FullMatrix if traits.bandwidth is None else BandMatrix
-    # Newton's method then takes about four steps, and wastes few digits of any.
-    newton_tol = float(np.clip((NEWTON_SHARE * tol) ** 0.25, 1e-4, _MAX_NEWTON_TOL))
-    solver = Iterative(kind, newton_tol, tol=NEWTON_SHARE * tol)
-    return dataclasses.replace(plan, linear_solver=solver, has_field=True)
-
-
-def with_fields(posed: Posed) -> Posed:
-    """The problem as one to solve with no matrix, if it has a preconditioner or is too large."""
-    equation, is_huge = posed.equation, posed.counts.entries > MAX_DENSE_ENTRIES
-    if not equation.preconditioner and (
-        not is_huge or equation.traits.bandwidth is not None or posed.is_two_point
-    ):
-        return posed
-    traits = dataclasses.replace(equation.traits, fields=posed.structure, bandwidth=None)
-    return posed._replace(equation=equation._replace(traits=traits))
-
-
 def with_sensitivities(plan: Plan, posed: Posed, moving: Collection[int]) -> Plan:
     """The plan whose cells also resolve the derivatives in these leaves of the posed problem."""
     controller = plan.controller
@@ -133,6 +104,11 @@ def numbers_per_cell(posed: Posed, nodes: int) -> int:
     if not posed.is_two_point:
         return nodes * counts.entries * (3 if counts.lags else 1)
     return nodes * counts.entries * (counts.terms + 2) * (counts.depth * counts.entries + 3)
+
+
+def storable_cells(posed: Posed, nodes: int) -> int:
+    numbers = _MAX_FIELD_NUMBERS if posed.equation.traits.fields else MAX_STORED_NUMBERS
+    return numbers // numbers_per_cell(posed, nodes)
 
 
 def check_system(posed: Posed) -> None:

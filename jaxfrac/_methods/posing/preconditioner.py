@@ -27,6 +27,8 @@ from ..._types.functions import call, trace
 from ..._types.matrices import as_linear_image
 from ..._types.structure import State, Structure
 
+MAX_DENSE_ENTRIES = 1_024  # A larger system is solved with no matrix, unless it has a bandwidth.
+
 
 class Resolvent(NamedTuple):
     """An approximate `Inverse` of W⁻¹·M - J, in the user's units."""

@@ -13,9 +13,8 @@ from ..._tracing.programs import Program
 from ..._tracing.pytrees import Node
 from ..._types.matrices import PRECONDITIONER_ADVICE
 from ..._types.structure import Structure
-from ..posing.preconditioner import Resolvent
+from ..posing.preconditioner import MAX_DENSE_ENTRIES, Resolvent
 
-MAX_DENSE_ENTRIES = 1_024
 # Each Newton step gains this many digits. More would be wasted on an equation that is not linear.
 _NEWTON_TOL = 1e-4
 

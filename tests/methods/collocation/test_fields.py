@@ -116,7 +116,9 @@ def test_derivatives_in_both_orders_and_the_diffusivity(transform):
         return jnp.mean(jf.solve(problem)(1.0) * mode) / np.mean(mode)
 
     def exact(numbers):
-        return oracles.relaxation(1, numbers[0], numbers[2] * (10 * np.pi**2) ** (numbers[1] / 2))[0]
+        return oracles.relaxation(1, numbers[0], numbers[2] * (10 * np.pi**2) ** (numbers[1] / 2))[
+            0
+        ]
 
     x, y = np.array(SQUARE.points)
     mode, point = np.sin(np.pi * x) * np.sin(3 * np.pi * y), np.array([0.5, 1.5, 0.25])
@@ -191,7 +193,9 @@ def test_a_schrodinger_equation_that_is_fractional_in_time_and_in_space():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("diffusivity", [10 ** (1 + np.sin(A) * np.sin(B)), np.where(A > 3, 100.0, 1)])
+@pytest.mark.parametrize(
+    "diffusivity", [10 ** (1 + np.sin(A) * np.sin(B)), np.where(A > 3, 100.0, 1)]
+)
 def test_a_diffusivity_that_varies_a_hundredfold(diffusivity):
     units, matrix = np.eye(256), 0
     for axis in (0, 1):
@@ -217,7 +221,10 @@ def test_finite_elements_with_a_sparse_mass(route):
     h, start = 1 / 41, np.ones(40)
     mass = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(40, 40)) * h / 6
     stiffness = scipy.linalg.toeplitz(np.pad([2.0, -1], (0, 38))) / h
-    options = {"bandwidth": 1, "preconditioner": lambda w, r: jf.Grid(40).preconditioner(1.0)(w, r / h)}
+    options = {
+        "bandwidth": 1,
+        "preconditioner": lambda w, r: jf.Grid(40).preconditioner(1.0)(w, r / h),
+    }
     problem = jf.NonlinearProblem(
         0.5,
         lambda x, y: -stiffness @ y,

@@ -51,7 +51,9 @@ def test_derivatives_in_the_order_and_in_a_mass_beside_a_zero(transform):
     def end(numbers):
         problem = cubic(numbers[2], order=numbers[0])
         mass = jnp.array([numbers[1], 0.0])
-        return jf.solve(jf.NonlinearProblem(numbers[0], problem.rhs, problem.conditions, mass=mass))(1.0)[1]
+        return jf.solve(
+            jf.NonlinearProblem(numbers[0], problem.rhs, problem.conditions, mass=mass)
+        )(1.0)[1]
 
     point = np.array([0.5, 2.0, 0.0])
     exact = oracles.differences(lambda p: oracles.relaxation(1, p[0], 1 / p[1])[0], point)
@@ -126,7 +128,9 @@ def test_a_singular_matrix_is_named():
 )
 def test_a_function_or_a_sparse_matrix_with_mixed_orders_on_a_long_interval(mass):
     problem = relaxing(mass)
-    problem = jf.NonlinearProblem([0.5, 1.0], problem.rhs, problem.conditions, mass=mass, length=9.0)
+    problem = jf.NonlinearProblem(
+        [0.5, 1.0], problem.rhs, problem.conditions, mass=mass, length=9.0
+    )
     np.testing.assert_allclose(jf.solve(problem)(9.0), [erfcx(3), 2 * np.exp(-9)], rtol=1e-8)
 
 
@@ -148,7 +152,10 @@ def test_a_mass_that_is_not_linear_is_named():
         (lambda: relaxing(np.ones(3)), r"mass has shape \(3,\).*\(2, 2\)"),
         (lambda: relaxing([1.0, np.nan]), "mass is not finite"),
         (lambda: relaxing(lambda y: y[0]), r"mass returns shape \(\)"),
-        (lambda: constrained(lambda x, y, z: z, delays=[1.0]), "zeros in mass together with delays"),
+        (
+            lambda: constrained(lambda x, y, z: z, delays=[1.0]),
+            "zeros in mass together with delays",
+        ),
     ],
 )
 def test_bad_input_is_named(problem, message):

@@ -32,7 +32,9 @@ def by_solve(order, rhs, preconditioner):
 def by_stepper(order, rhs, preconditioner):
     options = {"rule": "trapezoid", "max_steps": STEPS, "preconditioner": preconditioner}
     stepper = jf.Stepper(order, rhs, 1 / STEPS, **options)
-    return jax.lax.fori_loop(0, STEPS, lambda _, state: stepper.advance(state), stepper.init(MODE)).y
+    return jax.lax.fori_loop(
+        0, STEPS, lambda _, state: stepper.advance(state), stepper.init(MODE)
+    ).y
 
 
 def amplitude(run, numbers, is_preconditioned=True):
@@ -43,7 +45,9 @@ def amplitude(run, numbers, is_preconditioned=True):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("run", "transform"), [(by_solve, jax.grad), (by_stepper, jax.jacfwd), (by_stepper, jax.grad)])
+@pytest.mark.parametrize(
+    ("run", "transform"), [(by_solve, jax.grad), (by_stepper, jax.jacfwd), (by_stepper, jax.grad)]
+)
 def test_the_derivatives_are_those_of_the_rule(run, transform):
     point = np.array([0.7, 0.5])
     found = jax.jit(transform(lambda numbers: amplitude(run, numbers)))(point)

@@ -89,14 +89,13 @@ class Iterative:
 
 
 def _is_stale(jacobian: MatrixFree) -> Flag:
-    """Whether the stored J misses a product with the true one. One that is all 0 does."""
-    stored, u = jacobian.stored, by_node(jacobian.u)
-    assert stored is not None
-    probe = uneven(*u.shape[1:]) * (jnp.abs(u) + jnp.finfo(u.dtype).eps * nonzero(largest(u)))
-    error = jacobian.times_by_node(u, probe) - jax.vmap(type(stored).times)(stored, probe)
-    is_close = jnp.abs(error) <= _STALE * (
-        jacobian.magnitude(jnp.moveaxis(probe, 0, -1)).T + jnp.abs(probe[:, 0])
-    )
+    """Whether the stored J misses a product with the true one at the last node. A J of 0 does."""
+    assert jacobian.stored is not None
+    stored, point, u = take(jacobian.stored, -1), take(jacobian.points, -1), jacobian.u[..., -1]
+    probe = uneven(*u.shape) * (jnp.abs(u) + jnp.finfo(u.dtype).eps * nonzero(largest(u)))
+    _, product = jax.jvp(functools.partial(jacobian.equation.rhs_at, point), (u,), (probe,))
+    allowed = _STALE * (jacobian.magnitude(probe[..., None])[:, 0] + jnp.abs(probe[0]))
+    is_close = jnp.abs(finite(product) - stored.times(probe)) <= allowed
     return ~is_close.all() | (largest(jax.tree.leaves(stored)[0]) == 0)
 
 
@@ -138,7 +137,11 @@ class KrylovInverse(Node):
 
     def solve(self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0) -> AtNodes:
         if b.ndim > 2:
-            return lax.map(lambda one: self.solve(one, tol, atol), b)
+
+            def solve_unless_zero(one: AtNodes) -> AtNodes:
+                return cond(one.any(), lambda: self.solve(one, tol, atol), one)
+
+            return lax.map(solve_unless_zero, b)
         return self._iterate(self._product(), self._substitute, b, self.scales, tol, atol)
 
     def solve_transposed(self, b: AtNodes) -> AtNodes:

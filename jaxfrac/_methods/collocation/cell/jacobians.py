@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ...._kernels.banded import BandFactors, banded_product, bands_of, factorise_bands, neighbours
-from ...._kernels.linalg import LU
+from ...._kernels.linalg import StackableLU
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, PerEntry, Terms
 from ...._tracing.implicit import finite
@@ -95,9 +95,10 @@ class FullMatrix(NamedTuple):
     def diagonal(self) -> PerEntry:
         return jnp.diagonal(self.partials[:, 0])
 
-    def factorise(self, mass: Mass, weights: Float[Array, "terms orders"]) -> LU:
+    def factorise(self, mass: Mass, weights: Float[Array, "terms orders"]) -> StackableLU:
         """The factors of M - Σ_terms J·weights."""
-        return LU.of(mass.matrix(len(self.partials)) - jnp.sum(self.partials * weights, axis=1))
+        matrix = mass.matrix(len(self.partials)) - jnp.sum(self.partials * weights, axis=1)
+        return StackableLU.of(matrix)
 
 
 class BandMatrix(NamedTuple):
@@ -162,8 +163,8 @@ class MatrixFree(NamedTuple):
     def magnitude(self, u: Terms) -> AtNodes:
         if self.stored is None:
             return self._probed(u)[1]
-        absolute = jax.tree.map(jnp.abs, self.stored)
-        return jax.vmap(type(absolute).times)(absolute, by_node(jnp.abs(u))).T
+        absolute = jax.tree.map(jnp.abs, take(self.stored, -1))  # One node gives an estimate.
+        return absolute.times(largest(u, axis=-1))[:, None]
 
     def diagonal(self) -> AtNodes:
         if self.stored is None:
@@ -183,8 +184,10 @@ class MatrixFree(NamedTuple):
         signs = np.sign(uneven(_PROBES, *sizes.shape)).astype(np.int8)
         rhs = functools.partial(self.equation.rhs_at, take(self.points, -1))
         products = jax.vmap(lambda s: jax.jvp(rhs, (self.u[..., -1],), (s * sizes,))[1])(signs)
-        own = jnp.mean(finite(products) * signs[:, 0], axis=0)
-        others = largest(finite(products) - own * signs[:, 0], axis=0)
+        # XLA fuses these few terms, but is slow to reduce along so short an axis.
+        signed = list(finite(products) * signs[:, 0])
+        own = sum(signed) / _PROBES
+        others = functools.reduce(jnp.maximum, (jnp.abs(one - own) for one in signed))
         return (own / nonzero(sizes[0]))[:, None], (jnp.abs(own) + others)[:, None]
 
 

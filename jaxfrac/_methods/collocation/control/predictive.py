@@ -68,6 +68,25 @@ class WidthSearch(NamedTuple):
     singular_at: Scalar  # the start of the last mapped cell; it is updated only if edges move
 
 
+class _Stalls(NamedTuple):
+    """The stalls of a matrix-free iteration, since a cell wider than theirs was accepted."""
+
+    count: Index
+    start: Scalar  # of the last attempt that stalled
+    width: Scalar
+
+    def after(self, cell: Cell, end: Scalar, has_stalled: Flag, accepts: Flag) -> "_Stalls":
+        """A narrower cell cures a stall. But if only narrow ones do, the rest takes too long."""
+        counts = has_stalled & (_STALLED_CELLS * cell.width < end - cell.start)
+        has_recovered = accepts & (cell.width > 2 * self.width)
+        cost = jnp.where(cell.start > self.start, _NEW_STALL_COST, 1).astype(jnp.int32)
+        return _Stalls(
+            count=jnp.where(has_recovered, 0, self.count + counts * cost),
+            start=jnp.where(counts, cell.start, self.start),
+            width=jnp.where(counts, cell.width, self.width),
+        )
+
+
 class Progress(NamedTuple):
     """The counts that show when a march will not reach the end."""
 
@@ -76,9 +95,7 @@ class Progress(NamedTuple):
     rough: Index  # cells with a jump in z, since the last check for chattering
     # The position of that check. Reading it off the mesh would copy the mesh at each cell.
     checked_at: Scalar
-    stalls: Index  # of a matrix-free iteration, since a cell wider than those was accepted
-    stalled_start: Scalar  # of the last such attempt
-    stalled_width: Scalar
+    stalls: _Stalls
 
 
 PredictiveState = tuple[WidthSearch, Progress]
@@ -88,17 +105,18 @@ PredictiveState = tuple[WidthSearch, Progress]
 class Predictive:
     """A `Controller` that chooses each cell from the error test of the attempt before."""
 
+    first_width: float = 1.0  # By default the first attempt covers the whole first segment.
+
     is_adaptive: ClassVar[bool] = True
     run = staticmethod(meet_tolerance)
 
     def begin(self, mesh: Mesh) -> PredictiveState:
-        """The first attempt is one mapped cell over the whole first segment."""
         zero, one, yes, none = jnp.zeros(()), jnp.ones(()), jnp.ones((), bool), jnp.int32(0)
         search = WidthSearch(
             start=zero,
             segment=none,
             is_mapped=yes,
-            width=one,
+            width=self.first_width * one,
             passed=zero,
             failed=jnp.inf * one,
             follows_difficulty=yes,
@@ -106,7 +124,8 @@ class Predictive:
             mapped_width=one,
             singular_at=zero,
         )
-        return search, Progress(none, none, none, checked_at=zero, stalls=none, stalled_start=zero, stalled_width=zero)
+        stalls = _Stalls(count=none, start=zero, width=zero)
+        return search, Progress(none, narrowest=none, rough=none, checked_at=zero, stalls=stalls)
 
     def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
         return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
@@ -250,26 +269,11 @@ def _next_progress(
     failure = jnp.where(chatters, Cause.CHATTERS, jnp.where(is_stuck, test.failure, Cause.NONE))
     rough = jnp.where(checks_pace, 0, rough)
     checked_at = jnp.where(checks_pace, end, progress.checked_at)
-    progress = progress._replace(attempts=progress.attempts + 1, narrowest=narrowest)
-    progress = progress._replace(rough=rough, checked_at=checked_at)
-    if test.has_stalled is None:
-        return failure, progress
-    progress = _count_stalls(progress, cell, mesh.breaks[-1], test.has_stalled, accepts)
-    return jnp.where(progress.stalls > _MAX_STALLS, Cause.KRYLOV_STALLS, failure), progress
-
-
-def _count_stalls(
-    progress: Progress, cell: Cell, end: Scalar, has_stalled: Flag, accepts: Flag
-) -> Progress:
-    """A narrower cell cures a stall. But if only narrow ones do, the rest would take too long."""
-    counts = has_stalled & (_STALLED_CELLS * cell.width < end - cell.start)
-    has_recovered = accepts & (cell.width > 2 * progress.stalled_width)
-    cost = jnp.where(cell.start > progress.stalled_start, _NEW_STALL_COST, 1).astype(jnp.int32)
-    return progress._replace(
-        stalls=jnp.where(has_recovered, 0, progress.stalls + counts * cost),
-        stalled_start=jnp.where(counts, cell.start, progress.stalled_start),
-        stalled_width=jnp.where(counts, cell.width, progress.stalled_width),
-    )
+    stalls = progress.stalls
+    if test.has_stalled is not None:
+        stalls = stalls.after(cell, mesh.breaks[-1], test.has_stalled, accepts)
+        failure = jnp.where(stalls.count > _MAX_STALLS, Cause.KRYLOV_STALLS, failure)
+    return failure, Progress(progress.attempts + 1, narrowest, rough, checked_at, stalls)
 
 
 _BothStates = tuple[PredictiveState, Index]

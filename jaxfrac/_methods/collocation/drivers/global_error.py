@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ...._kernels.newton import Root
+from ...._kernels.newton import NEWTON_SHARE, Root
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
 from ...._tracing.loops import cond
@@ -146,7 +146,13 @@ def find_errors(
         y_before=setup.columns(y_before).solution,
     )
     earlier = root.linearisation.jacobian.times(jnp.stack([history.truncation, history.rounding]))
-    local = estimator.estimate(solution, step.local, root.linearisation, sampled, list(earlier))
+    negligible = None
+    if setup.plan.has_field:
+        sizes = equation.sizes(jnp.maximum(so_far.y, largest(u[0], axis=-1)))
+        negligible = NEWTON_SHARE * setup.tol * sizes
+    local = estimator.estimate(
+        solution, step.local, root.linearisation, sampled, list(earlier), negligible
+    )
     weight = estimator.global_weight(local.error, local.y, z)[:, None]
     # ζ is the response to this cell's defects, plus the response to the earlier errors, J·H_e.
     errors = weight * local.responses[:2] + local.responses[2:]

@@ -99,16 +99,24 @@ class LocalError(NamedTuple):
         linearisation: Linearisation,
         sampled: AtNodes | float,
         others: Sequence[AtNodes] = (),
+        negligible: PerEntry | None = None,
     ) -> Estimate:
         """Estimate the defect, and solve for the error that it causes on this cell.
 
         `sampled` is as for `defect`. The `others` are further right-hand sides for the same matrix.
+        If rounding changes y by less than `negligible`, it is added to the first of the `others`,
+        and has no response of its own. That spares an iterative solver its slowest solves.
         """
         (z, u, history, z_before, y_before), (jacobian, inverse) = solution, linearisation
         summed = history.magnitude[..., : u.shape[-3], :, None] + jnp.abs(u)
         magnitude = jnp.abs(jacobian.mass.times(z)) + jacobian.magnitude(summed)
         defect = self.defect(z, z_before, magnitude, sampled)
-        forcings = jnp.stack([defect.truncation, defect.rounding, *others])
+        rounding = defect.rounding
+        if negligible is not None:
+            is_small = jnp.all(largest(integrate_y(local, rounding), axis=-1) <= negligible)
+            others = [others[0] + is_small * rounding, *others[1:]]
+            rounding = jnp.where(is_small, 0.0, rounding)
+        forcings = jnp.stack([defect.truncation, rounding, *others])
         responses = inverse.solve(forcings, _ESTIMATE_RESIDUAL)
         integral, truncated, rounded = integrate_y(local, jnp.concatenate([z[None], responses[:2]]))
         y = history.terms[..., 0, :, :] + integral

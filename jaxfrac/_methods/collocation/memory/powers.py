@@ -48,12 +48,18 @@ _STIFF_RATIO = 8
 # These densities of the tanh-sinh rule integrate every rate's exponential to rounding, and to eight
 # digits.
 _RULE_DENSITY, _COARSE_RULE_DENSITY = 16, 6
+_SAMPLED_RATES = 4  # A large system's rounding is estimated from one mode in so many.
 
 
 def first_power(q: Scalar, alpha: PerOrder, is_stiff: EntryFlags | None) -> PerOrder:
     """The power of t in front of the first cell's series."""
     exact = q * alpha
     return exact if is_stiff is None else jnp.where(is_stiff, jnp.minimum(exact, 1), exact)
+
+
+def _is_large(entries: int, nodes: int) -> bool:
+    """Whether to multiply the small factors of a product first, and pass over the modes once."""
+    return entries > 2 * nodes
 
 
 class _LocalTables(NamedTuple):
@@ -242,9 +248,17 @@ class PowerKernel(NamedTuple):
         offsets = self.offsets(cell)
         rates, weights = sums.rate_grid.rates(first), sums.weights(first)
         decay = jnp.exp(-rates[:, None] * offsets)
-        fast = weights * memory.modes[..., None, :, :]
+        modes = memory.modes[..., None, :, :]
+        if _is_large(modes.shape[-2], len(offsets)) and len(self.order) == 1:
+            # The modes vary slowly with their rate, so a sample of them gives the magnitude.
+            sample = np.s_[..., ::_SAMPLED_RATES]
+            magnitude = _SAMPLED_RATES * jnp.abs(modes[sample]) @ jnp.abs(weights[sample].mT)
+            fast = modes @ (weights.mT * decay)
+        else:
+            weighted = weights * modes
+            fast, magnitude = weighted @ decay, jnp.sum(jnp.abs(weighted), axis=-1, keepdims=True)
         slow = memory.slow * cell.width ** np.arange(sums.rate_grid.powers)
-        terms = fast @ decay + slow @ self.history.tables.monomials[cell.is_mapped.astype(int)]
+        terms = fast + slow @ self.history.tables.monomials[cell.is_mapped.astype(int)]
 
         # A mapped cell has nodes so near its start that rates beyond the fastest have not yet
         # decayed there. Their modes have seen only the last value of z, so they add
@@ -258,7 +272,7 @@ class PowerKernel(NamedTuple):
         if len(self.lower) > 1:  # y's own Taylor terms are in the slow part already.
             basis = self.taylor_basis(cell, memory.initial.shape[-2]).at[0].set(0.0)
             terms += combine_taylor(basis, memory.initial)
-        return HistoryTerm(terms, jnp.sum(jnp.abs(fast), axis=-1) + jnp.abs(memory.slow[..., 0]))
+        return HistoryTerm(terms, magnitude[..., 0] + jnp.abs(memory.slow[..., 0]))
 
     def absorb(self, memory: Memory, cell: Cell, z: AtNodes, next_start: Scalar) -> Memory:
         """modes_j(x + h) = exp(-r_j·h)·modes_j(x) + ∫ exp(-r_j(h - δ))·z(x + δ) dδ, over the cell.
@@ -273,7 +287,11 @@ class PowerKernel(NamedTuple):
             shift = jnp.astype(first - self.history.first_rate(cell.start), int)
             modes = jnp.take(modes, np.arange(rate_grid.count) + shift, axis=-1, mode="clip")
         rates, last_z = rate_grid.rates(first), z @ self.nodes.at(1.0)
-        varying = width * decayed_sum(z @ tables.to_rule, width * tables.distances, rates)
+        ages = width * tables.distances
+        if _is_large(*z.shape[-2:]):
+            varying = z @ (width * decayed_sum(tables.to_rule, ages, rates))
+        else:
+            varying = width * decayed_sum(z @ tables.to_rule, ages, rates)
         modes += jnp.expm1(-width * rates) * (modes - last_z[..., None] / rates) + varying
 
         k = np.arange(rate_grid.powers)
