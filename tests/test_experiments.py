@@ -28,15 +28,18 @@ SCRIPTS = {
     "neural": ("", 0.02),
     "neuron": ("", 3),
     "paper": ("", 0.004),
+    "phase_field": ("--side 24 --length 0.05", 1e-4),
     "pid": ("", 0.25),
     "recover_order": ("", 0.01),
     "stiff": ("", 3),
     "study": ("--side 5", 1e-10),
+    "two_orders": ("--side 23 --noise 1e-3", 3),
     "work_precision": ("--patience 0", 1e-3),
 }
 # The options, and the rows of the table.
 BENCHMARKS = {
     "coverage": ("--trials 2", 2),
+    "fields": ("--side 16 --only l1", 1),
     "first_calls": ("--rounds 1 --only solve_mild_linear", 1),
     "fixed_steps": ("--only rules", 3),
     "long_run": ("--steps 4000", 5),

@@ -29,12 +29,20 @@ SIGNATURES = {
     "Fit.to_pandas": "(self)",
     "FixedSteps": "(steps, *, rule='pece', keep=None, tol=None)",
     "Graded": "(*, nodes=32, layers=0, cells=None, tol=None, on_inaccurate='keep')",
+    "Grid": "(shape, length=1.0, *, start=0.0, boundary='dirichlet')",
+    "Grid.at": "(self, u, points)",
+    "Grid.derivative": "(self, u, order=1.0, axis=0, left=1.0, right=0.0)",
+    "Grid.diffusion": "(self, u, diffusivity)",
+    "Grid.integrate": "(self, u)",
+    "Grid.laplacian": "(self, u, order=2.0, kind='spectral')",
+    "Grid.plot": "(self, u, axes=None)",
+    "Grid.preconditioner": "(self, diffusivity, order=2.0)",
     "LinearProblem": "(order, f, g, conditions, *, length=1.0, terms=(), breaks=(), "
     "start=0.0, jumps=(), events=())",
     "Noise": "(scale, key=None, *, increments=None, hurst=0.5, channels=None)",
     "NonlinearProblem": "(order, rhs, conditions, *, length=1.0, lower_orders=(), breaks=(), "
     "guess=None, start=0.0, jumps=(), delays=(), history=None, bandwidth=None, noise=None, "
-    "events=())",
+    "events=(), mass=None, preconditioner=None)",
     "Operator": "(symbol)",
     "Operator.atangana_baleanu": "(order)",
     "Operator.caputo_fabrizio": "(order)",
@@ -45,7 +53,8 @@ SIGNATURES = {
     "Solution.derivative": "(self, x, order=1)",
     "Solution.integral": "(self, x, order=1)",
     "Solution.plot": "(self, axes=None)",
-    "Stepper": "(order, rhs, step, *, rule='pece', max_steps=1000000, memory_tol=None)",
+    "Stepper": "(order, rhs, step, *, rule='pece', max_steps=1000000, memory_tol=None, "
+    "preconditioner=None)",
     "Stepper.advance": "(self, state, *inputs)",
     "Stepper.init": "(self, *initial_values, start=0.0)",
     "Study.plot": "(self, axes=None, *, value=None)",
@@ -69,7 +78,7 @@ SIGNATURES = {
     "splines.schoenberg": "(fn, degree, cells, length=1.0)",
     "sweep": "(fn, params, *, static=(), grid=True, chunk=None, devices=None, progress=None)",
 }
-LAYERS = ["_tracing", "_kernels", "_types", "_methods", "_solvers", "_workflows"]
+LAYERS = ["_tracing", "_kernels", "_types", "_grids", "_methods", "_solvers", "_workflows"]
 
 
 def bare_signature(name):
@@ -109,6 +118,7 @@ def test_imports_point_one_way():
     assert len(edges) > 100
     for source, target in edges:
         assert LAYERS.index(target[1]) <= LAYERS.index(source[1]), (source, target)
+        assert target[1] != "_grids" or source[1] == "_grids", source
         assert len({*source[2:3], *target[2:3]} & {"collocation", "splines", "steps"}) < 2, source
 
 

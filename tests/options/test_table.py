@@ -11,7 +11,7 @@ METHODS = {
     "`Adaptive`": jf.Adaptive(),
     "with `stiff=False`": jf.Adaptive(stiff=False),
     "`Graded`": jf.Graded(),
-    "`FixedSteps`": jf.FixedSteps(4),
+    "`FixedSteps`": jf.FixedSteps(4, rule="trapezoid"),
     "`CardinalSplines`": jf.CardinalSplines(3, 8),
 }
 
@@ -36,6 +36,8 @@ PROBLEMS = {
     "`Operator`": jf.LinearProblem(jf.Operator.tempered(0.5, 1.0), 1.0, 0.0, jf.initial(1.0)),
     "`events`": linear(events=[jf.Event(lambda x, y: y - 0.5)]),
     "`noise`": nonlinear(noise=jf.Noise(1.0, increments=np.ones((4, 2)))),
+    "`mass`": nonlinear(mass=[1.0, 2.0]),
+    "`preconditioner`": nonlinear(preconditioner=lambda weight, r: r),
 }
 
 

@@ -14,7 +14,7 @@ from .control.predictive import Predictive
 from .plan import Plan
 from .planning import storable_cells
 
-_MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
+MAX_DIRECT_ENTRIES = 32  # Past this an iteration is quicker than factors of the whole cell.
 _MAX_FIELD_UNKNOWNS = 11_000_000  # on one cell; such a solve takes about 12 GiB
 # Two nodes for each digit take the least time, within this range.
 _MIN_NODES, _MAX_NODES = 8, 20
@@ -37,7 +37,7 @@ def with_fields(posed: Posed) -> Posed:
 
 def is_large(posed: Posed) -> bool:
     is_matrix_free = posed.equation.traits.fields is not None
-    return is_matrix_free or posed.counts.entries > _MAX_DIRECT_ENTRIES and not posed.is_two_point
+    return is_matrix_free or posed.counts.entries > MAX_DIRECT_ENTRIES and not posed.is_two_point
 
 
 def node_count(posed: Posed, tol: float, capacity: int) -> int:

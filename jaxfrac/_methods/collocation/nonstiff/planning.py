@@ -15,7 +15,7 @@ from ..cell.roots import nearby_root
 from ..control.predictive import Predictive
 from ..memory.powers import Powers
 from ..plan import Plan
-from ..planning import MAX_DIRECT_ENTRIES
+from ..large import MAX_DIRECT_ENTRIES
 from .driver import NonStiffMarch
 from .memory import TabulatedPowers
 from .meshes import COARSEST, Meshes
