@@ -104,9 +104,15 @@ def l1_scheme(start: Array, steps: int) -> Array:
 def evaluations(side: int) -> Rows:
     problem = allen_cahn((side, side))
     first = once(end_of(problem))
-    solve, rhs = race(end_of(problem), hundred_evaluations(problem))
+    rhs, u = jax.jit(problem.rhs), jnp.asarray(problem.conditions[0].value)
+    solve, called, looped = race(
+        end_of(problem),
+        lambda: [rhs(0.0, u).block_until_ready() for _ in range(100)],
+        hundred_evaluations(problem),
+    )
     label = f"Allen–Cahn, {side}², at 1e-4 (first call {duration(first)})"
-    yield [label, duration(solve), f"{100 * solve / rhs:,.0f} evaluations of `rhs`"]
+    counts = f"{100 * solve / called:,.0f} calls of `rhs`, or {100 * solve / looped:,.0f} in a loop"
+    yield [label, duration(solve), counts]
 
 
 def l1(side: int, error: float = 1e-5) -> Rows:

@@ -54,7 +54,7 @@ def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any
 
     The derivatives are along the two directions of `p.moved`. A derivative may be 0, so its error
     is relative to the larger of its own size and y's. A component of y that is 0 is measured
-    against the largest component.
+    against the largest component, and so is each point of a field.
     """
 
     def moved(change: Array) -> tuple[tuple[Array, Array], Outcome]:
@@ -63,7 +63,7 @@ def trial(solved: Callable[[Any], Outcome], p: Draw | EdgeDraw) -> dict[str, Any
 
     (derivatives, true_derivatives), outcome = jax.jacfwd(moved, has_aux=True)(jnp.zeros(2))
     result, values, exact, is_well_posed = outcome
-    sizes = jnp.abs(exact).max(axis=0)
+    sizes = jnp.abs(exact).max(axis=0 if exact.ndim < 3 else None)
     sizes = jnp.where(sizes > 1e-6 * sizes.max(), sizes, sizes.max())
     scales = jnp.maximum(sizes[..., None], jnp.abs(true_derivatives).max(axis=0))
     return {
@@ -105,6 +105,7 @@ STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     "respond": functools.partial(_sweep, _responded),
     "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
     "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
+    "loose_field": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.field),
     "loose_with_breaks": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=_with_many_breaks),
     **{
         f"{prefix}_{kind.__name__}": functools.partial(

@@ -37,7 +37,21 @@ def stepping(rate):
     return jf.solve(problem, jf.FixedSteps(20_000, rule="trapezoid", keep=1))(1.0)[0]
 
 
-DEFAULT, MARCHING = (pytest.param(one, marks=pytest.mark.slow) for one in (default, marching))
+def field(rate):
+    grid = jf.Grid((3, 4), (np.pi, 1.0), boundary=("dirichlet", "periodic"))
+    problem = jf.NonlinearProblem(
+        1.0,
+        lambda x, u: 2 * rate * grid.laplacian(u),
+        jf.initial(jnp.sin(grid.points[0])),
+        mass=2.0,
+        preconditioner=grid.preconditioner(rate),
+    )
+    return jf.solve(problem)(1.0)[1, 0]
+
+
+DEFAULT, MARCHING, FIELD = (
+    pytest.param(one, marks=pytest.mark.slow) for one in (default, marching, field)
+)
 each_solve = pytest.mark.parametrize("solve", [DEFAULT, graded, splines, MARCHING, stepping])
 
 
@@ -66,6 +80,12 @@ def test_a_batched_gradient_lowers_for_cuda_with_no_callback(solve):
     assert all(target.startswith("cu") for target in targets), targets
 
 
+@pytest.mark.slow
+def test_a_fields_batched_gradient_lowers_for_cuda_with_no_custom_call():
+    exported = jax.export.export(jax.jit(jax.vmap(jax.grad(field))), platforms=["cuda"])
+    assert "custom_call" not in exported(RATES).mlir_module()
+
+
 @pytest.mark.parametrize("solve", [DEFAULT, graded])
 def test_on_cuda_a_float32_batch_is_data_parallel_and_at_full_precision(solve):
     with jax.enable_x64(False):
@@ -79,7 +99,7 @@ def test_on_cuda_a_float32_batch_is_data_parallel_and_at_full_precision(solve):
     assert all("tensor<37x" in line for line in factorisations)
 
 
-@pytest.mark.parametrize("solve", [DEFAULT, graded, splines, stepping])
+@pytest.mark.parametrize("solve", [DEFAULT, graded, splines, stepping, FIELD])
 def test_strict_promotion_is_obeyed(solve):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert solve(1.0) == pytest.approx(np.exp(-1))

@@ -216,6 +216,47 @@ def symmetric(p: Draw) -> Case:
     return _field(p, 7, 2)
 
 
+def field(p: Draw) -> Case:
+    """One mode of a square, under a fractional Laplacian and a reaction that couples the modes."""
+    grid, in_space = jf.Grid((8, 8), np.pi), 2 * p.place
+    shape = np.outer(*np.sin(np.outer([1, 2], np.pi * np.arange(1, 9) / 9)))
+    diffusivity = p.rate / 5 ** (in_space / 2)
+
+    def pull(x: Array, u: Array) -> Array:
+        return diffusivity * grid.laplacian(u, in_space) + 0.1 * ((p.y(x) * shape) ** 3 - u**3)
+
+    problem, _ = _shaped(p, shape, pull, preconditioner=grid.preconditioner(diffusivity, in_space))
+    return Case(problem, lambda x: p.y(x)[:, None, None] * shape)
+
+
+def mass(p: Draw) -> Case:
+    """Two equations, mixed by a matrix that is not symmetric and whose rows differ in scale."""
+    matrix = jnp.array([[1.0, p.place], [-1 / p.rate, 2 / p.rate]])
+    shape = np.array([1.0, -0.5])
+
+    def rhs(x: Array, u: Array) -> Array:
+        coupling = 0.1 * jnp.sin(u - p.y(x) * shape)[::-1]
+        return matrix @ (p.g(x) * shape - p.rate * u + coupling)
+
+    problem = jf.NonlinearProblem(p.order, rhs, jf.initial(p.y(0.0) * shape, 0), mass=matrix)
+    return Case(problem, lambda x: p.y(x)[:, None] * shape)
+
+
+def algebraic(p: Draw) -> Case:
+    """A constraint makes z = sinh(y) plus an unlisted step, from a wrong guess of z."""
+
+    def step(x: Array) -> Array:
+        return p.step * (x > p.step_at)
+
+    def rhs(x: Array, u: Array) -> Array:
+        y = jnp.arcsinh(u[1] - step(x))
+        return jnp.stack([p.g(x) - p.rate * y, p.frequency * (y - u[0])])
+
+    guess = jf.initial(jnp.stack([p.y(0.0), p.place]), 0)
+    problem = jf.NonlinearProblem(p.order, rhs, guess, mass=[1.0, 0.0])
+    return Case(problem, lambda x: jnp.stack([p.y(x), jnp.sinh(p.y(x)) + step(x)], axis=1))
+
+
 def power_symbol(p: Draw) -> Case:
     return Case(
         jf.NonlinearProblem(jf.Operator(lambda s: s**p.order), _cubic(p), p.at_start()), p.y
@@ -285,5 +326,6 @@ def _decay_from(p: Draw, at: Array, x: Array) -> Array:
 KINDS = (
     *(linear, nonlinear, nonlinear_two_point, inner, dose, delay, complex_rate, system),
     *(growing, nonlinear_growing, several_lags, dense, banded, symmetric),
+    *(field, mass, algebraic),
     *(power_symbol, tempered, bounded, reset, switch),
 )

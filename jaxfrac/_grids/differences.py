@@ -4,13 +4,13 @@ With Grünwald's weights g_k = (-1)^k·binomial(α, k), and u = 0 outside the bo
 
     D₊^α u_i ≈ h^-α·Σ_(k≥0) (α/2·g_k + (1 - α/2)·g_(k-1))·u_(i-k+1).
 
-This is the weighted and shifted formula of Tian, Zhou and Deng, Math. Comp. 84 (2015). At the orders
-1 and 2 it is the usual centred difference.
+This is the weighted and shifted formula of Tian, Zhou and Deng, Math. Comp. 84 (2015). At the
+orders 1 and 2 it is the usual centred difference.
 
 The integral (-Δ)^s is approximated by the power s of the centred second difference on an unbounded
-lattice, which has the symbol λ(θ) = Σ_i 4·sin²(θ_i/2)/h_i² (Ortigueira, Int. J. Math. Math. Sci. 2006;
-Hao, Zhang and Du, J. Comput. Phys. 424, 2021). Both are Toeplitz matrices, which an FFT of twice the
-length applies.
+lattice, which has the symbol λ(θ) = Σ_i 4·sin²(θ_i/2)/h_i² (Ortigueira, Int. J. Math. Math. Sci.
+2006; Hao, Zhang and Du, J. Comput. Phys. 424, 2021). Both are Toeplitz matrices, which an FFT of
+twice the length applies.
 """
 
 import functools
@@ -27,8 +27,8 @@ from .._tracing.values import array_module, has_complex
 from .axis import Axes, Axis
 from .spectral import convolve
 
-# The trapezoidal rule in log t has this step, for an error of exp(-π²/step), about 1e-12. It goes so
-# far in log t beyond the times in which heat crosses a spacing and the box.
+# The trapezoidal rule in log t has this step, for an error of exp(-π²/step), about 1e-12. It goes
+# so far in log t beyond the times in which heat crosses a spacing and the box.
 _LOG_STEP, _LOG_MARGIN = 0.35, 25
 # The lattice's heat kernel is found on a ring with this many points beyond four times the axis.
 _SPARE_POINTS = 1024
@@ -95,7 +95,7 @@ def _riesz_spectrum(period: int, order: Scalar) -> Array:
 def _lattice_spectrum(axes: Axes, periods: list[int], ratios: Array, s: Scalar) -> Array:
     """The spectrum of the kernel of λ^s, cut off at half of each period. Here h₁ is 1.
 
-    Sampling λ^s itself would add the kernel's periodic images, which decay too slowly to ignore. But
+    Sampling λ^s itself would add the kernel's periodic images, which decay too slowly. But
 
         λ^s = λ/Γ(1 - s)·∫₀^∞ t^-s·exp(-tλ) dt,
 
@@ -110,7 +110,7 @@ def _lattice_spectrum(axes: Axes, periods: list[int], ratios: Array, s: Scalar) 
     expm1_ratio = sum(rate**k / math.gamma(k + 2) for k in range(13))  # (exp(rate) - 1)/rate
     early = xp.exp((1 - s) * log_t[0]) / expm1_ratio
 
-    spectra, eigenvalues = [], 0.0
+    spectra, eigenvalues = [], xp.zeros(())
     for axis, period, ratio in zip(axes, periods, ratios, strict=True):
         k = np.arange(period // 2 + 1 if axis is axes[-1] else period)
         spectrum = _even_spectrum(_heat_kernel(np.exp(log_t) / ratio**2, period // 2))

@@ -26,7 +26,7 @@ def draw_profiles(
 def draw_images(
     u: np.ndarray, grid: Axes, axes: "matplotlib.axes.Axes | np.ndarray | None"
 ) -> "matplotlib.axes.Axes | np.ndarray":
-    """A panel for each field, all with one colour scale. A box is cut in the middle of its last axis."""
+    """A panel for each field, on one colour scale. A box is cut halfway along its last axis."""
     labels, name = _labels(u.shape[: -len(grid)]), "|u|" if np.iscomplexobj(u) else "u"
     if len(labels) > _MAX_PANELS:
         raise ValueError(

@@ -191,7 +191,7 @@ class Grid(Node):
     def preconditioner(
         self, diffusivity: State, order: State = 2.0
     ) -> Callable[[State, State], Any]:
-        """The `preconditioner` for an rhs whose stiff part is about diffusivity·laplacian(u, order).
+        """The `preconditioner` for an rhs whose stiff part is near diffusivity·laplacian(u, order).
 
         Args:
             diffusivity: A real or complex number, or its values at the points. For a dict of
@@ -219,9 +219,8 @@ class Grid(Node):
         fields = reading.as_fields("r", r, self.shape)
 
         def solve(r: Array, diffusivity: State, order: Array, weight: State) -> Array:
-            scale = self._typical("weight", weight, r) * self._typical(
-                "diffusivity", diffusivity, r
-            )
+            scale = self._typical("diffusivity", diffusivity, r)
+            scale = scale * self._typical("weight", weight, r)
             return spectral.multiply_modes(
                 r, self._axes, lambda λ: 1 / (1 + scale * spectral.power(λ, order / 2))
             )
@@ -275,7 +274,7 @@ class Grid(Node):
 
     @library_settings()
     def integrate(self, u: State) -> Any:
-        """The integral over the box, by the trapezoidal rule, or the midpoint rule between Neumann walls.
+        """The integral over the box, by the trapezoidal rule; between Neumann walls, by midpoints.
 
         Args:
             u: The field.

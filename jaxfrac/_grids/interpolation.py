@@ -1,4 +1,4 @@
-"""Values between the points of a grid, by Lagrange's polynomial through the nearest along each axis.
+"""Values between a grid's points, by Lagrange's polynomial through the nearest on each axis.
 
 Near a wall the polynomial also goes through points of the continued field (`axis.py`).
 """

@@ -139,8 +139,8 @@ def as_sensors(points: object, count: int) -> Array:
         return sensors[..., None]
     if sensors.shape[-1:] != (count,):
         raise ValueError(
-            f"points has shape {sensors.shape}, but must have a row of {count} coordinates for each "
-            "sensor, or be a tuple of coordinate arrays, as grid.points is."
+            f"points has shape {sensors.shape}, but must have a row of {count} coordinates for "
+            "each sensor, or be a tuple of coordinate arrays, as grid.points is."
         )
     return sensors
 

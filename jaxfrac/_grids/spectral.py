@@ -84,7 +84,7 @@ def periodic_derivative(u: Array, axis: Axis, order: Scalar, side: int) -> Array
 def _wavenumbers(axis: Axis, is_half: bool) -> Array:
     """Those of the continued field, in the order of the FFT or of the real FFT."""
     frequencies = np.fft.rfftfreq if is_half else np.fft.fftfreq
-    return 2 * np.pi * frequencies(axis.period) / axis.spacing
+    return 2 * np.pi * frequencies(axis.period) / axis.spacing  # type: ignore[return-value]
 
 
 def _mode_numbers(size: int, boundary: str) -> np.ndarray:

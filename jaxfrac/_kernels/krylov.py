@@ -9,9 +9,9 @@ direction p, and subtracts earlier directions until the images P·A·p are ortho
 minimises ‖r‖ over all those directions. The iterates are those of GMRES until the store of
 directions is full. From then on each new direction replaces the oldest.
 
-If P is near A⁻¹, then r is about the error in x. But a wrong P may hide part of the error, or all of
-it. So the true residual b - A·x can be updated too, from the A·p, and must then be small beside x.
-That bounds the error whatever P does, provided that A shrinks no vector by much.
+If P is near A⁻¹, then r is about the error in x. But a wrong P may hide part of the error, or all
+of it. So the true residual b - A·x can be updated too, from the A·p, and must then be small beside
+x. That bounds the error whatever P does, provided that A shrinks no vector by much.
 """
 
 import functools
@@ -67,7 +67,7 @@ class _Approximation(NamedTuple):
 
 
 class _Cycle(NamedTuple):
-    """A run of steps with one store. It ends once it is `patience` steps behind its slowest rate."""
+    """A run of steps with one store. It ends when `patience` steps behind its slowest rate."""
 
     capacity: int
     steps_per_halving: float
@@ -147,8 +147,8 @@ def minimal_residual(
     The norm is the largest entry over its scale. If the caller `distrusts` P, the true residual is
     tested too; but not for a mere estimate, whose `tol` is 1/25 or more.
 
-    An iteration that stalls is still accepted at a `tol` of √eps. Convergence is slow when b is mere
-    rounding error, as in the sensitivity of a y that hardly depends on a parameter.
+    An iteration that stalls is still accepted at a `tol` of √eps. Convergence is slow when b is
+    mere rounding error, as in the sensitivity of a y that hardly depends on a parameter.
     """
     eps, distrusts = float(jnp.finfo(b.dtype).eps), distrusts and _SLACK * tol < 1
     left = jax.jit(precondition) if precondition else lambda r: r

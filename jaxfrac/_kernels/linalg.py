@@ -103,7 +103,7 @@ class LU(NamedTuple):
 
 
 class StackableLU(NamedTuple):
-    """`LU`, stored by columns as LAPACK wants it. Taking one from a stack then transposes nothing."""
+    """`LU`, stored by columns as LAPACK wants it. So one leaves a stack with no transpose."""
 
     columns: Array
     permutation: Array

@@ -93,12 +93,12 @@ _BY_CAUSE = {
         "matrix, the preconditioner must cover the constraints too."
     ),
     Cause.INCONSISTENT: (
-        "The equations whose mass is 0 have no solution at the start that Newton's method can find. "
+        "The equations whose mass is 0 have no solution at the start that Newton's method finds. "
         "Check the constraints and the other initial values, or give the algebraic components a "
         "closer guess in conditions."
     ),
     Cause.KRYLOV_STALLS: (
-        "The solve stopped at x = {x:.6g}, where the linear iteration stalls on all but very narrow "
+        "The solve stopped at x = {x:.6g}, where the linear iteration stalls on all but narrow "
         f"cells. {PRECONDITIONER_ADVICE} Or pass bandwidth in its place."
     ),
     Cause.DIVERGES: (

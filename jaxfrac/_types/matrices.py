@@ -16,8 +16,8 @@ from .inputs import as_numbers
 from .structure import State, Structure, as_state, describe
 
 PRECONDITIONER_ADVICE = (
-    "Pass a preconditioner, such as preconditioner=grid.preconditioner(diffusivity), or correct the "
-    "one that is given. It must be linear in r, and approximate the v in mass·v - "
+    "Pass a preconditioner, such as preconditioner=grid.preconditioner(diffusivity), or correct "
+    "the one that is given. It must be linear in r, and approximate the v in mass·v - "
     "weight·(∂rhs/∂y)·v = r for all that is stiff in rhs."
 )
 

@@ -32,7 +32,7 @@ _USE_INITIAL = "Give initial values, by jaxfrac.initial."
 _USE_HISTORY = "The delays need jaxfrac.initial(y0), with y before the start given as history."
 _USE_SYMBOL = "Put a constant term in the symbol, as in Operator(lambda s: s + c * s**a)."
 _ELIMINATE = (
-    "Solve the constraints inside rhs instead, or give those components a tiny mass, such as 1e-10, "
+    "Solve the constraints inside rhs instead, or give those components a mass of 1e-10 or so, "
     "and initial values that meet their constraints."
 )
 _NOT_WITH_ALGEBRAIC = (

@@ -225,7 +225,7 @@ class LinearProblem(Problem):
 class NonlinearProblem(Problem):
     r"""An equation or a system, with D the Caputo derivative from `start`.
 
-    $$\mathrm{mass} \cdot D^\gamma y = \mathrm{rhs}(x,\ y,\ D^{a_1} y, \dots,\ y(x - \tau_1), \dots)$$
+    $$\mathrm{mass}\,D^\gamma y = \mathrm{rhs}(x,\ y,\ D^{a_1} y, \dots,\ y(x - \tau_1), \dots)$$
 
     y may be a number, an array of any shape or a pytree such as a dict, real or complex.
 

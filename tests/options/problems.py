@@ -13,7 +13,7 @@ import jaxfrac as jf
 from tests.oracles import power_derivative
 
 POINT = np.array([0.0, 0.8])  # a shift of the orders, and the amplitude
-REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36}
+REAL_ENTRIES = {"one": 1, "small": 4, "dense": 34, "banded": 36, "field": 18}
 ORDERS = {"below": [0.6], "above": [1.4], "mixed": [0.6, 1.4]}
 STEPS = 4000
 METHODS = {
@@ -58,7 +58,17 @@ class Known:
             z -= 0.3 * (flat(others[0]) - self.derivative(LOWER, s))
         if row.delays:
             z += 0.5 * (flat(others[-1]) - self.y(s - LAG))
-        return self.formed(z - row.noise)
+        if row.mass == "algebraic":
+            z = jnp.where(
+                self.diagonal() == 0, 0.3 * jnp.sin(coupled) - missed, self.diagonal() * z
+            )
+        return self.formed(self.matrix() @ z if row.mass == "matrix" else z - row.noise)
+
+    def diagonal(self):
+        return np.resize([2.0, 0.0, 0.5], len(self.scales))
+
+    def matrix(self):
+        return (1 + self.amplitude) * np.eye(len(self.scales)) + np.eye(len(self.scales), k=1)
 
     def scale(self, x, y):
         return self.formed(1 + 0.1 * (flat(y) - self.y(x - self.start)))
@@ -97,6 +107,11 @@ class Known:
                 lambda one: np.full((STEPS, *one.shape), 1 / STEPS), self.formed(self.scales)
             )
             options["noise"] = jf.Noise(self.scale, increments=increments)
+        if row.mass != "none":
+            is_matrix = row.mass == "matrix"
+            options["mass"] = self.matrix() if is_matrix else self.formed(self.diagonal())
+        if row.size == "field":
+            options["preconditioner"] = lambda weight, r: jax.tree.map(lambda one: one / 2, r)
         if row.method == "splines":
             return self.linear_problem(options)
         return jf.NonlinearProblem(
@@ -130,7 +145,7 @@ def functional(vector):
 def solved(row, numbers):
     """A functional of y. Any status but OK makes it a constant NaN, whose derivatives are wrong."""
     known = Known(row, numbers)
-    is_implicit = row.method == "steps" and row.start
+    is_implicit = row.method == "steps" and (row.start or row.size == "field")
     method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]
     solution = jf.solve(known.problem(), method)
     return jnp.where(solution.ok, functional(flat(solution(known.start + EVALUATE_AT))), jnp.nan)

@@ -26,6 +26,7 @@ CHOICES = {
     "noise": [0, 1],
     "operator": [0, 1],
     "events": [0, 1],
+    "mass": ["none", "matrix", "algebraic"],
     "method": list(problems.METHODS),
     "bits": [64, 32],
     "transformation": list(problems.TRANSFORMATIONS),
@@ -33,56 +34,66 @@ CHOICES = {
 Row = collections.namedtuple("Row", CHOICES)
 
 TABLE = """
-one     array    below  two-point  0  0  0  0  0  0  0  splines   64  grad
-small   dict     mixed  inner      1  0  0  1  0  0  0  adaptive  64  grad
-dense   complex  above  initial    1  0  1  1  0  0  0  graded    64  grad
-banded  array    above  initial    1  1  0  1  0  0  0  graded    32  grad
-one     array    above  initial    1  0  0  1  0  0  0  splines   64  jacfwd
-small   complex  below  two-point  1  0  0  1  0  0  0  graded    32  jacfwd
-dense   array    above  inner      0  0  1  0  0  0  0  adaptive  32  jacfwd
-banded  dict     mixed  initial    0  1  0  1  0  0  0  graded    32  jacfwd
-one     array    above  two-point  1  0  0  0  0  0  0  splines   64  hessian
-small   array    mixed  inner      0  0  1  0  0  0  0  adaptive  32  hessian
-dense   dict     below  initial    0  1  0  1  0  0  0  graded    64  hessian
-banded  complex  mixed  initial    0  1  0  0  0  0  0  adaptive  32  hessian
-one     array    above  two-point  1  0  0  1  0  0  0  splines   64  vmap-grad
-one     complex  above  initial    0  1  1  1  0  0  0  graded    32  vmap-grad
-small   complex  below  inner      1  0  1  0  0  0  0  graded    64  vmap-grad
-dense   complex  below  initial    0  1  1  1  0  1  1  adaptive  32  vmap-grad
-banded  dict     mixed  initial    0  1  1  0  0  0  0  adaptive  32  vmap-grad
-one     array    above  two-point  0  0  0  0  0  0  0  splines   64  grad-vmap
-small   dict     above  initial    0  1  1  0  0  1  1  adaptive  64  grad-vmap
-dense   complex  below  inner      1  0  1  1  0  0  0  graded    32  grad-vmap
-banded  array    mixed  initial    1  1  0  0  0  0  0  adaptive  64  grad-vmap
-one     array    below  initial    0  0  0  1  0  0  0  splines   64  checkpoint
-one     dict     above  inner      1  0  1  1  0  0  0  adaptive  32  checkpoint
-small   dict     below  two-point  0  0  1  0  0  0  0  adaptive  32  checkpoint
-dense   complex  above  initial    0  1  0  0  0  1  1  adaptive  32  checkpoint
-banded  complex  mixed  two-point  1  0  1  1  0  0  0  graded    64  checkpoint
-one     array    above  two-point  0  0  0  1  0  0  0  splines   64  shard_map
-small   complex  above  initial    0  1  0  0  0  0  0  graded    32  shard_map
-dense   dict     mixed  two-point  0  0  1  1  0  0  0  graded    32  shard_map
-banded  complex  below  inner      1  0  1  1  0  0  0  adaptive  64  shard_map
-one     array    below  initial    0  0  0  0  1  0  0  steps     64  grad
-small   dict     mixed  initial    0  0  0  1  1  0  0  steps     32  jacfwd
-small   complex  above  initial    0  0  0  1  1  0  0  steps     64  hessian
-dense   array    mixed  initial    0  0  0  0  1  0  0  steps     32  vmap-grad
-banded  dict     below  initial    0  0  0  0  1  0  0  steps     64  grad-vmap
-one     complex  below  initial    0  0  0  1  1  0  0  steps     64  checkpoint
-small   array    above  initial    0  0  0  1  1  0  0  steps     64  shard_map
-one     dict     above  initial    0  0  0  0  0  0  0  steps     32  hessian
-small   dict     mixed  initial    1  0  0  1  0  0  1  adaptive  64  grad
-banded  array    mixed  initial    0  0  0  0  0  1  0  adaptive  64  grad
-banded  array    below  initial    0  0  1  0  0  1  1  adaptive  64  jacfwd
-one     array    below  initial    0  0  0  0  0  1  1  adaptive  64  hessian
-one     array    above  initial    0  0  0  1  0  1  1  adaptive  64  shard_map
-one     array    below  initial    0  0  0  1  0  0  0  non-stiff 64  grad
-small   dict     mixed  initial    0  0  0  0  0  0  0  non-stiff 32  jacfwd
-small   complex  above  initial    0  0  0  1  0  0  0  non-stiff 64  hessian
-dense   array    mixed  initial    0  0  0  0  0  0  0  non-stiff 64  vmap-grad
-banded  dict     below  initial    0  0  0  1  0  0  0  non-stiff 32  grad-vmap
-one     complex  above  initial    0  0  0  0  0  0  0  non-stiff 64  checkpoint
-small   array    below  initial    0  0  0  1  0  0  0  non-stiff 64  shard_map
+one     array    below  two-point  0  0  0  0  0  0  0  none       splines   64  grad
+small   dict     mixed  inner      1  0  0  1  0  0  0  matrix     adaptive  64  grad
+dense   complex  above  initial    1  0  1  1  0  0  0  none       graded    64  grad
+banded  array    above  initial    1  1  0  1  0  0  0  none       graded    32  grad
+one     array    above  initial    1  0  0  1  0  0  0  none       splines   64  jacfwd
+small   complex  below  two-point  1  0  0  1  0  0  0  none       graded    32  jacfwd
+dense   array    above  inner      0  0  1  0  0  0  0  matrix     adaptive  32  jacfwd
+banded  dict     mixed  initial    0  1  0  1  0  0  0  none       graded    32  jacfwd
+one     array    above  two-point  1  0  0  0  0  0  0  none       splines   64  hessian
+small   array    mixed  inner      0  0  1  0  0  0  0  none       adaptive  32  hessian
+dense   dict     below  initial    0  1  0  1  0  0  0  none       graded    64  hessian
+banded  complex  mixed  initial    0  1  0  0  0  0  0  matrix     adaptive  32  hessian
+one     array    above  two-point  1  0  0  1  0  0  0  none       splines   64  vmap-grad
+one     complex  above  initial    0  1  1  1  0  0  0  none       graded    32  vmap-grad
+small   complex  below  inner      1  0  1  0  0  0  0  none       graded    64  vmap-grad
+dense   complex  below  initial    0  1  1  1  0  1  1  none       adaptive  32  vmap-grad
+banded  dict     mixed  initial    0  1  1  0  0  0  0  matrix     adaptive  32  vmap-grad
+one     array    above  two-point  0  0  0  0  0  0  0  none       splines   64  grad-vmap
+small   dict     above  initial    0  1  1  0  0  1  1  matrix     adaptive  64  grad-vmap
+dense   complex  below  inner      1  0  1  1  0  0  0  none       graded    32  grad-vmap
+banded  array    mixed  initial    1  1  0  0  0  0  0  none       adaptive  64  grad-vmap
+one     array    below  initial    0  0  0  1  0  0  0  none       splines   64  checkpoint
+one     dict     above  inner      1  0  1  1  0  0  0  none       adaptive  32  checkpoint
+small   dict     below  two-point  0  0  1  0  0  0  0  matrix     adaptive  32  checkpoint
+dense   complex  above  initial    0  1  0  0  0  1  1  matrix     adaptive  32  checkpoint
+banded  complex  mixed  two-point  1  0  1  1  0  0  0  none       graded    64  checkpoint
+one     array    above  two-point  0  0  0  1  0  0  0  none       splines   64  shard_map
+small   complex  above  initial    0  1  0  0  0  0  0  none       graded    32  shard_map
+dense   dict     mixed  two-point  0  0  1  1  0  0  0  none       graded    32  shard_map
+banded  complex  below  inner      1  0  1  1  0  0  0  matrix     adaptive  64  shard_map
+one     array    below  initial    0  0  0  0  1  0  0  none       steps     64  grad
+small   dict     mixed  initial    0  0  0  1  1  0  0  none       steps     32  jacfwd
+small   complex  above  initial    0  0  0  1  1  0  0  none       steps     64  hessian
+dense   array    mixed  initial    0  0  0  0  1  0  0  none       steps     32  vmap-grad
+banded  dict     below  initial    0  0  0  0  1  0  0  none       steps     64  grad-vmap
+one     complex  below  initial    0  0  0  1  1  0  0  none       steps     64  checkpoint
+small   array    above  initial    0  0  0  1  1  0  0  none       steps     64  shard_map
+one     dict     above  initial    0  0  0  0  0  0  0  none       steps     32  hessian
+small   dict     mixed  initial    1  0  0  1  0  0  1  none       adaptive  64  grad
+banded  array    mixed  initial    0  0  0  0  0  1  0  none       adaptive  64  grad
+banded  array    below  initial    0  0  1  0  0  1  1  matrix     adaptive  64  jacfwd
+one     array    below  initial    0  0  0  0  0  1  1  none       adaptive  64  hessian
+one     array    above  initial    0  0  0  1  0  1  1  none       adaptive  64  shard_map
+one     array    below  initial    0  0  0  1  0  0  0  none       non-stiff 64  grad
+small   dict     mixed  initial    0  0  0  0  0  0  0  none       non-stiff 32  jacfwd
+small   complex  above  initial    0  0  0  1  0  0  0  none       non-stiff 64  hessian
+dense   array    mixed  initial    0  0  0  0  0  0  0  none       non-stiff 64  vmap-grad
+banded  dict     below  initial    0  0  0  1  0  0  0  none       non-stiff 32  grad-vmap
+one     complex  above  initial    0  0  0  0  0  0  0  none       non-stiff 64  checkpoint
+small   array    below  initial    0  0  0  1  0  0  0  none       non-stiff 64  shard_map
+field   complex  below  initial    0  0  0  0  0  0  0  algebraic  adaptive  64  vmap-grad
+field   dict     above  initial    0  0  1  1  0  1  0  algebraic  adaptive  32  jacfwd
+field   array    mixed  initial    1  1  0  0  0  0  1  none       adaptive  32  shard_map
+small   array    mixed  initial    0  0  0  0  0  0  0  algebraic  adaptive  64  grad
+field   dict     above  initial    0  0  0  1  1  0  0  none       steps     32  grad
+field   dict     above  initial    0  0  0  0  0  0  0  matrix     adaptive  64  checkpoint
+field   complex  below  initial    0  0  0  0  0  0  0  algebraic  adaptive  32  grad-vmap
+banded  array    above  initial    0  0  0  1  0  0  0  algebraic  adaptive  32  shard_map
+dense   array    mixed  initial    0  0  0  1  0  0  0  algebraic  adaptive  64  checkpoint
+field   array    mixed  initial    0  0  0  0  0  0  0  algebraic  adaptive  64  hessian
 """
 ROWS = [
     Row(*(int(word) if word.isdigit() else word for word in line.split()))
@@ -110,6 +121,11 @@ def is_allowed(row):
             and row.conditions == "initial"
         )
         and not (row.operator and row.lower)
+        and (row.mass == "none" or row.method == "adaptive" and row.size != "one")
+        and (row.mass != "algebraic" or row.conditions == "initial")
+        and (row.mass != "algebraic" or not (row.lower or row.delays or row.events))
+        and (row.size != "field" or row.conditions == "initial")
+        and (row.size != "field" or row.method in ("adaptive", "steps"))
     )
 
 

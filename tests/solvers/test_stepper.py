@@ -348,7 +348,6 @@ def advance_from(y=0.0, **options):
         (lambda: lag().init(1.0, 2.0), "does not need"),
         (lambda: lag().init(np.nan), "initial_values must be finite"),
         (lambda: lag([0.5, 0.6]).init(np.ones(3)), "must agree on one shape"),
-        (lambda: lag(rule="trapezoid").init(np.ones(2000)), "past the limit of 1,024"),
         (lambda: advance_from(order=0.5), "another stepper, whose order is 0.5"),
         (lambda: advance_from(step=0.2), "another stepper, whose step is 0.2"),
         (lambda: advance_from(max_steps=5), "another stepper, whose max_steps is 5"),

@@ -50,10 +50,10 @@ def node_count(posed: Posed, tol: float, capacity: int) -> int:
         has_few_edges = len(posed.breaks) <= _FEW_BREAKS and not posed.events
         has_room = capacity <= storable_cells(posed, nodes)
         return max(nodes, _STORED_NODES) if has_few_edges and has_room else _STORED_NODES
-    if entries * nodes > _MAX_FIELD_UNKNOWNS:
+    if entries > (most := _MAX_FIELD_UNKNOWNS // nodes):
         raise ValueError(
-            f"y has {entries:,} real components, past the limit of {_MAX_FIELD_UNKNOWNS // nodes:,} "
-            f"at this tol. Adaptive(1e-4) takes {_MAX_FIELD_UNKNOWNS // _MIN_NODES:,}. Past that, "
+            f"y has {entries:,} real components, past the limit of {most:,} at this tol. "
+            f"Adaptive(1e-4) takes {_MAX_FIELD_UNKNOWNS // _MIN_NODES:,}. Past that, "
             "use a coarser grid, or a Stepper, which stores no solution."
         )
     return nodes

@@ -126,7 +126,7 @@ def check_system(posed: Posed) -> None:
         )
     if bandwidth is not None and entries > (most := MAX_BANDED_NUMBERS // (3 * max(bandwidth, 16))):
         raise ValueError(
-            f"y has {entries:,} real components, past the limit of {most:,} at this bandwidth. Pass "
-            "a preconditioner in its place, such as grid.preconditioner(diffusivity), or order the "
-            "components so that bandwidth is smaller."
+            f"y has {entries:,} real components, past the limit of {most:,} at this bandwidth. "
+            "Pass a preconditioner in its place, such as grid.preconditioner(diffusivity), or "
+            "order the components so that bandwidth is smaller."
         )

@@ -35,8 +35,8 @@ def trace_in_x(name: str, fn: Callable[..., Array], problem: Problem, *more: PyT
 def trace_equation(problem: Problem) -> tuple[Structure, Program, Program | None]:
     """The structure of y, the traced rhs(x, u), and the traced initial function if there is one.
 
-    y is complex if its conditions, doses or mass are, or if either function returns a complex value. That
-    last case shows only in a trace, so both are then traced again with a complex y.
+    y is complex if its conditions, doses or mass are, or if either function returns a complex
+    value. That last case shows only in a trace, so both are then traced again with a complex y.
     """
     values = [one.value for one in problem.conditions]
     is_complex = has_complex([problem.jumps, problem.mass, values])

@@ -1,7 +1,7 @@
 """The mass matrix M of the posed equation M·z = f.
 
-The user's equation is mass·D^γ y = rhs. With F the diagonal matrix of unit^γ, the posed z is F·D^γ y.
-Each row is also scaled, by a diagonal R, so that the units of `mass` do not matter. So
+The user's equation is mass·D^γ y = rhs. With F the diagonal matrix of unit^γ, the posed z is F·D^γ
+y. Each row is also scaled, by a diagonal R, so that the units of `mass` do not matter. So
 
     M = R·F·mass·F⁻¹,    f = R·F·rhs.
 

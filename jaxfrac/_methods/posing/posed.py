@@ -187,7 +187,7 @@ def _with_matrices(equation: Equation, problem: Problem, structure: Structure) -
     if problem.preconditioner is None:
         return equation
     # The weights differ between entries wherever the kernel does.
-    symbol = equation.symbol and equation.symbol.result_shapes()
+    symbol = equation.symbol.result_shapes() if equation.symbol else None
     parts = jax.tree.leaves((equation.factor, symbol, equation.mass.is_algebraic))
     order, orders = problem._order, max(part.shape[0] for part in parts)
     if symbol is not None and symbol.shape[0] > 1:

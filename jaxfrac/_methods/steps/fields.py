@@ -40,7 +40,7 @@ def stall_advice(structure: Structure, preconditioner: Any) -> str:
 
 
 class StepInverse(Node):
-    """The `Inverse` of I - weight·J at y. A rough one is only as accurate as Newton's step needs."""
+    """The `Inverse` of I - weight·J at y. A rough one is as accurate as Newton's step needs."""
 
     function: Program  # rhs
     x: Scalar

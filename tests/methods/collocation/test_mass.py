@@ -61,7 +61,7 @@ def test_derivatives_in_the_order_and_in_a_mass_beside_a_zero(transform):
 
 
 def stepped(at, breaks):
-    """z jumps from 0 to 3, far beyond the reach of plain Newton steps. So y = 1 - 3·I^½ of a step."""
+    """z jumps from 0 to 3, beyond the reach of plain Newton steps. So y = 1 - 3·I^½ of a step."""
     return constrained(lambda x, y, z: jnp.sinh(z) - np.sinh(3) * (x > at), breaks=breaks)
 
 

@@ -197,7 +197,6 @@ def test_a_count_may_be_whole_but_for_rounding():
         (lambda: jf.FixedSteps(10, rule="rk4"), "rule='rk4'"),
         (lambda: jf.FixedSteps(10**9), "steps=1000000000 is past the limit"),
         (lambda: jf.solve(wide(100), jf.FixedSteps(10**7)), "past the limit.*keep"),
-        (lambda: jf.solve(wide(2000), jf.FixedSteps(9, rule="trapezoid")), "limit of 1,024"),
     ],
 )
 def test_bad_sizes_are_refused(build, words):

@@ -35,15 +35,15 @@ from .system import CellSystem
 
 # If Newton's method fails from the user's guess, it starts again so many sizes away from it.
 _SHIFTS = np.array([0.0, 1.0, -1.0, 10.0, -10.0])
-# y_a has left its branch if it moves by this share of the terms in its constraints, although its old
-# value met them this much better than the Jacobian predicts.
+# y_a has left its branch if it moves by this share of the terms in its constraints, although its
+# old value met them this much better than the Jacobian predicts.
 _LARGE_MOVE, _UNPROVOKED = 1e-3, 1e-4
 
 
 def _with_only_constraints(equation: Equation, points: Points, u: Terms) -> CellSystem:
     """The system whose y_d is that of u at every point."""
-    flags = equation.mass.is_algebraic
-    flags = np.zeros((1, 1), bool) if flags is None else flags[:, None]
+    is_algebraic = equation.mass.is_algebraic
+    flags = np.zeros((1, 1), bool) if is_algebraic is None else is_algebraic[:, None]
     local = flags[..., None] * np.eye(len(points.x)) * jnp.ones((len(u), 1, 1, 1))
     return CellSystem(equation, points, local, jnp.where(flags, 0.0, u))
 
@@ -75,13 +75,10 @@ def constrained_root(system: CellSystem, solver: LinearSolver, start: RootSearch
 def _leaves_branch(system: CellSystem, before: Terms, root: Root) -> Flag:
     """Whether y_a has moved to another root of its constraints, as it could at a fold.
 
-    On one branch, a move δ of y_a answers a residual of about J·δ in the constraints at its old value.
+    On one branch, y_a moves by δ only if its old value leaves a residual of about J·δ.
     """
-    flags, u, jacobian = (
-        system.equation.mass.is_algebraic,
-        root.iterate.u,
-        root.linearisation.jacobian,
-    )
+    u, jacobian = root.iterate.u, root.linearisation.jacobian
+    flags = system.equation.mass.is_algebraic
     assert flags is not None
     move = jnp.where(flags[:, None], u - before, 0.0)
     both = jnp.stack([jacobian.times(move), system.equation.rhs(system.points, u - move)])

@@ -1,8 +1,8 @@
 """Solving (M - J·A)·z = b on one cell by a Krylov iteration, for a large system.
 
-The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in Weiser's
-deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so that takes one solve at
-each node i in turn. With e = Σ_(j<i) L_ij·z_j from the earlier nodes, and c = e/L_ii,
+The iteration is preconditioned with M - J·L, where A = L·U and U has a unit diagonal, as in
+Weiser's deferred corrections (BIT 55, 2015). L is lower triangular in the nodes, so that takes one
+solve at each node i in turn. With e = Σ_(j<i) L_ij·z_j from the earlier nodes, and c = e/L_ii,
 
     (M - J·L_ii)·(z_i + c) = b_i + M·c,
 
@@ -12,7 +12,7 @@ stored J do. A stored J also gives the further terms, for lower derivatives and 
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ class Iterative:
         jacobian: MatrixFree,
         local: CellMatrix,
         sizes: PerEntry,
-        earlier: "KrylovInverse | None" = None,
+        earlier: Any = None,
     ) -> "KrylovInverse":
         lower, factors = jnp.moveaxis(_lower_factor(local), -2, 0), None
         if (stored := jacobian.stored) is not None:
@@ -77,11 +77,8 @@ class Iterative:
                 pairs = stored, jnp.moveaxis(jnp.diagonal(lower, axis1=0, axis2=-1), -1, 0)
                 return lax.map(lambda pair: pair[0].factorise(jacobian.mass, pair[1]), pairs)
 
-            factors = (
-                factorise()
-                if earlier is None
-                else cond(jacobian.is_new, factorise, earlier.factors)
-            )
+            assert jacobian.is_new is not None
+            factors = cond(jacobian.is_new, factorise, earlier.factors) if earlier else factorise()
         # The scale of z is that of y, over the change in y for a unit change in z.
         scales = sizes / nonzero(jnp.abs(local[0, :, -1].sum(axis=-1)))
         parts = {"jacobian": jacobian, "local": local, "lower": lower, "factors": factors}
@@ -124,7 +121,7 @@ class _UserInverse(NamedTuple):
 
 
 class KrylovInverse(Node):
-    """A `CellInverse`. Its vectors have the nodes first, so that each node's field is contiguous."""
+    """A `CellInverse`. Its vectors have the nodes first, so each node's field is contiguous."""
 
     jacobian: MatrixFree
     local: CellMatrix

@@ -169,7 +169,7 @@ class MatrixFree(NamedTuple):
     def diagonal(self) -> AtNodes:
         if self.stored is None:
             return self._probed(self.u)[0]
-        return jax.vmap(type(self.stored).diagonal)(self.stored).T
+        return jax.vmap(lambda matrix: matrix.diagonal())(self.stored).T
 
     def has_finite_f(self) -> Flag:
         """Whether f itself is finite at u. If so, a NaN in a solve is the iteration's own."""

@@ -71,7 +71,7 @@ class WidthSearch(NamedTuple):
 class _Stalls(NamedTuple):
     """The stalls of a matrix-free iteration, since a cell wider than theirs was accepted."""
 
-    count: Index
+    total: Index
     start: Scalar  # of the last attempt that stalled
     width: Scalar
 
@@ -81,7 +81,7 @@ class _Stalls(NamedTuple):
         has_recovered = accepts & (cell.width > 2 * self.width)
         cost = jnp.where(cell.start > self.start, _NEW_STALL_COST, 1).astype(jnp.int32)
         return _Stalls(
-            count=jnp.where(has_recovered, 0, self.count + counts * cost),
+            total=jnp.where(has_recovered, 0, self.total + counts * cost),
             start=jnp.where(counts, cell.start, self.start),
             width=jnp.where(counts, cell.width, self.width),
         )
@@ -124,7 +124,7 @@ class Predictive:
             mapped_width=one,
             singular_at=zero,
         )
-        stalls = _Stalls(count=none, start=zero, width=zero)
+        stalls = _Stalls(total=none, start=zero, width=zero)
         return search, Progress(none, narrowest=none, rough=none, checked_at=zero, stalls=stalls)
 
     def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
@@ -272,7 +272,7 @@ def _next_progress(
     stalls = progress.stalls
     if test.has_stalled is not None:
         stalls = stalls.after(cell, mesh.breaks[-1], test.has_stalled, accepts)
-        failure = jnp.where(stalls.count > _MAX_STALLS, Cause.KRYLOV_STALLS, failure)
+        failure = jnp.where(stalls.total > _MAX_STALLS, Cause.KRYLOV_STALLS, failure)
     return failure, Progress(progress.attempts + 1, narrowest, rough, checked_at, stalls)
 
 

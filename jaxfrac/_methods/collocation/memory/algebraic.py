@@ -1,7 +1,7 @@
 """The kernel of a system with algebraic entries, which have no memory.
 
-An algebraic entry counts as one of order 0. Its z is y itself, its local matrix is the identity, and
-its history term is 0. So it needs no initial value, and may jump wherever a cell is mapped.
+An algebraic entry counts as one of order 0. Its z is y itself, its local matrix is the identity,
+and its history term is 0. So it needs no initial value, and may jump wherever a cell is mapped.
 """
 
 import dataclasses

@@ -13,9 +13,9 @@ from ...posing.posed import Posed
 from ..cell.linear_solvers import Direct
 from ..cell.roots import nearby_root
 from ..control.predictive import Predictive
+from ..large import MAX_DIRECT_ENTRIES
 from ..memory.powers import Powers
 from ..plan import Plan
-from ..large import MAX_DIRECT_ENTRIES
 from .driver import NonStiffMarch
 from .memory import TabulatedPowers
 from .meshes import COARSEST, Meshes

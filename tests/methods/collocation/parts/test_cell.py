@@ -15,7 +15,7 @@ from jaxfrac._methods.collocation.cell.jacobians import Dense, newton_product
 from jaxfrac._methods.collocation.cell.step import Step
 from jaxfrac._methods.collocation.engine import solve_by_collocation
 from jaxfrac._methods.collocation.results import Tolerances
-from jaxfrac._methods.posing.equation import Mass
+from jaxfrac._methods.posing.mass import Mass
 from tests.methods.collocation.parts.posed import YES, cell_of, posed_with
 
 
@@ -62,7 +62,7 @@ class Explicit(NamedTuple):
 
     matrix: jax.Array
 
-    def solve(self, b, tol=None):
+    def solve(self, b, tol=None, atol=0.0):
         return (b.reshape(-1, len(self.matrix)) @ self.matrix.T).reshape(b.shape)
 
     def solve_transposed(self, b):
@@ -73,9 +73,12 @@ class Explicit(NamedTuple):
 class ByProducts:
     """A linear solver that uses nothing of the Jacobian but its protocol."""
 
-    linearise = staticmethod(Dense.of)
+    reuses, newton_tol = False, None
 
-    def invert(self, jacobian, local, sizes):
+    def linearise(self, equation, points, u, earlier=None):
+        return Dense.of(equation, points, u)
+
+    def invert(self, jacobian, local, sizes, earlier=None):
         units = jnp.eye(len(sizes) * local.shape[-1]).reshape(-1, len(sizes), local.shape[-1])
         columns = newton_product(jacobian, local, units).reshape(len(units), -1)
         return Explicit(jnp.linalg.inv(columns.T))
