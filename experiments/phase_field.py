@@ -45,7 +45,7 @@ def main() -> float:
         rows.append([order, int(solution.cells), *(f"{one:.3f}" for one in energy(grid, u))])
     print_table(["order", "cells", *(f"energy at {time:g}" for time in times)], rows)
     print(f"The mean of u drifts by {drift:.0e}.")
-    figure.set_size_inches(11, 5.2)
+    figure.set_size_inches(11, 5.6)
     save(figure, args.out, "phase_field")
     return drift
 

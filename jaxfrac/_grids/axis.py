@@ -1,11 +1,11 @@
-"""One axis of a grid, with n even points on an interval of length L.
+"""One axis of a grid, with n equispaced points on an interval of length L.
 
-    boundary     points, from the start    a field continues    its modes, k = 0, ..., n - 1
-    dirichlet    (j + 1)·L/(n + 1)         oddly                sin((k + 1)πx/L)
-    neumann      (j + 1/2)·L/n             evenly               cos(kπx/L)
-    periodic     j·L/n                     periodically         exp(2πikx/L)
+    boundary     points, from the start    a field's extension  its modes, k = 0, ..., n - 1
+    dirichlet    (j + 1)·L/(n + 1)         odd                  sin((k + 1)πx/L)
+    neumann      (j + 1/2)·L/n             even                 cos(kπx/L)
+    periodic     j·L/n                     periodic             exp(2πikx/L)
 
-So every field continues to a periodic one, whose period is 2L if the axis has walls.
+So every field extends to a periodic one, whose period is 2L if the axis has walls.
 """
 
 from typing import NamedTuple

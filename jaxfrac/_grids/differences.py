@@ -128,15 +128,15 @@ def _heat_kernel(times: Array, reach: int) -> Array:
     expansion (DLMF 10.41.3) are exact to rounding.
     """
     xp, ring, j = array_module(times), 4 * reach + _SPARE_POINTS, np.arange(reach + 1)
+    # After going the other way round the ring, the heat is then below exp(-160/4) of its peak.
     t, is_early = times[:, None], times[:, None] < (ring - reach) ** 2 / 160
     on_ring = xp.fft.irfft(xp.exp(-4 * t * np.sin(np.pi * np.fft.rfftfreq(ring)) ** 2))
     x = 2 * xp.where(is_early, ring**2, t)
     radius = xp.hypot(j, x)
-    p = (j / radius) ** 2
-    series = 1 + ((3 - 5 * p) / 24 + (81 - 462 * p + 385 * p**2) / (1152 * radius)) / radius
-    late = (
-        xp.exp(j**2 / (radius + x) - j * xp.arcsinh(j / x)) * series / xp.sqrt(2 * np.pi * radius)
-    )
+    p = j / radius
+    series = 1 + ((3 - 5 * p**2) / 24 + (81 - 462 * p**2 + 385 * p**4) / (1152 * radius)) / radius
+    exponent = j**2 / (radius + x) - j * xp.arcsinh(j / x)
+    late = xp.exp(exponent) * series / xp.sqrt(2 * np.pi * radius)
     return xp.where(is_early, on_ring[:, : reach + 1], late)
 
 

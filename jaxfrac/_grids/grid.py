@@ -27,7 +27,7 @@ Boundary = Literal["dirichlet", "neumann", "periodic"]
 
 
 class Grid(Node):
-    """Even points in a box of one to three dimensions, with operators for the `rhs` of a field.
+    """Equispaced points in a box of one to three dimensions, with operators for a field's `rhs`.
 
     A field u is an array whose last axes have the grid's shape, or a pytree of such arrays. Its
     leading axes, such as time, are kept. Each argument is one value, or one for each axis.
@@ -160,7 +160,7 @@ class Grid(Node):
 
     @library_settings()
     def diffusion(self, u: State, diffusivity: State) -> Any:
-        """∇·(diffusivity·∇u), by centred differences that conserve the integral of u.
+        """∇·(diffusivity·∇u), by centred differences in conservative form.
 
         Args:
             u: The field.
@@ -230,7 +230,7 @@ class Grid(Node):
         return structure_of(fields).unflatten(map(solve, jax.tree.leaves(fields), *columns))
 
     def _typical(self, name: str, given: State, field: Array) -> Array:
-        """One value for the whole box: the mean, scaled to the geometric mean of the extremes."""
+        """One value for the whole box: the extremes' geometric mean, with the phase of the mean."""
         values = reading.as_coefficient(name, given, field)
         xp, places = array_module(values), tuple(range(-min(values.ndim, len(self.shape)), 0))
         if all(values.shape[place] == 1 for place in places):
@@ -246,6 +246,8 @@ class Grid(Node):
     @library_settings()
     def at(self, u: State, points: Numbers) -> Any:
         """u between the grid's points, by interpolation of order 8.
+
+        Beside a wall it takes u's odd or even extension, and may have an order as low as 2.
 
         Args:
             u: The field.
@@ -265,9 +267,10 @@ class Grid(Node):
         rows = sensors.reshape(-1, len(self.shape))
         is_outside, fault = reading.outside_the_box(rows, self._axes)
         raise_first([fault])
+        rows = jnp.where(is_outside[:, None], self.start, rows)
 
         def sample(u: Array) -> Array:
-            values = jnp.where(is_outside, jnp.nan, interpolate(u, self._axes, jnp.asarray(rows)))
+            values = jnp.where(is_outside, jnp.nan, interpolate(u, self._axes, rows))
             return values.reshape(values.shape[:-1] + sensors.shape[:-1])
 
         return self._map(sample, u)

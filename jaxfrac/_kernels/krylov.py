@@ -7,11 +7,12 @@ direction p, and subtracts earlier directions until the images P·A·p are ortho
     x ← x + (P·A·p, r)·p,    r ← r - (P·A·p, r)·P·A·p
 
 minimises ‖r‖ over all those directions. The iterates are those of GMRES until the store of
-directions is full. From then on each new direction replaces the oldest.
+directions is full, when each new direction replaces the oldest. Unlike GMRES, the method may stall
+for good if P·A is indefinite.
 
 If P is near A⁻¹, then r is about the error in x. But a wrong P may hide part of the error, or all
-of it. So the true residual b - A·x can be updated too, from the A·p, and must then be small beside
-x. That bounds the error whatever P does, provided that A shrinks no vector by much.
+of it. So the true residual b - A·x is updated too, from the A·p, and must be small beside x. That
+bounds the error whatever P does, provided that A shrinks no vector by much.
 """
 
 import functools
@@ -30,11 +31,14 @@ from .powers import largest, nonzero
 
 LinearMap = Callable[[Array], Array]
 
-# The store holds this many directions, as far as memory allows. With a poor P the iteration may
-# stagnate once it is full. A P that is trusted needs fewer, but a stiff oscillation needs these.
-_CAPACITY, _TRUSTED_CAPACITY = 100, 40
-_TIGHT_TOL = 1e-5  # Only a derivative asks for so many digits, and it has no narrower cell to try.
-_MAX_STORED_NUMBERS = 50_000_000
+# The store holds this many directions, as far as memory allows. A stiff oscillation needs them.
+_CAPACITY = 40
+_LARGE_CAPACITY = 100  # With a rough P, the iteration may stagnate once the store is full.
+_MAX_STORED_NUMBERS = 50_000_000  # in each of the store's three arrays
+# Tolerances this tight arise only for derivatives, which cannot try again on a narrower cell. So
+# they may converge more slowly.
+_TIGHT_TOL = 1e-5
+_NUMBERS_PER_HALVING = 2e6  # The steps that halve ‖r‖ may pass over about so many numbers in all.
 # Clearing a store of more numbers than this takes as long as a solve with a good preconditioner. So
 # such a solve starts with a store of two, and keeps to that for as long as it converges fast.
 _CHEAP_NUMBERS = 1_000_000
@@ -63,11 +67,15 @@ class _Direction(NamedTuple):
 class _Approximation(NamedTuple):
     total: _Direction  # x, P·(A·x - b) and A·x - b
     square: Array  # ‖r‖²
-    stiffness: Array  # the largest |A·p|/|p| so far
+    norm: Array  # of A, estimated by the largest |A·p|/|p| so far
 
 
 class _Cycle(NamedTuple):
-    """A run of steps with one store. It ends when `patience` steps behind its slowest rate."""
+    """A run of steps with one store of directions.
+
+    It has a credit of `patience` steps. Each halving of ‖r‖ restores `steps_per_halving` of them,
+    and the run is abandoned when none is left.
+    """
 
     capacity: int
     steps_per_halving: float
@@ -87,25 +95,27 @@ class _Cycle(NamedTuple):
             def keep(store: Array, one: Array) -> Array:
                 return lax.dynamic_update_index_in_dim(store, one, state.steps % self.capacity, 0)
 
-            total, square_before, stiffness = state.best
+            total, square_before, norm = state.best
             new = with_images(total.image)
             if new.product is not None:
-                stiffness = jnp.maximum(stiffness, largest(new.product) / largest(new.p))
+                norm = jnp.maximum(norm, largest(new.product) / largest(new.p))
             new = lax.fori_loop(0, jnp.minimum(state.steps, self.capacity), orthogonalise, new)
-            factor = lax.rsqrt(jnp.vdot(new.image, new.image))
+            factor = lax.rsqrt(nonzero(jnp.vdot(new.image, new.image)))
             new = jax.tree.map(lambda one: factor * one, new)
             total = total.plus(-jnp.vdot(new.image, total.image), new)
             square = jnp.vdot(total.image, total.image)
             earned = self.steps_per_halving * jnp.log2(square_before / square) / 2
             return _KrylovState(
-                _Approximation(total, square, stiffness),
+                _Approximation(total, square, norm),
                 stored=jax.tree.map(keep, state.stored, new),
                 steps=state.steps + 1,
                 patience=jnp.minimum(state.patience - 1 + earned, self.patience),
             )
 
         def is_running(state: _KrylovState) -> Array:
-            return ~is_converged(state.best) & (state.patience > 0) & (state.best.square > 0)
+            # One step is always taken, since `atol` means nothing until x has shown its scale.
+            is_needed = ~is_converged(state.best) | (state.steps == 0)
+            return is_needed & (state.patience > 0) & (state.best.square > 0)
 
         store, patience = (
             zeros_like(start.total, (self.capacity,)),
@@ -126,10 +136,12 @@ class _KrylovState(NamedTuple):
 _QUICK_CYCLE = _Cycle(capacity=2, steps_per_halving=1.5, patience=3)
 
 
-def _full_cycle(size: int, tol: float, is_preconditioned: bool, distrusts: bool) -> _Cycle:
-    """A step of a large system is slow, so it must show its worth sooner; above all with no P."""
-    capacity = min(_CAPACITY if distrusts else _TRUSTED_CAPACITY, _MAX_STORED_NUMBERS // size)
-    steps_per_halving = np.clip(2e6 / size, 8, 20) / (1 if is_preconditioned else 2)
+def _full_cycle(size: int, tol: float, is_preconditioned: bool, is_rough: bool) -> _Cycle:
+    """A large system must converge faster, since its steps are slow; and so must one with no P."""
+    capacity = min(_LARGE_CAPACITY if is_rough else _CAPACITY, _MAX_STORED_NUMBERS // size)
+    steps_per_halving = np.clip(_NUMBERS_PER_HALVING / size, 8, 20) / (
+        1 if is_preconditioned else 2
+    )
     return _Cycle(max(capacity, 4), 30 if tol <= _TIGHT_TOL else steps_per_halving, patience=40)
 
 
@@ -140,39 +152,42 @@ def minimal_residual(
     atol: ArrayLike = 0.0,
     precondition: LinearMap | None = None,
     scales: ArrayLike = 1.0,
-    distrusts: bool = False,
+    is_rough: bool = False,
+    aim: ArrayLike = 1.0,
 ) -> Array:
     """The x with |r| ≤ tol·min(|P·b|, |x|) + atol, or NaN if none is found. `times(x)` is A·x.
 
-    The norm is the largest entry over its scale. If the caller `distrusts` P, the true residual is
-    tested too; but not for a mere estimate, whose `tol` is 1/25 or more.
+    The norm is the largest entry over its scale. The true residual is tested too, but not for a
+    mere estimate, whose `tol` is 1/25 or more. A P that `is_rough` gets a larger store.
 
-    An iteration that stalls is still accepted at a `tol` of √eps. Convergence is slow when b is
+    The iteration aims at `aim`·`tol`. If it stalls, it is accepted at `tol`, or at √eps.
+    Convergence is slow when b is
     mere rounding error, as in the sensitivity of a y that hardly depends on a parameter.
     """
-    eps, distrusts = float(jnp.finfo(b.dtype).eps), distrusts and _SLACK * tol < 1
-    left = jax.jit(precondition) if precondition else lambda r: r
+    eps, is_estimate = float(jnp.finfo(b.dtype).eps), _SLACK * tol >= 1
+    needs_product = precondition is not None and not is_estimate
+    apply_p = jax.jit(precondition) if precondition else lambda r: r
 
     def of_product(p: Array, product: Array) -> _Direction:
-        return _Direction(p, left(product) / scales, product / scales if distrusts else None)
+        return _Direction(p, apply_p(product) / scales, product / scales if needs_product else None)
 
     # All is scaled so that P·b has size 1, and its square neither overflows nor underflows.
     first = of_product(0 * b, -b)
     size, size_of_b = nonzero(largest(first.image)), largest(b / scales)
     first = jax.tree.map(lambda one: one / size, first)
 
-    def meets(tol: float, best: _Approximation) -> Array:
+    def meets(tol: ArrayLike, best: _Approximation) -> Array:
         x, residual, true_residual = jax.tree.map(largest, best.total)
         is_small = residual <= tol * jnp.minimum(x, 1) + atol / size + _ROUNDINGS * eps
         if true_residual is None:
             return is_small
-        rounding = _ROUNDINGS * eps * (size_of_b / size + best.stiffness * x)
+        rounding = _ROUNDINGS * eps * (size_of_b / size + best.norm * x)
         return is_small & (true_residual <= _SLACK * (tol * x + atol / size) + rounding)
 
     with_images = jax.jit(lambda p: of_product(p, times(p * scales)))
-    is_converged = functools.partial(meets, tol)
+    is_converged = functools.partial(meets, aim * tol)
     best = _Approximation(first, jnp.vdot(first.image, first.image), jnp.zeros((), b.dtype))
-    cycle = _full_cycle(b.size, tol, precondition is not None, distrusts)
+    cycle = _full_cycle(b.size, tol, precondition is not None, is_rough and not is_estimate)
     if cycle.capacity * b.size <= _CHEAP_NUMBERS:
         end = cycle.run(with_images, is_converged, best)
     else:

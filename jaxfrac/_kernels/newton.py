@@ -36,7 +36,7 @@ from jaxtyping import Float, PyTree
 from .._tracing.implicit import Inverse, finite
 from .._tracing.loops import while_loop
 from .._tracing.pytrees import all_finite, where, zeros_like
-from .._tracing.sharding import vary_alike
+from .._tracing.sharding import is_sharded, vary_alike
 from .powers import largest, nonzero
 from .shapes import Flag, Index, PerEntry, Scalar, Terms
 
@@ -82,7 +82,10 @@ class Root(NamedTuple):
     @classmethod
     def at(cls, start: Iterate, linearise: Linearise) -> "Root":
         """The state before any step, with zeros for a linearisation."""
-        blank = zeros_like(jax.eval_shape(linearise, start)[0])
+        if is_sharded():  # Each leaf must keep the axes across which it varies.
+            blank = jax.tree.map(jnp.zeros_like, linearise(start)[0])
+        else:
+            blank = zeros_like(jax.eval_shape(linearise, start)[0])
         return cls(start, blank, jnp.zeros((), bool), jnp.int32(0))
 
 

@@ -89,8 +89,8 @@ _BY_CAUSE = {
     Cause.HIGHER_INDEX: (
         "The equations whose mass is 0 do not determine their own components at the start: their "
         "Jacobian in those components is singular, so the index is higher than 1. Rewrite each "
-        "constraint so that it can be solved for them, or start where it can. In a system with no "
-        "matrix, the preconditioner must cover the constraints too."
+        "constraint so that it can be solved for them, or start where it can. If they are stiff "
+        "and the system is large, the preconditioner must cover them too."
     ),
     Cause.INCONSISTENT: (
         "The equations whose mass is 0 have no solution at the start that Newton's method finds. "

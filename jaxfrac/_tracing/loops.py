@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .batching import any_member, max_anywhere
+from .programs import vary_around_programs
 from .pytrees import where, zeros_like
 from .sharding import is_sharded, vary_alike
 from .values import Tree, is_traced
@@ -20,8 +21,8 @@ def while_loop(
 
     `beside` is the data that `step` closes over: the state varies across devices if that data does.
     """
-    start = vary_alike(start, beside)
-    return lax.while_loop(is_running, lambda state: vary_alike(step(state), state), start)
+    start = vary_around_programs(start, beside)
+    return lax.while_loop(is_running, lambda state: vary_around_programs(step(state), state), start)
 
 
 def iterate(

@@ -92,6 +92,8 @@ class Program(Node):
 
 def vary_around_programs(tree: Tree, *others: PyTree) -> Tree:
     """`vary_alike`, but a program's constants keep the types with which it was traced."""
+    if not is_sharded():
+        return tree
     parts, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, Program))
     arrays = {k: part for k, part in enumerate(parts) if not isinstance(part, Program)}
     arrays = vary_alike(arrays, tree, others)

@@ -134,6 +134,14 @@ def _faults_in_interval(problem: Problem) -> Iterator[Fault]:
                 "{row} is {value}. Drop it, or change start or length."
             )
             yield fault_in_rows(~is_inside, template, x, start=start, end=end)
+    if problem.jumps is not None and problem.mass is not None and not callable(problem.mass):
+        xp = array_module(problem.mass)
+        has_zero = xp.any(xp.array([xp.any(one == 0) for one in jax.tree.leaves(problem.mass)]))
+        yield fault_if(
+            has_zero & (problem.jumps.times >= start + length - rounding).any(),
+            "jumps has a dose at the very end, where the components with a zero in mass cannot "
+            "follow it. Drop that dose, or use a slightly larger length.",
+        )
 
 
 def _faults_in_data(problem: Problem) -> Iterator[Fault]:

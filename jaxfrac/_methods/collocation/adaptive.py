@@ -138,7 +138,7 @@ class Adaptive(Method):
         posed = pose(problem, valid)
         if self.stiff is False:
             return self._non_stiff_plan(posed), posed
-        posed = large.with_fields(posed)
+        posed = large.as_matrix_free(posed)
         return self._general_plan(posed), posed
 
     def _known_tol(self) -> float:
@@ -198,8 +198,10 @@ class Adaptive(Method):
         return _solve_with_growing_capacity(plan, posed, tolerances)
 
     def _can_evaluate(self, planned: tuple[Plan, Posed]) -> bool:
+        posed = planned[1]
+        is_rewritten = posed.equation.doses and posed.equation.mass.is_algebraic is not None
         # An event may end the interval, and effects must happen even if the solution is never used.
-        return not (planned[1].events or has_effects(planned) or speculating.value)
+        return not (posed.events or is_rewritten or has_effects(planned) or speculating.value)
 
     def _solve_at(self, planned: tuple[Plan, Posed], x: AtPoints) -> tuple[Solution, Values]:
         plan, posed = for_a_batch(*planned), planned[1]
@@ -211,11 +213,20 @@ class Adaptive(Method):
         if solution.status != Status.INACCURATE:
             fold = "A constraint in mass may also lose its root there, or cease to have index 1."
             return fold * (Option.ALGEBRAIC in options_of(problem))
-        posed = large.with_fields(pose(problem, jax.device_put(True)))
-        if self._memory_eps(posed) and working_dtype() == np.float64:
+        posed = large.as_matrix_free(pose(problem, jax.device_put(True)))
+        is_coarse = self._memory_eps(posed) and working_dtype() == np.float64
+        if posed.equation.traits.fields and (is_coarse or solution._cause != Cause.ROUNDING):
             return (
-                "For a field, or with so many breaks, this tol keeps fewer digits of the memory, "
-                "and the equation magnifies the loss. Use the default tol."
+                "The equation magnifies small errors. "
+                + "The default tol leaves smaller ones in the memory. " * bool(is_coarse)
+                + "But with no matrix, rounding reaches every point of a field; so if a front "
+                "invades an unstable state, pass bandwidth and no preconditioner. Otherwise use "
+                "the values up to solution.reliable_until."
+            )
+        if is_coarse:
+            return (
+                f"With so many breaks, a tol of {_LOOSE:g} or more keeps fewer digits of the "
+                "memory, and this equation magnifies the loss. Use the default tol."
             )
         if solution._cause == Cause.POLE:
             return (

@@ -107,7 +107,7 @@ def _prepared(plan: Plan, posed: Posed) -> tuple[Posed, Index | int]:
     posed = posed.strongly_typed()
     if not plan.controller.is_adaptive:
         posed = posed._replace(breaks=park_spare_breaks(posed.breaks))
-    membership = field_membership(posed, plan.linear_solver) if plan.has_field else None
+    membership = field_membership(posed, plan.linear_solver) if plan.has_atol else None
     posed = posed._replace(equation=posed.equation._replace(membership=membership))
     fault = plan.kernel.fault(posed)
     if posed.equation.mass.function is None:

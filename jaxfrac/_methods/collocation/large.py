@@ -25,7 +25,7 @@ _MIN_NEWTON_TOL, _MAX_NEWTON_TOL = 1e-4, 0.03
 _FIRST_WIDTH = 0.004
 
 
-def with_fields(posed: Posed) -> Posed:
+def as_matrix_free(posed: Posed) -> Posed:
     """The problem as one to solve with no matrix, if it has a preconditioner or is too large."""
     equation = posed.equation
     has_matrix = posed.is_two_point or equation.traits.bandwidth is not None
@@ -67,4 +67,4 @@ def with_iterative_solver(plan: Plan, posed: Posed, tol: float = 0.0) -> Plan:
     newton_tol = float(np.clip((NEWTON_SHARE * tol) ** 0.25, _MIN_NEWTON_TOL, _MAX_NEWTON_TOL))
     solver = Iterative(kind, newton_tol, tol=NEWTON_SHARE * tol)
     controller = Predictive(_FIRST_WIDTH) if plan.controller == Predictive() else plan.controller
-    return dataclasses.replace(plan, controller=controller, linear_solver=solver, has_field=True)
+    return dataclasses.replace(plan, controller=controller, linear_solver=solver, has_atol=True)

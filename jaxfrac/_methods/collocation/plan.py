@@ -74,7 +74,7 @@ class Plan:
     driver: Driver
     shortcut: "Plan | None" = None  # what is attempted first (`shortcuts.py`)
     is_shortcut: bool = False  # this plan is another's shortcut, and may give way to it
-    has_field: bool = False  # small entries may get an absolute tolerance (`error/scales.py`)
+    has_atol: bool = False  # small entries may get an absolute tolerance (`error/scales.py`)
     blanks_inaccurate: bool = False  # the values of an `INACCURATE` solution are NaN
     varied: tuple[int, ...] = ()  # the leaves of the posed problem that are being differentiated
     is_repeated: bool = False  # this is a second derivative or a higher one

@@ -34,6 +34,8 @@ def wrap(
     )
     doses = (equation.doses.times, equation.doses.amounts) if equation.doses else None
     outcome, times = _outcome(posed, lax.stop_gradient(result), threshold, fault), None
+    if doses and equation.mass.is_algebraic is not None:
+        curve, doses = _with_algebraic_steps(posed, curve)
     if posed.events:
         curve, doses, times = _with_events(posed, result, curve, doses)
         outcome = outcome._replace(reliable_until=jnp.minimum(outcome.reliable_until, curve.length))
@@ -90,6 +92,24 @@ def _outcome(posed: Posed, result: Result, threshold: Scalar, fault: Index | int
         stopped_at=unit * report.stopped_at,
         cause=jnp.where(fault == Cause.NONE, jnp.where(report.is_solved, remark, cause), fault),
     )
+
+
+def _with_algebraic_steps(posed: Posed, curve: CellCurve) -> tuple[CellCurve, tuple[Array, Array]]:
+    """The curve and the doses, with each algebraic entry's jump at a dose counted in that dose.
+
+    A cell's edge belongs to the cell before, so only a dose can give y its new value there.
+    """
+    doses, flags, mesh = posed.equation.doses, posed.equation.mass.is_algebraic, curve.mesh
+    assert doses and flags is not None
+    holding = mesh.locate(doses.positions)
+    cell = mesh.cell(holding)
+    after = holding + (doses.positions > cell.start + cell.width / 2)
+    is_new = (jnp.diff(after, prepend=0) > 0) & (after < mesh.count)
+    jumps = curve.series[after] @ (-1.0) ** np.arange(curve.nodes.count)
+    jumps = jnp.where(is_new[:, None] & flags, jumps - curve.series[after - 1].sum(axis=-1), 0.0)
+    so_far = jnp.cumsum(jnp.zeros(curve.z.shape[:2]).at[after].add(jumps), axis=0)
+    series, z = curve.series.at[..., 0].add(-so_far), curve.z - so_far[..., None]
+    return curve._replace(series=series, z=z), (doses.times, doses.amounts + jumps)
 
 
 def _with_events(

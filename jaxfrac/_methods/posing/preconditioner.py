@@ -1,7 +1,7 @@
 """The user's preconditioner, as a function of the real vector.
 
-With W the diagonal matrix of the weights, `preconditioner(weight, r)` approximates (M - W·J)⁻¹·r.
-The methods take it in the form
+With W the diagonal matrix of the weights, and M the user's own `mass`, `preconditioner(weight, r)`
+approximates (M - W·J)⁻¹·r. The methods take it in the form
 
     (W⁻¹·M - J)⁻¹·r = preconditioner(weight, W·r),
 

@@ -15,7 +15,7 @@ from ..._types.matrices import PRECONDITIONER_ADVICE
 from ..._types.structure import Structure
 from ..posing.preconditioner import MAX_DENSE_ENTRIES, Resolvent
 
-# Each Newton step gains this many digits. More would be wasted on an equation that is not linear.
+# The relative tolerance of an inexact Newton step. More digits are wasted on a nonlinear equation.
 _NEWTON_TOL = 1e-4
 
 
@@ -40,7 +40,7 @@ def stall_advice(structure: Structure, preconditioner: Any) -> str:
 
 
 class StepInverse(Node):
-    """The `Inverse` of I - weight·J at y. A rough one is as accurate as Newton's step needs."""
+    """The `Inverse` of I - weight·J at y. An inexact one serves only a Newton step."""
 
     function: Program  # rhs
     x: Scalar
@@ -48,22 +48,22 @@ class StepInverse(Node):
     weight: PerOrder
     sizes: PerEntry
     preconditioner: Program | None
-    is_rough: bool
+    is_inexact: bool
 
-    _static = ("is_rough",)
+    _static = ("is_inexact",)
 
     def solve(self, r: PerEntry) -> PerEntry:
         def precondition(r: PerEntry) -> PerEntry:
             return self._resolvent().solve(r / self.weight)
 
-        return self._iterate(self._times, precondition, r, self.sizes)
+        return self._iterate(lambda v: v - self._coupling(v), precondition, r, self.sizes)
 
     def solve_transposed(self, r: PerEntry) -> PerEntry:
         def precondition(r: PerEntry) -> PerEntry:
             return self._resolvent().solve_transposed(r) / self.weight
 
         def times(v: PerEntry) -> PerEntry:
-            return finite(jax.vjp(self._times, jnp.zeros_like(v))[1](v)[0])
+            return v - finite(jax.vjp(self._coupling, jnp.zeros_like(v))[1](v)[0])
 
         return self._iterate(times, precondition, r, 1 / self.sizes)
 
@@ -71,15 +71,15 @@ class StepInverse(Node):
         assert self.preconditioner
         return Resolvent(self.preconditioner, self.weight)
 
-    def _times(self, v: PerEntry) -> PerEntry:
+    def _coupling(self, v: PerEntry) -> PerEntry:
         change = jax.jvp(lambda y: self.function(self.x, y[None]), (self.y,), (v,))[1]
-        return v - self.weight * finite(change)
+        return self.weight * finite(change)
 
     def _iterate(
         self, times: LinearMap, precondition: Callable, r: PerEntry, scales: PerEntry
     ) -> PerEntry:
         least = full_accuracy(r.dtype)
-        tolerances = (_NEWTON_TOL, least) if self.is_rough else (least, 0.0)
+        tolerances = (_NEWTON_TOL, least) if self.is_inexact else (least, 0.0)
         if self.preconditioner is None:
             return minimal_residual(times, r, *tolerances, scales=scales)
-        return minimal_residual(times, r, *tolerances, precondition, scales, distrusts=True)
+        return minimal_residual(times, r, *tolerances, precondition, scales, is_rough=True)

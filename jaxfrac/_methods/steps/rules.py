@@ -63,7 +63,7 @@ class StepEquation(NamedTuple):
         residual = y - self.history - self.weight * rhs
         return jnp.max(finite(jnp.abs(residual) / nonzero(self.sizes(y))))
 
-    def invert(self, y: PerEntry, is_rough: bool = False) -> LU | Reciprocal | StepInverse:
+    def invert(self, y: PerEntry, is_inexact: bool = False) -> LU | Reciprocal | StepInverse:
         """The inverse of I - weight·∂rhs/∂y.
 
         An infinite derivative, as of √y at 0, counts as 0, which turns Newton's step into Picard's.
@@ -71,7 +71,9 @@ class StepEquation(NamedTuple):
         if self.fields:
             parts = {"function": self.function, "x": self.x, "y": y, "weight": self.weight}
             sizes, given = nonzero(self.sizes(y)), self.fields.preconditioner
-            return StepInverse._of(**parts, sizes=sizes, preconditioner=given, is_rough=is_rough)
+            return StepInverse._of(
+                **parts, sizes=sizes, preconditioner=given, is_inexact=is_inexact
+            )
         jacobian = finite(jax.jacfwd(lambda y: self.function(self.x, y[None]))(y))
         matrix = jnp.eye(len(y)) - self.weight[:, None] * jacobian
         return Reciprocal(1 / matrix[0]) if len(y) == 1 else LU.of(matrix, nonzero(self.sizes(y)))
@@ -85,7 +87,7 @@ class StepEquation(NamedTuple):
     def solve(self, guess: PerEntry) -> PerEntry:
         """The root, with derivatives by the implicit function theorem; NaN if none is found."""
         frozen, guess = lax.stop_gradient((self, guess))
-        invert = functools.partial(frozen.invert, is_rough=True)
+        invert = functools.partial(frozen.invert, is_inexact=True)
         root, found = backtracking_newton(frozen.residual, invert, frozen.sizes, guess)
         y = differentiable_root(StepEquation.residual, StepEquation.invert, self, root, None, found)
         return jnp.where(found, y, jnp.nan)

@@ -238,6 +238,62 @@ def test_finite_elements_with_a_sparse_mass(route):
 
 
 @pytest.mark.slow
+def test_a_mode_far_below_the_tolerance_that_grows_is_right_or_flagged():
+    x, y = np.pi * np.array(SQUARE.points)
+    fast, slow = np.sin(5 * x) * np.sin(4 * y), np.sin(x) * np.sin(y)
+
+    @jax.jit
+    def solve(seed, rate):
+        start = jf.initial(fast + seed * slow)
+        problem = jf.NonlinearProblem(
+            0.5, lambda x, u: SQUARE.laplacian(u) + rate * u, start, preconditioner=EXACT
+        )
+        solution = jf.solve(problem, SIX_DIGITS)
+        return solution(1.0), solution.ok
+
+    for seed, rate in [(1e-3, 22.0), (1e-8, 24.0), (1e-10, 24.5), (1e-11, 25.0)]:
+        found, ok = solve(seed, rate)
+        exact = erfcx(41 * np.pi**2 - rate) * fast + seed * erfcx(2 * np.pi**2 - rate) * slow
+        assert ok or seed < 1e-3
+        assert not ok or np.abs(found - exact).max() < 1e-6 * max(1, exact.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [None, lambda weight, r: r])
+def test_a_tiny_source_moves_a_large_system_from_zero(given):
+    start = jf.initial(np.zeros(40))
+    problem = jf.NonlinearProblem(0.5, lambda x, u: 1e-20 - u, start, preconditioner=given)
+    found = jf.solve(problem, jf.Adaptive(1e-6, stiff=True))(1.0)
+    np.testing.assert_allclose(found, 1e-20 * (1 - erfcx(1)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_grids_preconditioner_serves_an_elliptic_constraint_and_a_local_one():
+    def rhs(x, y):
+        u, p, z = y["u"], y["p"], y["z"]
+        local = 1e3 * (z**3 + z - u**3 - u)
+        return {"u": SQUARE.laplacian(u) - p - z, "p": SQUARE.laplacian(p) + u, "z": local}
+
+    mode, rate = np.prod(np.sin(np.pi * np.array(SQUARE.points)), axis=0), 2 * np.pi**2
+    problem = jf.NonlinearProblem(
+        0.5,
+        rhs,
+        jf.initial({"u": mode, "p": 0 * mode, "z": 0 * mode}),
+        mass={"u": 1.0, "p": 0.0, "z": 0.0},
+        preconditioner=SQUARE.preconditioner({"u": 1.0, "p": 1.0, "z": 0.0}),
+    )
+    found, exact = jf.solve(problem, SIX_DIGITS)(1.0), erfcx(rate + 1 / rate + 1) * mode
+    np.testing.assert_allclose([found["u"], rate * found["p"], found["z"]], 3 * [exact], atol=1e-6)
+
+
+def test_a_field_past_the_limit_is_refused():
+    problem = jf.NonlinearProblem(0.5, lambda x, u: -u, jf.initial(np.zeros((1000, 1000))))
+    with pytest.raises(ValueError, match=r"limit of 550,000 at this tol. Adaptive\(1e-4\)"):
+        jf.solve(problem)
+    assert jax.eval_shape(lambda: jf.solve(problem, jf.Adaptive(1e-4)).ok).shape == ()
+
+
+@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         grid = jf.Grid((63, 63))

@@ -161,3 +161,23 @@ def test_a_mass_that_is_not_linear_is_named():
 def test_bad_input_is_named(problem, message):
     with pytest.raises(ValueError, match=message):
         jf.solve(problem())
+
+
+@pytest.mark.slow
+def test_an_algebraic_component_has_its_new_value_at_the_time_of_a_dose():
+    def problem(times):
+        return jf.NonlinearProblem(
+            0.5,
+            lambda x, u: jnp.stack([-u[1], u[1] ** 3 + u[1] - u[0] ** 3 - u[0]]),
+            jf.initial([1.0, 0.0]),
+            mass=[1.0, 0.0],
+            jumps=[(time, [1.0, 5.0]) for time in times],
+        )
+
+    times, x = np.array([0.0, 0.1 * 3, 0.5, 0.5]), np.array([0.0, 0.3, 0.1 * 3, 0.5, 1.0])
+    ages, solution = x[:, None] - times, jf.solve(problem(times))
+    exact = erfcx(x**0.5) + np.sum((ages >= 0) * erfcx(abs(ages) ** 0.5), axis=1)
+    np.testing.assert_allclose(solution(x).T, [exact, exact], atol=1e-7)
+    assert np.ptp(solution.integral(1.0)) < 1e-9
+    with pytest.raises(ValueError, match="dose at the very end"):
+        jf.solve(problem([1.0]))

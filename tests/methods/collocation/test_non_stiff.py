@@ -92,7 +92,9 @@ def test_a_system_may_be_far_larger_than_a_jacobian_allows():
     problem = jf.NonlinearProblem(0.7, lambda x, y: -rates * y, jf.initial(np.ones_like(rates)))
     exact = oracles.relaxation(rates[::10_000] ** (1 / 0.7), 0.7, 1)
     for stiff in (False, None):
-        assert jf.solve(problem, jf.Adaptive(1e-5, stiff=stiff))(1.0)[::10_000] == pytest.approx(exact)
+        assert jf.solve(problem, jf.Adaptive(1e-5, stiff=stiff))(1.0)[::10_000] == pytest.approx(
+            exact
+        )
 
 
 def test_a_component_that_is_0_but_for_rounding_is_no_failure():

@@ -34,10 +34,10 @@ from .roots import RootSearch, distant_root, nearby_root
 from .system import CellSystem
 
 # If Newton's method fails from the user's guess, it starts again so many sizes away from it.
-_SHIFTS = np.array([0.0, 1.0, -1.0, 10.0, -10.0])
-# y_a has left its branch if it moves by this share of the terms in its constraints, although its
-# old value met them this much better than the Jacobian predicts.
-_LARGE_MOVE, _UNPROVOKED = 1e-3, 1e-4
+_SHIFTS = 0.0, 1.0, -1.0, 10.0, -10.0
+# A move δ of y_a is a change of branch if J·δ exceeds the first share of the constraint's terms,
+# while the old y_a leaves a residual below the second share of J·δ.
+_LARGE_MOVE, _RESIDUAL_SHARE = 1e-3, 1e-4
 
 
 def _with_only_constraints(equation: Equation, points: Points, u: Terms) -> CellSystem:
@@ -84,7 +84,7 @@ def _leaves_branch(system: CellSystem, before: Terms, root: Root) -> Flag:
     both = jnp.stack([jacobian.times(move), system.equation.rhs(system.points, u - move)])
     relative = jnp.where(flags[:, None], both / nonzero(jacobian.magnitude(u)), 0.0)
     predicted, residual = largest(relative, axis=1)
-    return jnp.any((predicted > _LARGE_MOVE) & (residual < _UNPROVOKED * predicted))
+    return jnp.any((predicted > _LARGE_MOVE) & (residual < _RESIDUAL_SHARE * predicted))
 
 
 class _Start(NamedTuple):
@@ -123,7 +123,8 @@ class _Origin:
             near = self.u + jnp.where(mass.is_algebraic, sizes * uneven(len(sizes)) / 4, 0)[:, None]
             jacobian = self.solver.linearise(self.equation, self.point, near)
             coupled = jacobian.magnitude((mass.is_algebraic * sizes)[None, :, None])[:, 0]
-            # A field's constraint may be elliptic, and then magnifies a smooth residual.
+            # For an elliptic constraint on n points, |J| overstates the effect of a smooth error
+            # by a factor of up to about n. Its rows are scaled up by √n, as a compromise.
             margin = len(sizes) ** 0.5 if self.equation.traits.fields else 1
             magnitude = jnp.where(mass.is_algebraic, coupled / margin, magnitude)
         rows = nonzero(finite(self.equation.pooled(sizes / magnitude)))
@@ -150,7 +151,7 @@ class _Origin:
         )
 
     def consistent(self, is_active: Flag) -> _Start:
-        """The initial values with y_a on its constraints; or if none is found, the last guess."""
+        """The initial values with y_a on its constraints; or if none is found, near the guess."""
         flags, sizes, no = self.equation.mass.is_algebraic, self.sizes(self.u), jnp.zeros((), bool)
         if flags is None:
             return _Start(jnp.int32(0), self.u, ~no)
@@ -159,7 +160,7 @@ class _Origin:
         accuracy = jnp.finfo(sizes.dtype).eps ** 0.5
 
         def attempt(start: _Start) -> _Start:
-            guess = self.u + jnp.asarray(_SHIFTS)[start.attempts] * shift
+            guess = self.u + jnp.array(_SHIFTS)[start.attempts] * shift
             root = distant_root(system, self.solver, RootSearch(guess, sizes, accuracy, ~no, ~no))
             u = where(root.converged, root.iterate.u, self.u + shift)
             return _Start(start.attempts + 1, u, root.converged)
@@ -173,7 +174,8 @@ class _Origin:
 def with_consistent_start(solver: LinearSolver, posed: Posed) -> tuple[Posed, Index]:
     """The problem with its rows scaled and its constraints met; and its fault, or `Cause.NONE`."""
     equation, y = lax.stop_gradient((posed.equation, posed.initial[0]))
-    u = y[:, None] * jnp.ones((posed.counts.terms + posed.counts.lags, 1, 1))
+    dosed = equation.dosed(jnp.zeros(1))
+    u = (y[:, None] + dosed) * jnp.ones((posed.counts.terms + posed.counts.lags, 1, 1))
     origin = _Origin(solver, equation, u).with_scaled_rows()
     start, flags = origin.consistent(posed.valid), equation.mass.is_algebraic
     fault = jnp.where(start.converged, Cause.NONE, Cause.INCONSISTENT)
@@ -184,6 +186,6 @@ def with_consistent_start(solver: LinearSolver, posed: Posed) -> tuple[Posed, In
     mass = posed.equation.mass._replace(rows=origin.equation.mass.rows)
     posed = posed._replace(equation=posed.equation._replace(mass=mass))
     if flags is not None:
-        y = jnp.where(flags, start.u[0, :, 0], posed.initial[0])
+        y = jnp.where(flags, (start.u[0] - dosed)[:, 0], posed.initial[0])
         posed = posed._replace(initial=posed.initial.at[0].set(y))
     return posed, fault

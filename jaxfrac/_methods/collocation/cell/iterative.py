@@ -12,7 +12,8 @@ stored J do. A stored J also gives the further terms, for lower derivatives and 
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +24,14 @@ from jaxtyping import Float
 
 from ...._kernels.krylov import LinearMap, full_accuracy, minimal_residual
 from ...._kernels.powers import largest, nonzero, uneven
-from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, PerOrder, Terms
+from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Terms
 from ...._tracing.implicit import Inverse, finite
 from ...._tracing.loops import cond
 from ...._tracing.pytrees import Node, take
 from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
-from ...posing.preconditioner import Resolvent
 from .jacobians import ByNode, MatrixFree, StoredMatrix, TermsByNode, by_node, store_at_nodes
+from .preconditioning import UserInverse, missed_constraints
 
 # A stored J is formed again once its product is off by this share. Until then it costs at most a
 # few more iterations, which are far cheaper than new factors.
@@ -82,11 +83,12 @@ class Iterative:
         # The scale of z is that of y, over the change in y for a unit change in z.
         scales = sizes / nonzero(jnp.abs(local[0, :, -1].sum(axis=-1)))
         parts = {"jacobian": jacobian, "local": local, "lower": lower, "factors": factors}
-        return KrylovInverse._of(**parts, scales=scales, tol=self.tol)
+        missed = missed_constraints(jacobian, lower[0, 0, :, 0], sizes)
+        return KrylovInverse._of(**parts, missed=missed, scales=scales, tol=self.tol)
 
 
 def _is_stale(jacobian: MatrixFree) -> Flag:
-    """Whether the stored J misses a product with the true one at the last node. A J of 0 does."""
+    """Whether the stored J fails to predict a product at the last node, or is the initial 0."""
     assert jacobian.stored is not None
     stored, point, u = take(jacobian.stored, -1), take(jacobian.points, -1), jacobian.u[..., -1]
     probe = uneven(*u.shape) * (jnp.abs(u) + jnp.finfo(u.dtype).eps * nonzero(largest(u)))
@@ -96,30 +98,6 @@ def _is_stale(jacobian: MatrixFree) -> Flag:
     return ~is_close.all() | (largest(jax.tree.leaves(stored)[0]) == 0)
 
 
-class _UserInverse(NamedTuple):
-    """(M - J·weight)⁻¹ from the user's preconditioner, whose units are not the posed ones."""
-
-    resolvent: Resolvent
-    rows: PerEntry  # from the posed f to the user's rhs
-    weight: PerOrder
-
-    @classmethod
-    def of(cls, equation: Equation, weight: PerOrder) -> "_UserInverse":
-        assert equation.preconditioner
-        # At the start only the constraints are solved, and then the other entries have no weight.
-        weight = jnp.where(weight > 0, weight, jnp.finfo(weight.dtype).eps ** 0.5)
-        given, is_algebraic = weight * equation.factor, equation.mass.is_algebraic
-        given = given if is_algebraic is None else jnp.where(is_algebraic, 0.0, given)
-        rows = 1 / equation.mass.scaled(equation.factor)
-        return cls(Resolvent(equation.preconditioner, given), rows, weight)
-
-    def solve(self, b: PerEntry) -> PerEntry:
-        return self.resolvent.solve(self.rows * b) / self.weight
-
-    def solve_transposed(self, b: PerEntry) -> PerEntry:
-        return self.rows * self.resolvent.solve_transposed(b / self.weight)
-
-
 class KrylovInverse(Node):
     """A `CellInverse`. Its vectors have the nodes first, so each node's field is contiguous."""
 
@@ -127,58 +105,58 @@ class KrylovInverse(Node):
     local: CellMatrix
     lower: Float[Array, "nodes terms orders nodes"]  # the rows of L
     factors: Inverse | None  # of M - J·L_ii, stacked by node
+    missed: PerEntry | None  # from `missed_constraints`
     scales: PerEntry  # of z
     tol: float
 
     _static = ("tol",)
 
-    def solve(self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0) -> AtNodes:
+    def solve(
+        self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0, aim: ArrayLike = 1.0
+    ) -> AtNodes:
+        def solve_unless_zero(pair: tuple[AtNodes, Array]) -> AtNodes:
+            return cond(pair[0].any(), lambda: self.solve(pair[0], tol, atol, pair[1]), pair[0])
+
         if b.ndim > 2:
-
-            def solve_unless_zero(one: AtNodes) -> AtNodes:
-                return cond(one.any(), lambda: self.solve(one, tol, atol), one)
-
-            return lax.map(solve_unless_zero, b)
-        return self._iterate(self._product(), self._substitute, b, self.scales, tol, atol)
+            return lax.map(solve_unless_zero, (b, jnp.broadcast_to(aim, len(b))))
+        iterate, coupling = self._iteration(self._substitute, self.scales), self._coupling()
+        tol = tol or self._tight_tol
+        return iterate(lambda z: self._mass(z) - coupling(z), b.T, tol, atol, aim=aim).T
 
     def solve_transposed(self, b: AtNodes) -> AtNodes:
-        times = _transposed(self._product(), b.T)
-        return self._iterate(times, self._substitute_back, b, 1 / self.scales, None, 0.0)
+        mass, coupling = (_transposed(one, b.T) for one in (self._mass, self._coupling()))
+        iterate = self._iteration(self._substitute_back, 1 / self.scales)
+        return iterate(lambda z: mass(z) - coupling(z), b.T, self._tight_tol).T
 
-    def _iterate(
-        self,
-        times: LinearMap,
-        precondition: LinearMap,
-        b: AtNodes,
-        scales: PerEntry,
-        tol: float | None,
-        atol: ArrayLike,
-    ) -> AtNodes:
-        tol = tol or max(self.tol, full_accuracy(b.dtype))
+    @property
+    def _tight_tol(self) -> float:
+        return max(self.tol, full_accuracy(self.scales.dtype))
+
+    def _iteration(self, substitute: LinearMap, scales: PerEntry) -> Callable[..., ByNode]:
         is_given = self.jacobian.equation.preconditioner is not None
-        if not is_given and self.factors is None:
-            return minimal_residual(times, b.T, tol, atol, scales=scales).T
-        return minimal_residual(times, b.T, tol, atol, precondition, scales, distrusts=is_given).T
+        precondition = substitute if is_given or self.factors is not None else None
+        return functools.partial(
+            minimal_residual, precondition=precondition, scales=scales, is_rough=is_given
+        )
 
-    def _product(self) -> LinearMap:
-        """z ↦ (M - J·A)·z. The transposes are made here, outside the iteration."""
-        jacobian, u = self.jacobian, by_node(self.jacobian.u)
-        rows = jnp.moveaxis(self.local, -2, 0)
+    def _mass(self, z: ByNode) -> ByNode:
+        return jax.vmap(self.jacobian.mass.times_at)(z)
 
-        def times(z: ByNode) -> ByNode:
-            return jax.vmap(jacobian.mass.times_at)(z) - jacobian.times_by_node(
-                u, _combine(rows, z)
-            )
-
-        return times
+    def _coupling(self) -> LinearMap:
+        """z ↦ J·A·z. The nodes are moved to the front here, outside the iteration."""
+        u, rows = by_node(self.jacobian.u), jnp.moveaxis(self.local, -2, 0)
+        return lambda z: self.jacobian.times_by_node(u, _combine(rows, z))
 
     def _inverse_at(self, node: Index, weights: Array) -> Inverse:
         if self.factors is not None:
             return take(self.factors, node)
-        return _UserInverse.of(self.jacobian.equation, weights[0, :, node])
+        return UserInverse.of(self.jacobian.equation, weights[0, :, node], self.missed)
 
     def _carried(self, node: Index, weights: Array, earlier: Array) -> tuple[PerEntry, PerEntry]:
-        """What the `earlier` nodes add to b_i, and c."""
+        """What the `earlier` nodes' part e of the terms adds to b_i; and the shift c = e/L_ii.
+
+        It adds M·c. A further term k adds J_k·(e_k - L_k,ii·c) too.
+        """
         own, stored = weights[:, :, node], self.jacobian.stored
         c = earlier[0] / jnp.where(own[0] != 0, own[0], 1)
         forcing = self.jacobian.mass.times_at(c)

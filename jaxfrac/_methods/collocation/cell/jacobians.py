@@ -20,6 +20,7 @@ from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, PerEntry, Terms
 from ...._tracing.implicit import finite
 from ...._tracing.pytrees import all_finite, take
+from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
 from ...posing.mass import Mass
 from ..memory.kernel import integrate
@@ -111,7 +112,7 @@ class BandMatrix(NamedTuple):
         def of_term(term: Array) -> Array:
             def times(change: PerEntry) -> PerEntry:
                 rhs = functools.partial(equation.rhs_at, point)
-                return jax.jvp(rhs, (u,), (term[:, None] * change,))[1]
+                return jax.jvp(rhs, (u,), (vary_alike(term[:, None] * change, u),))[1]
 
             return bands_of(times, u.shape[1], equation.traits.bandwidth or 1)
 

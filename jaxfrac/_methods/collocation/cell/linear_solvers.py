@@ -22,10 +22,13 @@ J = TypeVar("J", bound=Jacobian)
 class CellInverse(Protocol):
     """(M - J·A)⁻¹, as a pytree."""
 
-    def solve(self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0, /) -> AtNodes:
+    def solve(
+        self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0, aim: ArrayLike = 1.0, /
+    ) -> AtNodes:
         """For one right-hand side or a stack of them, to a relative error of `tol`.
 
-        An error that changes y by less than `atol` times its size is allowed too.
+        An error that changes y by less than `atol` times its size is allowed too. An iteration
+        goes on to `aim` times `tol` if it can. There may be one `aim` for each right-hand side.
         """
 
     def solve_transposed(self, b: AtNodes, /) -> AtNodes: ...

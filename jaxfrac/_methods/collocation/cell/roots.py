@@ -79,7 +79,10 @@ def _for_newton(
     def linearise(iterate: Iterate, *earlier: Linearisation) -> tuple[Linearisation, PerEntry]:
         return system.linearise(solver, iterate.u, start.sizes_so_far, *earlier)
 
-    tolerances = solver.newton_tol, _LINEAR_SHARE * start.accuracy
+    # Above order 1 an error in z moves y further after the cell than on it: by its width, not by A.
+    weight = jnp.min(jnp.abs(system.local[0, :, -1].sum(axis=-1)))
+    width = jnp.maximum(jnp.ptp(system.points.position), weight)
+    tolerances = solver.newton_tol, _LINEAR_SHARE * start.accuracy * weight / nonzero(width)
     return linearise, functools.partial(_full_step, system, tolerances), first
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ...._kernels.newton import NEWTON_SHARE, Root
+from ...._kernels.newton import Root
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
 from ...._tracing.loops import cond
@@ -24,6 +24,7 @@ from ...posing.equation import Equation
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, ErrorTest
 from ..error import sensitivity
+from ..error.inexact import Inexact
 from ..error.local_error import CellSolution, LocalError
 from ..error.report import Errors, Report, is_noise, peaks_unresolved, with_margin
 from ..memory.kernel import HistoryTerm
@@ -145,14 +146,12 @@ def find_errors(
         z_before=setup.columns(step.memory.last_z).solution,
         y_before=setup.columns(y_before).solution,
     )
-    earlier = root.linearisation.jacobian.times(jnp.stack([history.truncation, history.rounding]))
-    negligible = None
-    if setup.plan.has_field:
+    earlier, inexact = jnp.stack([history.truncation, history.rounding]), None
+    if setup.plan.has_atol:
         sizes = equation.sizes(jnp.maximum(so_far.y, largest(u[0], axis=-1)))
-        negligible = NEWTON_SHARE * setup.tol * sizes
-    local = estimator.estimate(
-        solution, step.local, root.linearisation, sampled, list(earlier), negligible
-    )
+        inexact = Inexact(setup.tol * sizes, residual, earlier[:, 0])
+    forcings = list(root.linearisation.jacobian.times(earlier))
+    local = estimator.estimate(solution, step.local, root.linearisation, sampled, forcings, inexact)
     weight = estimator.global_weight(local.error, local.y, z)[:, None]
     # ζ is the response to this cell's defects, plus the response to the earlier errors, J·H_e.
     errors = weight * local.responses[:2] + local.responses[2:]
@@ -162,11 +161,16 @@ def find_errors(
     all_y = step.y(all_z)
 
     y = setup.columns(all_y)
-    rounding = with_margin(jnp.abs(y.rounding), jnp.maximum(local.noise, so_far.noise[:, None]))
+    truncation, noise = jnp.abs(y.truncation), jnp.maximum(local.noise, so_far.noise[:, None])
+    noise = jnp.maximum(noise, inexact.accuracy[:, None]) if inexact else noise
+    rounding = with_margin(jnp.abs(y.rounding), noise)
+    if inexact:  # The iteration's error falls with the tolerance, as that of truncation does.
+        falling = jnp.where(inexact.outweighs(step.local, local.defect.rounding), rounding, 0.0)
+        truncation, rounding = truncation + falling, rounding - falling
     is_at_pole = equation.traits.may_have_pole and may_hold_pole(equation, step.cell)
     at_nodes = Maxima(
         y=u[0],
-        truncation=jnp.abs(y.truncation) + weight * local.between,
+        truncation=truncation + weight * local.between,
         rounding=rounding + local.summation,
         noise=local.noise,
         residual=residual / nonzero(local.magnitude + equation.sizes(so_far.y)[:, None]),

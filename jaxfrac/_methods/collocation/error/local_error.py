@@ -31,6 +31,7 @@ from ...posing.posed import Posed
 from ..cell.system import Linearisation
 from ..memory.kernel import HistoryTerm, Kernel, integrate_y
 from ..mesh import Cell, is_narrowest, may_hold_pole
+from .inexact import ESTIMATE_RESIDUAL, Inexact
 
 # The interval gets this many probes. More would find narrower pulses, but slow every solve.
 UNIFORM_PROBES = 512
@@ -44,8 +45,6 @@ _MEAN_SHARE = 1 / 30
 _ROUGH_SHARE = 1e-3
 # An error below this many times `x_rounding` is put down to it. The error test allows 10.
 _X_ROUNDING_MARGIN = 20
-# An estimate needs only one digit, so an iterative solve stops at this residual.
-_ESTIMATE_RESIDUAL = 0.05
 
 
 Residual = Callable[..., AtNodes]
@@ -99,25 +98,21 @@ class LocalError(NamedTuple):
         linearisation: Linearisation,
         sampled: AtNodes | float,
         others: Sequence[AtNodes] = (),
-        negligible: PerEntry | None = None,
+        inexact: Inexact | None = None,
     ) -> Estimate:
         """Estimate the defect, and solve for the error that it causes on this cell.
 
         `sampled` is as for `defect`. The `others` are further right-hand sides for the same matrix.
-        If rounding changes y by less than `negligible`, it is added to the first of the `others`,
-        and has no response of its own. That spares an iterative solver its slowest solves.
         """
         (z, u, history, z_before, y_before), (jacobian, inverse) = solution, linearisation
         summed = history.magnitude[..., : u.shape[-3], :, None] + jnp.abs(u)
         magnitude = jnp.abs(jacobian.mass.times(z)) + jacobian.magnitude(summed)
         defect = self.defect(z, z_before, magnitude, sampled)
-        rounding = defect.rounding
-        if negligible is not None:
-            is_small = jnp.all(largest(integrate_y(local, rounding), axis=-1) <= negligible)
-            others = [others[0] + is_small * rounding, *others[1:]]
-            rounding = jnp.where(is_small, 0.0, rounding)
-        forcings = jnp.stack([defect.truncation, rounding, *others])
-        responses = inverse.solve(forcings, _ESTIMATE_RESIDUAL)
+        forcings = jnp.stack([defect.truncation, defect.rounding, *others])
+        if inexact is None:
+            responses = inverse.solve(forcings, ESTIMATE_RESIDUAL)
+        else:
+            responses = inexact.responses(inverse, local, forcings)
         integral, truncated, rounded = integrate_y(local, jnp.concatenate([z[None], responses[:2]]))
         y = history.terms[..., 0, :, :] + integral
         values = self.kernel.series_values(self.cell, z, y)
@@ -152,10 +147,10 @@ class LocalError(NamedTuple):
         # smooth.
         mean = _MEAN_SHARE * top * (top / nonzero(jnp.maximum(before, top))) ** 3
         truncation = z @ nodes.tail() + step * first_share + jnp.copysign(mean, modes[..., -1:])
-        mass = self.posed.equation.mass
+        mass, eps = self.posed.equation.mass, jnp.finfo(z.dtype).eps
         if self.posed.equation.traits.fields:
-            # The memory's error is smooth in space, so a field's stiffness does not magnify it.
-            rounding = rounding_defect(magnitude) + self.kernel.error * mass.times(z)
+            # The memory's error is as smooth in space as z, so stiffness does not magnify it.
+            rounding = rounding_defect(magnitude + jnp.abs(mass.times(z)) * self.kernel.error / eps)
         else:
             rounding = rounding_defect(magnitude, self.kernel.error)
         above_rounding = cell.width * jnp.maximum(mean - jnp.abs(rounding), 0)

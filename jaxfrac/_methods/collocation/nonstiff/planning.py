@@ -69,9 +69,7 @@ def as_shortcut(posed: Posed, tol: float, general: Plan) -> Plan | None:
         return None
     plan = _plan(posed, tol, capacity, general.nodes, is_one_field=False)
     # The general plan's Jacobian tells which entries are in a field.
-    return dataclasses.replace(
-        plan, has_field=general.has_field, linear_solver=general.linear_solver
-    )
+    return dataclasses.replace(plan, has_atol=general.has_atol, linear_solver=general.linear_solver)
 
 
 def _accuracy(tol: float, most_nodes: float = math.inf) -> tuple[Nodes, float]:
