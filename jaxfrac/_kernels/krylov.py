@@ -39,6 +39,8 @@ _MAX_STORED_NUMBERS = 50_000_000  # in each of the store's three arrays
 # they may converge more slowly.
 _TIGHT_TOL = 1e-5
 _NUMBERS_PER_HALVING = 2e6  # The steps that halve ‖r‖ may pass over about so many numbers in all.
+# An impatient solve's steps may pass over so many numbers in all, but it always gets a few steps.
+_IMPATIENT_NUMBERS, _MIN_IMPATIENT_STEPS = 2_500_000, 15
 # Clearing a store of more numbers than this takes as long as a solve with a good preconditioner. So
 # such a solve starts with a store of two, and keeps to that for as long as it converges fast.
 _CHEAP_NUMBERS = 1_000_000
@@ -51,6 +53,19 @@ _ROUNDINGS = 10
 def full_accuracy(dtype: np.dtype) -> float:
     """The least `tol` that is worth asking for, since rounding prevents a much lower residual."""
     return float(jnp.finfo(dtype).eps) ** 0.75
+
+
+class Stopping(NamedTuple):
+    """When the iteration stops: at |r| ≤ aim·tol·min(|P·b|, |x|) + atol.
+
+    If it stalls before that, it is accepted at `tol`, or at √eps. For convergence is slow when b is
+    mere rounding error, as in the sensitivity of a y that hardly depends on a parameter.
+    """
+
+    tol: float | None = None  # by default, full accuracy
+    atol: ArrayLike = 0.0
+    aim: ArrayLike = 1.0
+    is_impatient: ArrayLike = False  # If so, a large system gets only a few steps.
 
 
 class _Direction(NamedTuple):
@@ -80,6 +95,7 @@ class _Cycle(NamedTuple):
     capacity: int
     steps_per_halving: float
     patience: float
+    max_steps: ArrayLike = np.inf
 
     def run(
         self,
@@ -115,7 +131,8 @@ class _Cycle(NamedTuple):
         def is_running(state: _KrylovState) -> Array:
             # One step is always taken, since `atol` means nothing until x has shown its scale.
             is_needed = ~is_converged(state.best) | (state.steps == 0)
-            return is_needed & (state.patience > 0) & (state.best.square > 0)
+            has_time = (state.patience > 0) & (state.steps < self.max_steps)
+            return is_needed & has_time & (state.best.square > 0)
 
         store, patience = (
             zeros_like(start.total, (self.capacity,)),
@@ -148,22 +165,18 @@ def _full_cycle(size: int, tol: float, is_preconditioned: bool, is_rough: bool) 
 def minimal_residual(
     times: LinearMap,
     b: Array,
-    tol: float,
-    atol: ArrayLike = 0.0,
+    stopping: Stopping,
     precondition: LinearMap | None = None,
     scales: ArrayLike = 1.0,
     is_rough: bool = False,
-    aim: ArrayLike = 1.0,
 ) -> Array:
-    """The x with |r| ≤ tol·min(|P·b|, |x|) + atol, or NaN if none is found. `times(x)` is A·x.
+    """The x that meets the tolerances, or NaN if none is found. `times(x)` is A·x.
 
     The norm is the largest entry over its scale. The true residual is tested too, but not for a
     mere estimate, whose `tol` is 1/25 or more. A P that `is_rough` gets a larger store.
-
-    The iteration aims at `aim`·`tol`. If it stalls, it is accepted at `tol`, or at √eps.
-    Convergence is slow when b is
-    mere rounding error, as in the sensitivity of a y that hardly depends on a parameter.
     """
+    tol, atol, aim, is_impatient = stopping
+    tol = tol or full_accuracy(b.dtype)
     eps, is_estimate = float(jnp.finfo(b.dtype).eps), _SLACK * tol >= 1
     needs_product = precondition is not None and not is_estimate
     apply_p = jax.jit(precondition) if precondition else lambda r: r
@@ -188,6 +201,8 @@ def minimal_residual(
     is_converged = functools.partial(meets, aim * tol)
     best = _Approximation(first, jnp.vdot(first.image, first.image), jnp.zeros((), b.dtype))
     cycle = _full_cycle(b.size, tol, precondition is not None, is_rough and not is_estimate)
+    few_steps = max(_IMPATIENT_NUMBERS // b.size, _MIN_IMPATIENT_STEPS)
+    cycle = cycle._replace(max_steps=jnp.where(is_impatient, few_steps, np.inf))
     if cycle.capacity * b.size <= _CHEAP_NUMBERS:
         end = cycle.run(with_images, is_converged, best)
     else:

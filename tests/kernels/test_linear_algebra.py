@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxfrac._kernels import banded, linalg
-from jaxfrac._kernels.krylov import minimal_residual
+from jaxfrac._kernels.krylov import Stopping, minimal_residual
 
 RNG = np.random.default_rng(0)
 MATRIX, B = RNG.normal(size=(37, 37)) + 8 * np.eye(37), jnp.array(RNG.normal(size=37))
@@ -33,12 +33,14 @@ def test_bands_are_found_multiplied_and_solved(bandwidth):
 
 @pytest.mark.parametrize("scale", [1.0, 1e-200, 0.0])
 def test_krylov_solves_at_any_scale(scale):
-    found = minimal_residual(lambda x: MATRIX @ x, jnp.array(scale * B), 1e-12)
+    found = minimal_residual(lambda x: MATRIX @ x, jnp.array(scale * B), Stopping(1e-12))
     np.testing.assert_allclose(found, scale * np.linalg.solve(MATRIX, B), atol=1e-11 * scale)
 
 
 def test_krylov_gives_nan_where_there_is_no_solution():
-    assert np.isnan(minimal_residual(lambda x: np.arange(37) * x, jnp.array(B), 1e-12)).all()
+    assert np.isnan(
+        minimal_residual(lambda x: np.arange(37) * x, jnp.array(B), Stopping(1e-12))
+    ).all()
 
 
 def test_least_squares_by_a_triangle():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._kernels.krylov import LinearMap, full_accuracy, minimal_residual
+from ..._kernels.krylov import LinearMap, Stopping, full_accuracy, minimal_residual
 from ..._kernels.shapes import PerEntry, PerOrder, Scalar
 from ..._tracing.implicit import finite
 from ..._tracing.programs import Program
@@ -78,8 +78,7 @@ class StepInverse(Node):
     def _iterate(
         self, times: LinearMap, precondition: Callable, r: PerEntry, scales: PerEntry
     ) -> PerEntry:
-        least = full_accuracy(r.dtype)
-        tolerances = (_NEWTON_TOL, least) if self.is_inexact else (least, 0.0)
+        stopping = Stopping(_NEWTON_TOL, full_accuracy(r.dtype)) if self.is_inexact else Stopping()
         if self.preconditioner is None:
-            return minimal_residual(times, r, *tolerances, scales=scales)
-        return minimal_residual(times, r, *tolerances, precondition, scales, is_rough=True)
+            return minimal_residual(times, r, stopping, scales=scales)
+        return minimal_residual(times, r, stopping, precondition, scales, is_rough=True)

@@ -74,6 +74,14 @@ def test_a_wrong_preconditioner_is_named(wrong):
 
 
 @pytest.mark.slow
+def test_a_large_field_gives_up_before_its_iterations_grow_long():
+    """Patient iterations, of hundreds of steps, would get past 1e-5 before they too stalled."""
+    problem = from_a_step(lambda weight, r: r, jf.Grid((128, 128)))
+    with pytest.raises(jf.SolveError, match=r"x = [\d.]+e-0[789], where .* stalls"):
+        jf.solve(problem, jf.Adaptive(1e-4))
+
+
+@pytest.mark.slow
 def test_a_mode_that_the_preconditioner_hides_never_drops_out_of_a_gradient():
     """The solution has no mean, so only its derivative in a constant source needs that mode."""
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...._kernels.krylov import Stopping
 from ...._kernels.newton import Root
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Terms
@@ -143,7 +144,7 @@ class _Origin:
         system, sizes = _with_only_constraints(self.equation, self.point, u), self.sizes(u)
         (jacobian, inverse), _ = system.linearise(self.solver, u, sizes)
         known, eps = (sizes * uneven(len(sizes)))[:, None], float(jnp.finfo(u.dtype).eps)
-        found = inverse.solve(newton_product(jacobian, system.local, known), eps**0.6)
+        found = inverse.solve(newton_product(jacobian, system.local, known), Stopping(eps**0.6))
         is_close = jnp.abs(found - known) < eps ** (1 / 3) * sizes[:, None]
         flags = self.equation.mass.is_algebraic
         return all_finite(found) & jnp.all(

@@ -19,10 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ...._kernels.krylov import LinearMap, full_accuracy, minimal_residual
+from ...._kernels.krylov import LinearMap, Stopping, full_accuracy, minimal_residual
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Terms
 from ...._tracing.implicit import Inverse, finite
@@ -111,22 +110,22 @@ class KrylovInverse(Node):
 
     _static = ("tol",)
 
-    def solve(
-        self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0, aim: ArrayLike = 1.0
-    ) -> AtNodes:
+    def solve(self, b: AtNodes, stopping: Stopping | None = None) -> AtNodes:
         def solve_unless_zero(pair: tuple[AtNodes, Array]) -> AtNodes:
-            return cond(pair[0].any(), lambda: self.solve(pair[0], tol, atol, pair[1]), pair[0])
+            one, aim = pair
+            return cond(one.any(), lambda: self.solve(one, rule._replace(aim=aim)), one)
 
+        rule = stopping or Stopping()
         if b.ndim > 2:
-            return lax.map(solve_unless_zero, (b, jnp.broadcast_to(aim, len(b))))
+            return lax.map(solve_unless_zero, (b, jnp.broadcast_to(rule.aim, len(b))))
         iterate, coupling = self._iteration(self._substitute, self.scales), self._coupling()
-        tol = tol or self._tight_tol
-        return iterate(lambda z: self._mass(z) - coupling(z), b.T, tol, atol, aim=aim).T
+        rule = rule._replace(tol=rule.tol or self._tight_tol)
+        return iterate(lambda z: self._mass(z) - coupling(z), b.T, rule).T
 
     def solve_transposed(self, b: AtNodes) -> AtNodes:
         mass, coupling = (_transposed(one, b.T) for one in (self._mass, self._coupling()))
         iterate = self._iteration(self._substitute_back, 1 / self.scales)
-        return iterate(lambda z: mass(z) - coupling(z), b.T, self._tight_tol).T
+        return iterate(lambda z: mass(z) - coupling(z), b.T, Stopping(self._tight_tol)).T
 
     @property
     def _tight_tol(self) -> float:

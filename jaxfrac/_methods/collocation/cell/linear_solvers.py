@@ -8,9 +8,9 @@ from typing import ClassVar, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from ...._kernels.krylov import Stopping
 from ...._kernels.linalg import LU
 from ...._kernels.shapes import AtNodes, CellMatrix, PerEntry, Terms
 from ...posing.equation import Equation, Points
@@ -22,13 +22,11 @@ J = TypeVar("J", bound=Jacobian)
 class CellInverse(Protocol):
     """(M - J·A)⁻¹, as a pytree."""
 
-    def solve(
-        self, b: AtNodes, tol: float | None = None, atol: ArrayLike = 0.0, aim: ArrayLike = 1.0, /
-    ) -> AtNodes:
-        """For one right-hand side or a stack of them, to a relative error of `tol`.
+    def solve(self, b: AtNodes, stopping: Stopping = ..., /) -> AtNodes:
+        """For one right-hand side or a stack of them, with one `aim` for each.
 
-        An error that changes y by less than `atol` times its size is allowed too. An iteration
-        goes on to `aim` times `tol` if it can. There may be one `aim` for each right-hand side.
+        `atol` applies to the change in y, over y's size. By default the solve is accurate enough
+        for derivatives.
         """
 
     def solve_transposed(self, b: AtNodes, /) -> AtNodes: ...

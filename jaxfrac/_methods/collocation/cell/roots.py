@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ...._kernels.krylov import Stopping
 from ...._kernels.newton import FullStep, Iterate, Linearise, Root, damped_newton, plain_newton
 from ...._kernels.powers import largest, nonzero
 from ...._kernels.shapes import Flag, Index, PerEntry, Scalar, Terms
@@ -42,6 +43,7 @@ class RootSearch(NamedTuple):
     is_first_cell: Flag
     is_mapped: Flag
     is_narrowest: Flag | bool = False
+    is_impatient: Flag | bool = False
 
 
 RootFinder = Callable[[CellSystem, LinearSolver, RootSearch], Root]
@@ -82,13 +84,14 @@ def _for_newton(
     # Above order 1 an error in z moves y further after the cell than on it: by its width, not by A.
     weight = jnp.min(jnp.abs(system.local[0, :, -1].sum(axis=-1)))
     width = jnp.maximum(jnp.ptp(system.points.position), weight)
-    tolerances = solver.newton_tol, _LINEAR_SHARE * start.accuracy * weight / nonzero(width)
-    return linearise, functools.partial(_full_step, system, tolerances), first
+    atol = _LINEAR_SHARE * start.accuracy * weight / nonzero(width)
+    stopping = Stopping(solver.newton_tol, atol, is_impatient=start.is_impatient)
+    return linearise, functools.partial(_full_step, system, stopping), first
 
 
 def _full_step(
     system: CellSystem,
-    tolerances: tuple[float | None, Scalar],
+    stopping: Stopping,
     linear: Linearisation,
     trial: Iterate,
     _: Flag | bool,
@@ -96,7 +99,7 @@ def _full_step(
     """The undamped step from the trial, in the form that `_kernels/newton.py` asks for."""
     z, u = trial.unknowns, system.terms(trial.unknowns)
     b = linear.jacobian.times(u - trial.u) - system.equation.residual(system.points, z, trial.u)
-    change = linear.inverse.solve(b, *tolerances)
+    change = linear.inverse.solve(b, stopping)
     return linear, trial, Iterate(z + change, u + integrate(system.local, change))
 
 
@@ -135,7 +138,7 @@ def relaxed_root(system: CellSystem, solver: LinearSolver, start: RootSearch) ->
         inverse = solver.invert(
             jacobian, share * weights[..., None], nonzero(equation.sizes(scale))
         )
-        change = share * inverse.solve(here[:, None], solver.newton_tol)[:, 0]
+        change = share * inverse.solve(here[:, None], Stopping(solver.newton_tol))[:, 0]
         scale = nonzero(scale + jnp.minimum(jnp.abs(here), jnp.abs(change)))
         size = largest(change / scale)
         damping = jnp.minimum(1, state.radius / nonzero(size))

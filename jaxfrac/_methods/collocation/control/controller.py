@@ -98,6 +98,7 @@ class Proposal(NamedTuple):
     # The lag that propagates an earlier discontinuity to each edge, or -1.
     lag_at_start: Index | int = -1
     lag_at_end: Index | int = -1
+    is_impatient: Flag | bool = False  # a slow matrix-free iteration is to count as a stall
 
 
 class Decision(NamedTuple):

@@ -126,13 +126,13 @@ class Eventful:
 
     def propose(self, state: EventSearch, context: MarchContext) -> Proposal:
         limit, propagated = self._limit(state, context)
-        usual = next_proposal(state.predictive[0], context.equation, limit)
+        usual = next_proposal(state.predictive, context, limit)
         is_cut = state.cut < jnp.inf
         # The width is not rounded with the end, since a steep y moves far between two floats.
         cell = usual.cell._replace(width=jnp.where(is_cut, state.cut, usual.cell.width))
         end = jnp.where(is_cut, cell.start + cell.width, usual.end)
         lags = jnp.where(_lies_at(propagated, end), jnp.arange(self.lags, dtype=jnp.int32), -1)
-        return Proposal(cell, end, is_cut, lag_at_start=state.lag, lag_at_end=lags.max(initial=-1))
+        return Proposal(cell, end, is_cut, state.lag, lags.max(initial=-1), usual.is_impatient)
 
     def decide(
         self, state: EventSearch, context: MarchContext, proposal: Proposal, test: ErrorTest

@@ -23,7 +23,6 @@ from ...._kernels.memory import lumping_error
 from ...._kernels.shapes import Flag, Index, Scalar
 from ...._tracing.pytrees import where
 from ...._types.status import Cause
-from ...posing.equation import Equation
 from ...posing.motion import coincidence_distance
 from ..mesh import Cell, Mesh, is_narrowest, min_width, thin_width
 from .controller import EASY, Decision, ErrorTest, Following, MarchContext, Proposal
@@ -50,6 +49,7 @@ _PACE_CELLS = 128  # cells between two checks for chattering; more than any one 
 _MAX_ROUGH_CELLS = 20_000
 # A matrix-free march gives up after so many stalls, on cells of which it would need so many.
 _MAX_STALLS, _STALLED_CELLS = 7, 100
+_SLOW_CELLS = 10_000  # After a stall, the iteration must be quick on cells that are this narrow.
 _NEW_STALL_COST = 3  # A stall at a new start counts for more, since slow cells led up to it.
 
 
@@ -74,6 +74,10 @@ class _Stalls(NamedTuple):
     total: Index
     start: Scalar  # of the last attempt that stalled
     width: Scalar
+
+    def foretell(self, cell: Cell, end: Scalar) -> Flag:
+        """Whether a slow iteration on this cell would only be the long way to the next stall."""
+        return (self.total > 0) & (_SLOW_CELLS * cell.width < end - cell.start)
 
     def after(self, cell: Cell, end: Scalar, has_stalled: Flag, accepts: Flag) -> "_Stalls":
         """A narrower cell cures a stall. But if only narrow ones do, the rest takes too long."""
@@ -128,7 +132,7 @@ class Predictive:
         return search, Progress(none, narrowest=none, rough=none, checked_at=zero, stalls=stalls)
 
     def propose(self, state: PredictiveState, context: MarchContext) -> Proposal:
-        return next_proposal(state[0], context.equation, context.mesh.breaks[state[0].segment + 1])
+        return next_proposal(state, context, context.mesh.breaks[state[0].segment + 1])
 
     def decide(
         self, state: PredictiveState, context: MarchContext, proposal: Proposal, test: ErrorTest
@@ -139,8 +143,9 @@ class Predictive:
         return Decision(accepts, is_last, failure), (search, progress)
 
 
-def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Proposal:
+def next_proposal(state: PredictiveState, context: MarchContext, limit: Scalar) -> Proposal:
     """The next cell to attempt. It ends at the `limit`, or leaves more than a sliver before it."""
+    (search, progress), equation = state, context.equation
     start = search.start
     narrowest_width = min_width(equation, start)
     # Very near to 0, the memory's rates are scaled to the position, and hold only a little way
@@ -155,7 +160,10 @@ def next_proposal(search: WidthSearch, equation: Equation, limit: Scalar) -> Pro
     reaches = jnp.where(is_fresh, _MAX_EXTENSION * width, width) + narrowest_width > remaining
     width = jnp.where(is_fresh, jnp.minimum(width, remaining / 2), width)
     end = jnp.where(reaches, limit, start + width)
-    return Proposal(Cell(start, end - start, search.is_mapped, search.segment), end)
+    cell = Cell(start, end - start, search.is_mapped, search.segment)
+    if equation.traits.fields is None:
+        return Proposal(cell, end)
+    return Proposal(cell, end, is_impatient=progress.stalls.foretell(cell, context.mesh.breaks[-1]))
 
 
 def _next_search(

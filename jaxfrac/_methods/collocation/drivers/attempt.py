@@ -113,7 +113,7 @@ def solve_cell(
     cell, state, equation = proposal.cell, run.state, setup.posed.equation
     resets = resets._replace(lag=jnp.int32(proposal.lag_at_start))
     step = _step(setup, setup.posed, cell, run)
-    root = _find_root(setup, step, state, hint)
+    root = _find_root(setup, step, state, hint, proposal.is_impatient)
     z, u, _ = root.iterate
     if state.is_stiff is not None:
         is_stiff = jnp.where(cell.start == 0, setup.kernel.find_stiff(cell, z), state.is_stiff)
@@ -149,7 +149,11 @@ def _step(setup: Setup, posed: Posed, cell: Cell, run: March[MarchState, CellRec
 
 
 def _find_root(
-    setup: Setup, step: Step, state: MarchState, hint: tuple[AtNodes, Flag] | None
+    setup: Setup,
+    step: Step,
+    state: MarchState,
+    hint: tuple[AtNodes, Flag] | None,
+    is_impatient: Flag | bool,
 ) -> Root:
     """Solve for z, from the guess that y stays as it was at the end of the cell before."""
     system, counts = step.system(setup.columns(step.history.terms).solution), setup.posed.counts
@@ -163,7 +167,9 @@ def _find_root(
     accuracy = jnp.maximum(NEWTON_SHARE * setup.tol, jnp.finfo(setup.tol.dtype).eps)
     sizes = Maxima(*state.maxima.bounded(jnp.abs(state.last_u[0]))[0]).y
     cell, is_narrow = step.cell, is_narrowest(step.equation, step.cell)
-    search = RootSearch(guess, sizes, accuracy, cell.start == 0, cell.is_mapped, is_narrow)
+    search = RootSearch(
+        guess, sizes, accuracy, cell.start == 0, cell.is_mapped, is_narrow, is_impatient
+    )
     return setup.plan.find_root(system, setup.plan.linear_solver, search)
 
 

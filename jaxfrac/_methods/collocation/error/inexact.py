@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from ...._kernels.krylov import Stopping
 from ...._kernels.newton import NEWTON_SHARE
 from ...._kernels.powers import largest, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, PerEntry
@@ -19,7 +20,7 @@ from ..cell.linear_solvers import CellInverse
 from ..memory.kernel import integrate_y
 
 # An estimate needs only one digit, so an iterative solve stops at this residual.
-ESTIMATE_RESIDUAL = 0.05
+ONE_DIGIT = Stopping(tol=0.05)
 # A rough solve understates an error's growth on every cell. So once an error from earlier cells is
 # large enough to matter, its residual must be smaller by this factor.
 _TIGHTENING = 0.002
@@ -55,4 +56,4 @@ class Inexact(NamedTuple):
         matters = jnp.any(largest(self.earlier, axis=-1) > self.allowed, axis=-1)
         factors = jnp.where(jnp.pad(matters, (2, 0)), _TIGHTENING, 1.0)
         forcings = jnp.stack([truncation, rounding - moved, from_truncation, from_rounding])
-        return inverse.solve(forcings, ESTIMATE_RESIDUAL, 0.0, factors)
+        return inverse.solve(forcings, ONE_DIGIT._replace(aim=factors))

@@ -31,7 +31,7 @@ from ...posing.posed import Posed
 from ..cell.system import Linearisation
 from ..memory.kernel import HistoryTerm, Kernel, integrate_y
 from ..mesh import Cell, is_narrowest, may_hold_pole
-from .inexact import ESTIMATE_RESIDUAL, Inexact
+from .inexact import ONE_DIGIT, Inexact
 
 # The interval gets this many probes. More would find narrower pulses, but slow every solve.
 UNIFORM_PROBES = 512
@@ -110,7 +110,7 @@ class LocalError(NamedTuple):
         defect = self.defect(z, z_before, magnitude, sampled)
         forcings = jnp.stack([defect.truncation, defect.rounding, *others])
         if inexact is None:
-            responses = inverse.solve(forcings, ESTIMATE_RESIDUAL)
+            responses = inverse.solve(forcings, ONE_DIGIT)
         else:
             responses = inexact.responses(inverse, local, forcings)
         integral, truncated, rounded = integrate_y(local, jnp.concatenate([z[None], responses[:2]]))
