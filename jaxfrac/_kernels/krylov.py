@@ -31,9 +31,9 @@ from .powers import largest, nonzero
 
 LinearMap = Callable[[Array], Array]
 
-# The store holds this many directions, as far as memory allows. A stiff oscillation needs them.
-_CAPACITY = 40
-_LARGE_CAPACITY = 100  # With a rough P, the iteration may stagnate once the store is full.
+# The store holds this many directions, as far as memory allows. The iteration may stagnate once it
+# is full, so a rough P gets the larger store. So does a tight tolerance, for stiff oscillations.
+_CAPACITY, _LARGE_CAPACITY = 40, 100
 _MAX_STORED_NUMBERS = 50_000_000  # in each of the store's three arrays
 # Tolerances this tight arise only for derivatives, which cannot try again on a narrower cell. So
 # they may converge more slowly.
@@ -47,7 +47,8 @@ _CHEAP_NUMBERS = 1_000_000
 # The true residual may be this many times above the tolerance, since it overstates stiff errors.
 _SLACK = 25
 # The updates are themselves rounded, so a residual cannot fall below this many roundings.
-_ROUNDINGS = 10
+# The true residual gets more, since ‖A‖ is underestimated from smooth directions.
+_ROUNDINGS, _TRUE_ROUNDINGS = 10, 100
 
 
 def full_accuracy(dtype: np.dtype) -> float:
@@ -103,6 +104,9 @@ class _Cycle(NamedTuple):
         is_converged: Callable[[_Approximation], Array],
         start: _Approximation,
     ) -> _Approximation:
+        # The updated r falls on for ever, but far below rounding it no longer improves x.
+        least_square = jnp.finfo(start.square.dtype).eps ** 2.5
+
         def step(state: _KrylovState) -> _KrylovState:
             def orthogonalise(k: Array, new: _Direction) -> _Direction:
                 earlier = jax.tree.map(lambda store: row(store, k), state.stored)
@@ -132,7 +136,7 @@ class _Cycle(NamedTuple):
             # One step is always taken, since `atol` means nothing until x has shown its scale.
             is_needed = ~is_converged(state.best) | (state.steps == 0)
             has_time = (state.patience > 0) & (state.steps < self.max_steps)
-            return is_needed & has_time & (state.best.square > 0)
+            return is_needed & has_time & (state.best.square > least_square)
 
         store, patience = (
             zeros_like(start.total, (self.capacity,)),
@@ -155,11 +159,13 @@ _QUICK_CYCLE = _Cycle(capacity=2, steps_per_halving=1.5, patience=3)
 
 def _full_cycle(size: int, tol: float, is_preconditioned: bool, is_rough: bool) -> _Cycle:
     """A large system must converge faster, since its steps are slow; and so must one with no P."""
-    capacity = min(_LARGE_CAPACITY if is_rough else _CAPACITY, _MAX_STORED_NUMBERS // size)
+    is_tight = tol <= _TIGHT_TOL
+    capacity = _LARGE_CAPACITY if is_rough or is_tight else _CAPACITY
+    capacity = min(capacity, _MAX_STORED_NUMBERS // size)
     steps_per_halving = np.clip(_NUMBERS_PER_HALVING / size, 8, 20) / (
         1 if is_preconditioned else 2
     )
-    return _Cycle(max(capacity, 4), 30 if tol <= _TIGHT_TOL else steps_per_halving, patience=40)
+    return _Cycle(max(capacity, 4), 30 if is_tight else steps_per_halving, patience=40)
 
 
 def minimal_residual(
@@ -194,7 +200,7 @@ def minimal_residual(
         is_small = residual <= tol * jnp.minimum(x, 1) + atol / size + _ROUNDINGS * eps
         if true_residual is None:
             return is_small
-        rounding = _ROUNDINGS * eps * (size_of_b / size + best.norm * x)
+        rounding = _TRUE_ROUNDINGS * eps * (size_of_b / size + best.norm * x)
         return is_small & (true_residual <= _SLACK * (tol * x + atol / size) + rounding)
 
     with_images = jax.jit(lambda p: of_product(p, times(p * scales)))

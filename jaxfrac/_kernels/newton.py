@@ -43,6 +43,7 @@ from .shapes import Flag, Index, PerEntry, Scalar, Terms
 # The iteration's error may be this fraction of a cell's tolerance, so that it is not seen beside
 # the error of the discretisation.
 NEWTON_SHARE = 1e-2
+_INEXACT_MARGIN = 3  # An inexact step usually leaves this many times less than it may.
 # Once only this many steps are left, the plain method gives up if y changes by more than a tenth,
 # since a narrower cell is the cheaper cure.
 _LAST_STEPS = 6
@@ -96,11 +97,13 @@ def plain_newton(
     accuracy: Scalar,
     max_steps: Index,
     reuses: bool = False,
+    step_error: float | None = None,
 ) -> Root:
     """Full steps, each with a new matrix, until the relative error in y is about `accuracy`.
 
     It gives up early, so it suits a cell that can be narrowed after a failure. If it `reuses`, then
-    `linearise` also gets the linearisation of the step before, which at first is all 0.
+    `linearise` also gets the linearisation of the step before, which at first is all 0. An inexact
+    step leaves a relative error of at most `step_error`.
     """
     linearise, start = jax.jit(linearise), vary_alike(start, accuracy)
     eps = jnp.finfo(start.u.dtype).eps
@@ -115,6 +118,8 @@ def plain_newton(
         # The next change would be about change²/last_change, unless rounding has taken over.
         is_rounding = (change <= eps**0.5) & (change > last_change / 2) & (root.steps > 0)
         converged = (change**2 <= accuracy * last_change) | is_rounding
+        if step_error:  # A step that was exact by luck says nothing of the next one.
+            converged &= (step_error * change <= _INEXACT_MARGIN * accuracy) | is_rounding
         is_abandoned = (root.steps >= max_steps - _LAST_STEPS) & (change > 0.1)
         root = Root(following, linearisation, converged, root.steps + 1)
         return root, jnp.where(is_abandoned, jnp.inf, change)

@@ -59,9 +59,8 @@ def linear_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> 
 def nearby_root(system: CellSystem, solver: LinearSolver, start: RootSearch) -> Root:
     """Plain Newton steps, for a cell that can be narrowed if they fail."""
     max_steps = jnp.where(start.is_first_cell, _MAX_FIRST_STEPS, _MAX_STEPS)
-    return plain_newton(
-        *_for_newton(system, solver, start), start.accuracy, max_steps, solver.reuses
-    )
+    parts = _for_newton(system, solver, start)
+    return plain_newton(*parts, start.accuracy, max_steps, solver.reuses, solver.newton_tol)
 
 
 def distant_root(
