@@ -179,12 +179,13 @@ def minimal_residual(
     """The x that meets the tolerances, or NaN if none is found. `times(x)` is A·x.
 
     The norm is the largest entry over its scale. The true residual is tested too, but not for a
-    mere estimate, whose `tol` is 1/25 or more. A P that `is_rough` gets a larger store.
+    mere estimate, whose `tol` is 1/25 or more. At a tight `tol` rounding may keep it from falling,
+    so then it is tested only if P `is_rough`, and may hide something.
     """
     tol, atol, aim, is_impatient = stopping
     tol = tol or full_accuracy(b.dtype)
     eps, is_estimate = float(jnp.finfo(b.dtype).eps), _SLACK * tol >= 1
-    needs_product = precondition is not None and not is_estimate
+    needs_product = precondition is not None and not is_estimate and (is_rough or tol > _TIGHT_TOL)
     apply_p = jax.jit(precondition) if precondition else lambda r: r
 
     def of_product(p: Array, product: Array) -> _Direction:

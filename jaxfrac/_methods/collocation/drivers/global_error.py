@@ -149,7 +149,7 @@ def find_errors(
     earlier, inexact = jnp.stack([history.truncation, history.rounding]), None
     if setup.plan.has_atol:
         sizes = equation.sizes(jnp.maximum(so_far.y, largest(u[0], axis=-1)))
-        inexact = Inexact(setup.tol * sizes, residual, earlier[:, 0])
+        inexact = Inexact(setup.tol * sizes, residual, earlier[:, 0], bool(equation.traits.fields))
     forcings = list(root.linearisation.jacobian.times(earlier))
     local = estimator.estimate(solution, step.local, root.linearisation, sampled, forcings, inexact)
     weight = estimator.global_weight(local.error, local.y, z)[:, None]

@@ -3,7 +3,8 @@
 A mode far below the tolerance is not resolved, but it may later grow. The estimate's own solves
 keep one digit, so they would overlook its error beside those of the other modes. So the column for
 rounding is also driven by noise of the size that can be overlooked. Its random signs reach every
-mode, and the one that grows most soon dominates that column, as in the power method.
+mode, and the one that grows most soon dominates that column, as in the power method. The
+factors of a stored Jacobian give a digit of every mode, so they need no such noise.
 """
 
 from typing import NamedTuple
@@ -37,6 +38,7 @@ class Inexact(NamedTuple):
     allowed: PerEntry  # the local error that the error test allows
     residual: AtNodes  # that Newton's method left
     earlier: Float[Array, "2 entries nodes"]  # the errors in y from the earlier cells
+    is_matrix_free: bool
 
     @property
     def accuracy(self) -> PerEntry:
@@ -50,9 +52,11 @@ class Inexact(NamedTuple):
     def responses(self, inverse: CellInverse, local: CellMatrix, forcings: Four) -> Four:
         """ζ for each forcing. A small rounding defect joins the last, which saves a solve."""
         truncation, rounding, from_truncation, from_rounding = forcings
-        overlooked = jnp.abs(self.residual) + _OVERLOOKED * jnp.abs(truncation)
         moved = self.outweighs(local, rounding) * rounding
-        from_rounding += uneven(len(rounding), 1) * largest(overlooked, axis=-1)[:, None] + moved
+        from_rounding += moved
+        if self.is_matrix_free:
+            overlooked = largest(jnp.abs(self.residual) + _OVERLOOKED * jnp.abs(truncation), -1)
+            from_rounding += (uneven(len(rounding)) * overlooked)[:, None]
         matters = jnp.any(largest(self.earlier, axis=-1) > self.allowed, axis=-1)
         factors = jnp.where(jnp.pad(matters, (2, 0)), _TIGHTENING, 1.0)
         forcings = jnp.stack([truncation, rounding - moved, from_truncation, from_rounding])
