@@ -36,6 +36,16 @@ def test_a_constraint_holds_from_the_start_whatever_its_guess_and_its_units(gues
 
 
 @pytest.mark.slow
+def test_an_algebraic_start_that_no_cell_resolves_is_flagged():
+    def solve(power):
+        return jf.solve(constrained(lambda x, y, z: z - y - x**power))
+
+    np.testing.assert_allclose(solve(jnp.array(0.2))(0.0), [1, 1], rtol=1e-8)
+    with pytest.warns(jf.AccuracyWarning):
+        solve(jnp.array(0.02))
+
+
+@pytest.mark.slow
 def test_a_constrained_solutions_integral_and_derivatives():
     solution = jf.solve(cubic(0.0))
     np.testing.assert_allclose(solution.integral(1.0, 0.5), 1 - erfcx(1), rtol=1e-9)

@@ -229,6 +229,11 @@ class LocalError(NamedTuple):
         """
         is_x_rounding = error < _X_ROUNDING_MARGIN * self.x_rounding(y, z)
         effect = self.cell.width ** jnp.maximum(1 - self.kernel.order, 0)
+        if (is_algebraic := self.posed.equation.mass.is_algebraic) is not None:
+            # The first cell gives an algebraic entry its value at the start, however narrow it is.
+            # A singularity there has slowly falling modes, and all those that are missing add up.
+            missing = 2 * self.kernel.nodes.count
+            effect = jnp.where(is_algebraic & (self.cell.start == 0), missing, effect)
         has_no_inside = is_narrowest(self.posed.equation, self.cell) | self.is_thin
         return jnp.where(has_no_inside | is_x_rounding, effect, 1.0)
 
