@@ -282,16 +282,18 @@ def test_the_grids_preconditioner_serves_an_elliptic_constraint_and_a_local_one(
         local = 1e3 * (z**3 + z - u**3 - u)
         return {"u": SQUARE.laplacian(u) - p - z, "p": SQUARE.laplacian(p) + u, "z": local}
 
-    mode, rate = np.prod(np.sin(np.pi * np.array(SQUARE.points)), axis=0), 2 * np.pi**2
+    step, squares = np.ones(SQUARE.shape), (np.pi * np.arange(1, 16)) ** 2
     problem = jf.NonlinearProblem(
         0.5,
         rhs,
-        jf.initial({"u": mode, "p": 0 * mode, "z": 0 * mode}),
+        jf.initial({"u": step, "p": 0 * step, "z": 0 * step}),
         mass={"u": 1.0, "p": 0.0, "z": 0.0},
         preconditioner=SQUARE.preconditioner({"u": 1.0, "p": 1.0, "z": 0.0}),
     )
-    found, exact = jf.solve(problem, SIX_DIGITS)(1.0), erfcx(rate + 1 / rate + 1) * mode
-    np.testing.assert_allclose([found["u"], rate * found["p"], found["z"]], 3 * [exact], atol=1e-6)
+    found, rates = jf.solve(problem, SIX_DIGITS)(1.0), np.add.outer(squares, squares)
+    modes = scipy.fft.dstn(step, 1) * erfcx(rates + 1 / rates + 1)
+    for name, exact in {"u": modes, "p": modes / rates, "z": modes}.items():
+        np.testing.assert_allclose(found[name], scipy.fft.idstn(exact, 1), atol=1e-7)
 
 
 def test_a_field_past_the_limit_is_refused():

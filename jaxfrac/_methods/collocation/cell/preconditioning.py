@@ -20,9 +20,8 @@ from ...posing.equation import Equation
 from ...posing.preconditioner import Resolvent
 from .jacobians import MatrixFree
 
-_MAX_GAIN = (
-    10  # A preconditioner covers a constraint if it inverts the probe to within this factor.
-)
+# A preconditioner covers a constraint if it inverts the probe to within this factor.
+_MAX_GAIN = 10
 
 
 class UserInverse(NamedTuple):
@@ -62,10 +61,15 @@ class UserInverse(NamedTuple):
 
 
 def missed_constraints(jacobian: MatrixFree, weight: PerOrder, sizes: PerEntry) -> PerEntry | None:
-    """The scale for each constraint that the preconditioner misses at this weight, and else 0."""
+    """The scale for each constraint that the preconditioner misses, and else 0.
+
+    The probe has a tiny weight. At a larger one, the fast modes of an elliptic constraint would be
+    inverted well, and would hide that the slow modes are not.
+    """
     equation, flags = jacobian.equation, jacobian.mass.is_algebraic
     if flags is None or equation.preconditioner is None:
         return None
+    weight = jnp.minimum(weight, jnp.finfo(weight.dtype).eps)
     rhs = functools.partial(equation.rhs_at, take(jacobian.points, -1))
     inverse, scales = UserInverse.of(equation, weight, None), sizes * uneven(len(sizes))
 
