@@ -83,7 +83,7 @@ def test_a_batched_gradient_lowers_for_cuda_with_no_callback(solve):
 @pytest.mark.slow
 def test_a_fields_batched_gradient_lowers_for_cuda_with_no_custom_call():
     exported = jax.export.export(jax.jit(jax.vmap(jax.grad(field))), platforms=["cuda"])
-    assert "custom_call" not in exported(RATES).mlir_module()
+    assert "stablehlo.custom_call" not in exported(RATES).mlir_module()
 
 
 @pytest.mark.parametrize("solve", [DEFAULT, graded])

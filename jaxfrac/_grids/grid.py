@@ -140,7 +140,8 @@ class Grid(Node):
 
         Examples:
             >>> grid = jf.Grid(8, length=2 * jnp.pi, boundary="periodic")
-            >>> print(grid.derivative(jnp.sin(grid.points[0]), 0.5)[0].round(6))  # sin(x + pi/4)
+            >>> half = grid.derivative(jnp.sin(grid.points[0]), 0.5)  # sin(x + pi/4)
+            >>> print(f"{half[0]:.6f}")
             0.707107
         """
         order, count = as_scalar("order", order), len(self.shape)

@@ -74,6 +74,16 @@ def test_a_wrong_preconditioner_is_named(wrong):
 
 
 @pytest.mark.slow
+def test_a_preconditioner_that_ignores_a_large_mass_still_serves():
+    mode = np.prod(np.sin(np.pi * np.array(SQUARE.points)), axis=0)
+    problem = jf.NonlinearProblem(
+        1.0, lambda x, u: SQUARE.laplacian(u), jf.initial(mode), mass=20.0, preconditioner=EXACT
+    )
+    exact = np.exp(-(np.pi**2) / 10) * mode
+    np.testing.assert_allclose(jf.solve(problem)(1.0), exact, atol=1e-10, rtol=0)
+
+
+@pytest.mark.slow
 def test_a_large_field_gives_up_before_its_iterations_grow_long():
     """Patient iterations, of hundreds of steps, would get past 1e-5 before they too stalled."""
     problem = from_a_step(lambda weight, r: r, jf.Grid((128, 128)))

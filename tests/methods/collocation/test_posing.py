@@ -193,7 +193,7 @@ def nonlinear(rhs=lambda x, y, *_: -y, conditions=None, order=0.5, **options):
         ({"breaks": np.zeros(100_001)}, ValueError, "breaks has 100,001.*limit"),
         ({"conditions": jf.Condition(1, inner=[(2, 0, 1)])}, ValueError, "inner must lie between"),
         ({"conditions": jf.Condition(1, right=(1,)), "delays": [1]}, ValueError, "delays need"),
-        ({"conditions": jf.initial(np.ones(2000))}, ValueError, "limit.*bandwidth"),
+        ({"conditions": jf.initial(np.ones(600_000))}, ValueError, "limit.*coarser grid"),
         ({"rhs": lambda x, y: {"u": y}}, ValueError, "rhs returns the structure.*y has shape"),
         ({"rhs": lambda x, y: -y(x - 1)}, TypeError, r"delays=\[lag\]"),
         ({"rhs": lambda x, y: -y, "delays": [1]}, TypeError, r"rhs\(x, y, y_past\)"),

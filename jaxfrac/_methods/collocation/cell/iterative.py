@@ -30,7 +30,7 @@ from ...._tracing.pytrees import Node, take
 from ...._tracing.sharding import vary_alike
 from ...posing.equation import Equation, Points
 from .jacobians import ByNode, MatrixFree, StoredMatrix, TermsByNode, by_node, store_at_nodes
-from .preconditioning import UserInverse, missed_constraints
+from .preconditioning import UserInverse, excess_gain, missed_constraints
 
 # A stored J is formed again once its product is off by this share. Until then it costs at most a
 # few more iterations, which are far cheaper than new factors.
@@ -82,8 +82,9 @@ class Iterative:
         # The scale of z is that of y, over the change in y for a unit change in z.
         scales = sizes / nonzero(jnp.abs(local[0, :, -1].sum(axis=-1)))
         parts = {"jacobian": jacobian, "local": local, "lower": lower, "factors": factors}
-        missed = missed_constraints(jacobian, lower[0, 0, :, 0], sizes)
-        return KrylovInverse._of(**parts, missed=missed, scales=scales, tol=self.tol)
+        probed = jacobian, lower[0, 0, :, 0], sizes
+        parts |= {"missed": missed_constraints(*probed), "excess": excess_gain(*probed)}
+        return KrylovInverse._of(**parts, scales=scales, tol=self.tol)
 
 
 def _is_stale(jacobian: MatrixFree) -> Flag:
@@ -105,6 +106,7 @@ class KrylovInverse(Node):
     lower: Float[Array, "nodes terms orders nodes"]  # the rows of L
     factors: Inverse | None  # of M - J·L_ii, stacked by node
     missed: PerEntry | None  # from `missed_constraints`
+    excess: PerEntry  # from `excess_gain`
     scales: PerEntry  # of z
     tol: float
 
@@ -149,7 +151,7 @@ class KrylovInverse(Node):
     def _inverse_at(self, node: Index, weights: Array) -> Inverse:
         if self.factors is not None:
             return take(self.factors, node)
-        return UserInverse.of(self.jacobian.equation, weights[0, :, node], self.missed)
+        return UserInverse.of(self.jacobian.equation, weights[0, :, node], self.missed, self.excess)
 
     def _carried(self, node: Index, weights: Array, earlier: Array) -> tuple[PerEntry, PerEntry]:
         """What the `earlier` nodes' part e of the terms adds to b_i; and the shift c = e/L_ii.

@@ -4,6 +4,9 @@ A preconditioner that takes the mass for 1, as `Grid`'s does, ignores that a con
 Its result there is too small by a factor of about the weight, which may be 1e-20. So a probe finds
 the constraints that it misses. Those get the preconditioner at a weight of 1, scaled to invert the
 probe.
+
+If such a preconditioner meets a mass above 1, its result is too large. Forward substitution would
+magnify that excess at every node, so a second probe finds it, and it is divided out.
 """
 
 import functools
@@ -11,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from ...._kernels.powers import uneven
 from ...._kernels.shapes import PerEntry, PerOrder
@@ -33,13 +37,15 @@ class UserInverse(NamedTuple):
     missed: PerEntry | None  # from `missed_constraints`
 
     @classmethod
-    def of(cls, equation: Equation, weight: PerOrder, missed: PerEntry | None) -> "UserInverse":
+    def of(
+        cls, equation: Equation, weight: PerOrder, missed: PerEntry | None, excess: ArrayLike = 1.0
+    ) -> "UserInverse":
         assert equation.preconditioner
         # At the start only the constraints are solved, and then the other entries have no weight.
         weight = jnp.where(weight > 0, weight, jnp.finfo(weight.dtype).eps ** 0.5)
         given, is_algebraic = weight * equation.factor, equation.mass.is_algebraic
         given = given if is_algebraic is None else jnp.where(is_algebraic, 0.0, given)
-        rows = 1 / equation.mass.scaled(equation.factor)
+        rows = 1 / (excess * equation.mass.scaled(equation.factor))
         return cls(Resolvent(equation.preconditioner, given), rows, weight, missed)
 
     @property
@@ -58,6 +64,18 @@ class UserInverse(NamedTuple):
         is_usual, usual = self.missed == 0, self._replace(missed=None).solve_transposed
         others = self.missed * self.at_unit_weight.solve_transposed(~is_usual * b)
         return jnp.where(is_usual, usual(is_usual * b), others)
+
+
+def excess_gain(jacobian: MatrixFree, weight: PerOrder, sizes: PerEntry) -> PerEntry:
+    """The factor by which the preconditioner overstates M⁻¹ at a tiny weight; at least 1."""
+    equation = jacobian.equation
+    if equation.preconditioner is None:
+        return jnp.ones_like(sizes)
+    weight, probe = jnp.minimum(weight, jnp.finfo(weight.dtype).eps), sizes * uneven(len(sizes))
+    found = UserInverse.of(equation, weight, None).solve(jacobian.mass.times_at(probe))
+    gain = equation.traits.field_maxima(finite(jnp.abs(found / probe)))
+    flags = jacobian.mass.is_algebraic
+    return jnp.maximum(gain if flags is None else jnp.where(flags, 1.0, gain), 1)
 
 
 def missed_constraints(jacobian: MatrixFree, weight: PerOrder, sizes: PerEntry) -> PerEntry | None:

@@ -76,6 +76,10 @@ def _for_newton(
     """The linearisation, the full step and the first iterate, as the Newton loops take them."""
     shape = system.history.shape
     first = Iterate(jnp.zeros(shape[1:]), jnp.broadcast_to(start.guess, shape))
+    if (is_algebraic := system.equation.mass.is_algebraic) is not None:
+        # From z = 0, an inexact first step would spoil the guess of an algebraic entry.
+        guessed = (first.u - system.history)[0]
+        first = first._replace(unknowns=jnp.where(is_algebraic[:, None], guessed, 0.0))
 
     def linearise(iterate: Iterate, *earlier: Linearisation) -> tuple[Linearisation, PerEntry]:
         return system.linearise(solver, iterate.u, start.sizes_so_far, *earlier)
