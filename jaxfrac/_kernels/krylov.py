@@ -57,7 +57,7 @@ def full_accuracy(dtype: np.dtype) -> float:
 
 
 class Stopping(NamedTuple):
-    """When the iteration stops: at |r| ≤ aim·tol·min(|P·b|, |x|) + atol.
+    """When the iteration stops: at |r| ≤ tol_factor·tol·min(|P·b|, |x|) + atol.
 
     If it stalls before that, it is accepted at `tol`, or at √eps. For convergence is slow when b is
     mere rounding error, as in the sensitivity of a y that hardly depends on a parameter.
@@ -65,7 +65,7 @@ class Stopping(NamedTuple):
 
     tol: float | None = None  # by default, full accuracy
     atol: ArrayLike = 0.0
-    aim: ArrayLike = 1.0
+    tol_factor: ArrayLike = 1.0  # It is traced, unlike `tol`.
     is_impatient: ArrayLike = False  # If so, a large system gets only a few steps.
 
 
@@ -182,7 +182,7 @@ def minimal_residual(
     mere estimate, whose `tol` is 1/25 or more. At a tight `tol` rounding may keep it from falling,
     so then it is tested only if P `is_rough`, and may hide something.
     """
-    tol, atol, aim, is_impatient = stopping
+    tol, atol, tol_factor, is_impatient = stopping
     tol = tol or full_accuracy(b.dtype)
     eps, is_estimate = float(jnp.finfo(b.dtype).eps), _SLACK * tol >= 1
     needs_product = precondition is not None and not is_estimate and (is_rough or tol > _TIGHT_TOL)
@@ -205,7 +205,7 @@ def minimal_residual(
         return is_small & (true_residual <= _SLACK * (tol * x + atol / size) + rounding)
 
     with_images = jax.jit(lambda p: of_product(p, times(p * scales)))
-    is_converged = functools.partial(meets, aim * tol)
+    is_converged = functools.partial(meets, tol_factor * tol)
     best = _Approximation(first, jnp.vdot(first.image, first.image), jnp.zeros((), b.dtype))
     cycle = _full_cycle(b.size, tol, precondition is not None, is_rough and not is_estimate)
     few_steps = max(_IMPATIENT_NUMBERS // b.size, _MIN_IMPATIENT_STEPS)

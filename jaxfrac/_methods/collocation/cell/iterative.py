@@ -114,12 +114,12 @@ class KrylovInverse(Node):
 
     def solve(self, b: AtNodes, stopping: Stopping | None = None) -> AtNodes:
         def solve_unless_zero(pair: tuple[AtNodes, Array]) -> AtNodes:
-            one, aim = pair
-            return cond(one.any(), lambda: self.solve(one, rule._replace(aim=aim)), one)
+            one, factor = pair
+            return cond(one.any(), lambda: self.solve(one, rule._replace(tol_factor=factor)), one)
 
         rule = stopping or Stopping()
         if b.ndim > 2:
-            return lax.map(solve_unless_zero, (b, jnp.broadcast_to(rule.aim, len(b))))
+            return lax.map(solve_unless_zero, (b, jnp.broadcast_to(rule.tol_factor, len(b))))
         iterate, coupling = self._iteration(self._substitute, self.scales), self._coupling()
         rule = rule._replace(tol=rule.tol or self._tight_tol)
         return iterate(lambda z: self._mass(z) - coupling(z), b.T, rule).T

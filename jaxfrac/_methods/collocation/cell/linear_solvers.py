@@ -23,7 +23,7 @@ class CellInverse(Protocol):
     """(M - J·A)⁻¹, as a pytree."""
 
     def solve(self, b: AtNodes, stopping: Stopping = ..., /) -> AtNodes:
-        """For one right-hand side or a stack of them, with one `aim` for each.
+        """For one right-hand side or a stack of them, with one `tol_factor` for each.
 
         `atol` applies to the change in y, over y's size. By default the solve is accurate enough
         for derivatives.

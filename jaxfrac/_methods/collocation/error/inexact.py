@@ -60,4 +60,4 @@ class Inexact(NamedTuple):
         matters = jnp.any(largest(self.earlier, axis=-1) > self.allowed, axis=-1)
         factors = jnp.where(jnp.pad(matters, (2, 0)), _TIGHTENING, 1.0)
         forcings = jnp.stack([truncation, rounding - moved, from_truncation, from_rounding])
-        return inverse.solve(forcings, ONE_DIGIT._replace(aim=factors))
+        return inverse.solve(forcings, ONE_DIGIT._replace(tol_factor=factors))
