@@ -21,6 +21,7 @@ from ._types.problems import LinearProblem, NonlinearProblem
 from ._types.response import Response
 from ._types.solution import Solution
 from ._types.status import AccuracyWarning, SolveError, Status
+from ._types.two_sided import TwoSided
 from ._workflows.fitting.fit import fit
 from ._workflows.fitting.result import Fit
 from ._workflows.sweeping.study import Study
@@ -49,6 +50,7 @@ __all__ = [
     "Status",
     "Stepper",
     "Study",
+    "TwoSided",
     "adapt",
     "assemble",
     "caputo",

@@ -1,11 +1,12 @@
 """What `solve` asks of a method."""
 
 from collections.abc import Hashable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._kernels.shapes import AtPoints, Flag, Scalar, Values
@@ -16,6 +17,14 @@ from .._types.inputs import Real, as_scalar, show, show_call
 from .._types.options import Option
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
+
+
+class Tolerances(NamedTuple):
+    """Bounds on max |error| / max |y|."""
+
+    tol: ArrayLike
+    warning_threshold: ArrayLike  # above this, a solution is `INACCURATE`
+    may_loosen: ArrayLike = True  # whether `tol` gives way when the capacity runs out
 
 
 class Method(Node):
@@ -64,6 +73,14 @@ class Method(Node):
     def _warning_threshold(self) -> float | Scalar:
         """The estimated error above which a solution is `INACCURATE`."""
         return by_precision(1e-6, 1e-3) if self.tol is None else self.tol
+
+    def _known_tol(self) -> float:
+        """The tolerance that sets the sizes. A traced one may be as tight as the default."""
+        return self.tol if isinstance(self.tol, float) else by_precision(1e-10, 1e-5)
+
+    def _tolerances(self) -> Tolerances:
+        tol = as_scalar("tol", self._known_tol() if self.tol is None else self.tol)
+        return Tolerances(tol, as_scalar("tol", self._warning_threshold()), np.True_)
 
     def _describe(self, *always: str) -> str:
         """The call that builds this method, with these arguments and any that are not default."""

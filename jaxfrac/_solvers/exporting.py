@@ -4,9 +4,9 @@ Each class stores the names of its leaves, and its static parts, as JSON. That i
 change in any class's attributes needs a new `FORMAT`, and a migration.
 
 Format 2 adds the times of events to `Solution`, and the classes of operators and of fixed steps.
-Format 3 adds `stiff` to `Adaptive`. An object stored in an earlier format lacks the new attributes,
-and takes their defaults from its class. Its tree structure thus stays the same, as an export
-requires of its arguments.
+Format 3 adds `stiff` to `Adaptive`, and the classes of two-sided derivatives. An object stored in an
+earlier format lacks the new attributes, and takes their defaults from its class. Its tree structure
+thus stays the same, as an export requires of its arguments.
 """
 
 import json
@@ -18,6 +18,9 @@ from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.curve import CellCurve, OperatorCurve
 from .._methods.collocation.graded import Graded
 from .._methods.collocation.mesh import Cell, Mesh
+from .._methods.sinc.curve import SincCurve
+from .._methods.sinc.nodes import Transformation
+from .._methods.sinc.series import EndBehaviour
 from .._methods.splines.curve import SplineCurve
 from .._methods.splines.grid import SplineGrid
 from .._methods.splines.method import CardinalSplines
@@ -28,6 +31,7 @@ from .._types.problems import Jumps, LinearProblem
 from .._types.response import Response
 from .._types.solution import Solution
 from .._types.structure import Structure
+from .._types.two_sided import TwoSided
 
 FORMAT = 3
 _STORED_NAMES: dict[type, str] = {SplineGrid: "Grid"}  # Exports hold a class under its first name.
@@ -35,16 +39,16 @@ _STORED_NAMES: dict[type, str] = {SplineGrid: "Grid"}  # Exports hold a class un
 
 def register_for_export() -> None:
     """Register every class that an export may hold. JAX allows this once, so it runs on import."""
-    curves = (CellCurve, OperatorCurve, SplineCurve, StepCurve, SplineGrid)
+    curves = (CellCurve, OperatorCurve, SplineCurve, StepCurve, SincCurve, SplineGrid)
     methods = (Adaptive, Graded, CardinalSplines, FixedSteps)
-    for cls in (LinearProblem, Condition, Solution, Response, *curves, *methods):
+    for cls in (LinearProblem, TwoSided, Condition, Solution, Response, *curves, *methods):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxfrac.{_STORED_NAMES.get(cls, cls.__name__)}",
             serialize_auxdata=_write,
             deserialize_auxdata=_read,
         )
-    for record in (Mesh, Cell, Jumps):
+    for record in (Mesh, Cell, Jumps, EndBehaviour, Transformation):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jaxfrac.{record.__name__}"
         )

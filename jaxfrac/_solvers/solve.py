@@ -12,6 +12,7 @@ from .._kernels.shapes import AtPoints, Values
 from .._methods.collocation.adaptive import Adaptive
 from .._methods.collocation.graded import Graded
 from .._methods.method import Method
+from .._methods.sinc.method import SincCollocation
 from .._methods.splines.method import CardinalSplines
 from .._methods.steps.method import FixedSteps
 from .._tracing.deferring import in_this_trace, is_compiled_batch
@@ -26,6 +27,7 @@ from .._types.options import Option, options_of
 from .._types.problems import LinearProblem, Problem
 from .._types.solution import Solution
 from .._types.status import Status
+from .._types.two_sided import TwoSided
 from .comparison import with_estimate
 from .reporting import describe, describe_bad_function, report, warn
 
@@ -62,6 +64,10 @@ def solve(problem: Problem, method: Method | None = None) -> Solution:
     method = Adaptive() if method is None else method
     faults = check(problem, method)
     valid = is_valid(faults)
+    if isinstance(problem.order, TwoSided):  # Only `Adaptive` takes it, and lends its options.
+        assert isinstance(method, Adaptive)
+        options = {name: getattr(method, name) for name in ("tol", "max_cells", "on_inaccurate")}
+        method = SincCollocation._of(**options)
     posed = method._pose(problem, valid)
     if is_sharded():
         # y varies over every device that any input does, and only posing reveals what the user's

@@ -32,6 +32,7 @@ from .._types.operator import Operator
 from .._types.status import Status
 from .._types.stepping import MAX_STEPS, as_fixed_tolerance, changed_status, describe_overrun
 from .._types.structure import State, as_real_state, as_state
+from .._types.two_sided import TwoSided
 from .reporting import warn
 
 _steps = PerOwner()
@@ -94,6 +95,11 @@ class Stepper(Node):
             raise ValueError(
                 "Stepper cannot take an Operator. Use jaxfrac.solve; or for a linear system, "
                 "jaxfrac.Filter, with the symbol in its transfer function."
+            )
+        if isinstance(order, TwoSided):
+            raise ValueError(
+                "Stepper cannot take a TwoSided derivative, which is one in space. Use "
+                "jaxfrac.solve; or for a field in time, put a jaxfrac.Grid's derivative in rhs."
             )
         limits.check_rule(rule)
         self._set(order=as_real_state("order", order), rhs=as_function("rhs", rhs))

@@ -20,6 +20,7 @@ from .operator import Operator
 from .problems import LinearProblem, Problem
 from .rows import Rows, depth, functionals
 from .structure import Structure
+from .two_sided import TwoSided
 
 MAX_CONDITIONS = 20
 MAX_BREAKS = 100_000
@@ -30,6 +31,8 @@ def check_counts(problem: Problem) -> None:
     """Raise for the counts and sizes that are known even under `jit`."""
     if not problem.conditions:
         raise ValueError("conditions is empty. Give one at least, such as jaxfrac.initial(y0).")
+    if isinstance(problem.order, TwoSided):
+        _check_end_values(problem)
     if depth(problem) > MAX_CONDITIONS:
         raise ValueError(
             f"conditions describe {depth(problem)} derivatives, which is past the limit of "
@@ -42,6 +45,19 @@ def check_counts(problem: Problem) -> None:
                 "or for a linear system with constant coefficients use jaxfrac.respond."
             )
     _check_number_of_conditions(problem)
+
+
+def _check_end_values(problem: Problem) -> None:
+    """Raise unless one condition weighs only y at the start, and the other only y at the end."""
+    forms = sorted((len(one.left), len(one.right), len(one.inner)) for one in problem.conditions)
+    weights = [weight for one in problem.conditions for weight in one._weights()]
+    has_matrix = problem._structure().is_vector and any(np.ndim(one) == 2 for one in weights)
+    if forms != [(0, 1, 0), (1, 0, 0)] or has_matrix:
+        raise ValueError(
+            f"conditions={show(problem.conditions)} must be the two end values, since order is a "
+            "TwoSided derivative. Pass jaxfrac.dirichlet(left, right). For no flux or a periodic "
+            "y, discretise x with a jaxfrac.Grid."
+        )
 
 
 def _check_number_of_conditions(problem: Problem) -> None:
@@ -90,10 +106,13 @@ def find_faults(problem: Problem) -> list[Fault]:
 
 
 def _faults_in_orders(problem: Problem, structure: Structure) -> Iterator[Fault]:
+    name = "the orders in terms" if isinstance(problem, LinearProblem) else "lower_orders"
+    if isinstance(problem.order, TwoSided):
+        yield from problem.order._faults(structure, problem._lower_orders(), name)
+        return
     order = structure.per_entry(problem._order)
     given = {"order": problem.order, "lower": problem._lower_orders()}
     yield fault_if(~is_positive(order).all(), "order={order} must be positive and finite.", **given)
-    name = "the orders in terms" if isinstance(problem, LinearProblem) else "lower_orders"
     rule = name + ", {lower}, must be at least 0 and below order={order}."
     for lower in map(structure.per_entry, problem._lower_orders()):
         yield fault_if(

@@ -19,6 +19,13 @@ class Curve(Node):
     order: PerOrder
     length: Scalar
 
+    def coordinates(self, offset: AtPoints, to_end: AtPoints) -> Array:
+        """The `offset` that the methods below take, for points at these distances from the ends.
+
+        A curve that is singular at the end keeps both, since an offset rounds to the length.
+        """
+        return offset
+
     def values(self, offset: AtPoints) -> Values:
         """y at a vector of offsets inside the interval."""
         raise NotImplementedError

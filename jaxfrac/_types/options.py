@@ -8,11 +8,13 @@ from jax import Array
 from .._tracing.values import is_traced
 from .operator import Operator
 from .problems import LinearProblem, Problem
+from .two_sided import TwoSided
 
 
 class Option(enum.StrEnum):
     """A feature of a problem that not every method takes. Its value is its name in messages."""
 
+    TWO_SIDED = "a TwoSided derivative"
     NOISE = "noise"
     OPERATOR = "an Operator"
     EVENTS = "events"
@@ -42,8 +44,14 @@ _NOT_WITH_ALGEBRAIC = (
     Option.DELAYS,
     Option.EVENTS,
 )
+_NEEDING_TIME = (Option.DELAYS, Option.JUMPS, Option.EVENTS, Option.NOISE)
+_USE_TIME = "There x is space. For a field that changes in time, discretise x with a jaxfrac.Grid."
 # No method takes both options of any of these pairs. Each has its cure.
 _CONFLICTS = {
+    **{(Option.TWO_SIDED, other): _USE_TIME for other in _NEEDING_TIME},
+    (Option.TWO_SIDED, Option.BREAKS): "Its data must be smooth. A jaxfrac.Grid takes any data.",
+    (Option.TWO_SIDED, Option.MASS): "Divide rhs by the mass instead.",
+    (Option.TWO_SIDED, Option.PRECONDITIONER): "Its system is solved directly, so leave that out.",
     (Option.DELAYS, Option.TWO_POINT): _USE_HISTORY,
     (Option.OPERATOR, Option.INNER): _USE_INITIAL,
     (Option.OPERATOR, Option.TWO_POINT): _USE_INITIAL,
@@ -59,6 +67,7 @@ _CONFLICTS = {
 def options_of(problem: Problem) -> list[Option]:
     """The options that a problem uses. It raises if two of them conflict."""
     uses = {
+        Option.TWO_SIDED: isinstance(problem.order, TwoSided),
         Option.NOISE: problem.noise,
         Option.OPERATOR: isinstance(problem.order, Operator),
         Option.EVENTS: problem.events,

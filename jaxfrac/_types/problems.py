@@ -21,6 +21,7 @@ from .matrices import as_mass, as_preconditioner
 from .noise import Noise
 from .operator import Operator
 from .structure import State, Structure, as_real_state, as_state, describe
+from .two_sided import TwoSided
 
 Coefficient: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 """A number, or a JAX function of one scalar x."""
@@ -39,7 +40,7 @@ class Problem(Node):
     An attribute that a problem does not set takes its default from here, and is not in the pytree.
     """
 
-    order: Any  # a state, or an `Operator`
+    order: Any  # a state, an `Operator` or a `TwoSided`
     conditions: tuple[Condition, ...]
     length: Scalar
     breaks: Float[Array, " breaks"]
@@ -75,6 +76,8 @@ class Problem(Node):
     @property
     def _order(self) -> State:
         """The order that sets how many conditions are needed. For an operator it is 1."""
+        if isinstance(self.order, TwoSided):
+            return np.full((), 2.0)
         return np.ones(()) if isinstance(self.order, Operator) else self.order
 
     def _lower_orders(self) -> tuple[State, ...]:
@@ -99,6 +102,7 @@ class Problem(Node):
     def _structure(self) -> Structure:
         """The form of y, taken as real. Whether y is complex is found by tracing the functions."""
         states = [self._order, *self._lower_orders(), *(one.value for one in self.conditions)]
+        states += self.order._numbers().values() if isinstance(self.order, TwoSided) else ()
         weights = [weight for one in self.conditions for weight in one._weights()]
         structure = Structure.shared_by(states)
         if structure is not None and (structure.is_vector or structure.shapes == ((),)):
@@ -125,6 +129,18 @@ class Problem(Node):
             if text not in ("None", "()", "[]") and (name, text) != ("start", "0")
         ]
         return f"{type(self).__name__}(\n{''.join(lines)})"
+
+
+def _as_order(order: object, read: Callable[[str, object], State]) -> Any:
+    if isinstance(order, Operator | TwoSided):
+        return order
+    parts = jax.tree.leaves(order, is_leaf=lambda part: isinstance(part, TwoSided))
+    if any(isinstance(part, TwoSided) for part in parts):
+        raise TypeError(
+            "order must be one TwoSided for the whole system. Give its numbers y's form, as in "
+            "TwoSided([1.5, 1.8], left=[0.5, 1.0])."
+        )
+    return read("order", order)
 
 
 def _as_vectors(weight: Any) -> list[State]:
@@ -159,7 +175,7 @@ class LinearProblem(Problem):
     $$D^\gamma y + \sum_j c_j(x)\,D^{a_j} y + f(x)\,y = g(x)$$
 
     Args:
-        order: γ > 0; whole numbers are allowed. Or an `Operator`, for another derivative.
+        order: γ > 0; whole numbers are allowed. Or an `Operator` or a `TwoSided` derivative.
         f: The coefficient of y, such as a rate of decay: a number, or a JAX function of one x.
         g: The forcing: a number, or a JAX function of one x.
         conditions: ⌈γ⌉ independent conditions, such as `initial(y0)`.
@@ -182,7 +198,7 @@ class LinearProblem(Problem):
 
     def __init__(
         self,
-        order: Real | Operator,
+        order: Real | Operator | TwoSided,
         f: Coefficient,
         g: Coefficient,
         conditions: Conditions,
@@ -194,12 +210,15 @@ class LinearProblem(Problem):
         jumps: Sequence[tuple[Real, ArrayLike]] = (),
         events: Sequence[Event] = (),
     ) -> None:
-        self._set(order=order if isinstance(order, Operator) else as_scalar("order", order))
+        self._set(order=_as_order(order, as_scalar))
         self._set_common(conditions, length, breaks, start)
         self._set(f=as_coefficient("f", f), g=as_coefficient("g", g))
         readers = {"order": as_scalar, "coefficient": as_coefficient}
         self._set(terms=as_tuples("terms", terms, "terms=[(0.5, 2.0)]", **readers))
         structure = self._structure()
+        if isinstance(order, TwoSided):
+            for name, number in order._numbers().items():
+                as_scalar(name, number)
         if not structure.matches(0.0):
             raise ValueError(
                 f"conditions describe a y with {structure}, but LinearProblem has a scalar y. "
@@ -230,7 +249,8 @@ class NonlinearProblem(Problem):
     y may be a number, an array of any shape or a pytree such as a dict, real or complex.
 
     Args:
-        order: γ > 0: one number, or one for each component, in y's structure. Or an `Operator`.
+        order: γ > 0: one number, or one for each component, in y's structure. Or an `Operator` or
+            a `TwoSided` derivative.
         rhs: A JAX function of one scalar x, y, each lower derivative and each delayed value. It
             returns y's structure.
         conditions: ⌈γ⌉ independent conditions on each component. Their values give y its form.
@@ -270,7 +290,7 @@ class NonlinearProblem(Problem):
 
     def __init__(
         self,
-        order: State | Operator,
+        order: State | Operator | TwoSided,
         rhs: Callable[..., State],
         conditions: Conditions,
         *,
@@ -288,7 +308,7 @@ class NonlinearProblem(Problem):
         mass: State | Callable[[State], State] | None = None,
         preconditioner: Callable[[State, State], State] | None = None,
     ) -> None:
-        self._set(order=order if isinstance(order, Operator) else as_real_state("order", order))
+        self._set(order=_as_order(order, as_real_state))
         self._set_common(conditions, length, breaks, start)
         self._set_events(events)
         self._set(rhs=as_function("rhs", rhs), lower_orders=as_states("lower_orders", lower_orders))

@@ -16,6 +16,7 @@ from jaxtyping import Float, PyTree
 from .._kernels.doses import doses_until, integrated_doses
 from .._kernels.shapes import AtPoints, Flag, Index, PerOrder, Scalar, Values
 from .._tracing.cache import compiled
+from .._tracing.implicit import moving_part
 from .._tracing.loops import map_in_blocks
 from .._tracing.pytrees import Layout, Node
 from .._tracing.values import is_traced
@@ -45,7 +46,7 @@ class Solution(Node):
         error_estimate: The estimated max |error| / max |y| of the worst component; infinite if
             the solve failed. Unless they have a `tol`, `CardinalSplines` and `FixedSteps` give
             `None`.
-        cells: How many cells or steps the mesh has.
+        cells: How many cells, steps or nodes the mesh has.
         reliable_until: The x up to which the estimate stays under the warning threshold. It is the
             end of the interval, unless the solve is inaccurate, as a chaotic one is, or fails.
 
@@ -157,8 +158,8 @@ class Solution(Node):
         Args:
             x: A point, or an array of them.
             order: 1, or any from 0 to the problem's order; for a system, one number or one for
-                each component. Under `FixedSteps` it is at most 1, and under an `Operator` it is 0
-                or 1. A traced order out of range gives NaN.
+                each component. Under `FixedSteps` it is at most 1, and under an `Operator` or a
+                `TwoSided` it is 0 or 1. A traced order out of range gives NaN.
 
         Returns:
             D^order y, shaped like y(x), with NaN outside the interval or after a failure.
@@ -179,7 +180,7 @@ class Solution(Node):
                 raise ValueError(
                     f"order={show(given)} is out of range: a solution has the derivative of order "
                     f"1, and those from 0 to {show(highest.squeeze())}. That is its problem's "
-                    "order, or at most 1 for FixedSteps, or 0 for an Operator and for an "
+                    "order, or at most 1 for FixedSteps, or 0 for an Operator, a TwoSided and an "
                     "algebraic component. For a negative order, use integral."
                 )
         return _derivative(self, as_real("x", x), orders, _MaxIntegralOrder(0))
@@ -343,6 +344,10 @@ def _on_interval(solution: Solution, x: Array, evaluate: Callable[[Array, Array]
     offset = jnp.where(usable, offset, length)
     # Move a rounded end point inside without losing its derivative in x.
     offset += jax.lax.stop_gradient(jnp.clip(offset, 0, length) - offset)
+    # Unless the start is 0, the end is a rounded sum, and a point within that rounding is the end.
+    to_end = jnp.where(usable, start + length - points, 0.0)
+    is_end = to_end <= (start != 0) * jnp.finfo(length.dtype).eps * (length + jnp.abs(start))
+    offset = solution._curve.coordinates(offset, jnp.where(is_end, moving_part(to_end), to_end))
     values = jnp.where(usable[:, None], evaluate(jnp.where(usable, points, start), offset), jnp.nan)
     return solution._structure.unflatten(values.reshape(x.shape + values.shape[1:]))
 

@@ -12,13 +12,13 @@ from ..._tracing.programs import has_effects
 from ..._tracing.speculation import speculating
 from ..._tracing.values import is_staged, known_values, working_dtype
 from ..._types.faults import Fault
-from ..._types.inputs import Real, as_count, as_scalar
+from ..._types.inputs import Real, as_count
 from ..._types.operator import Operator
 from ..._types.options import Option, options_of
 from ..._types.problems import Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
-from ..method import Method, as_policy, as_tolerance, by_precision
+from ..method import Method, Tolerances, as_policy, as_tolerance, by_precision
 from ..posing.functions import check_forward_mode
 from ..posing.posed import Posed, pose
 from . import large, planning
@@ -26,7 +26,6 @@ from .engine import solve_and_evaluate, solve_by_collocation, solve_by_shortcut,
 from .nonstiff import planning as nonstiff
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, numbers_per_cell, storable_cells
-from .results import Tolerances
 from .shortcuts import for_a_batch, for_a_fit, with_shortcut
 
 MAX_CELLS = 1_000_000
@@ -60,7 +59,8 @@ class Adaptive(Method):
 
     It controls the global error, max |error| / max |y| over the whole interval. If its estimate of
     that exceeds the tolerance, it solves again with narrower cells. Each member of a batch gets the
-    cells that it needs.
+    cells that it needs. With a `TwoSided` derivative it refines a set of nodes instead, and
+    `max_cells` bounds their number.
 
     Args:
         tol: The tolerance, above which a solution is `INACCURATE`. By default the tolerance is
@@ -141,10 +141,6 @@ class Adaptive(Method):
         posed = large.as_matrix_free(posed)
         return self._general_plan(posed), posed
 
-    def _known_tol(self) -> float:
-        """The tolerance that sets the sizes. A traced one may be as tight as the default."""
-        return self.tol if isinstance(self.tol, float) else by_precision(1e-10, 1e-5)
-
     def _non_stiff_plan(self, posed: Posed, growth: int = 1) -> Plan:
         check_forward_mode(posed.equation.function)
         return nonstiff.on_equal_cells(posed, self._known_tol(), self.max_cells, growth)
@@ -175,10 +171,6 @@ class Adaptive(Method):
         plan = dataclasses.replace(plan, blanks_inaccurate=self.on_inaccurate == "nan")
         plan = large.with_iterative_solver(plan, posed, tol) if is_large else plan
         return with_shortcut(plan, posed, tol, may_iterate=self.stiff is None)
-
-    def _tolerances(self) -> Tolerances:
-        tol = as_scalar("tol", self._known_tol() if self.tol is None else self.tol)
-        return Tolerances(tol, as_scalar("tol", self._warning_threshold()), np.True_)
 
     def _solve(self, planned: tuple[Plan, Posed]) -> Solution:
         (plan, posed), tolerances = planned, self._tolerances()

@@ -18,7 +18,8 @@ from ..._tracing.loops import map_in_blocks
 from ..._tracing.pytrees import take, zeros_like
 from ..method import by_precision
 from ..posing.breaks import max_generations, shortest_segment
-from ..posing.motion import breaks_move, edges_move, has_variable_lags, leaf_numbers, minus_lags
+from ..posing.changes import leaf_numbers
+from ..posing.motion import breaks_move, edges_move, has_variable_lags, minus_lags
 from ..posing.posed import Posed
 from .error.caveats import Caveat
 from .error.coincidences import Coincidence, Motion, Resets

@@ -28,6 +28,7 @@ from ..._tracing.sharding import vary_alike
 from ..._tracing.values import library_settings
 from ..._types.solution import Solution
 from ..._types.status import Cause
+from ..method import Tolerances
 from ..posing.motion import (
     breaks_from_causes,
     breaks_move,
@@ -48,7 +49,7 @@ from .mesh import Cell, Mesh, park_spare_breaks
 from .moving_mesh import Carried, with_moving_edges
 from .plan import ForwardSolve, Plan
 from .planning import with_sensitivities
-from .results import Result, Tolerances, Unknowns
+from .results import Result, Unknowns
 from .wrapping import curve_of, wrap
 
 

@@ -14,14 +14,13 @@ from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Status
-from ..method import Method, as_policy, as_tolerance, by_precision
+from ..method import Method, Tolerances, as_policy, as_tolerance, by_precision
 from ..posing.posed import Posed, pose
 from . import large, planning
 from .control.controller import FixedEdges
 from .engine import assemble_by_collocation, solve_by_collocation
 from .plan import Plan
 from .planning import MAX_MATRIX_ROWS, MAX_STORED_NUMBERS, numbers_per_cell
-from .results import Tolerances
 
 MAX_NODES = 128
 MAX_LAYERS = 200

@@ -12,6 +12,7 @@ from ..._kernels.polynomials import Nodes
 from ..._kernels.shapes import EntryFlags, Flag, PerEntry
 from ..._tracing.pytrees import zeros_like
 from ..._tracing.scans import Scan
+from ..method import Tolerances
 from ..posing.posed import Posed
 from .cell.linear_solvers import LinearSolver
 from .cell.roots import RootFinder
@@ -22,7 +23,7 @@ from .memory.algebraic import WithAlgebraic
 from .memory.powers import Powers
 from .memory.symbols import Symbols
 from .mesh import Mesh, empty_mesh
-from .results import Result, Tolerances, Unknowns
+from .results import Result, Unknowns
 
 Saved = TypeVar("Saved")
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from ..._kernels.linalg import LU
@@ -12,14 +11,6 @@ from ..._kernels.shapes import EntryFlags, Flag, Initial, OnCells, PerCell, Scal
 from .error.coincidences import Coincidence
 from .error.report import Report
 from .mesh import Mesh
-
-
-class Tolerances(NamedTuple):
-    """Bounds on max |error| / max |y|."""
-
-    tol: ArrayLike
-    warning_threshold: ArrayLike  # above this, a solution is `INACCURATE`
-    may_loosen: ArrayLike = True  # whether `tol` gives way when the capacity runs out
 
 
 class EventUnknowns(NamedTuple):

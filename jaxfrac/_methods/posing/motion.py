@@ -36,22 +36,16 @@ from ..._tracing.implicit import (
     sparse_jvp,
 )
 from ..._tracing.loops import map_in_blocks
-from ..._tracing.pytrees import structure_of
 from ..._tracing.switches import is_smooth, switching_functions
 from ..._tracing.values import library_settings
 from .breaks import shortest_segment, singular_points
+from .changes import leaf_numbers
 from .equation import Equation
 from .posed import Posed
 
 PerSwitch = Float[Array, " switches"]
 
 _BLOCK = 256  # breaks at a time, to bound memory: rhs may compare each with a long table
-
-
-def leaf_numbers(posed: Posed) -> Posed:
-    """The problem with each leaf replaced by its index, to tell which leaves a part of it holds."""
-    structure = structure_of(posed)
-    return structure.unflatten(range(structure.num_leaves))
 
 
 def has_variable_lags(posed: Posed) -> bool:

@@ -121,11 +121,16 @@ class _OneOf(Curve):
     def _select(self, evaluate: Callable[[Curve], Array]) -> Array:
         return jnp.stack([evaluate(curve) for curve in self.curves])[self.which]
 
+    def coordinates(self, offset: Array, to_end: Array) -> Array:
+        return jnp.stack([offset, to_end], axis=1)
+
     def values(self, offset: Array) -> Array:
-        return self._select(lambda curve: curve.values(offset))
+        return self._select(lambda curve: curve.values(curve.coordinates(*offset.T)))
 
     def derivative(self, offset: Array, order: Array, max_integral: int) -> Array:
-        return self._select(lambda curve: curve.derivative(offset, order, max_integral))
+        return self._select(
+            lambda curve: curve.derivative(curve.coordinates(*offset.T), order, max_integral)
+        )
 
     def highest_derivative(self) -> Array:
         return self._select(lambda curve: jnp.asarray(curve.highest_derivative()))

@@ -17,10 +17,11 @@ from jax import Array
 from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ...._tracing.pytrees import take
 from ...._types.status import Cause
+from ...method import Tolerances
 from ...posing.equation import Equation
 from ..memory.kernel import Kernel
 from ..mesh import Cell, Mesh, graded_mesh
-from ..results import Result, Tolerances
+from ..results import Result
 
 # An attempt passes with ease below this ratio. If z is smooth, a small change in the width cannot
 # take the ratio from above 1 to so little.

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from ...._kernels.shapes import Flag, Index, Scalar
 from ...._tracing.loops import while_loop
 from ...._types.status import Cause
+from ...method import Tolerances
 from ..error.report import LOST
-from ..results import Result, Tolerances
+from ..results import Result
 from .controller import Solve
 
 _FIRST_SHARE = 0.3  # the first τ over the tolerance; with more, most solves would need two passes

@@ -22,7 +22,7 @@ from ...._kernels.shapes import AtNodes, Flag, Index, PerEntry, Scalar
 from ...._tracing.implicit import finite, sparse_jvp
 from ...._tracing.pytrees import take, where, zeros_like
 from ...._types.status import Cause
-from ...method import by_precision
+from ...method import Tolerances, by_precision
 from ...posing.breaks import shortest_segment
 from ...posing.posed import Posed
 from ..cell.crossings import (
@@ -42,7 +42,7 @@ from ..error.coincidences import Resets
 from ..memory.kernel import Kernel
 from ..mesh import Cell
 from ..plan import Plan
-from ..results import EventRecord, EventUnknowns, Result, Tolerances
+from ..results import EventRecord, EventUnknowns, Result
 from .attempt import CellRecord, MarchState, SolvedCell, solve_cell
 from .event_errors import EventErrors, after_event, steepness
 from .event_replay import SavedEvents, replay_with_events

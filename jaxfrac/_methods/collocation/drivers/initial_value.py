@@ -9,13 +9,14 @@ from jax import lax
 
 from ...._kernels.shapes import OnCells, Scalar
 from ...._types.status import Cause
+from ...method import Tolerances
 from ...posing.posed import Posed
 from ..control.controller import Proposal
 from ..error import sensitivity
 from ..error.coincidences import Resets
 from ..error.columns import Columns
 from ..plan import Plan
-from ..results import Result, Tolerances, Unknowns
+from ..results import Result, Unknowns
 from .attempt import CellRecord, MarchState, solve_cell
 from .global_error import Maxima, RunningMaxima
 from .march import Attempt, March, march

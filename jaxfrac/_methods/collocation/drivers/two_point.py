@@ -24,6 +24,7 @@ from ...._kernels.shapes import Flag, PerEntry, Scalar
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
+from ...method import Tolerances
 from ...posing.posed import Posed
 from ..cell.system import cancelling_share
 from ..error.report import Errors, Report, SolvedMesh, is_noise, is_singular, peaks_unresolved
@@ -31,7 +32,7 @@ from ..error.scales import driven_sizes
 from ..memory.kernel import Kernel
 from ..mesh import graded_mesh, may_hold_pole, unresolved_share
 from ..plan import Plan
-from ..results import Result, Tolerances, Unknowns
+from ..results import Result, Unknowns
 from .guess import guess_at, polynomial_values
 from .replay import replay_two_point
 from .setup import Setup

@@ -20,6 +20,7 @@ from ...._tracing.implicit import differentiable_if, differentiable_root
 from ...._tracing.pytrees import all_finite, take, where
 from ...._tracing.scans import Scan
 from ...._types.status import Cause
+from ...method import Tolerances
 from ...posing.posed import Posed
 from ..cell.jacobians import Dense
 from ..cell.linear_solvers import factorise
@@ -33,7 +34,7 @@ from ..memory.powers import PowerKernel, Powers
 from ..mesh import Cell, Mesh
 from ..moving_mesh import with_moving_edges
 from ..plan import ForwardSolve, Plan
-from ..results import Result, Tolerances, Unknowns
+from ..results import Result, Unknowns
 from .guess import guess_at
 from .mesh_system import MeshSystem, Unknown, functional_cells
 

@@ -27,10 +27,10 @@ from jaxtyping import Bool, Float, Int
 
 from ...._kernels.shapes import AtPoints, Flag, Index, Scalar
 from ...._tracing.implicit import sparse_jvp
+from ...posing.changes import Change, leaf_numbers, sized_change
 from ...posing.equation import Equation
-from ...posing.motion import breaks_from_causes, breaks_move, edges_move, leaf_numbers, switches_at
+from ...posing.motion import breaks_from_causes, breaks_move, edges_move, switches_at
 from ...posing.posed import Posed
-from .sensitivity import Change, sized_change
 
 # The most doses, and the most switches with distinct speeds, that are followed on one edge. More
 # than that give a caveat.

@@ -24,12 +24,13 @@ from ...._kernels.powers import uneven
 from ...._kernels.shapes import AtNodes, AtPoints, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.values import working_dtype
 from ...method import by_precision
-from ...posing.motion import edges_move, has_smooth_data, has_variable_lags, leaf_numbers
+from ...posing.changes import leaf_numbers, sized_change
+from ...posing.motion import edges_move, has_smooth_data, has_variable_lags
 from ...posing.posed import Posed
 from ..cell.step import Step
 from ..mesh import Cell, is_narrowest, thin_width
 from .caveats import Caveat
-from .sensitivity import changed, sized_change
+from .sensitivity import changed
 
 MIN_SHARE = 1e-7  # the least σ, relative to each number that is changed
 # The change 8σ is assumed to move a jump by at most this many times σ.

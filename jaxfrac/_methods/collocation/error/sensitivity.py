@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import PerEntry, Scalar
 from ...._tracing.implicit import sparse_jvp, with_leaves
-from ...posing.motion import leaf_numbers
+from ...posing.changes import Change, leaf_numbers, sized_change
 from ...posing.posed import Posed
 
 # The sensitivity has a tolerance this many times y's, so that it seldom costs a cell.
@@ -28,9 +27,6 @@ TOL_FACTOR = 30
 # The sensitivity's forcing is a difference of terms that are each rounded, so the error test allows
 # it this many times its estimated rounding error.
 NOISE_MARGIN = 10
-
-Change = dict[int, Array]
-"""δθ, by the index of each leaf of the posed problem that changes. It may be empty."""
 
 
 def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
@@ -42,23 +38,6 @@ def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
     functions = equation.function, equation.mass.function
     in_equation = (functions, start, history, equation.doses and equation.doses.amounts)
     return sized_change(posed, varied, in_equation, numbered.initial, numbered.conditions.values)
-
-
-def sized_change(posed: Posed, varied: tuple[int, ...], *parts: object) -> Change:
-    """A change of about its own size in each `varied` leaf of the `parts`.
-
-    The `parts` are taken from `leaf_numbers(posed)`. An element that is 0 takes the size of the
-    largest in its leaf, or else 1.
-    """
-    leaves = jax.tree.leaves(posed)
-    signs = uneven(len(leaves))
-
-    def change(k: int) -> Array:
-        sizes = jnp.abs(leaves[k])
-        typical = jnp.where(sizes > 0, sizes, nonzero(largest(sizes)))
-        return (signs[k] * uneven(*sizes.shape) * typical).astype(leaves[k].dtype)
-
-    return {k: change(k) for k in sorted(set(jax.tree.leaves(parts)) & set(varied))}
 
 
 def changed(posed: Posed, change: Change, share: Scalar) -> Posed:

@@ -36,8 +36,8 @@ from ...._tracing.programs import Program
 from ...._tracing.pytrees import all_finite
 from ...._types.status import Cause
 from ...method import by_precision
+from ...posing.changes import leaf_numbers
 from ...posing.equation import Equation
-from ...posing.motion import leaf_numbers
 from ...posing.posed import Posed
 from ..mesh import Cell, min_first_width
 from .kernel import MAPPED_POWER, HistoryTerm, Memory

@@ -19,6 +19,7 @@ from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where
 from ...._tracing.scans import Scan
 from ...._types.status import Cause
+from ...method import Tolerances
 from ...posing.equation import Equation
 from ...posing.posed import Posed
 from ..drivers.initial_value import InitialValueMarch
@@ -27,7 +28,7 @@ from ..error.jumps import may_jump, min_jump
 from ..error.report import Report, is_noise, relative
 from ..mesh import Mesh
 from ..plan import ForwardSolve, Plan
-from ..results import Result, Tolerances, Unknowns
+from ..results import Result, Unknowns
 from .iteration import NeumannSeries
 from .march import Largest, Marcher, Stored
 from .memory import CellTerms, Modes, TabulatedPowers

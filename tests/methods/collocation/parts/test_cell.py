@@ -14,7 +14,7 @@ from jaxfrac._methods.collocation.cell import linear_solvers, roots
 from jaxfrac._methods.collocation.cell.jacobians import Dense, newton_product
 from jaxfrac._methods.collocation.cell.step import Step
 from jaxfrac._methods.collocation.engine import solve_by_collocation
-from jaxfrac._methods.collocation.results import Tolerances
+from jaxfrac._methods.method import Tolerances
 from jaxfrac._methods.posing.mass import Mass
 from tests.methods.collocation.parts.posed import YES, cell_of, posed_with
 

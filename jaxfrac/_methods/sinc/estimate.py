@@ -1,0 +1,185 @@
+"""The error of a solution on one level.
+
+The series meets the equation at the nodes, and between them leaves a defect d. To first order its
+error e solves (∂F/∂v)·e = d, for which Newton's method has left the factors. Three things count:
+
+- The defect at the midpoints, where D y is found by the rule of half the step.
+- The part of rhs that the nodes miss, such as a narrow pulse, at evenly spaced probes.
+- The continuation of y by x^a, between the first node and x = 0. Where the solution has
+  d(y - y(0))/dt = a·(y - y(0)) + m, that continuation is wrong by about m/a.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..._kernels.powers import largest, nonzero, uneven
+from ..._kernels.shapes import AtNodes, PerEntry, Scalar
+from ..._tracing.implicit import finite, sparse_jvp
+from ..._tracing.loops import while_loop
+from ..._tracing.values import working_dtype
+from ..posing.changes import Change
+from .derivative import Quadrature
+from .equations import Linearised, Pointwise, SincEquations
+from .nodes import GHOSTS, Level, Position, nearest_covered
+from .posing import PosedTwoSided
+from .series import EndBehaviour, interpolate_with_slope
+
+_PROBES = 512
+# The estimate leaves out this many floats at each end. Rounding x there is a large change in its
+# distance from the end, and so in any data that behave like a power of that distance.
+_LAST_FLOATS = 32
+# m is read at this node and the next, where the ghost nodes no longer force it to be 0.
+_FREE_NODE = 6
+_SAFETY = 3.0
+# A sensitivity may have this many times y's error, so that it seldom costs a level.
+_SENSITIVITY_FACTOR = 5.0
+
+
+class Defects(NamedTuple):
+    """What a solution leaves unmet, in the scale of F. The tangents are the sensitivity's."""
+
+    y: AtNodes
+    rhs: AtNodes
+    at_midpoints: AtNodes  # for each node, at the midpoint on the side of its nearer end
+    at_probes: Float[Array, "entries probes"]
+    mismatch: Float[Array, "entries 2"]  # m/a
+
+
+class SincErrors(NamedTuple):
+    """Errors relative to max |y|, of the worst entry."""
+
+    covered: Scalar  # from `nearest_covered` on
+    continuation: Scalar  # before the first node
+
+
+def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
+    ends, halved, probes = posed.ends(level), level.halved(), _probes(level)
+    transformation, count = level.transformation, level.count
+    points = Position(*map(np.concatenate, zip(halved, probes, strict=True)))
+    s = lax.optimization_barrier(transformation.s(points))
+    on_points, slopes = interpolate_with_slope(v, s, count)
+    slopes *= transformation.density(points)
+
+    # rhs is found from the midpoint before the first node to that after the last, and at the probes.
+    first, stop = 2 * GHOSTS - 1, 2 * (GHOSTS + count)
+    inner = np.r_[first:stop, len(halved.t) : len(points.t)]
+    pointwise = Pointwise(posed, ends, points.part(inner))
+    u = pointwise.terms(on_points[:, inner], slopes[:, inner])
+    rhs, nodes, midpoints = pointwise.rhs(u), slice(1, 2 * count, 2), slice(0, 2 * count + 1, 2)
+
+    density, log_scale = 2 * transformation.density(halved), pointwise.log_scale()[:, midpoints]
+    rule = Quadrature.of(posed.symbol, halved, density, slice(first, stop, 2), log_scale)
+    defect = rule.apply(ends, on_points[:, : len(halved.t)]) - rhs[:, midpoints]
+    between_nodes = interpolate_with_slope(rhs[:, nodes], s[len(halved.t) :], count)[0]
+
+    free = 2 * (GHOSTS + _FREE_NODE + np.arange(2))
+    return Defects(
+        y=u[0][:, nodes],
+        rhs=rhs[:, nodes],
+        at_midpoints=jnp.where(level.nodes().t < 0, defect[:, :-1], defect[:, 1:]),
+        at_probes=rhs[:, 2 * count + 1 :] - between_nodes,
+        mismatch=ends.weight(halved.part(free)) * slopes[:, free] / ends.a[:, None],
+    )
+
+
+def _probes(level: Level) -> Position:
+    """The probes, or none if the nodes and the midpoints are closer together than they are."""
+    count = _PROBES * (2 * level.transformation.uniform < _PROBES)
+    x = (np.arange(count) + 0.5) / _PROBES
+    return Position(np.log(x), np.log1p(-x))
+
+
+def estimate_errors(
+    equations: SincEquations, linearised: Linearised, defects: Defects, sizes: PerEntry
+) -> SincErrors:
+    """The errors that these defects imply. They are infinite if a defect is not finite."""
+    (posed, ends, at), level = equations.nodes, equations.level
+    forcing = jnp.stack([defects.at_midpoints, _gathered(level, jnp.abs(defects.at_probes))])
+    errors = jnp.abs(linearised.inverse.solve(forcing)).sum(axis=0) * ends.weight(at)
+
+    rounding = _LAST_FLOATS * np.finfo(working_dtype()).eps
+    offset = jnp.abs(posed.start) / posed.length
+    lowest = jnp.log(jnp.maximum(rounding * offset, nearest_covered()))
+    is_covered = (at.log_x >= lowest) & (at.log_w >= jnp.log(rounding * (1 + offset)))
+
+    def worst(errors: Array) -> Scalar:
+        relative = jnp.abs(errors) / sizes[:, None]
+        return _SAFETY * jnp.max(jnp.where(relative < jnp.inf, relative, jnp.inf))
+
+    inside, continuation = worst(errors * is_covered), worst(defects.mismatch)
+    return SincErrors(inside + jnp.where(lowest < at.log_x[0], continuation, 0.0), continuation)
+
+
+def _gathered(level: Level, at_probes: Array) -> AtNodes:
+    """For each node, the mean of these values over the probes that are nearest to it."""
+    nearest = np.round(level.transformation.s(_probes(level))).astype(int)
+    shares = 1 / np.bincount(nearest)[nearest]
+    return jnp.zeros((len(at_probes), level.count)).at[:, nearest].add(shares * at_probes)
+
+
+def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> PerEntry:
+    """max |y| for each entry, against which its errors are measured.
+
+    An entry that is 0 but for the cancellation of terms in rhs takes the size that they would give
+    it. Both parts of a complex number take the larger of their sizes.
+    """
+    (posed, ends, at), sizes = equations.nodes, largest(y, axis=1)
+    if len(sizes) > 1:
+        terms = jnp.sum(jnp.abs(linearised.of_rhs[:, 0] * y), axis=1)
+        uncancelled = largest(linearised.inverse.solve(terms) * ends.weight(at), axis=1)
+        is_zero = sizes < np.finfo(working_dtype()).eps ** 0.7 * uncancelled
+        sizes = jnp.where(is_zero, uncancelled, sizes)
+    if posed.structure.is_complex:
+        sizes = jnp.repeat(sizes.reshape(-1, 2).max(axis=1), 2)
+    return sizes
+
+
+def sensitivity_error(
+    equations: SincEquations, linearised: Linearised, v: AtNodes, sizes: PerEntry, change: Change
+) -> Scalar:
+    """The error in (∂y/∂θ)·δθ, for a `change` δθ of the problem, as it counts against y's tolerance.
+
+    Nodes that resolve y need not resolve its derivatives: y may be constant while they are not.
+    `linearised` must be that at the root v.
+    """
+    (posed, _, at), level = equations.nodes, equations.level
+
+    def residual(posed: PosedTwoSided) -> AtNodes:
+        moved = equations._replace(nodes=Pointwise(posed, posed.ends(level), at))
+        return moved.residual(v, linearised.viscosity)
+
+    dv = -linearised.inverse.solve(finite(sparse_jvp(residual, posed, change)[1]))
+    moving = change | {len(jax.tree.leaves(posed)): dv}
+    defects = sparse_jvp(lambda both: find_defects(both[0], level, both[1]), (posed, v), moving)[1]
+    # δθ moves each number alone, and so may part a singularity of the data from the end that it
+    # belongs to. The nodes nearest to the ends are left out, since that change is not the user's.
+    is_inside = np.abs(at.t) < -math.log(np.finfo(working_dtype()).eps) / 2
+    defects = jax.tree.map(finite, defects._replace(at_midpoints=defects.at_midpoints * is_inside))
+    sizes = jnp.maximum(sizes, sizes_of(equations, linearised, defects.y))
+    defects = defects._replace(mismatch=0 * defects.mismatch)
+    errors = estimate_errors(equations, linearised, defects, nonzero(sizes))
+    return errors.covered / _SENSITIVITY_FACTOR
+
+
+def amplification(linearised: Linearised, ends: EndBehaviour, at: Position) -> Scalar:
+    """About 1/δ, where a relative change δ in ∂rhs/∂y would make the equations singular.
+
+    That is the largest eigenvalue of (∂F/∂v)⁻¹·∂rhs/∂v, found by the power method. Of two steps,
+    the smaller growth counts, since the units of a system can make one of them large.
+    """
+    weight = ends.weight(at)
+
+    def step(state: tuple[AtNodes, Array, Array]) -> tuple[AtNodes, Array, Array]:
+        y, growths, steps = state
+        y = weight * linearised.inverse.solve(jnp.sum(linearised.of_rhs[:, 0] * y, axis=1))
+        growth = jnp.max(jnp.where(jnp.isfinite(y), jnp.abs(y), jnp.inf))
+        return y / nonzero(growth), jnp.stack([growths[1], growth]), steps + 1
+
+    start = jnp.asarray(uneven(len(ends.first), len(at.t))), jnp.zeros(2), jnp.int32(0)
+    return while_loop(lambda state: state[2] < 3, step, start, linearised)[1].min()
