@@ -4,9 +4,9 @@ Each class stores the names of its leaves, and its static parts, as JSON. That i
 change in any class's attributes needs a new `FORMAT`, and a migration.
 
 Format 2 adds the times of events to `Solution`, and the classes of operators and of fixed steps.
-Format 3 adds `stiff` to `Adaptive`, and the classes of two-sided derivatives. An object stored in an
-earlier format lacks the new attributes, and takes their defaults from its class. Its tree structure
-thus stays the same, as an export requires of its arguments.
+Format 3 adds `stiff` to `Adaptive`, and the classes of two-sided derivatives. An object stored in
+an earlier format lacks the new attributes, and takes their defaults from its class. Its tree
+structure thus stays the same, as an export requires of its arguments.
 """
 
 import json

@@ -21,7 +21,7 @@ from ..._tracing.implicit import moving_part
 from ..._tracing.loops import map_in_blocks, sum_first
 from ..._types.curve import Curve
 from .nodes import Position, Transformation
-from .series import EndBehaviour, interpolate, interpolate_with_slope
+from .series import EndBehaviour, interpolate
 
 Distances = Float[Array, "points 2"]
 """Each point's distances from the start and from the end."""
@@ -75,7 +75,8 @@ class SincCurve(Curve):
         return self.ends.y(at, interpolate(self.v, self.transformation.s(at), self.count))
 
     def dy_dt(self, at: Position) -> AtNodes:
-        v, dv_ds = interpolate_with_slope(self.v, self.transformation.s(at), self.count)
+        s = self.transformation.s(at)
+        v, dv_ds = jax.jvp(lambda s: interpolate(self.v, s, self.count), (s,), (jnp.ones_like(s),))
         return self.ends.dy_dt(at, v, dv_ds * self.transformation.density(at))
 
     def _position(self, distances: Distances) -> tuple[Position, Bool[Array, "points 2"]]:

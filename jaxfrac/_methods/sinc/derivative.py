@@ -23,16 +23,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._kernels.powers import inverse_factorial
 from ..._kernels.quadrature import tabulated
 from ..._kernels.shapes import AtNodes, PerOrder
 from .nodes import Position
-from .series import EndBehaviour
+from .series import EndBehaviour, summable
 
 # These reach rounding in the slowest case of `_scaled_weights`, which is k = 1 at order 2.
-_TAYLOR_TERMS, _LAGUERRE_POINTS = 20, 64
+_TAYLOR_TERMS, _LAGUERRE_POINTS = 30, 64
 
 
 class FourierSymbol(NamedTuple):
@@ -63,6 +63,7 @@ class Quadrature(NamedTuple):
     points: Position
     targets: slice
     weights: Float[Array, "orders targets points"]
+    is_target: Bool[Array, "targets points"]
     to_first: Float[Array, "orders targets"]  # the factor of y(x) - y(0)
     to_last: Float[Array, "orders targets"]
 
@@ -82,7 +83,8 @@ class Quadrature(NamedTuple):
         gaps = jnp.where(at.t[:, None] < 0, x - x[targets, None], w - w[targets, None])
         k = index[targets, None] - index
         gaps = jnp.where(k == 0, 1.0, jnp.abs(gaps))
-        powers = jnp.exp(log_scale[..., None] - alpha[..., None] * jnp.log(gaps))
+        row_scale, exponent = (summable(one[..., None], k == 0) for one in (log_scale, alpha))
+        powers = jnp.exp(row_scale - exponent * jnp.log(gaps))
         steps = points.x * points.w / density
         weights = _scaled_weights(symbol, len(index))[:, k + len(index) - 1] * powers
         from_first, from_last = symbol.exterior()
@@ -90,6 +92,7 @@ class Quadrature(NamedTuple):
             points,
             targets,
             weights * (steps / gaps),
+            k == 0,
             -from_first[:, None] * jnp.exp(log_scale - alpha * at.log_x),
             -from_last[:, None] * jnp.exp(log_scale - alpha * at.log_w),
         )
@@ -103,12 +106,12 @@ class Quadrature(NamedTuple):
             from_first[:, None, :] - first[:, :, None],
             from_last[:, None, :] - last[:, :, None],
         )
-        inside = jnp.sum(self.weights * differences, axis=-1)
+        inside = summable(self.weights * differences, self.is_target).sum(axis=-1)
         return inside + self.to_first * first + self.to_last * last
 
     def diagonal(self) -> Float[Array, "orders targets"]:
         """The factor of y at each target in its own row."""
-        return self.to_first + self.to_last - self.weights.sum(axis=-1)
+        return self.to_first + self.to_last - summable(self.weights, self.is_target).sum(axis=-1)
 
 
 def _scaled_weights(symbol: FourierSymbol, count: int) -> Float[Array, "orders offsets"]:
@@ -121,8 +124,8 @@ def _scaled_weights(symbol: FourierSymbol, count: int) -> Float[Array, "orders o
     where J_k(α) = ∫₀^∞ (1 + iu/(πk))^α·exp(-u) du.
     """
     alpha, k = symbol.order[:, None], np.arange(1, count)
-    powers = jnp.stack([lax.integer_pow(alpha, m) for m in range(_TAYLOR_TERMS)], axis=-1)
-    real, imaginary = jnp.sum(powers * _taylor_coefficients(count)[:, None], axis=-1)
+    series = alpha ** np.arange(_TAYLOR_TERMS) @ _taylor_coefficients(count)
+    real, imaginary = jnp.split(series, 2, axis=1)
     factor = (-1.0) ** k / np.pi * jnp.exp(alpha * np.log(np.pi * k))
     even, odd = symbol.even[:, None] * factor * imaginary, symbol.odd[:, None] * factor * real
     from_first, from_last = (alpha * one[:, None] for one in symbol.exterior())
@@ -131,13 +134,13 @@ def _scaled_weights(symbol: FourierSymbol, count: int) -> Float[Array, "orders o
 
 
 @tabulated
-def _taylor_coefficients(count: int) -> Float[np.ndarray, "2 offsets terms"]:
-    """The real and imaginary parts of J_k's Taylor coefficients in α, for 0 < k < count."""
+def _taylor_coefficients(count: int) -> Float[np.ndarray, "terms 2*offsets"]:
+    """The Taylor coefficients of J_k in α, for 0 < k < count: the real parts, then the others."""
     u, weights = scipy.special.roots_laguerre(_LAGUERRE_POINTS)
     logs = np.log(1 + 1j * u / (np.pi * np.arange(1, count)[:, None]))
     term, columns = np.ones_like(logs), []
     for m in range(_TAYLOR_TERMS):
         columns.append((term * weights).sum(axis=1))
         term *= logs / (m + 1)
-    table = np.stack(columns, axis=1)
-    return np.stack([table.real, table.imag])
+    table = np.stack(columns)
+    return np.concatenate([table.real, table.imag], axis=1)

@@ -28,7 +28,7 @@ from ..._tracing.pytrees import all_finite
 from .derivative import Quadrature
 from .nodes import GHOSTS, Level, Position
 from .posing import PosedTwoSided
-from .series import HIGH_PASS, SLOPE, EndBehaviour
+from .series import EndBehaviour, apply_stencil, high_pass_stencil, slope_stencil, stencil_matrix
 
 _NODES = slice(GHOSTS, -GHOSTS)
 # ν over the speed of advection, in nodes. An upwind difference has 2, which here damps too slowly.
@@ -88,11 +88,11 @@ class SincEquations(NamedTuple):
         return np.asarray(self.level.transformation.density(self.nodes.at))
 
     def terms(self, v: AtNodes) -> Terms:
-        return self.nodes.terms(v, self.density * SLOPE.apply(_with_ghosts(v)))
+        return self.nodes.terms(v, self.density * apply_stencil(slope_stencil(), v))
 
     def left_side(self, v: AtNodes, viscosity: AtNodes) -> AtNodes:
-        padded = _with_ghosts(v)
-        return self.rule.apply(self.nodes.ends, padded) - viscosity * HIGH_PASS.apply(padded)
+        damping = viscosity * apply_stencil(high_pass_stencil(), v)
+        return self.rule.apply(self.nodes.ends, _with_ghosts(v)) - damping
 
     def residual(self, v: AtNodes, viscosity: AtNodes) -> AtNodes:
         return self.left_side(v, viscosity) - self.nodes.rhs(self.terms(v))
@@ -119,15 +119,16 @@ class SincEquations(NamedTuple):
         if terms > 1:
             diagonal -= of_rhs[:, 1] * weight * ends.log_weight_slope(at)
             advection = of_rhs[:, 1] * weight * self.density
-            blocks -= advection[..., None] * SLOPE.matrix(k)
+            blocks -= advection[..., None] * stencil_matrix(slope_stencil(), k)
             speed += jnp.abs(jnp.sum(same_entry * advection, axis=1))
-        blocks -= (same_entry * _VISCOSITY * speed)[..., None] * HIGH_PASS.matrix(k)
+        viscosity = _VISCOSITY * speed
+        blocks -= (same_entry * viscosity)[..., None] * stencil_matrix(high_pass_stencil(), k)
         blocks = _without_ghosts(blocks + diagonal[..., None] * (k == 0))
 
         # In a system, the rows are scaled so that the entries' units do not choose the pivots.
         sizes = jnp.repeat(nonzero(largest(u[0], axis=1)), count) if entries > 1 else None
         inverse = LU.of(blocks.swapaxes(1, 2).reshape(entries * count, -1), sizes)
-        return Linearised(inverse, of_rhs, _VISCOSITY * speed, jnp.isfinite(rhs).all(axis=0))
+        return Linearised(inverse, of_rhs, viscosity, jnp.isfinite(rhs).all(axis=0))
 
     def full_step(self, linearised: Linearised, here: Iterate) -> Iterate:
         """Newton's step. At a guess, u is not yet that of v, and rhs is extrapolated to it."""

@@ -4,7 +4,7 @@ The series meets the equation at the nodes, and between them leaves a defect d. 
 error e solves (∂F/∂v)·e = d, for which Newton's method has left the factors. Three things count:
 
 - The defect at the midpoints, where D y is found by the rule of half the step.
-- The part of rhs that the nodes miss, such as a narrow pulse, at evenly spaced probes.
+- The part of rhs that the nodes miss, such as a narrow pulse, at probes between them.
 - The continuation of y by x^a, between the first node and x = 0. Where the solution has
   d(y - y(0))/dt = a·(y - y(0)) + m, that continuation is wrong by about m/a.
 """
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ..._kernels.powers import largest, nonzero, uneven
@@ -28,9 +28,9 @@ from .derivative import Quadrature
 from .equations import Linearised, Pointwise, SincEquations
 from .nodes import GHOSTS, Level, Position, nearest_covered
 from .posing import PosedTwoSided
-from .series import EndBehaviour, interpolate_with_slope
+from .series import EndBehaviour, oversampled, summable
 
-_PROBES = 512
+_PROBES = 512  # No two probes are further apart than 1 over this.
 # The estimate leaves out this many floats at each end. Rounding x there is a large change in its
 # distance from the end, and so in any data that behave like a power of that distance.
 _LAST_FLOATS = 32
@@ -47,7 +47,7 @@ class Defects(NamedTuple):
     y: AtNodes
     rhs: AtNodes
     at_midpoints: AtNodes  # for each node, at the midpoint on the side of its nearer end
-    at_probes: Float[Array, "entries probes"]
+    at_probes: Float[Array, "entries nodes probes"]
     mismatch: Float[Array, "entries 2"]  # m/a
 
 
@@ -59,48 +59,44 @@ class SincErrors(NamedTuple):
 
 
 def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
-    ends, halved, probes = posed.ends(level), level.halved(), _probes(level)
-    transformation, count = level.transformation, level.count
-    points = Position(*map(np.concatenate, zip(halved, probes, strict=True)))
-    s = lax.optimization_barrier(transformation.s(points))
-    on_points, slopes = interpolate_with_slope(v, s, count)
-    slopes *= transformation.density(points)
+    # There are an even number of probes for each node, so the midpoints and the nodes are probes.
+    half, count = math.ceil(_PROBES / (2 * level.transformation.uniform)), level.count
+    ends, points = posed.ends(level), level.oversampled(2 * half)
+    density = level.transformation.density(points)
+    on_points, slopes = oversampled(v, 2 * half, GHOSTS)
+    slopes *= density
 
-    # rhs is found from the midpoint before the first node to that after the last, and at the probes.
-    first, stop = 2 * GHOSTS - 1, 2 * (GHOSTS + count)
-    inner = np.r_[first:stop, len(halved.t) : len(points.t)]
+    # rhs is found from the midpoint before the first node to that after the last.
+    inner = slice(2 * half * GHOSTS, 2 * half * (GHOSTS + count) + 1)
     pointwise = Pointwise(posed, ends, points.part(inner))
     u = pointwise.terms(on_points[:, inner], slopes[:, inner])
-    rhs, nodes, midpoints = pointwise.rhs(u), slice(1, 2 * count, 2), slice(0, 2 * count + 1, 2)
+    rhs, nodes, midpoints = pointwise.rhs(u), slice(half, None, 2 * half), slice(0, None, 2 * half)
+    missed = rhs[:, :-1] - oversampled(rhs[:, nodes], 2 * half, 0)[0]
 
-    density, log_scale = 2 * transformation.density(halved), pointwise.log_scale()[:, midpoints]
-    rule = Quadrature.of(posed.symbol, halved, density, slice(first, stop, 2), log_scale)
-    defect = rule.apply(ends, on_points[:, : len(halved.t)]) - rhs[:, midpoints]
-    between_nodes = interpolate_with_slope(rhs[:, nodes], s[len(halved.t) :], count)[0]
+    halved, targets = slice(0, None, half), slice(2 * GHOSTS, 2 * (GHOSTS + count) + 1, 2)
+    log_scale = pointwise.log_scale()[:, midpoints]
+    rule = Quadrature.of(posed.symbol, points.part(halved), 2 * density[halved], targets, log_scale)
+    defect = rule.apply(ends, on_points[:, halved]) - rhs[:, midpoints]
 
-    free = 2 * (GHOSTS + _FREE_NODE + np.arange(2))
+    t, free = level.nodes().t, 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
     return Defects(
         y=u[0][:, nodes],
         rhs=rhs[:, nodes],
-        at_midpoints=jnp.where(level.nodes().t < 0, defect[:, :-1], defect[:, 1:]),
-        at_probes=rhs[:, 2 * count + 1 :] - between_nodes,
-        mismatch=ends.weight(halved.part(free)) * slopes[:, free] / ends.a[:, None],
+        at_midpoints=jnp.where(t < 0, defect[:, :-1], defect[:, 1:]),
+        at_probes=missed.reshape(len(v), count, -1),
+        mismatch=ends.weight(points.part(free)) * slopes[:, free] / ends.a[:, None],
     )
-
-
-def _probes(level: Level) -> Position:
-    """The probes, or none if the nodes and the midpoints are closer together than they are."""
-    count = _PROBES * (2 * level.transformation.uniform < _PROBES)
-    x = (np.arange(count) + 0.5) / _PROBES
-    return Position(np.log(x), np.log1p(-x))
 
 
 def estimate_errors(
     equations: SincEquations, linearised: Linearised, defects: Defects, sizes: PerEntry
 ) -> SincErrors:
     """The errors that these defects imply. They are infinite if a defect is not finite."""
-    (posed, ends, at), level = equations.nodes, equations.level
-    forcing = jnp.stack([defects.at_midpoints, _gathered(level, jnp.abs(defects.at_probes))])
+    posed, ends, at = equations.nodes
+    # Nearer to an end than the probes' spacing, the midpoints are close enough together.
+    is_near_end = np.abs(at.t[:, None]) > math.log(2 * _PROBES)
+    at_probes = summable(jnp.abs(defects.at_probes), is_near_end).mean(axis=-1)
+    forcing = jnp.stack([defects.at_midpoints, at_probes])
     errors = jnp.abs(linearised.inverse.solve(forcing)).sum(axis=0) * ends.weight(at)
 
     rounding = _LAST_FLOATS * np.finfo(working_dtype()).eps
@@ -114,13 +110,6 @@ def estimate_errors(
 
     inside, continuation = worst(errors * is_covered), worst(defects.mismatch)
     return SincErrors(inside + jnp.where(lowest < at.log_x[0], continuation, 0.0), continuation)
-
-
-def _gathered(level: Level, at_probes: Array) -> AtNodes:
-    """For each node, the mean of these values over the probes that are nearest to it."""
-    nearest = np.round(level.transformation.s(_probes(level))).astype(int)
-    shares = 1 / np.bincount(nearest)[nearest]
-    return jnp.zeros((len(at_probes), level.count)).at[:, nearest].add(shares * at_probes)
 
 
 def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> PerEntry:
@@ -143,7 +132,7 @@ def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> Pe
 def sensitivity_error(
     equations: SincEquations, linearised: Linearised, v: AtNodes, sizes: PerEntry, change: Change
 ) -> Scalar:
-    """The error in (∂y/∂θ)·δθ, for a `change` δθ of the problem, as it counts against y's tolerance.
+    """The error in (∂y/∂θ)·δθ, for a `change` δθ, as it counts against y's tolerance.
 
     Nodes that resolve y need not resolve its derivatives: y may be constant while they are not.
     `linearised` must be that at the root v.

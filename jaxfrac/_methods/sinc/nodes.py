@@ -86,11 +86,11 @@ class Level(NamedTuple):
         return self.with_ghosts().part(slice(GHOSTS, -GHOSTS))
 
     def with_ghosts(self) -> Position:
-        return self.halved().part(slice(None, None, 2))
+        return self.oversampled(2).part(slice(1, None, 2))
 
-    def halved(self) -> Position:
-        """The nodes and the ghost nodes, with the midpoints in s between them."""
-        return Position.of(_half_steps(self))
+    def oversampled(self, factor: int) -> Position:
+        """`factor` points for each node and ghost node, from half a step before the first."""
+        return Position.of(_solve_for_t(self, factor))
 
 
 def levels() -> tuple[Level, ...]:
@@ -118,10 +118,16 @@ def nearest_covered() -> float:
 
 
 @tabulated
-def _half_steps(level: Level) -> np.ndarray:
-    """t at every half of a step in s, by bisection."""
-    s = np.arange(-2 * GHOSTS, 2 * (level.count + GHOSTS) - 1) / 2
-    t = np.zeros_like(s)
-    for step in 2.0 ** np.arange(9, -54, -1):
-        t += step * np.sign(s - level.transformation.s(Position.of(t)))
-    return t
+def _solve_for_t(level: Level, factor: int) -> np.ndarray:
+    """t at the points of `Level.oversampled`, by Newton's method from an interpolated table.
+
+    The rounding of s would jitter the nodes, which costs two digits at order 2. So the last step
+    is in extended precision, where the processor has it.
+    """
+    s = np.arange(factor * (level.count + 2 * GHOSTS)) / factor - GHOSTS - 0.5
+    transformation, table = level.transformation, np.sinh(np.linspace(-7, 7, 2001))
+    t = np.interp(s, transformation.s(Position.of(table)), table)
+    for dtype in (float, float, np.longdouble):
+        at = Position.of(t.astype(dtype))
+        t = at.t - (transformation.s(at) - s) / transformation.density(at)
+    return t.astype(float)

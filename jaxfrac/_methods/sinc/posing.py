@@ -1,4 +1,4 @@
-"""A two-sided problem as the compiled code takes it: traced functions, and numbers made harmless."""
+"""A two-sided problem as the compiled code takes it: traced functions, and harmless numbers."""
 
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ class PosedTwoSided(NamedTuple):
 
 
 def pose(problem: Problem, valid: Flag) -> PosedTwoSided:
-    """Trace the functions, and read the end values from conditions that have passed their checks."""
+    """Trace the functions, and read the end values. The conditions have passed their checks."""
     assert isinstance(problem.order, TwoSided)
     structure, rhs, _ = trace_equation(problem)
     if not isinstance(problem, LinearProblem):

@@ -10,18 +10,17 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ..._kernels.shapes import AtNodes, AtPoints, Index, PerEntry, PerOrder
+from ..._tracing.values import array_module
 from .nodes import GHOSTS, Position
 
 # With this σ², the terms that are more than `GHOSTS` nodes away are below rounding.
 _VARIANCE = 17.0
-_OFFSETS = np.arange(-GHOSTS, GHOSTS + 1)
 # The Taylor series of sinc d in d², from its highest term. It reaches rounding for |d| ≤ 1/2.
 _SINC_SERIES = [(-(math.pi**2)) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)]
 
@@ -63,47 +62,78 @@ class EndBehaviour(NamedTuple):
         return of_rest + rise * a * jnp.exp(a * at.log_x + at.log_w)
 
 
-def interpolate(v: AtNodes, s: AtPoints, count: Index | int) -> AtNodes:
+def interpolate(v: AtNodes, s: AtPoints, count: Index) -> AtNodes:
     """The series at `s`, for the first `count` nodes. Beyond them, v keeps its last value."""
     s = jnp.clip(s, -GHOSTS, count - 1 + GHOSTS)
     nearest = jnp.round(s).astype(jnp.int32)
-    neighbours = v[:, jnp.clip(nearest[:, None] + _OFFSETS, 0, count - 1)]
-    # The weights sum to 1. With differences, their rounding adds nothing to a constant v.
+    centre, differences = _around(v, nearest, count)
+    return centre + summable(differences * _weights(s - nearest), _offsets() == 0).sum(axis=-1)
+
+
+def summable(terms: Array, is_unused: Array | np.ndarray) -> Array:
+    """The terms, with 0 where they are unused, for a long sum here or in a reverse derivative.
+
+    XLA hands such a sum to YNNPACK, with all the arithmetic that leads up to it. In jaxlib 0.10.2 a
+    long chain of that can crash, or give a wrong result (JAX issues 39103 and 39257). A `where`
+    ends the chain.
+    """
+    return array_module(terms).where(is_unused, 0.0, terms)
+
+
+def _around(v: AtNodes, nodes: Array, count: Index | int) -> tuple[AtNodes, Array]:
+    """v at these nodes, and the differences from there to their neighbours.
+
+    The series' weights sum to 1. On differences, their rounding adds nothing to a constant v.
+    """
+    neighbours = v[:, jnp.clip(nodes[:, None] + _offsets(), 0, count - 1)]
     centre = neighbours[..., GHOSTS]
-    return centre + jnp.sum((neighbours - centre[..., None]) * _weights(s - nearest), axis=-1)
+    return centre, neighbours - centre[..., None]
 
 
-def interpolate_with_slope(v: AtNodes, s: AtPoints, count: Index | int) -> tuple[AtNodes, AtNodes]:
-    """v and dv/ds."""
-    return jax.jvp(lambda s: interpolate(v, s, count), (s,), (jnp.ones_like(s),))
+def _offsets() -> np.ndarray:
+    return np.arange(-GHOSTS, GHOSTS + 1)
 
 
 def _weights(d: AtPoints) -> Float[Array, "points offsets"]:
-    """The windowed sinc(d - k) for each offset k but 0, where the result is not used."""
+    """The windowed sinc(d - k), for |d| ≤ 1/2 and each offset k but 0, where it is not used."""
+    k, xp = _offsets(), array_module(d)
     sine = d * functools.reduce(lambda total, c: total * d**2 + c, _SINC_SERIES)  # sin(πd)/π
-    gaps = d[:, None] - np.where(_OFFSETS == 0, 1, _OFFSETS)
-    return sine[:, None] * (-1.0) ** _OFFSETS / gaps * jnp.exp(-(gaps**2) / (2 * _VARIANCE))
+    sine, gaps = summable(sine[:, None], k == 0), xp.where(k == 0, 1.0, d[:, None] - k)
+    return sine * (-1.0) ** k / gaps * xp.exp(-(gaps**2) / (2 * _VARIANCE))
 
 
-class Stencil(NamedTuple):
-    """A difference formula Σ_k weights_k·(v_(i+k) - v_i) at each node i, for |k| ≤ `GHOSTS`."""
-
-    weights: tuple[float, ...]
-
-    def apply(self, padded: AtNodes) -> AtNodes:
-        """The formula at the nodes, from v at the nodes and the ghost nodes."""
-        nodes = jnp.arange(GHOSTS, padded.shape[-1] - GHOSTS)[:, None]
-        differences = padded[:, nodes + _OFFSETS] - padded[:, GHOSTS:-GHOSTS, None]
-        return jnp.sum(differences * np.array(self.weights), axis=-1)
-
-    def matrix(self, k: Array) -> Array:
-        """The factor of v_(i+k), for an array of offsets."""
-        table = np.pad(self.weights - sum(self.weights) * (_OFFSETS == 0), 1)
-        return jnp.asarray(table)[jnp.clip(k + GHOSTS + 1, 0, len(table) - 1)]
+def _slope_weights(d: np.ndarray) -> Float[np.ndarray, "points offsets"]:
+    """The derivative of `_weights`, by a complex step."""
+    return np.imag(_weights(d + 1e-30j)) / 1e-30
 
 
-_ALTERNATING = np.where(_OFFSETS, (-1.0) ** _OFFSETS * np.exp(-(_OFFSETS**2) / (2 * _VARIANCE)), 0)
-SLOPE = Stencil(tuple(-_ALTERNATING / np.where(_OFFSETS, _OFFSETS, 1)))
-"""dv/ds."""
-HIGH_PASS = Stencil(tuple(_ALTERNATING / math.sqrt(2 * math.pi * _VARIANCE)))
-"""A filter that keeps v_j = (-1)^j, and removes every wave that the series resolves."""
+def oversampled(v: AtNodes, factor: int, ghosts: int) -> tuple[AtNodes, AtNodes]:
+    """v and dv/ds at `factor` points for each node and for so many ghost nodes at each end.
+
+    The points are evenly spaced in s, and begin half a step before the first of those nodes.
+    """
+    d, count = np.arange(factor) / factor - 0.5, v.shape[1]
+    centre, differences = _around(v, jnp.arange(-ghosts, count + ghosts), count)
+    values = centre[..., None] + differences @ _weights(d).T
+    return values.reshape(len(v), -1), (differences @ _slope_weights(d).T).reshape(len(v), -1)
+
+
+def slope_stencil() -> Float[np.ndarray, " offsets"]:
+    """The weights of dv/ds at a node."""
+    return _slope_weights(np.zeros(1))[0]
+
+
+def high_pass_stencil() -> Float[np.ndarray, " offsets"]:
+    """A filter that keeps v_j = (-1)^j, and removes every wave that the series resolves."""
+    return -_offsets() * slope_stencil() / math.sqrt(2 * math.pi * _VARIANCE)
+
+
+def apply_stencil(stencil: np.ndarray, v: AtNodes) -> AtNodes:
+    """Σ_k stencil_k·(v_(i+k) - v_i), at each node i."""
+    return _around(v, jnp.arange(v.shape[1]), v.shape[1])[1] @ stencil
+
+
+def stencil_matrix(stencil: np.ndarray, k: Array) -> Array:
+    """The factor of v_(i+k) in `apply_stencil`, for an array of offsets."""
+    table = np.pad(stencil - stencil.sum() * (_offsets() == 0), 1)
+    return jnp.asarray(table)[jnp.clip(k + GHOSTS + 1, 0, len(table) - 1)]
