@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxfrac as jf
 
-from .support import edge_cases, manufactured, non_stiff
+from .support import edge_cases, manufactured, non_stiff, two_sided
 from .support.cases import Case
 from .support.edge_cases import EdgeDraw, Outcome
 from .support.manufactured import Draw, draw
@@ -102,6 +102,7 @@ def _with_many_breaks(p: Draw) -> Case:
 STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     **{kind.__name__: functools.partial(run, None, kind=kind) for kind in manufactured.KINDS},
     **{kind.__name__: functools.partial(_sweep, kind, at_edges=True) for kind in edge_cases.KINDS},
+    **{kind.__name__: functools.partial(run, None, kind=kind) for kind in two_sided.KINDS},
     "respond": functools.partial(_sweep, _responded),
     "loose": functools.partial(run, jf.Adaptive(LOOSE_TOL)),
     "loose_nonlinear": functools.partial(run, jf.Adaptive(LOOSE_TOL), kind=manufactured.nonlinear),
@@ -120,6 +121,8 @@ STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     "graded": functools.partial(run, jf.Graded()),
     "float32_linear": functools.partial(_in_float32, manufactured.linear),
     "float32_symmetric": functools.partial(_in_float32, manufactured.symmetric),
+    "float32_skewed": functools.partial(_in_float32, two_sided.skewed),
+    "float32_riesz": functools.partial(_in_float32, two_sided.riesz),
 }
 
 

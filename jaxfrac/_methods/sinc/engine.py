@@ -44,6 +44,9 @@ from .series import EndBehaviour
 # The equations are singular if a relative change of eps**_SINGULAR_POWER in ∂rhs/∂y makes them so.
 # In float64 that is 1e-9, which catches an eigenvalue that is given to ten digits.
 _SINGULAR_POWER = 0.575
+# A sensitivity may have this many times y's error. So that it seldom costs a level, it may also miss
+# the tolerance by a further margin, as long as it stays under the warning threshold.
+_SENSITIVITY_FACTOR, _SENSITIVITY_MARGIN = 5.0, 100.0
 _USABLE_GUESS = 0.1  # A solution with an error below this is the next level's guess.
 
 
@@ -153,7 +156,9 @@ def _solve_on(
     numbered = leaf_numbers(posed)
     data = numbered.rhs, numbered.first, numbered.last, numbered.start, numbered.length
     if change := sized_change(posed, plan.varied, data):
-        error = jnp.maximum(error, sensitivity_error(equations, linearised, v, sizes, change))
+        of_change = sensitivity_error(equations, linearised, v, sizes, change) / _SENSITIVITY_FACTOR
+        is_resolved = of_change <= jnp.minimum(_SENSITIVITY_MARGIN * tol, threshold)
+        error = jnp.where(is_resolved, error, jnp.maximum(error, of_change))
     residual = largest(equations.left_side(v, linearised.viscosity) - defects.rhs)
 
     is_bad_data = ~root.converged & ~linearised.is_finite.all()
@@ -184,9 +189,9 @@ def _compared(coarser: SincResult, finer: SincResult) -> SincResult:
     has_stalled = (finer.status == Status.OK) & (finer.error > coarser.error / 2)
     fails_again = (finer.status == Status.NOT_CONVERGED) & (coarser.status == finer.status)
     finer = finer._replace(is_final=finer.is_final | has_stalled | fails_again)
-    # The finer nodes come so near to the ends that the user's functions may overflow there.
-    has_failed = (finer.error == jnp.inf) & (finer.status != Status.SINGULAR)
-    is_kept = has_failed & (coarser.status == Status.OK)
+    # Finer nodes have more rounding, and come so near to the ends that rhs may overflow there.
+    is_worse = (finer.error > coarser.error) & (finer.status != Status.SINGULAR)
+    is_kept = is_worse & (coarser.status == Status.OK)
     return where(is_kept, coarser._replace(is_final=is_kept), finer)
 
 

@@ -65,6 +65,7 @@ class Linearised(NamedTuple):
     inverse: LU  # of ∂F/∂v
     of_rhs: Float[Array, "entries terms entries nodes"]  # the scaled rhs's derivative in u
     viscosity: AtNodes  # ν
+    diagonal: AtNodes  # the size of that of ∂F/∂v, if none of its terms cancelled
     is_finite: Bool[Array, " nodes"]  # whether rhs is
 
 
@@ -128,7 +129,9 @@ class SincEquations(NamedTuple):
         # In a system, the rows are scaled so that the entries' units do not choose the pivots.
         sizes = jnp.repeat(nonzero(largest(u[0], axis=1)), count) if entries > 1 else None
         inverse = LU.of(blocks.swapaxes(1, 2).reshape(entries * count, -1), sizes)
-        return Linearised(inverse, of_rhs, viscosity, jnp.isfinite(rhs).all(axis=0))
+        reaction = jnp.abs(jnp.sum(same_entry * of_rhs[:, 0], axis=1))
+        diagonal = (jnp.abs(self.rule.diagonal()) + reaction) * weight + speed
+        return Linearised(inverse, of_rhs, viscosity, diagonal, jnp.isfinite(rhs).all(axis=0))
 
     def full_step(self, linearised: Linearised, here: Iterate) -> Iterate:
         """Newton's step. At a guess, u is not yet that of v, and rhs is extrapolated to it."""

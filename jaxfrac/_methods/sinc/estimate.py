@@ -3,7 +3,8 @@
 The series meets the equation at the nodes, and between them leaves a defect d. To first order its
 error e solves (∂F/∂v)·e = d, for which Newton's method has left the factors. Three things count:
 
-- The defect at the midpoints, where D y is found by the rule of half the step.
+- The defect at the nodes and the midpoints, where D y is found by the rule of half the step. Its
+  mean over a step goes through the factors. What is left alternates, and so acts only locally.
 - The part of rhs that the nodes miss, such as a narrow pulse, at probes between them.
 - The continuation of y by x^a, between the first node and x = 0. Where the solution has
   d(y - y(0))/dt = a·(y - y(0)) + m, that continuation is wrong by about m/a.
@@ -37,8 +38,6 @@ _LAST_FLOATS = 32
 # m is read at this node and the next, where the ghost nodes no longer force it to be 0.
 _FREE_NODE = 6
 _SAFETY = 3.0
-# A sensitivity may have this many times y's error, so that it seldom costs a level.
-_SENSITIVITY_FACTOR = 5.0
 
 
 class Defects(NamedTuple):
@@ -46,7 +45,8 @@ class Defects(NamedTuple):
 
     y: AtNodes
     rhs: AtNodes
-    at_midpoints: AtNodes  # for each node, at the midpoint on the side of its nearer end
+    mean: AtNodes  # of the defect at a node and at the midpoints beside it
+    alternating: AtNodes
     at_probes: Float[Array, "entries nodes probes"]
     mismatch: Float[Array, "entries 2"]  # m/a
 
@@ -70,19 +70,21 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
     inner = slice(2 * half * GHOSTS, 2 * half * (GHOSTS + count) + 1)
     pointwise = Pointwise(posed, ends, points.part(inner))
     u = pointwise.terms(on_points[:, inner], slopes[:, inner])
-    rhs, nodes, midpoints = pointwise.rhs(u), slice(half, None, 2 * half), slice(0, None, 2 * half)
+    rhs, nodes = pointwise.rhs(u), slice(half, None, 2 * half)
     missed = rhs[:, :-1] - oversampled(rhs[:, nodes], 2 * half, 0)[0]
 
-    halved, targets = slice(0, None, half), slice(2 * GHOSTS, 2 * (GHOSTS + count) + 1, 2)
-    log_scale = pointwise.log_scale()[:, midpoints]
+    halved, targets = slice(0, None, half), slice(2 * GHOSTS, 2 * (GHOSTS + count) + 1)
+    log_scale = pointwise.log_scale()[:, halved]
     rule = Quadrature.of(posed.symbol, points.part(halved), 2 * density[halved], targets, log_scale)
-    defect = rule.apply(ends, on_points[:, halved]) - rhs[:, midpoints]
+    defect = rule.apply(ends, on_points[:, halved]) - rhs[:, halved]
+    at_nodes, beside = defect[:, 1::2], (defect[:, :-1:2] + defect[:, 2::2]) / 2
 
-    t, free = level.nodes().t, 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
+    free = 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
     return Defects(
         y=u[0][:, nodes],
         rhs=rhs[:, nodes],
-        at_midpoints=jnp.where(t < 0, defect[:, :-1], defect[:, 1:]),
+        mean=(at_nodes + beside) / 2,
+        alternating=defect[:, :-1:2] - at_nodes,
         at_probes=missed.reshape(len(v), count, -1),
         mismatch=ends.weight(points.part(free)) * slopes[:, free] / ends.a[:, None],
     )
@@ -96,8 +98,8 @@ def estimate_errors(
     # Nearer to an end than the probes' spacing, the midpoints are close enough together.
     is_near_end = np.abs(at.t[:, None]) > math.log(2 * _PROBES)
     at_probes = summable(jnp.abs(defects.at_probes), is_near_end).mean(axis=-1)
-    forcing = jnp.stack([defects.at_midpoints, at_probes])
-    errors = jnp.abs(linearised.inverse.solve(forcing)).sum(axis=0) * ends.weight(at)
+    smooth = jnp.abs(linearised.inverse.solve(jnp.stack([defects.mean, at_probes]))).sum(axis=0)
+    errors = (smooth + jnp.abs(defects.alternating) / linearised.diagonal) * ends.weight(at)
 
     rounding = _LAST_FLOATS * np.finfo(working_dtype()).eps
     offset = jnp.abs(posed.start) / posed.length
@@ -132,7 +134,7 @@ def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> Pe
 def sensitivity_error(
     equations: SincEquations, linearised: Linearised, v: AtNodes, sizes: PerEntry, change: Change
 ) -> Scalar:
-    """The error in (∂y/∂θ)·δθ, for a `change` δθ, as it counts against y's tolerance.
+    """The error in (∂y/∂θ)·δθ, for a `change` δθ of the problem, relative to its size or y's.
 
     Nodes that resolve y need not resolve its derivatives: y may be constant while they are not.
     `linearised` must be that at the root v.
@@ -149,11 +151,10 @@ def sensitivity_error(
     # δθ moves each number alone, and so may part a singularity of the data from the end that it
     # belongs to. The nodes nearest to the ends are left out, since that change is not the user's.
     is_inside = np.abs(at.t) < -math.log(np.finfo(working_dtype()).eps) / 2
-    defects = jax.tree.map(finite, defects._replace(at_midpoints=defects.at_midpoints * is_inside))
-    sizes = jnp.maximum(sizes, sizes_of(equations, linearised, defects.y))
-    defects = defects._replace(mismatch=0 * defects.mismatch)
-    errors = estimate_errors(equations, linearised, defects, nonzero(sizes))
-    return errors.covered / _SENSITIVITY_FACTOR
+    y, rhs, mean, alternating, at_probes, mismatch = map(finite, defects)
+    defects = Defects(y, rhs, mean * is_inside, alternating * is_inside, at_probes, 0 * mismatch)
+    sizes = jnp.maximum(sizes, sizes_of(equations, linearised, y))
+    return estimate_errors(equations, linearised, defects, nonzero(sizes)).covered
 
 
 def amplification(linearised: Linearised, ends: EndBehaviour, at: Position) -> Scalar:
