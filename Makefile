@@ -39,6 +39,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.fixed_steps
 	$(BIN)/python -m experiments.stepping
 	$(BIN)/python -m experiments.fields
+	$(BIN)/python -m experiments.two_sided
 	$(BIN)/python -m experiments.many_problems
 	$(BIN)/python -m experiments.hard_fits
 

@@ -12,8 +12,8 @@ theme:
 nav:
   - index.md
   - Learning:
-      [tutorial.md, problems.md, operators.md, events.md, fields.md, methods.md, steps.md,
-       signals.md, stepping.md, fitting.md, studies.md, jax.md]
+      [tutorial.md, problems.md, operators.md, two_sided.md, events.md, fields.md, methods.md,
+       steps.md, signals.md, stepping.md, fitting.md, studies.md, jax.md]
   - Examples: [gallery.md, recipes.md]
   - Reference: [interface.md, limits.md, benchmarks.md, migrating.md]
   - Internals: [collocation.md, splines.md, transforms.md, code.md]

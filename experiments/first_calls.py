@@ -46,6 +46,20 @@ def solve_mild_linear() -> Work:
     return lambda: jf.solve(cases.relaxation(0.5, 0.1, 60).problem)(X)
 
 
+def solve_riesz() -> Work:
+    problem = jf.LinearProblem(jf.TwoSided.riesz(1.5), -1.0, jnp.cos, jf.dirichlet(0, 1), length=6)
+    return lambda: jf.solve(problem)(X / 10)
+
+
+def solve_skewed_nonlinear() -> Work:
+    def rhs(x: Array, y: Array, slope: Array) -> Array:
+        return slope + y**3 - 1
+
+    skewed = jf.TwoSided(1.5, 0.8, 0.2)
+    problem = jf.NonlinearProblem(skewed, rhs, jf.dirichlet(0, 1), lower_orders=[1])
+    return lambda: jf.solve(problem)(X / 60)
+
+
 def _fit_linear(rows: int, scale: float = 1.0) -> Work:
     def model(x: Any, order: Any, rate: Any) -> jf.Solution:
         return jf.solve(cases.relaxation(order, rate, 60).problem)
@@ -83,6 +97,8 @@ JOBS = (
     diffrax_kvaerno5,
     solve_mild_linear,
     solve_sir,
+    solve_riesz,
+    solve_skewed_nonlinear,
     fit_linear,
     refit_with_a_row_less,
     fit_stiff_linear,

@@ -25,6 +25,7 @@ SCRIPTS = {
     "graph": ("--nodes 100", 0.005),
     "heat": ("--intervals 12", 3),
     "heston": ("", 1e-8),
+    "levy_flight": ("--flights 300", 3),
     "neural": ("", 0.02),
     "neuron": ("", 3),
     "paper": ("", 0.004),
@@ -48,6 +49,7 @@ BENCHMARKS = {
     "scaling": ("--only evaluation_points", 1),
     "speed": ("--only special_function", 1),
     "stepping": ("--only states", 3),
+    "two_sided": ("--points 256 --orders 1.5", 1),
 }
 has_data = "JAXFRAC_DATA" in os.environ
 
@@ -85,6 +87,7 @@ def test_a_benchmark_prints_its_table(name, run, capsys):
     [
         "growing",
         "respond",
+        "dispersion",
         *(pytest.param(one, marks=pytest.mark.long) for one in ("nonlinear", "dose")),
     ],
 )

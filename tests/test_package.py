@@ -60,6 +60,8 @@ SIGNATURES = {
     "Study.plot": "(self, axes=None, *, value=None)",
     "Study.to_pandas": "(self)",
     "Study.to_xarray": "(self)",
+    "TwoSided": "(order, left=0.5, right=0.5)",
+    "TwoSided.riesz": "(order)",
     "adapt": "(problem, tol=None)",
     "assemble": "(problem, method)",
     "caputo": "(fn, order, x, *, max_order=2, start=0.0, breaks=(), kind='caputo')",
@@ -79,6 +81,7 @@ SIGNATURES = {
     "sweep": "(fn, params, *, static=(), grid=True, chunk=None, devices=None, progress=None)",
 }
 LAYERS = ["_tracing", "_kernels", "_types", "_grids", "_methods", "_solvers", "_workflows"]
+METHODS = {"collocation", "sinc", "splines", "steps"}
 
 
 def bare_signature(name):
@@ -119,7 +122,7 @@ def test_imports_point_one_way():
     for source, target in edges:
         assert LAYERS.index(target[1]) <= LAYERS.index(source[1]), (source, target)
         assert target[1] != "_grids" or source[1] == "_grids", source
-        assert len({*source[2:3], *target[2:3]} & {"collocation", "splines", "steps"}) < 2, source
+        assert len({*source[2:3], *target[2:3]} & METHODS) < 2, source
 
 
 def test_each_part_of_the_engine_uses_only_those_before_it():

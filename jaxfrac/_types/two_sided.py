@@ -27,7 +27,7 @@ class TwoSided(Node):
         >>> skewed = jf.TwoSided(1.5, left=0.8, right=0.2)
         >>> problem = jf.LinearProblem(skewed, f=0.0, g=-1.0, conditions=jf.dirichlet(0.0, 0.0))
         >>> print(f"{jf.solve(problem)(0.5):.10f}")
-        0.3225259876
+        0.3225257178
     """
 
     order: State

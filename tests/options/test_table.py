@@ -34,6 +34,7 @@ PROBLEMS = {
     "`jumps`": linear(jumps=[(0.5, 1.0)]),
     "`delays`": nonlinear(delays=[0.3]),
     "`Operator`": jf.LinearProblem(jf.Operator.tempered(0.5, 1.0), 1.0, 0.0, jf.initial(1.0)),
+    "[`TwoSided`](two_sided.md)": jf.LinearProblem(jf.TwoSided(1.5), 0, 1, jf.dirichlet(0, 0)),
     "`events`": linear(events=[jf.Event(lambda x, y: y - 0.5)]),
     "`noise`": nonlinear(noise=jf.Noise(1.0, increments=np.ones((4, 2)))),
     "`mass`": nonlinear(mass=[1.0, 2.0]),
