@@ -1,4 +1,4 @@
-"""Find the order and the skew of a Lévy flight from the times that it takes to leave an interval."""
+"""Find the order and the skew of a Lévy flight from the time that it takes to leave an interval."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from .support.output import options, panels, print_table, save
 
 TRUTH = {"order": 1.5, "skew": 0.6}
 STARTS = np.linspace(-0.9, 0.9, 10)
-STEP = 2e-4  # A flight may leave and return within a step, which lengthens its time by about 1%.
+STEP = 2e-4  # A flight may leave and return within a step, which lengthens its time slightly.
 
 
 def exit_times(start: float, flights: int, rng: np.random.Generator) -> np.ndarray:

@@ -18,7 +18,7 @@ COEFFICIENTS = {0: 1.0, 1: 0.5, 4: 0.25}
 
 
 def by_differences(order: float, g: np.ndarray) -> np.ndarray:
-    """The y of riesz(y) - y = g at the inner points, by Ortigueira's weights and Levinson's solver."""
+    """The y of riesz(y) - y = g on equal steps, by Ortigueira's weights and Levinson's solver."""
     k = np.arange(len(g) - 1)
     ratios = np.append(1.0, (k - order / 2) / (k + 1 + order / 2))
     column = (

@@ -49,10 +49,24 @@ def field(rate):
     return jf.solve(problem)(1.0)[1, 0]
 
 
-DEFAULT, MARCHING, FIELD = (
-    pytest.param(one, marks=pytest.mark.slow) for one in (default, marching, field)
+def two_sided(rate):
+    problem = jf.LinearProblem(
+        jf.TwoSided(2.0),
+        -(rate**2),
+        0,
+        jf.dirichlet(jnp.exp(rate), 1 / jnp.exp(rate)),
+        start=-1,
+        length=2,
+    )
+    return jf.solve(problem, jf.Adaptive(max_cells=602))(0.5) ** 2
+
+
+DEFAULT, MARCHING, FIELD, TWO_SIDED = (
+    pytest.param(one, marks=pytest.mark.slow) for one in (default, marching, field, two_sided)
 )
-each_solve = pytest.mark.parametrize("solve", [DEFAULT, graded, splines, MARCHING, stepping])
+each_solve = pytest.mark.parametrize(
+    "solve", [DEFAULT, graded, splines, MARCHING, stepping, TWO_SIDED]
+)
 
 
 class TestVariants(chex.TestCase):

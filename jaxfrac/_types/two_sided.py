@@ -76,7 +76,7 @@ class TwoSided(Node):
             yield fault_if(~((weight >= 0).all() & all_finite(weight)), rule, given=self)
         if weights:
             rule = "In {given}, left and right are both 0. Make one of them positive."
-            yield fault_if((sum(weights) == 0).any(), rule, given=self)
+            yield fault_if((weights[0] + weights[1] == 0).any(), rule, given=self)
         rule = (
             f"With order={{given}}, {name}, {{lower}}, must be 0, or above order 1 may be 1, for "
             "y′. For any other term, discretise x with a jaxfrac.Grid."

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxfrac as jf
+from experiments.support.two_sided import Jacobi
 from tests.oracles import power_derivative
 
 POINT = np.array([0.0, 0.8])  # a shift of the orders, and the amplitude
@@ -134,6 +135,37 @@ class Known:
         return jf.LinearProblem(self.orders[0], 1.0, g, self.conditions(), terms=terms, **options)
 
 
+class KnownTwoSided(Known):
+    """y = c·(1/2 + amplitude·s²), under a skewed derivative above order 1, and else Riesz's."""
+
+    def jacobi(self):
+        if self.row.orders == "above":
+            return Jacobi(self.orders, self.amplitude, 0.3, self.amplitude, {})
+        return Jacobi.riesz(self.orders, self.amplitude, {})
+
+    def y(self, s):
+        return self.scales * self.jacobi().y(s)
+
+    def rhs(self, x, y, *slope):
+        s, missed = x - self.start, flat(y) - self.y(x - self.start)
+        z = self.scales * self.jacobi().derivative(s) + missed + 0.3 * jnp.sin(jnp.mean(missed))
+        if self.row.lower:
+            z += 0.3 * (flat(slope[0]) - 2 * self.scales * self.amplitude * s)
+        return self.formed(z)
+
+    def problem(self):
+        derivative = jf.TwoSided.riesz(self.formed(self.orders))
+        if self.row.orders == "above":
+            derivative = jf.TwoSided(self.orders[0], self.amplitude, 0.3)
+        ends = jf.dirichlet(self.formed(self.y(0.0)), self.formed(self.y(1.0)))
+        lower = [1] * self.row.lower
+        return jf.NonlinearProblem(derivative, self.rhs, ends, lower_orders=lower, start=self.start)
+
+
+def known_for(row, numbers):
+    return (KnownTwoSided if row.operator == "two-sided" else Known)(row, numbers)
+
+
 def flat(y):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(y)])
 
@@ -144,15 +176,17 @@ def functional(vector):
 
 def solved(row, numbers):
     """A functional of y. Any status but OK makes it a constant NaN, whose derivatives are wrong."""
-    known = Known(row, numbers)
+    known = known_for(row, numbers)
     is_implicit = row.method == "steps" and (row.start or row.size == "field")
     method = jf.FixedSteps(STEPS, rule="trapezoid") if is_implicit else METHODS[row.method]
+    if row.operator == "two-sided":  # Each further set of nodes would compile again.
+        method = jf.Adaptive(max_cells=250)
     solution = jf.solve(known.problem(), method)
     return jnp.where(solution.ok, functional(flat(solution(known.start + EVALUATE_AT))), jnp.nan)
 
 
 def exact(row, numbers):
-    return functional(Known(row, numbers).y(EVALUATE_AT))
+    return functional(known_for(row, numbers).y(EVALUATE_AT))
 
 
 def _of_batch(fn):

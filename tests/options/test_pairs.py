@@ -24,7 +24,7 @@ CHOICES = {
     "doses": [0, 1],
     "start": [0, 1],
     "noise": [0, 1],
-    "operator": [0, 1],
+    "operator": [0, 1, "two-sided"],
     "events": [0, 1],
     "mass": ["none", "matrix", "algebraic"],
     "method": list(problems.METHODS),
@@ -94,6 +94,13 @@ field   complex  below  initial    0  0  0  0  0  0  0  algebraic  adaptive  32 
 banded  array    above  initial    0  0  0  1  0  0  0  algebraic  adaptive  32  shard_map
 dense   array    mixed  initial    0  0  0  1  0  0  0  algebraic  adaptive  64  checkpoint
 field   array    mixed  initial    0  0  0  0  0  0  0  algebraic  adaptive  64  hessian
+one     array    below  two-point  0  0  0  1  0  two-sided  0  none  adaptive  64  grad
+small   dict     mixed  two-point  0  0  0  0  0  two-sided  0  none  adaptive  32  jacfwd
+small   complex  above  two-point  1  0  0  0  0  two-sided  0  none  adaptive  64  hessian
+one     complex  above  two-point  1  0  0  1  0  two-sided  0  none  adaptive  32  vmap-grad
+small   array    mixed  two-point  0  0  0  1  0  two-sided  0  none  adaptive  64  grad-vmap
+one     dict     below  two-point  0  0  0  0  0  two-sided  0  none  adaptive  64  checkpoint
+one     array    above  two-point  1  0  0  0  0  two-sided  0  none  adaptive  32  shard_map
 """
 ROWS = [
     Row(*(int(word) if word.isdigit() else word for word in line.split()))
@@ -104,6 +111,13 @@ ROWS = [
 def is_allowed(row):
     """Whether the row's options can go together, by the table in docs/methods.md."""
     is_plain = (row.size, row.form, row.bits, row.delays, row.doses) == ("one", "array", 64, 0, 0)
+    if row.operator == "two-sided":
+        return (
+            (row.method, row.conditions, row.mass) == ("adaptive", "two-point", "none")
+            and (row.size == "small" or row.size == "one" and row.orders != "mixed")
+            and (not row.lower or row.orders == "above")
+            and not (row.delays or row.doses or row.noise or row.events)
+        )
     has_extras = row.lower or row.delays or row.doses
     return (
         (row.size != "one" or row.orders != "mixed")

@@ -102,6 +102,21 @@ def test_format_3_adds_stiff_and_leaves_the_default_method_as_it_was_stored():
     assert jax.export.deserialize(exported).call(2.0, method)(1.0) == pytest.approx(np.exp(-2))
 
 
+def test_format_3_adds_a_two_sided_problem_and_its_curve():
+    def exit_time(order):
+        return jf.LinearProblem(jf.TwoSided.riesz(order), 0.0, -1.0, jf.dirichlet(0, 0))
+
+    run = jax.jit(lambda problem: jf.solve(problem, jf.Adaptive(max_cells=218)))
+    stored = jax.export.export(run)(exit_time(1.5)).serialize()
+    solution = jax.export.deserialize(stored).call(exit_time(1.0))
+    assert (solution(0.1), solution.integral(1.0)) == pytest.approx((0.3, np.pi / 8))
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(solution._curve)]
+    assert "".join(paths) == (
+        ".order.length.v.count.ends.first.ends.last.ends.a.ends.b.transformation.uniform"
+        ".transformation.near.transformation.far.transformation.shift.has_finite_slope.lowest"
+    )
+
+
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade jaxfrac"):
         exporting._read(b'{"format": 4, "static": []}')

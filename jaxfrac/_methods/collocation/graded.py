@@ -70,6 +70,7 @@ class Graded(Method):
     cells: int | None
     on_inaccurate: str
     _takes = frozenset(Option) - {
+        Option.TWO_SIDED,
         Option.NOISE,
         Option.OPERATOR,
         Option.EVENTS,

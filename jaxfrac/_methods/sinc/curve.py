@@ -79,11 +79,16 @@ class SincCurve(Curve):
         v, dv_ds = jax.jvp(lambda s: interpolate(self.v, s, self.count), (s,), (jnp.ones_like(s),))
         return self.ends.dy_dt(at, v, dv_ds * self.transformation.density(at))
 
-    def _position(self, distances: Distances) -> tuple[Position, Bool[Array, "points 2"]]:
-        """The points, and whether each is the start or the end. Those two are moved just inside."""
+    def _position(
+        self, distances: Distances, inside: float | None = None
+    ) -> tuple[Position, Bool[Array, "points 2"]]:
+        """The points, and whether each is the start or the end.
+
+        Those two are moved `inside`, by default by one rounding, where the slope is still resolved.
+        """
         shares = distances / self.length
-        is_end = shares <= 0
-        shares = jnp.where(is_end, moving_part(shares) + jnp.finfo(shares.dtype).eps ** 1.5, shares)
+        is_end, inside = shares <= 0, inside or float(jnp.finfo(shares.dtype).eps)
+        shares = jnp.where(is_end, moving_part(shares) + inside, shares)
         is_left = shares[:, 0] < 0.5
         nearer = jnp.where(is_left, shares[:, 0], shares[:, 1])
         near, far = jnp.log(nearer), jnp.log1p(-nearer)
@@ -100,7 +105,9 @@ class SincCurve(Curve):
         return self._where_known(at, is_end, slope)
 
     def _integral(self, distances: Distances, beta: Scalar) -> Values:
-        at, y = self._position(distances)[0], self.values(distances)
+        # The integral leaves the end like a small power. Any nearer, its derivatives would overflow.
+        inside = float(jnp.finfo(self.v.dtype).tiny) ** 0.4
+        at, y = self._position(distances, inside)[0], self.values(distances)
         blocks = jnp.ceil(_POINTS_PER_NODE * self.count / _RULE_BLOCK).astype(jnp.int32)
         step = 2 * _RULE_END / (blocks * _RULE_BLOCK).astype(y.dtype)
 

@@ -27,7 +27,7 @@ from jaxtyping import Bool, Float
 
 from ..._kernels.powers import inverse_factorial
 from ..._kernels.quadrature import tabulated
-from ..._kernels.shapes import AtNodes, PerOrder
+from ..._kernels.shapes import AtNodes, AtPoints, PerOrder
 from .nodes import Position
 from .series import EndBehaviour, summable
 
@@ -72,7 +72,7 @@ class Quadrature(NamedTuple):
         cls,
         symbol: FourierSymbol,
         points: Position,
-        density: np.ndarray,
+        density: AtPoints,
         targets: slice,
         log_scale: Float[Array, "orders targets"],
     ) -> "Quadrature":

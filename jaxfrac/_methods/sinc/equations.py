@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from ..._kernels.linalg import LU
 from ..._kernels.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ..._kernels.powers import largest, nonzero
-from ..._kernels.shapes import AtNodes, Flag, PerEntry, Scalar, Terms
+from ..._kernels.shapes import AtNodes, AtPoints, Flag, PerEntry, Terms
 from ..._tracing.implicit import finite
 from ..._tracing.loops import while_loop
 from ..._tracing.pytrees import all_finite
@@ -33,6 +34,9 @@ from .series import EndBehaviour, apply_stencil, high_pass_stencil, slope_stenci
 _NODES = slice(GHOSTS, -GHOSTS)
 # ν over the speed of advection, in nodes. An upwind difference has 2, which here damps too slowly.
 _VISCOSITY = 3.0
+# Newton's method measures an entry against at least this share of its size with no cancellation.
+# Otherwise an entry that is 0 but for rounding would never settle.
+_LEAST_SHARE = 1e-3
 
 
 class Pointwise(NamedTuple):
@@ -84,9 +88,9 @@ class SincEquations(NamedTuple):
         return cls(level, nodes, rule)
 
     @property
-    def density(self) -> np.ndarray:
+    def density(self) -> AtPoints:
         """ds/dt at the nodes."""
-        return np.asarray(self.level.transformation.density(self.nodes.at))
+        return self.level.transformation.density(self.nodes.at)
 
     def terms(self, v: AtNodes) -> Terms:
         return self.nodes.terms(v, self.density * apply_stencil(slope_stencil(), v))
@@ -111,7 +115,7 @@ class SincEquations(NamedTuple):
         of_rhs, weight = jnp.moveaxis(finite(of_rhs), 1, -1), ends.weight(at)
 
         # `blocks` has the axes: the entry of F, the entry of v, the node, and the node or ghost.
-        same_entry = np.eye(entries)[:, :, None]
+        same_entry = jnp.eye(entries)[:, :, None]
         rows = lax.optimization_barrier(jnp.arange(count))[:, None]
         k = jnp.arange(-GHOSTS, count + GHOSTS) - rows
         blocks = same_entry[..., None] * self.rule.weights * ends.weight(self.rule.points)[:, None]
@@ -133,6 +137,14 @@ class SincEquations(NamedTuple):
         diagonal = (jnp.abs(self.rule.diagonal()) + reaction) * weight + speed
         return Linearised(inverse, of_rhs, viscosity, diagonal, jnp.isfinite(rhs).all(axis=0))
 
+    def uncancelled_sizes(self, linearised: Linearised, y: AtNodes) -> PerEntry:
+        """max |y| for each entry of a system, if the terms of rhs in y did not cancel."""
+        posed, ends, at = self.nodes
+        if len(y) == 1:
+            return jnp.zeros(1)
+        terms = jnp.sum(jnp.abs(linearised.of_rhs[:, 0] * y), axis=1)
+        return posed.pooled(largest(linearised.inverse.solve(terms) * ends.weight(at), axis=1))
+
     def full_step(self, linearised: Linearised, here: Iterate) -> Iterate:
         """Newton's step. At a guess, u is not yet that of v, and rhs is extrapolated to it."""
         v, u, _ = here
@@ -148,13 +160,14 @@ class SincEquations(NamedTuple):
             following = self.full_step(linearised, root.iterate)
             return Root(following, None, all_finite(following.u), root.steps + 1)
 
-        start = Root(Iterate(jnp.zeros_like(guess[0]), guess), None, np.False_, np.int32(0))
+        start = Root(Iterate(jnp.zeros_like(guess[0]), guess), None, jnp.bool(False), jnp.int32(0))
         root = while_loop(lambda root: root.steps < 2, step, start, linearised)
         return root._replace(linearisation=linearised)
 
-    def solve_nonlinear(self, guess: Terms, tol: Scalar) -> Root:
+    def solve_nonlinear(self, guess: Terms, tol: ArrayLike) -> Root:
         def linearise(here: Iterate) -> tuple[Linearised, PerEntry]:
-            return self.linearise(here.u), jnp.zeros_like(self.nodes.ends.first)
+            linearised = self.linearise(here.u)
+            return linearised, _LEAST_SHARE * finite(self.uncancelled_sizes(linearised, here.u[0]))
 
         def step(
             linearised: Linearised, here: Iterate, _: Flag | bool
@@ -162,7 +175,9 @@ class SincEquations(NamedTuple):
             return linearised, here, self.full_step(linearised, here)
 
         start = Iterate(jnp.zeros_like(guess[0]), guess)
-        return damped_newton(linearise, step, start, NEWTON_SHARE * tol, self.nodes.posed.valid)
+        return damped_newton(
+            linearise, step, start, NEWTON_SHARE * jnp.asarray(tol), self.nodes.posed.valid
+        )
 
 
 def _with_ghosts(v: AtNodes) -> AtNodes:

@@ -60,7 +60,7 @@ class SincErrors(NamedTuple):
 
 def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
     # There are an even number of probes for each node, so the midpoints and the nodes are probes.
-    half, count = math.ceil(_PROBES / (2 * level.transformation.uniform)), level.count
+    half, count = math.ceil(_PROBES / (2 * level.transformation.uniform)), level.size
     ends, points = posed.ends(level), level.oversampled(2 * half)
     density = level.transformation.density(points)
     on_points, slopes = oversampled(v, 2 * half, GHOSTS)
@@ -79,6 +79,8 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
     defect = rule.apply(ends, on_points[:, halved]) - rhs[:, halved]
     at_nodes, beside = defect[:, 1::2], (defect[:, :-1:2] + defect[:, 2::2]) / 2
 
+    # However small a is, the continuation ends at the least float.
+    least = -1 / math.log(np.finfo(working_dtype()).tiny)
     free = 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
     return Defects(
         y=u[0][:, nodes],
@@ -86,7 +88,9 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
         mean=(at_nodes + beside) / 2,
         alternating=defect[:, :-1:2] - at_nodes,
         at_probes=missed.reshape(len(v), count, -1),
-        mismatch=ends.weight(points.part(free)) * slopes[:, free] / ends.a[:, None],
+        mismatch=ends.weight(points.part(free))
+        * slopes[:, free]
+        / jnp.maximum(ends.a, least)[:, None],
     )
 
 
@@ -117,18 +121,11 @@ def estimate_errors(
 def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> PerEntry:
     """max |y| for each entry, against which its errors are measured.
 
-    An entry that is 0 but for the cancellation of terms in rhs takes the size that they would give
-    it. Both parts of a complex number take the larger of their sizes.
+    An entry that is 0 but for rounding takes the size that it would have with no cancellation.
     """
-    (posed, ends, at), sizes = equations.nodes, largest(y, axis=1)
-    if len(sizes) > 1:
-        terms = jnp.sum(jnp.abs(linearised.of_rhs[:, 0] * y), axis=1)
-        uncancelled = largest(linearised.inverse.solve(terms) * ends.weight(at), axis=1)
-        is_zero = sizes < np.finfo(working_dtype()).eps ** 0.7 * uncancelled
-        sizes = jnp.where(is_zero, uncancelled, sizes)
-    if posed.structure.is_complex:
-        sizes = jnp.repeat(sizes.reshape(-1, 2).max(axis=1), 2)
-    return sizes
+    sizes = equations.nodes.posed.pooled(largest(y, axis=1))
+    uncancelled = equations.uncancelled_sizes(linearised, y)
+    return jnp.where(sizes < np.finfo(working_dtype()).eps ** 0.6 * uncancelled, uncancelled, sizes)
 
 
 def sensitivity_error(

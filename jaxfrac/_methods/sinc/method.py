@@ -12,7 +12,8 @@ from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
 from ..method import Method
-from .engine import SincPlan, solve_by_sinc, solve_speculatively
+from .attempt import SincPlan
+from .engine import solve_by_sinc, solve_speculatively
 from .nodes import levels
 from .posing import PosedTwoSided, pose
 
@@ -28,7 +29,7 @@ class SincCollocation(Method):
     _takes = frozenset({Option.TWO_SIDED, Option.NONLINEAR, Option.TWO_POINT, Option.LOWER_TERMS})
 
     def _pose(self, problem: Problem, valid: Flag) -> tuple[SincPlan, PosedTwoSided]:
-        posed, fewest = pose(problem, valid), levels()[0].count
+        posed, fewest = pose(problem, valid), levels()[0].size
         entries, allowed = posed.structure.size, self.max_cells or MAX_UNKNOWNS
         if entries * fewest > MAX_UNKNOWNS:
             raise ValueError(
@@ -40,10 +41,10 @@ class SincCollocation(Method):
                 f"max_cells={allowed} is too few for a TwoSided derivative, whose coarsest solve "
                 f"has {fewest} nodes. Raise max_cells, or leave it out."
             )
-        usable = [one for one in levels() if one.count <= min(allowed, MAX_UNKNOWNS // entries)]
+        usable = [one for one in levels() if one.size <= min(allowed, MAX_UNKNOWNS // entries)]
         plan = SincPlan(
             levels=tuple(usable),
-            capacity=usable[-1].count,
+            capacity=usable[-1].size,
             is_linear=isinstance(problem, LinearProblem),
             blanks_inaccurate=self.on_inaccurate == "nan",
         )
@@ -67,7 +68,7 @@ class SincCollocation(Method):
         if solution.status != Status.INACCURATE:
             return ""
         nodes = int(solution.cells)
-        if self.max_cells is not None and self.max_cells < levels()[-1].count:
+        if self.max_cells is not None and self.max_cells < levels()[-1].size:
             return (
                 f"max_cells={self.max_cells} allows only {nodes} nodes. Raise it, or leave it out."
             )

@@ -72,7 +72,7 @@ class Transformation(NamedTuple):
 class Level(NamedTuple):
     """One set of nodes."""
 
-    count: int
+    size: int
     transformation: Transformation
 
     @classmethod
@@ -124,10 +124,10 @@ def _solve_for_t(level: Level, factor: int) -> np.ndarray:
     The rounding of s would jitter the nodes, which costs two digits at order 2. So the last step
     is in extended precision, where the processor has it.
     """
-    s = np.arange(factor * (level.count + 2 * GHOSTS)) / factor - GHOSTS - 0.5
+    s = np.arange(factor * (level.size + 2 * GHOSTS)) / factor - GHOSTS - 0.5
     transformation, table = level.transformation, np.sinh(np.linspace(-7, 7, 2001))
     t = np.interp(s, transformation.s(Position.of(table)), table)
     for dtype in (float, float, np.longdouble):
         at = Position.of(t.astype(dtype))
-        t = at.t - (transformation.s(at) - s) / transformation.density(at)
+        t = np.asarray(at.t - (transformation.s(at) - s) / transformation.density(at))
     return t.astype(float)

@@ -61,6 +61,12 @@ class PosedTwoSided(NamedTuple):
 
         return jax.vmap(at_end)(posed.x_at(outermost), jnp.stack([posed.first, posed.last]))
 
+    def pooled(self, sizes: PerEntry) -> PerEntry:
+        """The sizes of the entries, where both parts of a complex number take the larger one."""
+        return (
+            jnp.repeat(sizes.reshape(-1, 2).max(axis=1), 2) if self.structure.is_complex else sizes
+        )
+
     def rhs_at(self, x: Scalar, y: PerEntry, slope: PerEntry) -> PerEntry:
         lower = jnp.where(self.is_slope, slope, y)
         return call_at_node(self.rhs, x, jnp.concatenate([y[None], lower]))
@@ -112,7 +118,7 @@ def _symbol(derivative: TwoSided, structure: Structure) -> FourierSymbol:
     order, *weights = xp.broadcast_arrays(*numbers)
     order = or_else((order > bool(weights)) & (order <= 2), order, 1.5)
     if not weights:
-        return FourierSymbol(order, np.full(order.shape, -1.0), np.zeros(order.shape))
+        return FourierSymbol(order, -xp.ones(order.shape), xp.zeros(order.shape))
     left, right = (or_else((one >= 0) & (one < np.inf), one, 1.0) for one in weights)
     # The cosine is written as a sine, which keeps its digits as the order nears 1.
     even = -_or_one(left + right) * xp.sin(np.pi * (order - 1) / 2)

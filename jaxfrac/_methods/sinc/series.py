@@ -6,7 +6,6 @@ The Gaussian window (Qian, Proc. AMS 131, 2003) makes the series local. Without 
 middle of the interval would reach the ends, where y - y(0) is smaller by many orders of magnitude.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -94,17 +93,17 @@ def _offsets() -> np.ndarray:
     return np.arange(-GHOSTS, GHOSTS + 1)
 
 
-def _weights(d: AtPoints) -> Float[Array, "points offsets"]:
+def _weights(d: AtPoints | np.ndarray) -> Float[Array, "points offsets"]:
     """The windowed sinc(d - k), for |d| ≤ 1/2 and each offset k but 0, where it is not used."""
     k, xp = _offsets(), array_module(d)
-    sine = d * functools.reduce(lambda total, c: total * d**2 + c, _SINC_SERIES)  # sin(πd)/π
+    sine = d * xp.polyval(xp.array(_SINC_SERIES), d**2)  # sin(πd)/π
     sine, gaps = summable(sine[:, None], k == 0), xp.where(k == 0, 1.0, d[:, None] - k)
     return sine * (-1.0) ** k / gaps * xp.exp(-(gaps**2) / (2 * _VARIANCE))
 
 
 def _slope_weights(d: np.ndarray) -> Float[np.ndarray, "points offsets"]:
     """The derivative of `_weights`, by a complex step."""
-    return np.imag(_weights(d + 1e-30j)) / 1e-30
+    return np.asarray(_weights(d + 1e-30j)).imag / 1e-30
 
 
 def oversampled(v: AtNodes, factor: int, ghosts: int) -> tuple[AtNodes, AtNodes]:

@@ -1,0 +1,180 @@
+"""The solve on one level: its guess, its root, its error and its status."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._kernels.newton import Root
+from ..._kernels.powers import largest, nonzero
+from ..._kernels.shapes import AtNodes, Flag, Index, Scalar, Terms
+from ..._tracing.implicit import finite
+from ..._tracing.pytrees import where
+from ..._tracing.values import working_dtype
+from ..._types.status import Cause, Status
+from ..method import Tolerances
+from ..posing.changes import leaf_numbers, sized_change
+from .curve import SincCurve
+from .equations import Linearised, Pointwise, SincEquations
+from .estimate import (
+    Defects,
+    SincErrors,
+    amplification,
+    estimate_errors,
+    find_defects,
+    sensitivity_error,
+    sizes_of,
+)
+from .nodes import Level, Transformation, nearest_covered
+from .posing import PosedTwoSided
+
+# The equations are singular if a relative change of eps**_SINGULAR_POWER in ∂rhs/∂y makes them so.
+# In float64 that is 1e-9, which catches an eigenvalue that is given to ten digits.
+_SINGULAR_POWER = 0.575
+# A sensitivity may have this many times y's error. So that it seldom costs a level, it may miss the
+# tolerance by a further margin, as long as it stays under the warning threshold.
+_SENSITIVITY_FACTOR, _SENSITIVITY_MARGIN = 5.0, 100.0
+_USABLE_GUESS = 0.1  # A solution with an error below this is the next level's guess.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SincPlan:
+    """The static choices of a solve."""
+
+    levels: tuple[Level, ...]
+    capacity: int  # the length to which v is padded
+    is_linear: bool
+    blanks_inaccurate: bool
+    done: int = 0  # how many of the levels an earlier call has solved
+    varied: tuple[int, ...] = ()  # the leaves of the problem that are being differentiated
+
+    def padded(self, v: AtNodes) -> AtNodes:
+        return jnp.pad(v, [(0, 0), (0, self.capacity - v.shape[1])])
+
+
+class SincResult(NamedTuple):
+    """The solution so far."""
+
+    curve: SincCurve
+    status: Index
+    error: Scalar  # infinite if there are no values
+    residual: Scalar
+    stopped_at: Scalar
+    cause: Index
+    is_final: Flag  # whether a finer level is of no use
+
+
+def attempt(
+    plan: SincPlan,
+    level: Level,
+    posed: PosedTwoSided,
+    tolerances: Tolerances,
+    coarser: SincResult | None,
+) -> SincResult:
+    """Solve on one level, estimate the error, and decide whether to go on."""
+    equations = SincEquations.of(posed, level)
+    if plan.is_linear:
+        root = equations.solve_linear(_guess(equations.nodes, None))
+    else:
+        root = equations.solve_nonlinear(_guess(equations.nodes, coarser), tolerances.tol)
+        if plan.varied:  # A sensitivity needs the Jacobian at the root, and not at an iterate.
+            root = root._replace(linearisation=equations.linearise(root.iterate.u))
+    v, linearised = finite(root.iterate.unknowns), root.linearisation
+
+    defects = find_defects(posed, level, v)
+    error, continuation = _errors(plan, equations, linearised, v, defects, tolerances)
+    status = _status(equations.nodes, root, error <= tolerances.warning_threshold)
+    residual = largest(equations.left_side(v, linearised.viscosity) - defects.rhs)
+    # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
+    hides_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
+    first_bad = jnp.asarray(equations.nodes.at.x)[jnp.argmin(linearised.is_finite)]
+    result = SincResult(
+        curve=_curve(plan, equations, v, hides_start),
+        status=status,
+        error=jnp.where(status <= Status.INACCURATE, error, jnp.inf),
+        residual=finite(residual / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))),
+        stopped_at=jnp.where(status == Status.INVALID, posed.length * first_bad, -1.0),
+        cause=jnp.where(2 * continuation > error, Cause.POLE, Cause.NONE).astype(jnp.int32),
+        is_final=(status == Status.OK) & (error <= tolerances.tol)
+        | (status == Status.INVALID)
+        | (status == Status.SINGULAR),
+    )
+    return result if coarser is None else _compared(coarser, result)
+
+
+def _errors(
+    plan: SincPlan,
+    equations: SincEquations,
+    linearised: Linearised,
+    v: AtNodes,
+    defects: Defects,
+    tolerances: Tolerances,
+) -> SincErrors:
+    """The errors of y. Under differentiation, an unresolved sensitivity adds its own."""
+    posed, sizes = equations.nodes.posed, sizes_of(equations, linearised, defects.y)
+    errors = estimate_errors(equations, linearised, defects, nonzero(sizes))
+    # The sensitivity to the symbol is left out, since it is as smooth as y.
+    data = leaf_numbers(posed)._replace(symbol=None)  # type: ignore[arg-type]
+    if not (change := sized_change(posed, plan.varied, data)):
+        return errors
+    error = sensitivity_error(equations, linearised, v, sizes, change) / _SENSITIVITY_FACTOR
+    allowed = jnp.minimum(_SENSITIVITY_MARGIN * tolerances.tol, tolerances.warning_threshold)
+    return errors._replace(
+        covered=jnp.maximum(errors.covered, jnp.where(error > allowed, error, 0))
+    )
+
+
+def _status(nodes: Pointwise, root: Root, is_accurate: Flag) -> Index:
+    linearised, eps = root.linearisation, np.finfo(working_dtype()).eps
+    is_invalid = ~nodes.posed.valid | ~root.converged & ~linearised.is_finite.all()
+    is_singular = ~(amplification(linearised, nodes.ends, nodes.at) < eps**-_SINGULAR_POWER)
+    return jnp.select(
+        [is_invalid, is_singular, ~root.converged, ~is_accurate],
+        [Status.INVALID, Status.SINGULAR, Status.NOT_CONVERGED, Status.INACCURATE],
+        Status.OK,
+    ).astype(jnp.int32)
+
+
+def _compared(coarser: SincResult, finer: SincResult) -> SincResult:
+    """The result to keep, which is final if refining has ceased to help."""
+    has_stalled = (finer.status == Status.OK) & (finer.error > coarser.error / 2)
+    fails_again = (finer.status == Status.NOT_CONVERGED) & (coarser.status == finer.status)
+    finer = finer._replace(is_final=finer.is_final | has_stalled | fails_again)
+    # Finer nodes have more rounding, and come so near to the ends that rhs may overflow there.
+    is_worse = (finer.error > coarser.error) & (finer.status != Status.SINGULAR)
+    is_kept = is_worse & (coarser.status == Status.OK)
+    return where(is_kept, coarser._replace(is_final=is_kept), finer)
+
+
+def _guess(nodes: Pointwise, coarser: SincResult | None) -> Terms:
+    """The terms of a coarser solution; or else of the user's guess; or else of v = 0."""
+    posed, _, at = nodes
+    if posed.guess is None:
+        zero = jnp.zeros((len(posed.first), len(at.t)))
+        u = nodes.terms(zero, zero)
+    else:
+        u = jax.vmap(posed.guess, out_axes=2)(posed.x_at(at))
+        u = u.at[1:].multiply(posed.length * at.x * at.w)
+    if coarser is None:
+        return u
+    at = jax.tree.map(lax.optimization_barrier, at)
+    refined = jnp.stack([coarser.curve.y(at), coarser.curve.dy_dt(at)][: len(u)])
+    return jnp.where(coarser.error < _USABLE_GUESS, refined, u)
+
+
+def _curve(plan: SincPlan, equations: SincEquations, v: AtNodes, hides_start: Flag) -> SincCurve:
+    (posed, ends, _), level = equations.nodes, equations.level
+    return SincCurve._of(
+        order=posed.symbol.order,
+        length=posed.length,
+        v=plan.padded(v),
+        count=jnp.int32(level.size),
+        ends=ends,
+        transformation=Transformation(*(jnp.asarray(one, v.dtype) for one in level.transformation)),
+        has_finite_slope=jnp.stack(posed.symbol.exponents()) >= 1 - 8 * jnp.finfo(v.dtype).eps,
+        lowest=jnp.where(hides_start, np.log(nearest_covered()), -np.inf).astype(v.dtype),
+    )
