@@ -122,7 +122,6 @@ STUDIES: dict[str, Callable[[int], dict[str, np.ndarray]]] = {
     "float32_linear": functools.partial(_in_float32, manufactured.linear),
     "float32_symmetric": functools.partial(_in_float32, manufactured.symmetric),
     "float32_skewed": functools.partial(_in_float32, two_sided.skewed),
-    "float32_riesz": functools.partial(_in_float32, two_sided.riesz),
 }
 
 

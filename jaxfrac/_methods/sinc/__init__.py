@@ -8,5 +8,6 @@ where v tends to a constant at each end. The unknowns are v at nodes that are ev
 variable s(x), which is logarithmic at both ends. Between the nodes, v is a sinc series in s.
 
 Read `nodes.py`, `series.py` and `derivative.py` for that discretisation; `equations.py`,
-`estimate.py` and `attempt.py` for a solve on one set of nodes; and `engine.py` for the rest.
+`estimate.py`, `sensitivity.py` and `attempt.py` for a solve on one set of nodes; and `engine.py`
+for the rest.
 """

@@ -16,27 +16,21 @@ from ..._tracing.pytrees import where
 from ..._tracing.values import working_dtype
 from ..._types.status import Cause, Status
 from ..method import Tolerances
-from ..posing.changes import leaf_numbers, sized_change
 from .curve import SincCurve
-from .equations import Linearised, Pointwise, SincEquations
+from .equations import Pointwise, SincEquations
 from .estimate import (
-    Defects,
-    SincErrors,
     amplification,
     estimate_errors,
     find_defects,
-    sensitivity_error,
     sizes_of,
 )
 from .nodes import Level, Transformation, nearest_covered
 from .posing import PosedTwoSided
+from .sensitivity import check_derivatives
 
 # The equations are singular if a relative change of eps**_SINGULAR_POWER in ∂rhs/∂y makes them so.
 # In float64 that is 1e-9, which catches an eigenvalue that is given to ten digits.
 _SINGULAR_POWER = 0.575
-# A sensitivity may have this many times y's error. So that it seldom costs a level, it may miss the
-# tolerance by a further margin, as long as it stays under the warning threshold.
-_SENSITIVITY_FACTOR, _SENSITIVITY_MARGIN = 5.0, 100.0
 _USABLE_GUESS = 0.1  # A solution with an error below this is the next level's guess.
 
 
@@ -65,6 +59,7 @@ class SincResult(NamedTuple):
     residual: Scalar
     stopped_at: Scalar
     cause: Index
+    wants_finer: Flag  # whether a derivative needs a finer level, whatever the error of y
     is_final: Flag  # whether a finer level is of no use
 
 
@@ -86,12 +81,16 @@ def attempt(
     v, linearised = finite(root.iterate.unknowns), root.linearisation
 
     defects = find_defects(posed, level, v)
-    error, continuation = _errors(plan, equations, linearised, v, defects, tolerances)
+    sizes = nonzero(sizes_of(equations, linearised, defects.y))
+    error, continuation = estimate_errors(equations, linearised, defects, sizes)
+    derivatives = check_derivatives(equations, linearised, v, defects, plan.varied, tolerances)
+    error = jnp.maximum(error, derivatives.error)
     status = _status(equations.nodes, root, error <= tolerances.warning_threshold)
     residual = largest(equations.left_side(v, linearised.viscosity) - defects.rhs)
     # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
     hides_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
     first_bad = jnp.asarray(equations.nodes.at.x)[jnp.argmin(linearised.is_finite)]
+    is_done = (status == Status.OK) & (error <= tolerances.tol) & ~derivatives.wants_finer
     result = SincResult(
         curve=_curve(plan, equations, v, hides_start),
         status=status,
@@ -99,33 +98,10 @@ def attempt(
         residual=finite(residual / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))),
         stopped_at=jnp.where(status == Status.INVALID, posed.length * first_bad, -1.0),
         cause=jnp.where(2 * continuation > error, Cause.POLE, Cause.NONE).astype(jnp.int32),
-        is_final=(status == Status.OK) & (error <= tolerances.tol)
-        | (status == Status.INVALID)
-        | (status == Status.SINGULAR),
+        wants_finer=derivatives.wants_finer,
+        is_final=is_done | (status == Status.INVALID) | (status == Status.SINGULAR),
     )
     return result if coarser is None else _compared(coarser, result)
-
-
-def _errors(
-    plan: SincPlan,
-    equations: SincEquations,
-    linearised: Linearised,
-    v: AtNodes,
-    defects: Defects,
-    tolerances: Tolerances,
-) -> SincErrors:
-    """The errors of y. Under differentiation, an unresolved sensitivity adds its own."""
-    posed, sizes = equations.nodes.posed, sizes_of(equations, linearised, defects.y)
-    errors = estimate_errors(equations, linearised, defects, nonzero(sizes))
-    # The sensitivity to the symbol is left out, since it is as smooth as y.
-    data = leaf_numbers(posed)._replace(symbol=None)  # type: ignore[arg-type]
-    if not (change := sized_change(posed, plan.varied, data)):
-        return errors
-    error = sensitivity_error(equations, linearised, v, sizes, change) / _SENSITIVITY_FACTOR
-    allowed = jnp.minimum(_SENSITIVITY_MARGIN * tolerances.tol, tolerances.warning_threshold)
-    return errors._replace(
-        covered=jnp.maximum(errors.covered, jnp.where(error > allowed, error, 0))
-    )
 
 
 def _status(nodes: Pointwise, root: Root, is_accurate: Flag) -> Index:
@@ -141,12 +117,14 @@ def _status(nodes: Pointwise, root: Root, is_accurate: Flag) -> Index:
 
 def _compared(coarser: SincResult, finer: SincResult) -> SincResult:
     """The result to keep, which is final if refining has ceased to help."""
-    has_stalled = (finer.status == Status.OK) & (finer.error > coarser.error / 2)
+    are_both_ok = (coarser.status == Status.OK) & (finer.status == Status.OK)
+    has_stalled = are_both_ok & (finer.error > coarser.error / 2) & ~finer.wants_finer
     fails_again = (finer.status == Status.NOT_CONVERGED) & (coarser.status == finer.status)
     finer = finer._replace(is_final=finer.is_final | has_stalled | fails_again)
     # Finer nodes have more rounding, and come so near to the ends that rhs may overflow there.
-    is_worse = (finer.error > coarser.error) & (finer.status != Status.SINGULAR)
-    is_kept = is_worse & (coarser.status == Status.OK)
+    is_worse = has_stalled & (finer.error > coarser.error) & ~coarser.wants_finer
+    has_failed = (finer.error == jnp.inf) & (finer.status != Status.SINGULAR)
+    is_kept = is_worse | has_failed & (coarser.status == Status.OK)
     return where(is_kept, coarser._replace(is_final=is_kept), finer)
 
 

@@ -16,9 +16,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..._kernels.powers import inverse_factorial, positive_power
-from ..._kernels.shapes import AtNodes, AtPoints, Index, PerOrder, Scalar, Values
+from ..._kernels.shapes import AtNodes, AtPoints, Index, PerEntry, PerOrder, Scalar, Values
 from ..._tracing.implicit import moving_part
 from ..._tracing.loops import map_in_blocks, sum_first
+from ..._tracing.pytrees import where
 from ..._types.curve import Curve
 from .nodes import Position, Transformation
 from .series import EndBehaviour, interpolate
@@ -99,15 +100,19 @@ class SincCurve(Curve):
 
     def _slope(self, distances: Distances) -> Values:
         at, is_end = self._position(distances)
+        # At an end, the slope's derivative in x would be rounding error over a tiny distance.
+        at = where(is_end.any(axis=1), lax.stop_gradient(at), at)
         slope = (self.dy_dt(at) * jnp.exp(-at.log_x - at.log_w)).T / self.length
         is_infinite = (is_end[:, :, None] & ~self.has_finite_slope).any(axis=1) & (slope != 0)
         slope = jnp.where(is_infinite, jnp.copysign(jnp.inf, lax.stop_gradient(slope)), slope)
         return self._where_known(at, is_end, slope)
 
     def _integral(self, distances: Distances, beta: Scalar) -> Values:
-        # The integral leaves the end like a small power. Any nearer, its derivatives would overflow.
+        # The integral leaves the end like a small power. Any nearer, derivatives would overflow.
         inside = float(jnp.finfo(self.v.dtype).tiny) ** 0.4
-        at, y = self._position(distances, inside)[0], self.values(distances)
+        (at, is_end), y = self._position(distances, inside), self.values(distances)
+        # At the end itself, y(η) - y(1) tends to c·(1 - η)^b, whose integral is c/(β + b).
+        c, b = is_end[:, 1:] * self.v[:, self.count - 1], self.ends.b
         blocks = jnp.ceil(_POINTS_PER_NODE * self.count / _RULE_BLOCK).astype(jnp.int32)
         step = 2 * _RULE_END / (blocks * _RULE_BLOCK).astype(y.dtype)
 
@@ -116,12 +121,14 @@ class SincCurve(Curve):
             eta = Position.of(np.pi * jnp.sinh(tau))
             weights = step * np.pi * jnp.cosh(tau) * jnp.exp(eta.log_x + beta * eta.log_w)
 
-            def at_one(x: Position, y: Array) -> Array:
+            def at_one(x: Position, y: PerEntry, c: PerEntry) -> PerEntry:
                 log_w = jnp.logaddexp(x.log_w, x.log_x + eta.log_w)
-                return jnp.sum(weights * (self.y(Position(x.log_x + eta.log_x, log_w)) - y), axis=1)
+                known = y[:, None] + c[:, None] * jnp.exp(b[:, None] * lax.stop_gradient(log_w))
+                return (self.y(Position(x.log_x + eta.log_x, log_w)) - known) @ weights
 
-            return jax.vmap(at_one)(at, y[..., None])
+            return jax.vmap(at_one)(at, y, c)
 
         capacity = math.ceil(_POINTS_PER_NODE * self.v.shape[1] / _RULE_BLOCK)
-        factor = jnp.where(beta == 0, 1.0, positive_power(distances[:, :1], beta))
-        return factor * inverse_factorial(beta) * (y + beta * sum_first(block, blocks, capacity))
+        x, inner = distances[:, :1], sum_first(block, blocks, capacity) + c / (beta + b)
+        power = positive_power(x, beta) + (x <= 0) * ((beta == 0) + (beta == 1) * x)
+        return power * inverse_factorial(beta) * (y + beta * inner)

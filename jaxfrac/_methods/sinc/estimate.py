@@ -13,7 +13,6 @@ error e solves (∂F/∂v)·e = d, for which Newton's method has left the factor
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,10 +20,8 @@ from jaxtyping import Float
 
 from ..._kernels.powers import largest, nonzero, uneven
 from ..._kernels.shapes import AtNodes, PerEntry, Scalar
-from ..._tracing.implicit import finite, sparse_jvp
 from ..._tracing.loops import while_loop
 from ..._tracing.values import working_dtype
-from ..posing.changes import Change
 from .derivative import Quadrature
 from .equations import Linearised, Pointwise, SincEquations
 from .nodes import GHOSTS, Level, Position, nearest_covered
@@ -82,15 +79,14 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
     # However small a is, the continuation ends at the least float.
     least = -1 / math.log(np.finfo(working_dtype()).tiny)
     free = 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
+    mismatch = ends.weight(points.part(free)) * slopes[:, free]
     return Defects(
         y=u[0][:, nodes],
         rhs=rhs[:, nodes],
         mean=(at_nodes + beside) / 2,
         alternating=defect[:, :-1:2] - at_nodes,
         at_probes=missed.reshape(len(v), count, -1),
-        mismatch=ends.weight(points.part(free))
-        * slopes[:, free]
-        / jnp.maximum(ends.a, least)[:, None],
+        mismatch=mismatch / jnp.maximum(ends.a, least)[:, None],
     )
 
 
@@ -126,32 +122,6 @@ def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> Pe
     sizes = equations.nodes.posed.pooled(largest(y, axis=1))
     uncancelled = equations.uncancelled_sizes(linearised, y)
     return jnp.where(sizes < np.finfo(working_dtype()).eps ** 0.6 * uncancelled, uncancelled, sizes)
-
-
-def sensitivity_error(
-    equations: SincEquations, linearised: Linearised, v: AtNodes, sizes: PerEntry, change: Change
-) -> Scalar:
-    """The error in (∂y/∂θ)·δθ, for a `change` δθ of the problem, relative to its size or y's.
-
-    Nodes that resolve y need not resolve its derivatives: y may be constant while they are not.
-    `linearised` must be that at the root v.
-    """
-    (posed, _, at), level = equations.nodes, equations.level
-
-    def residual(posed: PosedTwoSided) -> AtNodes:
-        moved = equations._replace(nodes=Pointwise(posed, posed.ends(level), at))
-        return moved.residual(v, linearised.viscosity)
-
-    dv = -linearised.inverse.solve(finite(sparse_jvp(residual, posed, change)[1]))
-    moving = change | {len(jax.tree.leaves(posed)): dv}
-    defects = sparse_jvp(lambda both: find_defects(both[0], level, both[1]), (posed, v), moving)[1]
-    # δθ moves each number alone, and so may part a singularity of the data from the end that it
-    # belongs to. The nodes nearest to the ends are left out, since that change is not the user's.
-    is_inside = np.abs(at.t) < -math.log(np.finfo(working_dtype()).eps) / 2
-    y, rhs, mean, alternating, at_probes, mismatch = map(finite, defects)
-    defects = Defects(y, rhs, mean * is_inside, alternating * is_inside, at_probes, 0 * mismatch)
-    sizes = jnp.maximum(sizes, sizes_of(equations, linearised, y))
-    return estimate_errors(equations, linearised, defects, nonzero(sizes)).covered
 
 
 def amplification(linearised: Linearised, ends: EndBehaviour, at: Position) -> Scalar:

@@ -76,7 +76,8 @@ class SincCollocation(Method):
         if solution._cause == Cause.POLE:
             return (
                 "y leaves its value at the start so abruptly that the nodes do not come near "
-                f"enough to it. Move the order away from its lowest value.{x64}"
+                "enough to it. Either the data are too singular there, or the order is too near "
+                f"its lowest value.{x64}"
             )
         return (
             f"{nodes:,} nodes do not resolve y or its derivatives. Either the data have a jump or "

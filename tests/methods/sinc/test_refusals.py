@@ -56,7 +56,7 @@ def test_other_entry_points_and_forms():
         jf.Stepper(SKEWED, lambda x, y: y, 0.1)
     with pytest.raises(TypeError, match="one TwoSided for the whole system"):
         problem([SKEWED, SKEWED])
-    with pytest.raises(ValueError, match="left must be one number"):
+    with pytest.raises(ValueError, match="left has shape .* must be one number"):
         jf.LinearProblem(jf.TwoSided(1.5, [0.5, 1.0]), 0.0, 1.0, ZERO)
 
 

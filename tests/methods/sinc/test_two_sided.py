@@ -80,6 +80,16 @@ def test_a_fractional_integral_of_a_power_at_each_end(beta):
     np.testing.assert_allclose(found, [*(scale * x ** (0.25 + beta) * series), at_end], rtol=1e-9)
 
 
+def test_an_integral_of_a_tiny_order_at_the_end_and_its_derivatives():
+    solution = jf.solve(constant(jf.TwoSided.riesz(0.1), ends=jf.dirichlet(1.0, 1.0)))
+    of_power = special.beta(1.05, 0.06) / special.gamma(0.01) / special.gamma(1.1)
+    assert_close(solution.integral(1.0, 0.01), of_power + 1 / special.gamma(1.01))
+    solution = jf.solve(constant(jf.TwoSided.riesz(0.3), ends=jf.dirichlet(1.0, 2.0)))
+    assert_close(jax.vmap(jax.grad(solution.integral))(np.array([0.0, 1.0])), np.array([1, 2]))
+    one = jf.solve(constant(jf.TwoSided.riesz(0.1), g=0.0, ends=jf.dirichlet(1.0, 1.0)))
+    assert_close(jax.grad(one.integral, 1)(0.1, 0.0), np.log(0.1) + np.euler_gamma)
+
+
 def test_the_slope_at_an_end_is_infinite_unless_the_power_there_is_one():
     np.testing.assert_array_equal(jf.solve(riesz(1.9)).derivative([-1, 1]), [np.inf, -np.inf])
     parabola = jf.solve(riesz(2.0))
@@ -188,11 +198,11 @@ def test_a_complex_system_in_a_dict_with_an_entry_that_is_zero():
     assert (y["u"] / 1e6j, y["v"]) == pytest.approx((float(exit_time(0.5, 0.3)), 0), abs=1e-10)
 
 
-def pulse(width, height=1.0):
+def pulse(width, height=1.0, unit=1.0):
     """A problem whose solution is a Gaussian of that width, and that solution."""
 
     def y(x):
-        return x + height * jnp.exp(-(((x - 0.4137) / width) ** 2))
+        return x + unit * (height * jnp.exp(-(((x - 0.4137) / width) ** 2)))
 
     return jf.LinearProblem(jf.TwoSided(2.0), 0.0, jax.grad(jax.grad(y)), jf.dirichlet(0, 1)), y
 
@@ -261,10 +271,31 @@ def test_second_derivatives_are_smooth_through_rieszs_order_one(outer):
 
 
 @pytest.mark.slow
-def test_a_derivative_gets_more_nodes_where_y_needs_none():
+def test_the_flux_through_an_end_has_a_derivative_in_the_length():
+    def flux(length):
+        problem = constant(jf.TwoSided(2.0), g=1.0, ends=jf.dirichlet(1.0, -2.0), length=length)
+        return jf.solve(problem).derivative(length)
+
+    assert_close(jax.grad(flux)(0.7), 3 / 0.7**2 + 0.5, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("height", "at"), [(1e-4, 0.3), (1.0, 0.99995)])
+def test_a_jump_that_moves_is_flagged_however_little_it_changes_y(height, at):
+    def middle(at):
+        problem = jf.LinearProblem(jf.TwoSided.riesz(1.5), 0, lambda x: 1 + height * (x > at), ZERO)
+        return jf.solve(problem)(0.5)
+
+    with pytest.warns(jf.AccuracyWarning, match="its derivatives.*jump"):
+        jax.grad(middle)(at)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_a_derivative_gets_more_nodes_where_y_needs_none(unit):
     def peak(height):
-        solution = jf.solve(pulse(0.02, height)[0])
-        return solution(0.4137), solution.cells
+        solution = jf.solve(pulse(0.02, height, unit)[0])
+        return solution(0.4137) / unit, solution.cells
 
     slope, nodes = jax.grad(peak, has_aux=True)(0.0)
     assert (peak(0.0)[1], nodes > 218, slope) == (218, True, pytest.approx(1, abs=1e-8))
