@@ -44,7 +44,9 @@ def per_member(work: Work, argument: PyTree) -> PyTree:
         return work.general(argument, scan_forward)
     # With `jit`, the trace that finds the shapes is reused when the primitive is lowered.
     traced = jax.jit(work.general, static_argnums=1)
-    jaxpr, shapes = jax.make_jaxpr(traced, 1, return_shape=True)(argument, scan_forward)
+    # The lowering sets the mesh even if it is empty, and `jit` tells that from no setting at all.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        jaxpr, shapes = jax.make_jaxpr(traced, 1, return_shape=True)(argument, scan_forward)
     task = MemberTask.of(work._replace(general=traced), argument, jaxpr.out_avals)
     leaves = jax.tree.leaves(argument)
     return structure_of(shapes).unflatten(_bind(task, leaves, [False] * len(leaves)))

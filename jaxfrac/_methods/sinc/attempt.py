@@ -86,7 +86,7 @@ def attempt(
     derivatives = check_derivatives(equations, linearised, v, defects, plan.varied, tolerances)
     error = jnp.maximum(error, derivatives.error)
     status = _status(equations.nodes, root, error <= tolerances.warning_threshold)
-    residual = largest(equations.left_side(v, linearised.viscosity) - defects.rhs)
+    residual = largest(defects.mean)
     # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
     hides_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
     first_bad = jnp.asarray(equations.nodes.at.x)[jnp.argmin(linearised.is_finite)]

@@ -29,7 +29,7 @@ from ..._kernels.powers import inverse_factorial
 from ..._kernels.quadrature import tabulated
 from ..._kernels.shapes import AtNodes, AtPoints, PerOrder
 from .nodes import Position
-from .series import EndBehaviour, summable
+from .series import EndBehaviour
 
 # These reach rounding in the slowest case of `_scaled_weights`, which is k = 1 at order 2.
 _TAYLOR_TERMS, _LAGUERRE_POINTS = 30, 64
@@ -112,6 +112,16 @@ class Quadrature(NamedTuple):
     def diagonal(self) -> Float[Array, "orders targets"]:
         """The factor of y at each target in its own row."""
         return self.to_first + self.to_last - summable(self.weights, self.is_target).sum(axis=-1)
+
+
+def summable(terms: Array, is_unused: Array | np.ndarray) -> Array:
+    """The terms, with 0 where they are unused, for a long sum here or in a reverse derivative.
+
+    XLA hands such a sum to YNNPACK, with all the arithmetic that leads up to it. In jaxlib 0.10.2 a
+    long chain of that can crash, or give a wrong result (JAX issues 39103 and 39257). A `where`
+    ends the chain.
+    """
+    return jnp.where(is_unused, 0.0, terms)
 
 
 def _scaled_weights(symbol: FourierSymbol, count: int) -> Float[Array, "orders offsets"]:

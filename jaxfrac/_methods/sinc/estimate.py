@@ -22,11 +22,11 @@ from ..._kernels.powers import largest, nonzero, uneven
 from ..._kernels.shapes import AtNodes, PerEntry, Scalar
 from ..._tracing.loops import while_loop
 from ..._tracing.values import working_dtype
-from .derivative import Quadrature
+from .derivative import Quadrature, summable
 from .equations import Linearised, Pointwise, SincEquations
 from .nodes import GHOSTS, Level, Position, nearest_covered
 from .posing import PosedTwoSided
-from .series import EndBehaviour, oversampled, summable
+from .series import EndBehaviour, oversampled
 
 _PROBES = 512  # No two probes are further apart than 1 over this.
 # The estimate leaves out this many floats at each end. Rounding x there is a large change in its

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.polynomial import polynomial
 
+from ..._kernels.quadrature import tabulated
 from ..._kernels.shapes import AtNodes, AtPoints, Index, PerEntry, PerOrder
-from ..._tracing.values import array_module
 from .nodes import GHOSTS, Position
 
 # With this σ², the terms that are more than `GHOSTS` nodes away are below rounding.
 _VARIANCE = 17.0
-# The Taylor series of sinc d in d², from its highest term. It reaches rounding for |d| ≤ 1/2.
-_SINC_SERIES = [(-(math.pi**2)) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)]
+_DEGREE = 21  # Within half a step of a node, its Taylor polynomial of this degree reaches rounding.
 
 
 class EndBehaviour(NamedTuple):
@@ -66,17 +66,22 @@ def interpolate(v: AtNodes, s: AtPoints, count: Index) -> AtNodes:
     s = jnp.clip(s, -GHOSTS, count - 1 + GHOSTS)
     nearest = jnp.round(s).astype(jnp.int32)
     centre, differences = _around(v, nearest, count)
-    return centre + summable(differences * _weights(s - nearest), _offsets() == 0).sum(axis=-1)
+    coefficients, total = differences @ _taylor_coefficients(), jnp.zeros_like(centre)
+    for power in range(_DEGREE, 0, -1):
+        total = (total + coefficients[..., power]) * (s - nearest)
+    return centre + total
 
 
-def summable(terms: Array, is_unused: Array | np.ndarray) -> Array:
-    """The terms, with 0 where they are unused, for a long sum here or in a reverse derivative.
+def oversampled(v: AtNodes, factor: int, ghosts: int) -> tuple[AtNodes, AtNodes]:
+    """v and dv/ds at `factor` points for each node and for so many ghost nodes at each end.
 
-    XLA hands such a sum to YNNPACK, with all the arithmetic that leads up to it. In jaxlib 0.10.2 a
-    long chain of that can crash, or give a wrong result (JAX issues 39103 and 39257). A `where`
-    ends the chain.
+    The points are evenly spaced in s, and begin half a step before the first of those nodes.
     """
-    return array_module(terms).where(is_unused, 0.0, terms)
+    d, count, table = np.arange(factor) / factor - 0.5, v.shape[1], _taylor_coefficients().T
+    centre, differences = _around(v, jnp.arange(-ghosts, count + ghosts), count)
+    values = centre[..., None] + differences @ polynomial.polyval(d, table)
+    slopes = differences @ polynomial.polyval(d, polynomial.polyder(table))
+    return values.reshape(len(v), -1), slopes.reshape(len(v), -1)
 
 
 def _around(v: AtNodes, nodes: Array, count: Index | int) -> tuple[AtNodes, Array]:
@@ -93,33 +98,22 @@ def _offsets() -> np.ndarray:
     return np.arange(-GHOSTS, GHOSTS + 1)
 
 
-def _weights(d: AtPoints | np.ndarray) -> Float[Array, "points offsets"]:
-    """The windowed sinc(d - k), for |d| ≤ 1/2 and each offset k but 0, where it is not used."""
-    k, xp = _offsets(), array_module(d)
-    sine = d * xp.polyval(xp.array(_SINC_SERIES), d**2)  # sin(πd)/π
-    sine, gaps = summable(sine[:, None], k == 0), xp.where(k == 0, 1.0, d[:, None] - k)
-    return sine * (-1.0) ** k / gaps * xp.exp(-(gaps**2) / (2 * _VARIANCE))
+@tabulated
+def _taylor_coefficients() -> Float[np.ndarray, "offsets powers"]:
+    """The windowed sinc(d - k) in powers of d, for each offset k, by Cauchy's formula.
 
-
-def _slope_weights(d: np.ndarray) -> Float[np.ndarray, "points offsets"]:
-    """The derivative of `_weights`, by a complex step."""
-    return np.asarray(_weights(d + 1e-30j)).imag / 1e-30
-
-
-def oversampled(v: AtNodes, factor: int, ghosts: int) -> tuple[AtNodes, AtNodes]:
-    """v and dv/ds at `factor` points for each node and for so many ghost nodes at each end.
-
-    The points are evenly spaced in s, and begin half a step before the first of those nodes.
+    The row k = 0 multiplies a difference of 0, and is left as 0.
     """
-    d, count = np.arange(factor) / factor - 0.5, v.shape[1]
-    centre, differences = _around(v, jnp.arange(-ghosts, count + ghosts), count)
-    values = centre[..., None] + differences @ _weights(d).T
-    return values.reshape(len(v), -1), (differences @ _slope_weights(d).T).reshape(len(v), -1)
+    k, radius = _offsets()[:, None], 0.75
+    d = radius * np.exp(2j * np.pi * np.arange(64) / 64)
+    weights = (-1.0) ** k * np.sinc(d) * d / (d - k) * np.exp(-((d - k) ** 2) / (2 * _VARIANCE))
+    powers = np.arange(_DEGREE + 1)
+    return np.fft.fft(weights * (k != 0), norm="forward").real[:, powers] / radius**powers
 
 
 def slope_stencil() -> Float[np.ndarray, " offsets"]:
     """The weights of dv/ds at a node."""
-    return _slope_weights(np.zeros(1))[0]
+    return _taylor_coefficients()[:, 1]
 
 
 def high_pass_stencil() -> Float[np.ndarray, " offsets"]:
