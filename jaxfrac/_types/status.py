@@ -71,6 +71,7 @@ class Cause(enum.IntEnum):
     HIGHER_INDEX = 28  # the constraints' Jacobian in the algebraic entries is singular at the start
     INCONSISTENT = 29  # no algebraic values were found that meet the constraints at the start
     KRYLOV_STALLS = 30  # the matrix-free iteration converges only on cells that are far too narrow
+    ABRUPT_START = 31  # under a two-sided derivative, y changes much before the first node
 
 
 class SolveError(RuntimeError):

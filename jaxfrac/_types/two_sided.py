@@ -15,7 +15,7 @@ class TwoSided(Node):
     D_\pm y = \frac{d}{dx}\,I_\pm^{2-\mathrm{order}}\,y'$$
 
     Here I₊ is the fractional integral from the start, and I₋ that from the end. Where y is 0 at
-    both ends, D₊ and D₋ are Riemann and Liouville's derivatives. The problem takes the conditions
+    both ends, D₊ and D₋ are Riemann–Liouville derivatives. The problem takes the conditions
     `dirichlet(a, b)`, and the default method. For a system, each number may also have y's form.
 
     Args:
@@ -63,7 +63,7 @@ class TwoSided(Node):
         return show_call("TwoSided.riesz" if self.left is None else "TwoSided", self._numbers())
 
     def _faults(self, structure: Structure, lower: tuple[State, ...], name: str) -> Iterator[Fault]:
-        """The faults in its numbers, and in a problem's `lower` orders, which messages `name`."""
+        """The faults in its numbers, and in a problem's `lower` orders, called `name`."""
         order, *weights = map(structure.per_entry, self._numbers().values())
         lowest, cure = (1, " Up to order 1, use TwoSided.riesz.") if weights else (0, "")
         yield fault_if(
@@ -78,8 +78,8 @@ class TwoSided(Node):
             rule = "In {given}, left and right are both 0. Make one of them positive."
             yield fault_if((weights[0] + weights[1] == 0).any(), rule, given=self)
         rule = (
-            f"With order={{given}}, {name}, {{lower}}, must be 0, or above order 1 may be 1, for "
-            "y′. For any other term, discretise x with a jaxfrac.Grid."
+            f"With order={{given}}, {name}, {{lower}}, must each be 0, or 1 if the order is above "
+            "1. For any other term, discretise x with a jaxfrac.Grid."
         )
         for a in map(structure.per_entry, lower):
             yield fault_if(

@@ -19,10 +19,10 @@ from ..method import Tolerances
 from .curve import SincCurve
 from .equations import Pointwise, SincEquations
 from .estimate import (
-    amplification,
     estimate_errors,
     find_defects,
     sizes_of,
+    spectral_radius,
 )
 from .nodes import Level, Transformation, nearest_covered
 from .posing import PosedTwoSided
@@ -85,31 +85,34 @@ def attempt(
     error, continuation = estimate_errors(equations, linearised, defects, sizes)
     derivatives = check_derivatives(equations, linearised, v, defects, plan.varied, tolerances)
     error = jnp.maximum(error, derivatives.error)
-    status = _status(equations.nodes, root, error <= tolerances.warning_threshold)
-    residual = largest(defects.mean)
+    residual = largest(defects.mean) / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))
+    # Where Newton's method has not reached a root, a singular Jacobian says nothing of the problem.
+    is_root = plan.is_linear | root.converged | (residual < np.finfo(v.dtype).eps ** 0.5)
+    status = _status(equations.nodes, root, is_root, error <= tolerances.warning_threshold)
     # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
-    hides_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
+    is_unknown_near_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
+    is_abrupt = 2 * continuation > error  # This only chooses the advice.
     first_bad = jnp.asarray(equations.nodes.at.x)[jnp.argmin(linearised.is_finite)]
     is_done = (status == Status.OK) & (error <= tolerances.tol) & ~derivatives.wants_finer
     result = SincResult(
-        curve=_curve(plan, equations, v, hides_start),
+        curve=_curve(plan, equations, v, is_unknown_near_start),
         status=status,
         error=jnp.where(status <= Status.INACCURATE, error, jnp.inf),
-        residual=finite(residual / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))),
+        residual=finite(residual),
         stopped_at=jnp.where(status == Status.INVALID, posed.length * first_bad, -1.0),
-        cause=jnp.where(2 * continuation > error, Cause.POLE, Cause.NONE).astype(jnp.int32),
+        cause=jnp.where(is_abrupt, Cause.ABRUPT_START, Cause.NONE).astype(jnp.int32),
         wants_finer=derivatives.wants_finer,
         is_final=is_done | (status == Status.INVALID) | (status == Status.SINGULAR),
     )
     return result if coarser is None else _compared(coarser, result)
 
 
-def _status(nodes: Pointwise, root: Root, is_accurate: Flag) -> Index:
+def _status(nodes: Pointwise, root: Root, is_root: Flag, is_accurate: Flag) -> Index:
     linearised, eps = root.linearisation, np.finfo(working_dtype()).eps
     is_invalid = ~nodes.posed.valid | ~root.converged & ~linearised.is_finite.all()
-    is_singular = ~(amplification(linearised, nodes.ends, nodes.at) < eps**-_SINGULAR_POWER)
+    is_singular = ~(spectral_radius(linearised, nodes.ends, nodes.at) < eps**-_SINGULAR_POWER)
     return jnp.select(
-        [is_invalid, is_singular, ~root.converged, ~is_accurate],
+        [is_invalid, is_singular & is_root, ~root.converged, ~is_accurate],
         [Status.INVALID, Status.SINGULAR, Status.NOT_CONVERGED, Status.INACCURATE],
         Status.OK,
     ).astype(jnp.int32)
@@ -124,7 +127,8 @@ def _compared(coarser: SincResult, finer: SincResult) -> SincResult:
     # Finer nodes have more rounding, and come so near to the ends that rhs may overflow there.
     is_worse = has_stalled & (finer.error > coarser.error) & ~coarser.wants_finer
     has_failed = (finer.error == jnp.inf) & (finer.status != Status.SINGULAR)
-    is_kept = is_worse | has_failed & (coarser.status == Status.OK)
+    overflows = (finer.status == Status.INVALID) & (coarser.error < jnp.inf)
+    is_kept = is_worse | overflows | has_failed & (coarser.status == Status.OK)
     return where(is_kept, coarser._replace(is_final=is_kept), finer)
 
 
@@ -144,7 +148,9 @@ def _guess(nodes: Pointwise, coarser: SincResult | None) -> Terms:
     return jnp.where(coarser.error < _USABLE_GUESS, refined, u)
 
 
-def _curve(plan: SincPlan, equations: SincEquations, v: AtNodes, hides_start: Flag) -> SincCurve:
+def _curve(
+    plan: SincPlan, equations: SincEquations, v: AtNodes, is_unknown_near_start: Flag
+) -> SincCurve:
     (posed, ends, _), level = equations.nodes, equations.level
     return SincCurve._of(
         order=posed.symbol.order,
@@ -153,6 +159,7 @@ def _curve(plan: SincPlan, equations: SincEquations, v: AtNodes, hides_start: Fl
         count=jnp.int32(level.size),
         ends=ends,
         transformation=Transformation(*(jnp.asarray(one, v.dtype) for one in level.transformation)),
+        # At an end itself advection no longer counts, so these are not the exponents of `ends`.
         has_finite_slope=jnp.stack(posed.symbol.exponents()) >= 1 - 8 * jnp.finfo(v.dtype).eps,
-        lowest=jnp.where(hides_start, np.log(nearest_covered()), -np.inf).astype(v.dtype),
+        lowest=jnp.where(is_unknown_near_start, np.log(nearest_covered()), -np.inf).astype(v.dtype),
     )

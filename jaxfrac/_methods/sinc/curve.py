@@ -130,5 +130,6 @@ class SincCurve(Curve):
 
         capacity = math.ceil(_POINTS_PER_NODE * self.v.shape[1] / _RULE_BLOCK)
         x, inner = distances[:, :1], sum_first(block, blocks, capacity) + c / (beta + b)
+        # At x = 0, x^β keeps its value for β = 0, and its slope for β = 1.
         power = positive_power(x, beta) + (x <= 0) * ((beta == 0) + (beta == 1) * x)
         return power * inverse_factorial(beta) * (y + beta * inner)

@@ -83,7 +83,7 @@ class Quadrature(NamedTuple):
         gaps = jnp.where(at.t[:, None] < 0, x - x[targets, None], w - w[targets, None])
         k = index[targets, None] - index
         gaps = jnp.where(k == 0, 1.0, jnp.abs(gaps))
-        row_scale, exponent = (summable(one[..., None], k == 0) for one in (log_scale, alpha))
+        row_scale, exponent = (masked(one[..., None], k == 0) for one in (log_scale, alpha))
         powers = jnp.exp(row_scale - exponent * jnp.log(gaps))
         steps = points.x * points.w / density
         weights = _scaled_weights(symbol, len(index))[:, k + len(index) - 1] * powers
@@ -106,15 +106,15 @@ class Quadrature(NamedTuple):
             from_first[:, None, :] - first[:, :, None],
             from_last[:, None, :] - last[:, :, None],
         )
-        inside = summable(self.weights * differences, self.is_target).sum(axis=-1)
+        inside = masked(self.weights * differences, self.is_target).sum(axis=-1)
         return inside + self.to_first * first + self.to_last * last
 
     def diagonal(self) -> Float[Array, "orders targets"]:
         """The factor of y at each target in its own row."""
-        return self.to_first + self.to_last - summable(self.weights, self.is_target).sum(axis=-1)
+        return self.to_first + self.to_last - masked(self.weights, self.is_target).sum(axis=-1)
 
 
-def summable(terms: Array, is_unused: Array | np.ndarray) -> Array:
+def masked(terms: Array, is_unused: Array | np.ndarray) -> Array:
     """The terms, with 0 where they are unused, for a long sum here or in a reverse derivative.
 
     XLA hands such a sum to YNNPACK, with all the arithmetic that leads up to it. In jaxlib 0.10.2 a

@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
@@ -43,6 +44,7 @@ def solve_by_sinc(
     plan: SincPlan, posed: PosedTwoSided, tolerances: Tolerances, earlier: SincResult | None
 ) -> tuple[Solution, SincResult]:
     """Solve without raising on a value: a failure goes in the status."""
+    # This drops weak types, so that the state of a loop keeps its type.
     posed = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), posed)
     result = _solve(plan, vary_around_programs(posed), tolerances, lax.stop_gradient(earlier))
     outcome = Outcome(
@@ -63,8 +65,11 @@ def solve_by_sinc(
 def solve_speculatively(plan: SincPlan, posed: PosedTwoSided, tolerances: Tolerances) -> Solution:
     """Solve on the first level alone. The status is OK only if the result is final."""
     plan = dataclasses.replace(plan, levels=plan.levels[:1])
-    strict = tolerances._replace(warning_threshold=tolerances.tol)
-    return solve_by_sinc(plan, posed, strict, None)[0]
+    solution, result = solve_by_sinc(plan, posed, tolerances, None)
+    is_premature = (solution.status == Status.OK) & ~result.is_final
+    return solution._replace(
+        status=jnp.where(is_premature, np.int32(Status.INACCURATE), solution.status)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,7 +7,11 @@ The terms u are y and, if the equation has lower terms, dy/dt. They are affine i
 
 ν·H v is a spectral viscosity, with a high-pass filter H that a resolved v does not pass. Advection
 and the odd part of D do not damp the wave v_j = (-1)^j, which would otherwise carry an error from
-the last nodes across the whole interval.
+the last nodes across the whole interval. With the advection c = ∂F/∂(dv/ds) of each entry,
+
+    ν = 3·(|odd|·(ds/dt)^α + |c|),
+
+which derivatives hold constant.
 """
 
 from typing import NamedTuple
@@ -32,11 +36,15 @@ from .posing import PosedTwoSided
 from .series import EndBehaviour, apply_stencil, high_pass_stencil, slope_stencil, stencil_matrix
 
 _NODES = slice(GHOSTS, -GHOSTS)
-# ν over the speed of advection, in nodes. An upwind difference has 2, which here damps too slowly.
+# The factor in ν. A factor of 1 lets the errors of the last nodes reach the middle, and one of 10
+# loses more accuracy on resolved problems.
 _VISCOSITY = 3.0
 # Newton's method measures an entry against at least this share of its size with no cancellation.
 # Otherwise an entry that is 0 but for rounding would never settle.
 _LEAST_SHARE = 1e-3
+
+Jacobian = Float[Array, "entries terms entries nodes"]
+"""The derivative of the scaled rhs in u."""
 
 
 class Pointwise(NamedTuple):
@@ -62,15 +70,25 @@ class Pointwise(NamedTuple):
         log_unit = posed.symbol.order[:, None] * jnp.log(posed.length)
         return jnp.exp(self.log_scale() + log_unit) * values
 
+    def rhs_and_jacobian(self, u: Terms) -> tuple[AtNodes, Jacobian]:
+        """A point's rhs reads only that point's terms, so one tangent serves all the points."""
+
+        def moved(change: Float[Array, "terms entries"]) -> tuple[AtNodes, AtNodes]:
+            rhs = self.rhs(u + change[..., None])
+            return rhs, rhs
+
+        jacobian, rhs = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(u[..., 0]))
+        return rhs, jnp.moveaxis(finite(jacobian), 1, -1)
+
 
 class Linearised(NamedTuple):
     """The equations near one iterate."""
 
     inverse: LU  # of ∂F/∂v
-    of_rhs: Float[Array, "entries terms entries nodes"]  # the scaled rhs's derivative in u
+    jacobian: Jacobian
     viscosity: AtNodes  # ν
-    diagonal: AtNodes  # the size of that of ∂F/∂v, if none of its terms cancelled
-    is_finite: Bool[Array, " nodes"]  # whether rhs is
+    diagonal: AtNodes  # the size of the diagonal of ∂F/∂v, if none of its terms cancelled
+    is_finite: Bool[Array, " nodes"]  # whether rhs is finite at each node
 
 
 class SincEquations(NamedTuple):
@@ -105,50 +123,51 @@ class SincEquations(NamedTuple):
     def linearise(self, u: Terms) -> Linearised:
         """The factors of ∂F/∂v, with the rows and the columns ordered by entry and then by node."""
         (posed, ends, at), (terms, entries, count) = self.nodes, u.shape
+        rhs, jacobian = self.nodes.rhs_and_jacobian(u)
+        same_entry, weight = jnp.eye(entries)[:, :, None], ends.weight(at)
+        # These have the axes: the entry of F, the entry of v, and the node.
+        reaction, advection = jacobian[:, 0] * weight, jnp.zeros(())
+        if terms > 1:
+            reaction += jacobian[:, 1] * weight * ends.log_weight_slope(at)
+            advection = jacobian[:, 1] * weight * self.density
+        order, _, odd = (one[:, None] for one in posed.symbol)
+        speed = jnp.abs(odd) * self.density**order + jnp.abs(
+            jnp.sum(same_entry * advection, axis=1)
+        )
 
-        # A node's rhs reads only that node's terms, so one tangent serves all the nodes.
-        def moved(change: Float[Array, "terms entries"]) -> tuple[AtNodes, AtNodes]:
-            rhs = self.nodes.rhs(u + change[..., None])
-            return rhs, rhs
-
-        of_rhs, rhs = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(u[..., 0]))
-        of_rhs, weight = jnp.moveaxis(finite(of_rhs), 1, -1), ends.weight(at)
-
-        # `blocks` has the axes: the entry of F, the entry of v, the node, and the node or ghost.
-        same_entry = jnp.eye(entries)[:, :, None]
+        # `blocks` has one more axis, for the node or ghost node of v, which is k places further on.
         rows = lax.optimization_barrier(jnp.arange(count))[:, None]
         k = jnp.arange(-GHOSTS, count + GHOSTS) - rows
+        of_rule, viscosity = self.rule.diagonal() * weight, _VISCOSITY * speed
         blocks = same_entry[..., None] * self.rule.weights * ends.weight(self.rule.points)[:, None]
-        diagonal = (same_entry * self.rule.diagonal() - of_rhs[:, 0]) * weight
-        speed = jnp.abs(posed.symbol.odd)[:, None] * self.density ** posed.symbol.order[:, None]
-        if terms > 1:
-            diagonal -= of_rhs[:, 1] * weight * ends.log_weight_slope(at)
-            advection = of_rhs[:, 1] * weight * self.density
-            blocks -= advection[..., None] * stencil_matrix(slope_stencil(), k)
-            speed += jnp.abs(jnp.sum(same_entry * advection, axis=1))
-        viscosity = _VISCOSITY * speed
+        blocks += (same_entry * of_rule - reaction)[..., None] * (k == 0)
         blocks -= (same_entry * viscosity)[..., None] * stencil_matrix(high_pass_stencil(), k)
-        blocks = _without_ghosts(blocks + diagonal[..., None] * (k == 0))
+        if terms > 1:
+            blocks -= advection[..., None] * stencil_matrix(slope_stencil(), k)
+        matrix = _without_ghosts(blocks).swapaxes(1, 2).reshape(entries * count, -1)
 
         # In a system, the rows are scaled so that the entries' units do not choose the pivots.
         sizes = jnp.repeat(nonzero(largest(u[0], axis=1)), count) if entries > 1 else None
-        inverse = LU.of(blocks.swapaxes(1, 2).reshape(entries * count, -1), sizes)
-        reaction = jnp.abs(jnp.sum(same_entry * of_rhs[:, 0], axis=1))
-        diagonal = (jnp.abs(self.rule.diagonal()) + reaction) * weight + speed
-        return Linearised(inverse, of_rhs, viscosity, diagonal, jnp.isfinite(rhs).all(axis=0))
+        return Linearised(
+            inverse=LU.of(matrix, sizes),
+            jacobian=jacobian,
+            viscosity=viscosity,
+            diagonal=jnp.abs(of_rule) + jnp.abs(jnp.sum(same_entry * reaction, axis=1)) + speed,
+            is_finite=jnp.isfinite(rhs).all(axis=0),
+        )
 
     def uncancelled_sizes(self, linearised: Linearised, y: AtNodes) -> PerEntry:
         """max |y| for each entry of a system, if the terms of rhs in y did not cancel."""
         posed, ends, at = self.nodes
         if len(y) == 1:
             return jnp.zeros(1)
-        terms = jnp.sum(jnp.abs(linearised.of_rhs[:, 0] * y), axis=1)
+        terms = jnp.sum(jnp.abs(linearised.jacobian[:, 0] * y), axis=1)
         return posed.pooled(largest(linearised.inverse.solve(terms) * ends.weight(at), axis=1))
 
     def full_step(self, linearised: Linearised, here: Iterate) -> Iterate:
         """Newton's step. At a guess, u is not yet that of v, and rhs is extrapolated to it."""
         v, u, _ = here
-        rhs = self.nodes.rhs(u) + jnp.sum(linearised.of_rhs * (self.terms(v) - u), axis=(1, 2))
+        rhs = self.nodes.rhs(u) + jnp.sum(linearised.jacobian * (self.terms(v) - u), axis=(1, 2))
         v = v - linearised.inverse.solve(self.left_side(v, linearised.viscosity) - rhs)
         return Iterate(v, self.terms(v))
 

@@ -22,7 +22,7 @@ from ..._kernels.powers import largest, nonzero, uneven
 from ..._kernels.shapes import AtNodes, PerEntry, Scalar
 from ..._tracing.loops import while_loop
 from ..._tracing.values import working_dtype
-from .derivative import Quadrature, summable
+from .derivative import Quadrature, masked
 from .equations import Linearised, Pointwise, SincEquations
 from .nodes import GHOSTS, Level, Position, nearest_covered
 from .posing import PosedTwoSided
@@ -35,6 +35,8 @@ _LAST_FLOATS = 32
 # m is read at this node and the next, where the ghost nodes no longer force it to be 0.
 _FREE_NODE = 6
 _SAFETY = 3.0
+# An entry that is below eps**_ZERO_POWER of its size with no cancellation is taken to be 0.
+_ZERO_POWER = 0.6
 
 
 class Defects(NamedTuple):
@@ -43,6 +45,7 @@ class Defects(NamedTuple):
     y: AtNodes
     rhs: AtNodes
     mean: AtNodes  # of the defect at a node and at the midpoints beside it
+    # A midpoint's defect less the node's. With both midpoints, that of advection would cancel.
     alternating: AtNodes
     at_probes: Float[Array, "entries nodes probes"]
     mismatch: Float[Array, "entries 2"]  # m/a
@@ -56,7 +59,7 @@ class SincErrors(NamedTuple):
 
 
 def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
-    # There are an even number of probes for each node, so the midpoints and the nodes are probes.
+    """The probes are 2·`half` to a step. Every `half`-th of them is a node or a midpoint."""
     half, count = math.ceil(_PROBES / (2 * level.transformation.uniform)), level.size
     ends, points = posed.ends(level), level.oversampled(2 * half)
     density = level.transformation.density(points)
@@ -77,7 +80,7 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
     at_nodes, beside = defect[:, 1::2], (defect[:, :-1:2] + defect[:, 2::2]) / 2
 
     # However small a is, the continuation ends at the least float.
-    least = -1 / math.log(np.finfo(working_dtype()).tiny)
+    min_exponent = -1 / math.log(np.finfo(working_dtype()).tiny)
     free = 2 * half * (GHOSTS + _FREE_NODE + np.arange(2))
     mismatch = ends.weight(points.part(free)) * slopes[:, free]
     return Defects(
@@ -86,7 +89,7 @@ def find_defects(posed: PosedTwoSided, level: Level, v: AtNodes) -> Defects:
         mean=(at_nodes + beside) / 2,
         alternating=defect[:, :-1:2] - at_nodes,
         at_probes=missed.reshape(len(v), count, -1),
-        mismatch=mismatch / jnp.maximum(ends.a, least)[:, None],
+        mismatch=mismatch / jnp.maximum(ends.a, min_exponent)[:, None],
     )
 
 
@@ -97,7 +100,7 @@ def estimate_errors(
     posed, ends, at = equations.nodes
     # Nearer to an end than the probes' spacing, the midpoints are close enough together.
     is_near_end = np.abs(at.t[:, None]) > math.log(2 * _PROBES)
-    at_probes = summable(jnp.abs(defects.at_probes), is_near_end).mean(axis=-1)
+    at_probes = masked(jnp.abs(defects.at_probes), is_near_end).mean(axis=-1)
     smooth = jnp.abs(linearised.inverse.solve(jnp.stack([defects.mean, at_probes]))).sum(axis=0)
     errors = (smooth + jnp.abs(defects.alternating) / linearised.diagonal) * ends.weight(at)
 
@@ -121,20 +124,22 @@ def sizes_of(equations: SincEquations, linearised: Linearised, y: AtNodes) -> Pe
     """
     sizes = equations.nodes.posed.pooled(largest(y, axis=1))
     uncancelled = equations.uncancelled_sizes(linearised, y)
-    return jnp.where(sizes < np.finfo(working_dtype()).eps ** 0.6 * uncancelled, uncancelled, sizes)
+    return jnp.where(
+        sizes < np.finfo(working_dtype()).eps ** _ZERO_POWER * uncancelled, uncancelled, sizes
+    )
 
 
-def amplification(linearised: Linearised, ends: EndBehaviour, at: Position) -> Scalar:
+def spectral_radius(linearised: Linearised, ends: EndBehaviour, at: Position) -> Scalar:
     """About 1/δ, where a relative change δ in ∂rhs/∂y would make the equations singular.
 
-    That is the largest eigenvalue of (∂F/∂v)⁻¹·∂rhs/∂v, found by the power method. Of two steps,
-    the smaller growth counts, since the units of a system can make one of them large.
+    That is the largest eigenvalue of (∂F/∂v)⁻¹·∂rhs/∂v, found by the power method. Of the last two
+    steps, the smaller growth counts, since the units of a system can make one large.
     """
     weight = ends.weight(at)
 
     def step(state: tuple[AtNodes, Array, Array]) -> tuple[AtNodes, Array, Array]:
         y, growths, steps = state
-        y = weight * linearised.inverse.solve(jnp.sum(linearised.of_rhs[:, 0] * y, axis=1))
+        y = weight * linearised.inverse.solve(jnp.sum(linearised.jacobian[:, 0] * y, axis=1))
         growth = jnp.max(jnp.where(jnp.isfinite(y), jnp.abs(y), jnp.inf))
         return y / nonzero(growth), jnp.stack([growths[1], growth]), steps + 1
 

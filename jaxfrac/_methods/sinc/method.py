@@ -68,12 +68,16 @@ class SincCollocation(Method):
         if solution.status != Status.INACCURATE:
             return ""
         nodes = int(solution.cells)
-        if self.max_cells is not None and self.max_cells < levels()[-1].size:
-            return (
-                f"max_cells={self.max_cells} allows only {nodes} nodes. Raise it, or leave it out."
-            )
+        if finer := next((one.size for one in levels() if one.size > nodes), None):
+            if solution._structure.size * finer > MAX_UNKNOWNS:
+                return (
+                    f"A system of this size can have only {nodes} nodes, which do not resolve y. "
+                    "Use a looser tol, a smaller system, or a jaxfrac.Grid."
+                )
+            if (self.max_cells or finer) < finer:
+                return f"max_cells={self.max_cells} allows only {nodes} nodes. Leave it out."
         x64 = "" if working_dtype() == np.float64 else " Or set jax_enable_x64."
-        if solution._cause == Cause.POLE:
+        if solution._cause == Cause.ABRUPT_START:
             return (
                 "y leaves its value at the start so abruptly that the nodes do not come near "
                 "enough to it. Either the data are too singular there, or the order is too near "

@@ -76,9 +76,8 @@ class Level(NamedTuple):
     transformation: Transformation
 
     @classmethod
-    def between(cls, first: float, last: float, *coefficients: float) -> "Level":
+    def between(cls, first: float, last: float, transformation: Transformation) -> "Level":
         """The nodes from t = `first` to about t = `last`."""
-        transformation = Transformation(*coefficients)
         low, high = map(float, transformation.s(Position.of(np.array([first, last]))))
         return cls(round(high - low) + 1, transformation._replace(shift=-low))
 
@@ -101,14 +100,14 @@ def levels() -> tuple[Level, ...]:
     """
     if by_precision(True, False):
         return (
-            Level.between(-44, 44, 24, 20, 1.1),
-            Level.between(-120, 56, 100, 48, 1.2),
-            Level.between(-260, 64, 800, 80, 1.4),
+            Level.between(-44, 44, Transformation(uniform=24, near=20, far=1.1)),
+            Level.between(-120, 56, Transformation(uniform=100, near=48, far=1.2)),
+            Level.between(-260, 64, Transformation(uniform=800, near=80, far=1.4)),
         )
     return (
-        Level.between(-22, 22, 16, 10, 0.7),
-        Level.between(-40, 24, 80, 20, 0.8),
-        Level.between(-42, 26, 400, 32, 0.9),
+        Level.between(-22, 22, Transformation(uniform=16, near=10, far=0.7)),
+        Level.between(-40, 24, Transformation(uniform=80, near=20, far=0.8)),
+        Level.between(-42, 26, Transformation(uniform=400, near=32, far=0.9)),
     )
 
 

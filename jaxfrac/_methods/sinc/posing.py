@@ -1,4 +1,4 @@
-"""A two-sided problem as the compiled code takes it: traced functions, and harmless numbers."""
+"""A two-sided problem as the compiled code takes it: traced functions, and valid numbers."""
 
 from typing import NamedTuple
 
@@ -72,7 +72,7 @@ class PosedTwoSided(NamedTuple):
         return call_at_node(self.rhs, x, jnp.concatenate([y[None], lower]))
 
     def x_at(self, at: Position) -> AtPoints:
-        """The points in the user's units. None rounds to an end, where the data may be infinite."""
+        """The points in the user's units. They avoid the ends, where the data may be infinite."""
         end, eps = self.start + self.length, jnp.finfo(self.length.dtype).eps
         from_start = self.length * jnp.maximum(at.x, frozen(eps * abs(self.start) / self.length))
         rounding = frozen(eps * (1 + abs(self.start) / self.length))
@@ -116,7 +116,8 @@ def _symbol(derivative: TwoSided, structure: Structure) -> FourierSymbol:
     numbers = list(map(structure.per_entry, derivative._numbers().values()))
     xp = array_module(numbers)
     order, *weights = xp.broadcast_arrays(*numbers)
-    order = or_else((order > bool(weights)) & (order <= 2), order, 1.5)
+    lowest = 1 if weights else 0
+    order = or_else((order > lowest) & (order <= 2), order, 1.5)
     if not weights:
         return FourierSymbol(order, -xp.ones(order.shape), xp.zeros(order.shape))
     left, right = (or_else((one >= 0) & (one < np.inf), one, 1.0) for one in weights)

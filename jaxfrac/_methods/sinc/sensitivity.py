@@ -28,8 +28,8 @@ from .estimate import Defects, estimate_errors, find_defects, sizes_of
 from .nodes import Position
 from .posing import PosedTwoSided
 
-# A sensitivity may have this many times y's error. So that it seldom costs a level, it may miss the
-# tolerance by a further margin, as long as it stays under the warning threshold.
+# A sensitivity is resolved if error/_FACTOR ≤ min(_MARGIN·tol, the warning threshold). The margin
+# is there so that it seldom costs a level.
 _FACTOR, _MARGIN = 5.0, 100.0
 
 
@@ -54,9 +54,10 @@ def check_derivatives(
     if not (change := sized_change(posed, varied, data, numbers.first, numbers.last)):
         return Resolution(jnp.zeros(()), jnp.zeros((), bool))
     leaves, sizes = jax.tree.leaves(posed), sizes_of(equations, linearised, defects.y)
+    # The first sensitivity is in the numbers that are not 0, and the second in those that are.
     both = {k: one * jnp.stack([leaves[k] != 0, leaves[k] == 0]) for k, one in change.items()}
     errors = jax.vmap(lambda one: _errors(equations, linearised, v, sizes, one), 0, 1)(both)
-    beside_y, alone = errors / _FACTOR
+    beside_y, (_, of_zeros_alone) = errors / _FACTOR
 
     allowed = jnp.minimum(_MARGIN * tolerances.tol, tolerances.warning_threshold)
     error = jnp.where(beside_y > allowed, beside_y, 0.0).max()
@@ -64,7 +65,7 @@ def check_derivatives(
         # However little a jump changes y, its movement is missing from the derivatives.
         jump = _largest_jump(equations, linearised, defects)
         error = jnp.maximum(error, jnp.where(jump > tolerances.warning_threshold, jump, 0.0))
-    return Resolution(error, alone[1] > allowed)
+    return Resolution(error, of_zeros_alone > allowed)
 
 
 def _errors(
@@ -81,8 +82,10 @@ def _errors(
     moving = change | {len(jax.tree.leaves(posed)): dv}
     tangents = sparse_jvp(lambda both: find_defects(both[0], level, both[1]), (posed, v), moving)[1]
     y, rhs, mean, alternating, at_probes, mismatch = map(finite, tangents)
-    is_inside = _is_inside(at)
-    defects = Defects(y, rhs, mean * is_inside, alternating * is_inside, at_probes, 0 * mismatch)
+    is_inside = _is_inside(at)  # That leaves out the continuation too.
+    defects = Defects(
+        y, rhs, mean * is_inside, alternating * is_inside, at_probes, jnp.zeros_like(mismatch)
+    )
     own = sizes_of(equations, linearised, y)
     scales = nonzero(jnp.stack([jnp.maximum(sizes, own), own]))
     return jax.vmap(lambda one: estimate_errors(equations, linearised, defects, one).covered)(
@@ -91,7 +94,7 @@ def _errors(
 
 
 def _is_inside(at: Position) -> Bool[np.ndarray, " nodes"]:
-    """Whether each node is more than the root of a rounding from the ends.
+    """Whether each node is more than √eps from the ends.
 
     δθ moves each number alone, and so may part a singularity of the data from the end that it
     belongs to. The nodes that would see this are left out, since that change is not the user's.
@@ -102,6 +105,6 @@ def _is_inside(at: Position) -> Bool[np.ndarray, " nodes"]:
 def _largest_jump(equations: SincEquations, linearised: Linearised, defects: Defects) -> Scalar:
     """The largest part of rhs that the nodes miss, relative to the terms of its equation."""
     missed = jnp.where(_is_inside(equations.nodes.at), largest(defects.at_probes, axis=2), 0.0)
-    of_y = largest(linearised.of_rhs[:, 0] * defects.y, axis=(1, 2))
+    of_y = largest(linearised.jacobian[:, 0] * defects.y, axis=(1, 2))
     terms = largest(defects.rhs, axis=1) + of_y + largest(defects.y, axis=1)
     return jnp.max(largest(missed, axis=1) / nonzero(equations.nodes.posed.pooled(terms)))

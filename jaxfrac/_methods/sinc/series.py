@@ -1,6 +1,6 @@
 """y from the unknowns v, at the nodes and between them.
 
-    y = y(0) + (y(1) - y(0))·x^a + x^a·w^b·v(s),    v(s) = Σ_j v_j·sinc(s - j)·exp(-(s - j)²/2σ²).
+    y = y(0) + (y(1) - y(0))·x^a + x^a·w^b·v(s),    v(s) = Σ_j v_j·sinc(s - j)·exp(-(s - j)²/2r²).
 
 The Gaussian window (Qian, Proc. AMS 131, 2003) makes the series local. Without it, an error in the
 middle of the interval would reach the ends, where y - y(0) is smaller by many orders of magnitude.
@@ -19,7 +19,7 @@ from ..._kernels.quadrature import tabulated
 from ..._kernels.shapes import AtNodes, AtPoints, Index, PerEntry, PerOrder
 from .nodes import GHOSTS, Position
 
-# With this σ², the terms that are more than `GHOSTS` nodes away are below rounding.
+# With this r², the terms that are more than `GHOSTS` nodes away are below rounding.
 _VARIANCE = 17.0
 _DEGREE = 21  # Within half a step of a node, its Taylor polynomial of this degree reaches rounding.
 

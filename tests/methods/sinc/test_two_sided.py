@@ -187,6 +187,19 @@ def test_past_bratus_fold_there_is_no_solution():
         jf.solve(bratu(4.0, lambda x: 0.0 * x * (1 - x)))
 
 
+def test_a_singular_jacobian_is_singular_only_at_a_root():
+    def pendulum(share):
+        def rhs(x, y):
+            return 1 - np.pi**2 * (share * jnp.sin(y) + (1 - share) * y)
+
+        return jf.NonlinearProblem(jf.TwoSided(2.0), rhs, ZERO)
+
+    with pytest.raises(jf.SolveError, match="no unique solution"):
+        jf.solve(pendulum(jnp.zeros(())), COARSEST)
+    with pytest.raises(jf.SolveError, match="pass a guess"):
+        jf.solve(pendulum(jnp.ones(())), COARSEST)
+
+
 def test_a_complex_system_in_a_dict_with_an_entry_that_is_zero():
     def rhs(x, y):
         missed = y["u"] - 1e6j * exit_time(0.5, x)
@@ -329,6 +342,19 @@ def test_a_sweep_over_the_order_and_the_capacity_returns_solutions():
     orders, x = np.array([0.5, 1.0]), 1 - 1e-12
     solutions = jf.sweep(study, {"order": orders, "nodes": [218, 602]}, static=["nodes"]).values
     np.testing.assert_allclose(solutions(x), np.tile(exit_time(orders, x), (2, 1)).T, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.3, 0.04])
+def test_a_fit_finds_a_weight_whether_or_not_the_coarsest_nodes_serve(width):
+    (problem, y), x = pulse(width), np.linspace(0.1, 0.9, 41)
+
+    def model(x, left):
+        derivative = jf.TwoSided(2.0, left, 0.25)
+        weighted = jf.LinearProblem(derivative, 0.0, problem.g, jf.dirichlet(y(0.0), y(1.0)))
+        return jf.solve(weighted, jf.Adaptive(max_cells=602))
+
+    assert jf.fit(model, x, y(x), {"left": 1.0}).params["left"] == pytest.approx(0.75, abs=1e-8)
 
 
 def test_float32_keeps_five_digits():
