@@ -181,6 +181,13 @@ class Structure:
         ]
 
 
+def pooled(sizes: Array, is_complex: bool) -> Array:
+    """Sizes of entries along a last axis, where both parts of a complex number take the larger."""
+    if not is_complex:
+        return sizes
+    return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
+
+
 def _extent(shape: tuple[int, ...]) -> tuple[int, int]:
     return len(shape), math.prod(shape)
 

@@ -18,7 +18,7 @@ from ..._kernels.doses import doses_until
 from ..._kernels.shapes import AtNodes, AtPoints, PerEntry, PerOrder, PerTerm, Scalar, Terms
 from ..._tracing.implicit import call_at_node
 from ..._tracing.programs import Program
-from ..._types.structure import Structure
+from ..._types.structure import Structure, pooled
 from ..method import by_precision
 from .mass import Mass
 
@@ -117,10 +117,7 @@ class Equation(NamedTuple):
         return doses_until(self.doses.positions, self.doses.amounts, position).T
 
     def pooled(self, sizes: PerEntry) -> PerEntry:
-        """The sizes of the entries, where both parts of a complex number take the larger one."""
-        if not self.traits.is_complex:
-            return sizes
-        return jnp.repeat(sizes.reshape(*sizes.shape[:-1], -1, 2).max(axis=-1), 2, axis=-1)
+        return pooled(sizes, self.traits.is_complex)
 
     def sizes(self, largest_y: PerEntry, atol_share: float | None = None) -> PerEntry:
         """The scale of each entry's error: its largest value, but in a field at least a minimum.

@@ -13,7 +13,7 @@ from ..._tracing.implicit import call_at_node, finite
 from ..._tracing.programs import Program
 from ..._tracing.values import array_module, frozen
 from ..._types.problems import LinearProblem, Problem
-from ..._types.structure import Structure
+from ..._types.structure import Structure, pooled
 from ..._types.two_sided import TwoSided
 from ..posing.functions import check_forward_mode, trace_equation, trace_in_x
 from ..posing.harmless import finite_or_zero, or_else, safe_length
@@ -62,10 +62,7 @@ class PosedTwoSided(NamedTuple):
         return jax.vmap(at_end)(posed.x_at(outermost), jnp.stack([posed.first, posed.last]))
 
     def pooled(self, sizes: PerEntry) -> PerEntry:
-        """The sizes of the entries, where both parts of a complex number take the larger one."""
-        return (
-            jnp.repeat(sizes.reshape(-1, 2).max(axis=1), 2) if self.structure.is_complex else sizes
-        )
+        return pooled(sizes, self.structure.is_complex)
 
     def rhs_at(self, x: Scalar, y: PerEntry, slope: PerEntry) -> PerEntry:
         lower = jnp.where(self.is_slope, slope, y)
