@@ -7,6 +7,7 @@ import numpy as np
 from ..._kernels.shapes import Flag
 from ..._tracing.speculation import speculating
 from ..._tracing.values import is_staged, known_values, working_dtype
+from ..._types.options import Option
 from ..._types.problems import LinearProblem, Problem
 from ..._types.solution import Solution
 from ..._types.status import Cause, Status
@@ -25,6 +26,7 @@ class SincCollocation(Method):
     max_cells: int | None
     on_inaccurate: str
     _static = ("max_cells", "on_inaccurate")
+    _takes = frozenset({Option.TWO_SIDED, Option.NONLINEAR, Option.TWO_POINT, Option.LOWER_TERMS})
 
     def _pose(self, problem: Problem, valid: Flag) -> tuple[SincPlan, PosedTwoSided]:
         posed, fewest = pose(problem, valid), levels()[0].size

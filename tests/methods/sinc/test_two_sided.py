@@ -275,6 +275,12 @@ def test_the_gradient_in_every_number(numbers):
     assert_close(jax.grad(skewed_output)(point), jax.grad(exact_skewed_output)(point), 1e-9)
 
 
+def test_under_grad_a_failure_warns_and_names_its_cause():
+    point = jnp.array([1.5, -0.8, 0.2, -2.0, 0.3, 0.25, 1.5])
+    with pytest.warns(jf.AccuracyWarning, match="left.*derivatives are returned as 0"):
+        assert jax.grad(skewed_output)(point)[1] == 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_are_smooth_through_rieszs_order_one(outer):
