@@ -48,9 +48,14 @@ def with_shortcut(plan: Plan, posed: Posed, tol: float, may_iterate: bool) -> Pl
 
 
 def for_a_batch(plan: Plan, posed: Posed) -> Plan:
-    """The plan without its shortcut, if that would hold a large matrix for each of many members."""
+    """The plan, but a two-point problem keeps its shortcut only if it is linear and small.
+
+    The members must have results of one form, and nonlinear shooting stores more than one cell
+    does. A large problem would hold a large matrix for each member.
+    """
     rows = plan.nodes.count * posed.counts.entries
-    return _with(plan, None) if posed.is_two_point and rows > _MAX_ROWS_IN_A_BATCH else plan
+    is_simple = posed.equation.traits.is_linear and rows <= _MAX_ROWS_IN_A_BATCH
+    return _with(plan, None) if posed.is_two_point and not is_simple else plan
 
 
 def for_a_fit(plan: Plan, posed: Posed) -> Plan:

@@ -187,6 +187,17 @@ def test_bratus_problem_takes_the_branch_of_its_guess():
         bratu(3.6, 1.0)
 
 
+@slow
+def test_a_batch_of_nonlinear_two_point_problems():
+    def middle(strength):
+        bratu = jf.NonlinearProblem(2, lambda x, y: -strength * jnp.exp(y), jf.dirichlet(0, 0))
+        return jf.solve(bratu)(0.5)
+
+    roots = np.array([0.5, 2.0, 4.0])
+    found = jax.vmap(middle)((roots / np.cosh(roots / 4)) ** 2 / 2)
+    np.testing.assert_allclose(found, 2 * np.log(np.cosh(roots / 4)), rtol=1e-9)
+
+
 @pytest.mark.slow
 def test_the_rotating_disk_from_the_default_guess():
     def rhs(x, y, derivatives):
