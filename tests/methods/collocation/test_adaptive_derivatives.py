@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate, special
 
 import jaxfrac as jf
 from experiments import honesty
@@ -48,6 +49,37 @@ def test_the_sensitivity_is_resolved_at_an_equilibrium_where_y_alone_needs_one_c
 
     exact = oracles.relaxation([1e-3, 1.0], 0.6, 50)
     np.testing.assert_allclose(jax.jacfwd(end)(1.0), exact, atol=1e-8)
+
+
+def pulse_in(kind, pulse):
+    """With no pulse y is 1, so the derivative s in the pulse's height solves D s = pulse."""
+    if kind == "initial":
+        return jf.LinearProblem(1.6, 0.0, pulse, jf.initial(1, 0))
+    if kind == "linear":
+        return jf.LinearProblem(1.6, lambda x: -pulse(x), 0.0, jf.dirichlet(1, 1))
+    # One Newton step reaches the root, so its cells are chosen about a y of 0.
+    return jf.NonlinearProblem(
+        1.6, lambda x, y: pulse(x) * y**2, jf.dirichlet(1, 1), guess=lambda x: 0.0
+    )
+
+
+@pytest.mark.parametrize("kind", ["initial", "linear", "nonlinear"])
+def test_a_pulse_that_is_only_in_the_derivative_is_resolved_in_a_batch(kind):
+    def solved(height, width):
+        problem = pulse_in(kind, lambda x: height * jnp.exp(-(((x - 0.4137) / width) ** 2)))
+        return jf.solve(problem)(0.9)
+
+    def integral(x, width):
+        def integrand(t):
+            return np.exp(-(((t - 0.4137) / width) ** 2)) * (x - t) ** 0.6 / special.gamma(1.6)
+
+        points = 0.4137 + width * np.array([-4, 0, 4])
+        return integrate.quad(integrand, 0, x, points=points, epsabs=0, epsrel=1e-12, limit=200)[0]
+
+    widths, share = np.array([0.1, 0.005, 0.001]), 0.9 * (kind != "initial")
+    exact = [integral(0.9, width) - share * integral(1.0, width) for width in widths]
+    found = jax.jit(jax.vmap(jax.grad(solved)))(np.zeros(3), widths)
+    np.testing.assert_allclose(found, exact, rtol=1e-8)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

@@ -127,18 +127,21 @@ def find_errors(
     root: Root,
     y_before: PerEntry,
     so_far: Maxima,
-    sensitivities: AtNodes,
+    varied: AtNodes,
 ) -> CellErrors:
     """Estimate the local error of a solved cell, and carry the global errors across it.
 
-    `y_before` is each column's y at the end of the cell before. `sensitivities` holds the z of the
-    sensitivity columns on this cell.
+    `y_before` is each column's y at the end of the cell before. `varied` holds the right-hand side
+    of any sensitivity on this cell.
     """
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
     # A fixed mesh narrows no cell for a pulse, so all of its cells are probed.
     blocks = estimator.probe_blocks(min_blocks=0 if setup.plan.controller.is_adaptive else 1)
-    sampled = estimator.probed(blocks, equation.residual, z, u) + residual
+    probed, missed = sensitivity.probed(estimator, setup.change, u, blocks, equation.residual, z, u)
+    # A pulse that the nodes miss then shows in the sensitivity's top modes.
+    sensitivities = root.linearisation.inverse.solve(varied + missed) if setup.change else varied
+    sampled = probed + residual
     solution = CellSolution(
         z,
         u,

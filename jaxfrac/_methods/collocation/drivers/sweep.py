@@ -20,7 +20,7 @@ from ...._kernels.newton import Iterate
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, Flag, Index, Initial, OnCells, PerEntry, Scalar, Terms
 from ...._tracing.implicit import finite
-from ...._tracing.pytrees import all_finite, where, zeros_like
+from ...._tracing.pytrees import all_finite, zeros_like
 from ...._tracing.scans import scan_forward
 from ...._types.status import Cause
 from ...posing.equation import Points
@@ -42,6 +42,9 @@ from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, 
 # A homogeneous solution may grow by this factor on one cell. The next change of basis cancels it,
 # and loses as many digits.
 _MAX_GROWTH = 2e3
+# A sweep that follows a mesh lets the sensitivity exceed its tolerance by this factor, since new
+# cells would double the cost.
+_SENSITIVITY_SLACK = 10
 
 
 class LinearisationPoint(NamedTuple):
@@ -62,6 +65,7 @@ class SweepResult(NamedTuple):
     cause: Index
     stopped_at: Scalar
     coincidences: Coincidence | None
+    misses_sensitivity: Flag | None  # under differentiation, whether the cells are too wide for it
 
 
 class _SweepState(NamedTuple):
@@ -69,6 +73,8 @@ class _SweepState(NamedTuple):
     ahead: PerEntry  # the largest y of each particular column, on any cell that was attempted
     residual: Scalar
     caveats: Index
+    # Under differentiation: the sensitivity's largest size, and local error above rounding.
+    sensitivity: Float[Array, "2"] | None
 
 
 class _SweepRecord(NamedTuple):
@@ -103,7 +109,8 @@ class Sweep(NamedTuple):
             coincidence=trial.extra.coincidences,
         )
         ahead, context = jnp.zeros((self.particular, len(sizes))), setup.context(trial.extra.mesh)
-        start = _SweepState(shots, ahead, residual=jnp.zeros(()), caveats=jnp.int32(0))
+        varied = jnp.zeros(2) if setup.change else None
+        start = _SweepState(shots, ahead, jnp.zeros(()), jnp.int32(0), varied)
         run = march(self._attempt_cell, start, records, Revising(refines), context, posed.valid)
 
         shots, records = run.state.shots, run.records
@@ -123,12 +130,19 @@ class Sweep(NamedTuple):
             cause=run.cause,
             stopped_at=run.stopped_at,
             coincidences=records.coincidence,
+            misses_sensitivity=self._misses_sensitivity(run.state),
         )
         return (
             LinearisationPoint(jnp.where(refines, records.trial_u, jacobian_at), sizes),
             Iterate(jnp.where(refines, z, trial.unknowns), records.trial_u, found),
             Iterate(z, jnp.where(run.cause == Cause.NONE, u, jnp.nan), found),
         )
+
+    def _misses_sensitivity(self, end: _SweepState) -> Flag | None:
+        if end.sensitivity is None:
+            return None
+        size, error = end.sensitivity
+        return error > _SENSITIVITY_SLACK * sensitivity.TOL_FACTOR * self.setup.tol * size
 
     def _condition_values(self) -> Float[Array, "particular rows"]:
         """The right-hand side of the conditions, for each particular column.
@@ -149,11 +163,16 @@ class Sweep(NamedTuple):
         if step.equation.traits.is_linear:
             zero, trial_u = jnp.zeros_like(trial.u[0]), jnp.where(self.refines, 0.0, trial.u[index])
             return LinearCell.of(solver, step, zero, zero), zero, trial_u
-        earlier, _, t = trial.extra.mesh.place(step.points.position, step.kernel.q)
-        moved = jnp.einsum("nm,ntcm->tcn", interpolation(step.kernel.nodes, t), trial.u[earlier])
-        on_same_mesh = (trial.u[index], self.linearisation.u[index])
-        about, jacobian_at = where(self.refines, (moved, moved), on_same_mesh)
+        about = self._trial_on(step, index)
+        jacobian_at = jnp.where(self.refines, about, self.linearisation.u[index])
         return LinearCell.of(solver, step, about, jacobian_at), about, about
+
+    def _trial_on(self, step: Step, index: Index) -> Terms:
+        """The trial's u at this cell's nodes, which may be on a new mesh."""
+        earlier, _, t = self.trial.extra.mesh.place(step.points.position, step.kernel.q)
+        u = self.trial.u
+        moved = jnp.einsum("nm,ntcm->tcn", interpolation(step.kernel.nodes, t), u[earlier])
+        return jnp.where(self.refines, moved, u[index])
 
     def _attempt_cell(self, proposal: Proposal, run: March[_SweepState, _SweepRecord]) -> Attempt:
         setup, cell, state, index = self.setup, proposal.cell, run.state, run.mesh.count
@@ -167,7 +186,10 @@ class Sweep(NamedTuple):
         left = jacobian.mass.times(self.trial.unknowns[index])
         magnitude = jnp.abs(left) + jacobian.magnitude(jnp.abs(trial_u).at[0].add(sizes[:, None]))
         defects = self.trial.extra.defect[index], rounding_defect(magnitude + jnp.all(sizes == 0))
-        forcings = *defects, *self._sensitivity_forcing(step, about)
+        # ∂f/∂θ depends on y even if f is linear.
+        is_varied_linear = setup.change and step.equation.traits.is_linear
+        varied_at = finite(self._trial_on(step, index)) if is_varied_linear else about
+        forcings = *defects, *self._sensitivity_forcing(step, varied_at)
         z = inverse.solve(linear.right_hand_sides(*forcings))
         u = step.history.terms + integrate(step.local, z)
         residual = left - linear.offset - jacobian.times(trial_u)
@@ -177,10 +199,11 @@ class Sweep(NamedTuple):
         finding = setup.examine_edge(step, trial_u, sizes, run.mesh, earlier, resets)
         estimator, terms = setup.estimator(step, finding), linear.with_doses(u)
         solution = CellSolution(z, terms, step.history, step.memory.last_z, state.shots.last_y)
-        probed = self._probed(estimator, z, terms, about)
+        probed = self._probed(estimator, z, terms, about, varied_at)
         local = estimator.estimate(solution, linear.local, Linearisation(jacobian, inverse), probed)
         noise = largest(local.noise, axis=-1) + estimator.x_rounding(local.y)
         y_sizes = largest(u[:, 0], axis=-1)
+        noise = self._with_cancellation(noise, y_sizes)
         test, ahead = self._error_test(state.ahead, all_finite(z), local.error, noise, y_sizes)
         test = test.if_thin(finding.coincidence.is_thin) if finding else test
         mixing = orthonormalising(*state.shots.as_vectors(u[:, 0], weights))
@@ -189,7 +212,11 @@ class Sweep(NamedTuple):
             shots = state.shots.advanced(step, setup.posed, run.mesh, z, u, next_start)
             is_rough, worst = cell.width < setup.tol**0.5, jnp.maximum(state.residual, residual)
             caveats = setup.caveats(step, lambda _: trial_u, sizes, finding, is_rough)
-            return _SweepState(shots.mixed(mixing), state.ahead, worst, state.caveats | caveats)
+            caveats, varied = state.caveats | caveats, state.sensitivity
+            if varied is not None:
+                here = jnp.stack([y_sizes, local.error - sensitivity.NOISE_MARGIN * noise])
+                varied = jnp.maximum(varied, jnp.max(here[:, self.particular - 1] / weights, -1))
+            return _SweepState(shots.mixed(mixing), state.ahead, worst, caveats, varied)
 
         defect = local.defect.truncation * estimator.global_weight(local.error, local.y)[..., None]
         parts = Parts(z, defect, local.values, terms).stack()
@@ -206,28 +233,38 @@ class Sweep(NamedTuple):
 
         return finite(sensitivity.response(rhs, self.setup.posed, self.setup.change, about[0]))
 
-    def _probed(self, estimator: LocalError, z: AtNodes, u: Terms, about: Terms) -> AtNodes | float:
+    def _probed(
+        self, estimator: LocalError, z: AtNodes, u: Terms, about: Terms, varied_at: Terms
+    ) -> AtNodes | float:
         """The residual of the linearised equation at the probes, for each column."""
-        equation, is_solution = self.setup.posed.equation, np.eye(len(z))[0][:, None, None]
+        equation, is_column = self.setup.posed.equation, np.eye(len(z))[..., None, None]
+        is_solution = is_column[0]
 
         def residual(points: Points, z: AtNodes, u: Terms, about: Terms) -> AtNodes:
             rhs, times = jax.linearize(functools.partial(equation.rhs, points), about)
             residual = equation.mass.times(z) - is_solution * rhs
             residual -= jax.vmap(times)(u - is_solution[:, None] * about)
-            # The forcing of the errors and of the sensitivity is known at the nodes only.
+            # The errors' forcing is known at the nodes only, and the sensitivity's is probed apart.
             return residual.at[1 : self.particular].set(0.0)
 
-        return estimator.probed(estimator.probe_blocks(0), residual, z, u, about)
+        blocks, change = estimator.probe_blocks(0), self.setup.change
+        probed, missed = sensitivity.probed(
+            estimator, change, varied_at, blocks, residual, z, u, about
+        )
+        return probed - is_column[self.particular - 1] * missed if change else probed
+
+    def _with_cancellation(self, noise: PerEntry, sizes: PerEntry) -> PerEntry:
+        """The noise of each column. A sensitivity's forcing may cancel, and leave y's rounding."""
+        noises, eps = self.setup.columns(noise), jnp.finfo(sizes.dtype).eps
+        rounding = self.setup.columns(sizes).rounding + eps * self.linearisation.sizes
+        return noises._replace(sensitivities=noises.sensitivities + rounding).stack()
 
     def _error_test(
         self, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry
     ) -> tuple[ErrorTest, PerEntry]:
         """Every column but the two errors must be resolved, relative to its own size."""
         known_sizes, count, columns = self.linearisation.sizes, self.particular, self.setup.columns
-        weights, noises = as_weights(known_sizes), columns(noise)
-        # A sensitivity's forcing may cancel, and leave only the rounding of y.
-        rounding = columns(sizes).rounding + jnp.finfo(sizes.dtype).eps * known_sizes
-        noise = noises._replace(sensitivities=noises.sensitivities + rounding).stack()
+        weights = as_weights(known_sizes)
         coming = columns(AHEAD_SHARE * jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead))
         coming = coming._replace(solution=jnp.maximum(coming.solution, known_sizes))
         growths = jnp.max(sizes / weights, axis=1)

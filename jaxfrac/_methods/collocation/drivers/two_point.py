@@ -7,10 +7,14 @@ Each damped Newton step solves the linear two-point problem
 about the last iterate u₀, by a sweep of stabilised shooting (`sweep.py`). Each new J chooses a new
 mesh. The sweeps that then test the step stay on that mesh, and also carry the responses to the
 step's defects, which are its global error. So a linear problem takes two sweeps.
+
+A sensitivity's forcing depends on y, which may have been far off when the mesh was chosen. If the
+last sweep finds it unresolved, Newton's method starts once more, from the root.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -20,7 +24,7 @@ from jax import Array
 
 from ...._kernels.newton import NEWTON_SHARE, Iterate, Root, damped_newton
 from ...._kernels.powers import largest
-from ...._kernels.shapes import Flag, PerEntry, Scalar
+from ...._kernels.shapes import Flag, Index, PerEntry, Scalar
 from ...._tracing.loops import while_loop
 from ...._tracing.pytrees import where, zeros_like
 from ...._types.status import Cause
@@ -140,6 +144,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
         cause=jnp.int32(Cause.NONE),
         stopped_at=zero - 1,
         coincidences=earlier.coincidences,
+        misses_sensitivity=jnp.zeros((), bool) if setup.change else None,
     )
 
     def linearise(iterate: Iterate) -> tuple[LinearisationPoint, PerEntry]:
@@ -157,13 +162,32 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
 
     start = Iterate(z, u, nothing)
     accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
-    root = damped_newton(linearise, full_step, start, accuracy, posed.valid)
+
+    def newton(start: Iterate) -> Root:
+        root = damped_newton(linearise, full_step, start, accuracy, posed.valid)
+        return root._replace(linearisation=None)
+
+    root = _resolving_sensitivity(newton, start, posed) if setup.change else newton(start)
     z, u, found = where(root.converged, root.iterate, start)
     report = _report(posed, kernel, root)
     report = report._replace(sizes=jnp.where(root.converged, report.sizes, earlier.report.sizes))
     series = found.values @ plan.nodes.to_chebyshev()
     unknowns = Unknowns(z, series, found.initial, None if earlier.unknowns.u is None else u)
     return Result(unknowns, found.mesh, report, coincidences=found.coincidences)
+
+
+def _resolving_sensitivity(newton: Callable[[Iterate], Root], start: Iterate, posed: Posed) -> Root:
+    """`newton`, and again from its root if need be. As a loop, it is compiled only once."""
+
+    def is_running(state: tuple[Root, Index]) -> Flag:
+        root, runs = state
+        return (runs == 0) | (runs == 1) & root.converged & root.iterate.extra.misses_sensitivity
+
+    def run(state: tuple[Root, Index]) -> tuple[Root, Index]:
+        return newton(state[0].iterate), state[1] + 1
+
+    first = Root(start, None, jnp.zeros((), bool), jnp.int32(0)), jnp.int32(0)
+    return while_loop(is_running, run, first, posed)[0]
 
 
 def _report(posed: Posed, kernel: Kernel, root: Root) -> Report:

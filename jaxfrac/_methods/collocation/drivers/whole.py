@@ -189,8 +189,8 @@ def _report(
     varied = sensitivity.response(
         lambda posed: MeshSystem.of(posed, kernel, mesh).residual(w), posed, change, w
     )
-    truncation = _truncation(whole, w, u, cells) + residual
-    responses = root.inverse.solve(jnp.stack([truncation, rounding, *varied]))
+    truncation, missed = _truncation(whole, w, u, cells, change)
+    responses = root.inverse.solve(jnp.stack([truncation + residual, rounding, *varied - missed]))
     truncated, rounded, *varied_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
 
     y_before = whole.at_end_before(whole.y(w))
@@ -217,28 +217,32 @@ def _signs(system: MeshSystem) -> np.ndarray:
     return np.concatenate([smooth, uneven(unknowns - points)])
 
 
-def _truncation(whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int) -> Unknown:
-    """The truncation defect of every equation."""
+def _truncation(
+    whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int, change: sensitivity.Change
+) -> tuple[Unknown, Unknown]:
+    """The truncation defect of every equation, and the sensitivity's forcing that is missed."""
     posed, mesh, kernel, system = whole
     probes = max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES)
+    residual = posed.equation.residual
 
-    def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> AtNodes:
+    def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> tuple[AtNodes, AtNodes]:
         estimator = LocalError(posed, kernel, cell)
-        probed = estimator.probed(1, posed.equation.residual, z, u, size=probes)
+        probed, missed = sensitivity.probed(estimator, change, u, 1, residual, z, u, size=probes)
         # The truncation part does not depend on the magnitude, so z stands in for that.
-        return estimator.defect(z, z_before, z, probed).truncation
+        return estimator.defect(z, z_before, z, probed).truncation, jnp.zeros_like(z) + missed
 
-    z = whole.z(w)
-    defect = jax.vmap(of_cell)(mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(u))
+    z, zeros = whole.z(w), jnp.zeros_like(posed.conditions.values)
+    on_cells = mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(u)
+    defect, missed = jax.vmap(of_cell)(*on_cells)
     if kernel.nodes.is_radau:
-        return whole.as_unknown(defect, jnp.zeros_like(posed.conditions.values))
+        return whole.as_unknown(defect, zeros), whole.as_unknown(missed, zeros)
     # Stiffness pins y at Gauss nodes, but not at a cell's end, where a condition takes it. So the
     # condition's defect is its residual for the y of the polynomial through the nodes.
     ends = (whole.y(w) @ kernel.nodes.at(1.0))[functional_cells(posed, mesh)]
     is_y = np.equal(posed.counts.functionals, 0)[:, None]
     gaps = jnp.where(is_y, ends - system.functionals(w), 0.0)
     on_conditions = posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
-    return whole.as_unknown(defect, on_conditions)
+    return whole.as_unknown(defect, on_conditions), whole.as_unknown(missed, zeros)
 
 
 def _magnitudes(system: MeshSystem, root: _MeshRoot, u: Terms) -> tuple[Terms, Unknown]:

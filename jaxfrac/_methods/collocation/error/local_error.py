@@ -19,10 +19,11 @@ The error of y's own series between the nodes is added to e.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, CellMatrix, Flag, Index, PerEntry, Scalar, Terms
@@ -36,7 +37,7 @@ from .inexact import ONE_DIGIT, Inexact
 # The interval gets this many probes. More would find narrower pulses, but slow every solve.
 UNIFORM_PROBES = 512
 # A block has about as many probes as a cell has nodes, so that a narrow cell pays little.
-_PROBE_BLOCK = 32
+PROBE_BLOCK = 32
 # If a cell's share of the probes is less than this, its nodes are close enough without them.
 MIN_PROBES = 8
 # At a jump or a kink, the nodes' quadrature misses a mean of about this share of z's top modes.
@@ -47,7 +48,7 @@ _ROUGH_SHARE = 1e-3
 _X_ROUNDING_MARGIN = 20
 
 
-Residual = Callable[..., AtNodes]
+Residual = Callable[..., PyTree]
 
 
 class Defect(NamedTuple):
@@ -165,15 +166,16 @@ class LocalError(NamedTuple):
         """
         due = UNIFORM_PROBES * self.cell.width / self.posed.end
         is_wide = due * self.cell.exponent(self.kernel.q) > MIN_PROBES
-        return jnp.where(is_wide, jnp.ceil(due / _PROBE_BLOCK), min_blocks).astype(int)
+        return jnp.where(is_wide, jnp.ceil(due / PROBE_BLOCK), min_blocks).astype(int)
 
     def probed(
-        self, blocks: Index | int, residual: Residual, *at_nodes: Array, size: int = _PROBE_BLOCK
-    ) -> AtNodes | float:
+        self, blocks: Index | int, residual: Residual, *at_nodes: PyTree, size: int = PROBE_BLOCK
+    ) -> PyTree:
         """The residual at the probes, as a forcing of the same integral at the nearest nodes.
 
-        `at_nodes` holds polynomials, of which the first is z. `residual(points, *values)` gets
-        their values at the probes. Those are evenly spaced, in so many `blocks` of this `size`.
+        `at_nodes` holds polynomials, of which the first is z, or any pytree like the residual.
+        `residual(points, *values)` gets their values at the probes. Those are evenly spaced, in so
+        many `blocks` of this `size`.
         """
         nodes, cell, equation = self.kernel.nodes, self.cell, self.posed.equation
         if not equation.traits.reads_x:
@@ -183,17 +185,17 @@ class LocalError(NamedTuple):
         node_shares = q * nodes.weights * jnp.exp((q - 1) * np.log(nodes.t))
         borders = np.concatenate([[0], (nodes.t[1:] + nodes.t[:-1]) / 2, [2]])
 
-        def add_block(block: Index, forcing: AtNodes) -> AtNodes:
+        def add_block(block: Index, forcing: PyTree) -> PyTree:
             shares = spacing * (block * size + np.arange(1, size + 1))
             t = jnp.exp(jnp.log(shares) / q)
             interpolation = nodes.lagrange(t).T
-            values = [polynomial @ interpolation for polynomial in at_nodes]
+            values = jax.tree.map(lambda polynomial: polynomial @ interpolation, at_nodes)
             points = cell.points(equation, cell.width * shares)
             is_nearest = (t[:, None] > borders[:-1]) & (t[:, None] <= borders[1:])
             weights = jnp.where(is_nearest, jnp.minimum(spacing / node_shares, 1), 0.0)
-            return forcing + residual(points, *values) @ weights
+            return jax.tree.map(lambda a, b: a + b @ weights, forcing, residual(points, *values))
 
-        zero = vary_alike(jnp.zeros_like(at_nodes[0]), cell)
+        zero = vary_alike(jax.tree.map(jnp.zeros_like, at_nodes[0]), cell)
         return lax.fori_loop(0, blocks, add_block, zero)
 
     def between(self, values: AtNodes, y_before: PerEntry) -> AtNodes:

@@ -9,6 +9,9 @@ solves the linearised equation
 The typical change δθ moves each parameter by about its own size, with fixed pseudo-random signs and
 factors, so that no symmetry cancels it. `attempt.py`, `sweep.py` and `whole.py` in `drivers/` solve
 for s. It serves error control only, and the derivatives that the user gets come from the replay.
+
+Its forcing may hold a narrow pulse that rhs does not, as q·pulse(x) does at q = 0. So that forcing
+is probed between the nodes too.
 """
 
 from collections.abc import Callable
@@ -17,16 +20,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._kernels.shapes import PerEntry, Scalar
-from ...._tracing.implicit import sparse_jvp, with_leaves
+from ...._kernels.powers import largest
+from ...._kernels.shapes import AtNodes, Index, PerEntry, Scalar, Terms
+from ...._tracing.implicit import finite, sparse_jvp, with_leaves
 from ...posing.changes import Change, leaf_numbers, sized_change
+from ...posing.equation import Points
 from ...posing.posed import Posed
+from .local_error import PROBE_BLOCK, LocalError, Residual
 
 # The sensitivity has a tolerance this many times y's, so that it seldom costs a cell.
 TOL_FACTOR = 30
 # The sensitivity's forcing is a difference of terms that are each rounded, so the error test allows
 # it this many times its estimated rounding error.
 NOISE_MARGIN = 10
+# A residual of the sensitivity below this many times y's comes from y's own interpolation error.
+_RESIDUAL_MARGIN = 30
 
 
 def typical_change(posed: Posed, varied: tuple[int, ...]) -> Change:
@@ -53,6 +61,43 @@ def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: A
     If nothing changes, that axis is empty, and the other axes are those of `like`.
     """
     return sparse_jvp(fn, posed, change)[1][None] if change else like[None][:0]
+
+
+def probed(
+    estimator: LocalError,
+    change: Change,
+    u: Terms,
+    blocks: Index | int,
+    residual: Residual,
+    *at_nodes: Array,
+    size: int = PROBE_BLOCK,
+) -> tuple[AtNodes | float, AtNodes | float]:
+    """`LocalError.probed`; and the part of (∂rhs/∂θ)·δθ, at the terms u, that the nodes miss.
+
+    One loop finds both, since most of its cost is the interpolation. If `residual` has columns,
+    the first must be y's.
+    """
+    posed, cell = estimator.posed, estimator.cell
+    in_rhs = set(jax.tree.leaves(leaf_numbers(posed).equation.function))
+    change = {k: one for k, one in change.items() if k in in_rhs}
+    if not change or not posed.equation.traits.reads_x:
+        return estimator.probed(blocks, residual, *at_nodes, size=size), 0.0
+
+    def forcing(points: Points, u: Terms) -> AtNodes:
+        return finite(sparse_jvp(lambda moved: moved.equation.rhs(points, u), posed, change)[1])
+
+    def residuals(
+        points: Points, left_sides: tuple[AtNodes, AtNodes], u: Terms, *others: Array
+    ) -> tuple[AtNodes, AtNodes]:
+        z, interpolated = left_sides
+        return residual(points, z, *others), forcing(points, u) - interpolated
+
+    z, *others = at_nodes
+    left_sides = z, forcing(cell.points(posed.equation, estimator.kernel.offsets(cell)), u)
+    sampled, missed = estimator.probed(blocks, residuals, left_sides, u, *others, size=size)
+    of_y = sampled.reshape(-1, *missed.shape)[0]
+    counts = largest(missed, axis=-1) > _RESIDUAL_MARGIN * largest(of_y, axis=-1)
+    return sampled, jnp.where(counts[:, None], missed, 0.0)
 
 
 def allowed_error(tol: Scalar, sizes: PerEntry) -> PerEntry:
