@@ -31,6 +31,8 @@ from .sensitivity import check_derivatives
 # The equations are singular if a relative change of eps**_SINGULAR_POWER in ∂rhs/∂y makes them so.
 # In float64 that is 1e-9, which catches an eigenvalue that is given to ten digits.
 _SINGULAR_POWER = 0.575
+# Where ∂rhs/∂y only damps, the spectral radius is below 1. Among the eigenvalues it is above this.
+_RESONANT_RADIUS = 1.5
 _USABLE_GUESS = 0.1  # A solution with an error below this is the next level's guess.
 
 
@@ -59,7 +61,7 @@ class SincResult(NamedTuple):
     residual: Scalar
     stopped_at: Scalar
     cause: Index
-    wants_finer: Flag  # whether a derivative needs a finer level, whatever the error of y
+    wants_finer: Flag  # whether a finer level is needed, whatever the error of y
     is_final: Flag  # whether a finer level is of no use
 
 
@@ -87,13 +89,18 @@ def attempt(
     error = jnp.maximum(error, derivatives.error)
     residual = largest(defects.mean) / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))
     # Where Newton's method has not reached a root, a singular Jacobian says nothing of the problem.
-    is_root = plan.is_linear | root.converged | (residual < np.finfo(v.dtype).eps ** 0.5)
-    status = _status(equations.nodes, root, is_root, error <= tolerances.warning_threshold)
+    root_eps = np.finfo(v.dtype).eps ** 0.5
+    is_root = plan.is_linear | root.converged | (residual < root_eps)
+    radius = spectral_radius(linearised, equations.nodes.ends, equations.nodes.at)
+    status = _status(posed, root, is_root, radius, error <= tolerances.warning_threshold)
+    # Any nodes resolve a constant y, but only finer ones may show that it is at a high eigenvalue.
+    is_constant = (largest(v, axis=1) <= root_eps * sizes).all()
+    wants_finer = derivatives.wants_finer | is_constant & (radius > _RESONANT_RADIUS)
     # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
     is_unknown_near_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)
     is_abrupt = 2 * continuation > error  # This only chooses the advice.
     first_bad = jnp.asarray(equations.nodes.at.x)[jnp.argmin(linearised.is_finite)]
-    is_done = (status == Status.OK) & (error <= tolerances.tol) & ~derivatives.wants_finer
+    is_done = (status == Status.OK) & (error <= tolerances.tol) & ~wants_finer
     result = SincResult(
         curve=_curve(plan, equations, v, is_unknown_near_start),
         status=status,
@@ -101,16 +108,17 @@ def attempt(
         residual=finite(residual),
         stopped_at=jnp.where(status == Status.INVALID, posed.length * first_bad, -1.0),
         cause=jnp.where(is_abrupt, Cause.ABRUPT_START, Cause.NONE).astype(jnp.int32),
-        wants_finer=derivatives.wants_finer,
+        wants_finer=wants_finer,
         is_final=is_done | (status == Status.INVALID) | (status == Status.SINGULAR),
     )
     return result if coarser is None else _compared(coarser, result)
 
 
-def _status(nodes: Pointwise, root: Root, is_root: Flag, is_accurate: Flag) -> Index:
-    linearised, eps = root.linearisation, np.finfo(working_dtype()).eps
-    is_invalid = ~nodes.posed.valid | ~root.converged & ~linearised.is_finite.all()
-    is_singular = ~(spectral_radius(linearised, nodes.ends, nodes.at) < eps**-_SINGULAR_POWER)
+def _status(
+    posed: PosedTwoSided, root: Root, is_root: Flag, radius: Scalar, is_accurate: Flag
+) -> Index:
+    is_invalid = ~posed.valid | ~root.converged & ~root.linearisation.is_finite.all()
+    is_singular = ~(radius < np.finfo(working_dtype()).eps ** -_SINGULAR_POWER)
     return jnp.select(
         [is_invalid, is_singular & is_root, ~root.converged, ~is_accurate],
         [Status.INVALID, Status.SINGULAR, Status.NOT_CONVERGED, Status.INACCURATE],

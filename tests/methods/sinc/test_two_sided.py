@@ -169,6 +169,19 @@ def test_an_eigenvalue_is_singular_whatever_the_forcing(order, value):
     assert jf.solve(riesz(order, value + 0.01)).ok
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0.0, 1.0])
+@pytest.mark.parametrize("half_waves", [40, 200])
+def test_a_high_eigenvalue_is_singular_though_a_constant_solves_the_problem(half_waves, level):
+    def at(half_waves):
+        value = (half_waves * np.pi) ** 2
+        return constant(jf.TwoSided.riesz(2.0), value, value * level, jf.dirichlet(level, level))
+
+    with pytest.raises(jf.SolveError, match="no unique solution"):
+        jf.solve(at(half_waves))
+    assert float(jf.solve(at(half_waves + 0.5))(0.3)) == pytest.approx(level, abs=1e-10)
+
+
 def bratu(rate, guess):
     return jf.NonlinearProblem(
         jf.TwoSided.riesz(2.0), lambda x, y: -rate * jnp.exp(y), ZERO, guess=guess
@@ -361,6 +374,13 @@ def test_a_fit_finds_a_weight_whether_or_not_the_coarsest_nodes_serve(width):
         return jf.solve(weighted, jf.Adaptive(max_cells=602))
 
     assert jf.fit(model, x, y(x), {"left": 1.0}).params["left"] == pytest.approx(0.75, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_rieszs_order_from_the_other_side_of_one():
+    x = np.linspace(-1, 1, 21)
+    fit = jf.fit(lambda x, order: jf.solve(riesz(order)), x, exit_time(0.7, x), {"order": 1.5})
+    assert fit.params["order"] == pytest.approx(0.7, abs=1e-8)
 
 
 def test_float32_keeps_five_digits():
