@@ -67,19 +67,20 @@ def pulse_in(kind, pulse):
 def test_a_pulse_that_is_only_in_the_derivative_is_resolved_in_a_batch(kind):
     def solved(height, width):
         problem = pulse_in(kind, lambda x: height * jnp.exp(-(((x - 0.4137) / width) ** 2)))
-        return jf.solve(problem)(0.9)
+        return jf.solve(problem)(x)
 
     def integral(x, width):
         def integrand(t):
             return np.exp(-(((t - 0.4137) / width) ** 2)) * (x - t) ** 0.6 / special.gamma(1.6)
 
-        points = 0.4137 + width * np.array([-4, 0, 4])
+        points = np.clip(0.4137 + width * np.array([-6, 0, 6]), 0, x)
         return integrate.quad(integrand, 0, x, points=points, epsabs=0, epsrel=1e-12, limit=200)[0]
 
-    widths, share = np.array([0.1, 0.005, 0.001]), 0.9 * (kind != "initial")
-    exact = [integral(0.9, width) - share * integral(1.0, width) for width in widths]
-    found = jax.jit(jax.vmap(jax.grad(solved)))(np.zeros(3), widths)
-    np.testing.assert_allclose(found, exact, rtol=1e-8)
+    x, widths = np.array([0.45, 0.6, 0.9]), np.array([0.1, 0.005, 0.001])
+    derivatives = jax.jit(jax.vmap(jax.jacrev(solved)))(np.zeros(3), widths)
+    for width, found in zip(widths, derivatives, strict=True):
+        line = x * integral(1.0, width) * (kind != "initial")
+        assert oracles.error(found, [integral(one, width) for one in x] - line) < 1e-8
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

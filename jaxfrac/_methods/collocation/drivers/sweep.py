@@ -45,6 +45,7 @@ _MAX_GROWTH = 2e3
 # A sweep that follows a mesh lets the sensitivity exceed its tolerance by this factor, since new
 # cells would double the cost.
 _SENSITIVITY_SLACK = 10
+_ROOT_SHARE = 0.1  # The error of a root is taken to be this share of the cell tolerance.
 
 
 class LinearisationPoint(NamedTuple):
@@ -91,6 +92,7 @@ class Sweep(NamedTuple):
     linearisation: LinearisationPoint
     trial: Iterate
     refines: Flag | bool  # whether to choose a new mesh, and not follow that of the trial
+    is_from_root: Flag | bool  # whether Newton's method began at a root, for the sensitivity's sake
 
     @property
     def particular(self) -> int:
@@ -99,7 +101,7 @@ class Sweep(NamedTuple):
 
     def run(self) -> tuple[LinearisationPoint, Iterate, Iterate]:
         """The linearisation point and the trial on this sweep's mesh, and then the full step."""
-        (setup, (jacobian_at, sizes), trial, refines), posed = self, self.setup.posed
+        (setup, (jacobian_at, sizes), trial, refines, _), posed = self, self.setup.posed
         shots = Shots.at_start(posed, setup.kernel, self.particular, as_weights(sizes))
         count, capacity, z = len(shots.last_y), len(trial.u), trial.unknowns[0]
         records = _SweepRecord(
@@ -204,17 +206,19 @@ class Sweep(NamedTuple):
         noise = largest(local.noise, axis=-1) + estimator.x_rounding(local.y)
         y_sizes = largest(u[:, 0], axis=-1)
         noise = self._with_cancellation(noise, y_sizes)
-        test, ahead = self._error_test(state.ahead, all_finite(z), local.error, noise, y_sizes)
+        is_rough = cell.width < setup.tol**0.5
+        error = self._less_error_of_root(local.error, varied_at, is_rough)
+        test, ahead = self._error_test(state.ahead, all_finite(z), error, noise, y_sizes)
         test = test.if_thin(finding.coincidence.is_thin) if finding else test
         mixing = orthonormalising(*state.shots.as_vectors(u[:, 0], weights))
 
         def advance(next_start: Scalar) -> _SweepState:
             shots = state.shots.advanced(step, setup.posed, run.mesh, z, u, next_start)
-            is_rough, worst = cell.width < setup.tol**0.5, jnp.maximum(state.residual, residual)
+            worst = jnp.maximum(state.residual, residual)
             caveats = setup.caveats(step, lambda _: trial_u, sizes, finding, is_rough)
             caveats, varied = state.caveats | caveats, state.sensitivity
             if varied is not None:
-                here = jnp.stack([y_sizes, local.error - sensitivity.NOISE_MARGIN * noise])
+                here = jnp.stack([y_sizes, error - sensitivity.NOISE_MARGIN * noise])
                 varied = jnp.maximum(varied, jnp.max(here[:, self.particular - 1] / weights, -1))
             return _SweepState(shots.mixed(mixing), state.ahead, worst, caveats, varied)
 
@@ -258,6 +262,20 @@ class Sweep(NamedTuple):
         noises, eps = self.setup.columns(noise), jnp.finfo(sizes.dtype).eps
         rounding = self.setup.columns(sizes).rounding + eps * self.linearisation.sizes
         return noises._replace(sensitivities=noises.sensitivities + rounding).stack()
+
+    def _less_error_of_root(self, error: PerEntry, u: Terms, is_rough: Flag) -> PerEntry:
+        """The local errors, but the sensitivity's less what the trial's own error would cause.
+
+        That matters once the trial is a root, where the forcing may cancel. No mesh resolves what
+        is then left, least of all on the rough cells beside a singular point.
+        """
+        if not self.setup.change:
+            return error
+        sizes = jnp.maximum(self.linearisation.sizes, largest(u[0], axis=-1))
+        errors, of_trial = self.setup.columns(error), _ROOT_SHARE * self.setup.tol * sizes
+        less = jnp.where(is_rough, 0.0, jnp.maximum(errors.sensitivities - of_trial, 0))
+        is_root = jnp.logical_or(self.is_from_root, jnp.logical_not(self.refines))
+        return errors._replace(sensitivities=jnp.where(is_root, less, errors.sensitivities)).stack()
 
     def _error_test(
         self, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry

@@ -155,15 +155,15 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
             sizes = jnp.maximum(sizes, cancelling_share() * driven)
         return LinearisationPoint(iterate.u, sizes), jnp.maximum(sizes, _MIN_SHARE * jnp.max(sizes))
 
-    def full_step(
-        linear: LinearisationPoint, trial: Iterate, refines: Flag | bool
-    ) -> tuple[LinearisationPoint, Iterate, Iterate]:
-        return Sweep(setup, linear, trial, refines).run()
-
     start = Iterate(z, u, nothing)
     accuracy = jnp.maximum(NEWTON_SHARE * tol, jnp.finfo(z.dtype).eps)
 
-    def newton(start: Iterate) -> Root:
+    def newton(start: Iterate, is_from_root: Flag | bool = False) -> Root:
+        def full_step(
+            linear: LinearisationPoint, trial: Iterate, refines: Flag | bool
+        ) -> tuple[LinearisationPoint, Iterate, Iterate]:
+            return Sweep(setup, linear, trial, refines, is_from_root).run()
+
         root = damped_newton(linearise, full_step, start, accuracy, posed.valid)
         return root._replace(linearisation=None)
 
@@ -176,7 +176,7 @@ def _newton(plan: Plan, posed: Posed, kernel: Kernel, tol: Scalar, earlier: Resu
     return Result(unknowns, found.mesh, report, coincidences=found.coincidences)
 
 
-def _resolving_sensitivity(newton: Callable[[Iterate], Root], start: Iterate, posed: Posed) -> Root:
+def _resolving_sensitivity(newton: Callable[..., Root], start: Iterate, posed: Posed) -> Root:
     """`newton`, and again from its root if need be. As a loop, it is compiled only once."""
 
     def is_running(state: tuple[Root, Index]) -> Flag:
@@ -184,7 +184,8 @@ def _resolving_sensitivity(newton: Callable[[Iterate], Root], start: Iterate, po
         return (runs == 0) | (runs == 1) & root.converged & root.iterate.extra.misses_sensitivity
 
     def run(state: tuple[Root, Index]) -> tuple[Root, Index]:
-        return newton(state[0].iterate), state[1] + 1
+        root, runs = state
+        return newton(root.iterate, runs > 0), runs + 1
 
     first = Root(start, None, jnp.zeros((), bool), jnp.int32(0)), jnp.int32(0)
     return while_loop(is_running, run, first, posed)[0]
