@@ -63,24 +63,56 @@ def pulse_in(kind, pulse):
     )
 
 
+def integral_of_pulse(x, width, order):
+    def integrand(t):
+        return (
+            np.exp(-(((t - 0.4137) / width) ** 2)) * (x - t) ** (order - 1) / special.gamma(order)
+        )
+
+    points = np.clip(0.4137 + width * np.array([-6, 0, 6]), 0, x)
+    return integrate.quad(integrand, 0, x, points=points, epsabs=0, epsrel=1e-12, limit=200)[0]
+
+
 @pytest.mark.parametrize("kind", ["initial", "linear", "nonlinear"])
 def test_a_pulse_that_is_only_in_the_derivative_is_resolved_in_a_batch(kind):
     def solved(height, width):
         problem = pulse_in(kind, lambda x: height * jnp.exp(-(((x - 0.4137) / width) ** 2)))
         return jf.solve(problem)(x)
 
-    def integral(x, width):
-        def integrand(t):
-            return np.exp(-(((t - 0.4137) / width) ** 2)) * (x - t) ** 0.6 / special.gamma(1.6)
-
-        points = np.clip(0.4137 + width * np.array([-6, 0, 6]), 0, x)
-        return integrate.quad(integrand, 0, x, points=points, epsabs=0, epsrel=1e-12, limit=200)[0]
-
     x, widths = np.array([0.45, 0.6, 0.9]), np.array([0.1, 0.005, 0.001])
     derivatives = jax.jit(jax.vmap(jax.jacrev(solved)))(np.zeros(3), widths)
     for width, found in zip(widths, derivatives, strict=True):
-        line = x * integral(1.0, width) * (kind != "initial")
-        assert oracles.error(found, [integral(one, width) for one in x] - line) < 1e-8
+        line = x * integral_of_pulse(1.0, width, 1.6) * (kind != "initial")
+        assert oracles.error(found, [integral_of_pulse(one, width, 1.6) for one in x] - line) < 1e-8
+
+
+@pytest.mark.parametrize("is_two_point", [False, True])
+def test_a_pulse_in_a_coefficient_counts_in_the_derivative_where_y_is_zero(is_two_point):
+    """The pulse is made so that y = start·shape(x) solves y″ + f·y = 0."""
+
+    def shape(x):
+        return 1 + 0.01 * jnp.logaddexp(0, (x - 0.55) / 0.001)
+
+    def solved(start):
+        ends = jf.dirichlet(start, start * shape(1.0)) if is_two_point else jf.initial(start, 0)
+        problem = jf.LinearProblem(2, lambda x: -jax.grad(jax.grad(shape))(x) / shape(x), 0, ends)
+        return jf.solve(problem)(0.8)
+
+    assert float(jax.grad(solved)(0.0)) == pytest.approx(float(shape(0.8)), rel=1e-8)
+
+
+def test_a_pulse_in_the_history_counts_in_y_and_in_its_derivative():
+    def solved(height):
+        def history(x):
+            return 1 + height * jnp.exp(-(((x + 1 - 0.4137) / 0.002) ** 2))
+
+        problem = jf.NonlinearProblem(
+            1.6, lambda x, y, before: before - 1, jf.initial(1, 0), delays=[1.0], history=history
+        )
+        return jf.solve(problem)(0.9) - 1
+
+    exact = integral_of_pulse(0.9, 0.002, 1.6)
+    assert (solved(1.0), jax.jacfwd(solved)(0.0)) == pytest.approx((exact, exact), rel=1e-7)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

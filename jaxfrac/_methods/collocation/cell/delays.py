@@ -34,6 +34,27 @@ def _sample(function: Program | None, x: AtPoints) -> Float[Array, "values point
     return jax.vmap(call_at_node, (None, 0), 1)(function, x)
 
 
+def _delayed_positions(equation: Equation, points: Points) -> tuple[Array, Array]:
+    """The lags in the posed unit, and the position of x - lag, for each lag and each point."""
+    lags = _sample(equation.lags, points.x) / equation.unit
+    return lags, points.position - lags
+
+
+def _initial_function_at(equation: Equation, position: Float[Array, "lags points"]) -> Terms:
+    """Its values, at the positions that are before the start."""
+    x = equation.x_at(jnp.where(position <= 0, position, 0.0))
+    return jax.vmap(_sample, (None, 0))(equation.initial_function, x)
+
+
+def with_initial_function(equation: Equation, points: Points, u: Terms) -> Terms:
+    """Interpolated terms, in which the initial function is exact, so that probes see its pulses."""
+    if equation.lags is None or equation.initial_function is None:
+        return u
+    _, position = _delayed_positions(equation, points)
+    exact, lags = _initial_function_at(equation, position), slice(-len(position), None)
+    return u.at[lags].set(jnp.where(position[:, None] <= 0, exact, u[lags]))
+
+
 class Lookback(NamedTuple):
     """Where the delayed values lie, for each lag and each node of a cell."""
 
@@ -43,8 +64,7 @@ class Lookback(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, mesh: Mesh, points: Points) -> "Lookback":
-        lags = _sample(equation.lags, points.x) / equation.unit
-        position = points.position - lags
+        lags, position = _delayed_positions(equation, points)
         return cls(position, mesh.locate(position), jnp.any(~(lags >= 0)))
 
     def known(self, equation: Equation, initial: Initial) -> Terms:
@@ -54,8 +74,7 @@ class Lookback(NamedTuple):
         """
         is_history, history = self.position <= 0, initial[0][:, None]
         if equation.initial_function is not None:
-            x = equation.x_at(jnp.where(is_history, self.position, 0.0))
-            history = jax.vmap(_sample, (None, 0))(equation.initial_function, x)
+            history = _initial_function_at(equation, self.position)
         return jnp.where(is_history[:, None], history, jax.vmap(equation.dosed)(self.position))
 
     def terms(

@@ -122,8 +122,8 @@ def solve_cell(
     before, earlier = Maxima(*state.maxima.accepted), run.records.coincidence
     finding = setup.examine_edge(step, u, before.y, run.mesh, earlier, resets, state.last_terms)
     estimator = setup.estimator(step, finding)
-    varied = _sensitivity_forcing(setup, step, root, run)
-    errors = find_errors(setup, estimator, step, root, state.last_y, before, varied)
+    sensitivities = _sensitivities(setup, step, root, run)
+    errors = find_errors(setup, estimator, step, root, state.last_y, before, sensitivities)
 
     state = state._replace(maxima=state.maxima.if_accepted(cell.width, errors.maxima))
     scales = state.maxima.scales(equation, errors.maxima, final_sizes)
@@ -173,11 +173,11 @@ def _find_root(
     return setup.plan.find_root(system, setup.plan.linear_solver, search)
 
 
-def _sensitivity_forcing(
+def _sensitivities(
     setup: Setup, step: Step, root: Root, run: March[MarchState, CellRecord]
 ) -> AtNodes:
-    """∂f/∂θ·δθ + J·H_s, along a first axis that is empty unless the solve is differentiated."""
-    (z, u, _), jacobian = root.iterate, root.linearisation.jacobian
+    """z_s, along a first axis that is empty unless the solve is being differentiated."""
+    (z, u, _), (jacobian, inverse) = root.iterate, root.linearisation
     if not setup.change:
         return z[None][:0]
 
@@ -186,4 +186,5 @@ def _sensitivity_forcing(
         return -posed.equation.residual(moved.points, z, u + (moved.known - step.known))
 
     forcing = sensitivity.response(defect, setup.posed, setup.change, z)
-    return finite(forcing + jacobian.times(setup.columns(step.history.terms).sensitivities))
+    forcing += jacobian.times(setup.columns(step.history.terms).sensitivities)
+    return inverse.solve(finite(forcing))

@@ -18,16 +18,17 @@ from jaxtyping import Float
 
 from ...._kernels.newton import Root
 from ...._kernels.powers import largest, nonzero
-from ...._kernels.shapes import AtNodes, EntryFlags, Flag, PerEntry, Scalar, Terms
+from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, PerEntry, Scalar, Terms
 from ...._tracing.loops import cond
-from ...posing.equation import Equation
+from ...posing.equation import Equation, Points
+from ..cell.delays import with_initial_function
 from ..cell.step import Step
 from ..control.controller import AHEAD_SHARE, ErrorTest
 from ..error import sensitivity
-from ..error.inexact import Inexact
+from ..error.inexact import ONE_DIGIT, Inexact
 from ..error.local_error import CellSolution, LocalError
 from ..error.report import Errors, Report, is_noise, peaks_unresolved, with_margin
-from ..memory.kernel import HistoryTerm
+from ..memory.kernel import HistoryTerm, integrate, integrate_y
 from ..mesh import Mesh, may_hold_pole, unresolved_share
 from .setup import Setup
 
@@ -118,6 +119,7 @@ class CellErrors(NamedTuple):
     between: PerEntry  # the part of the local error that lies between the nodes
     maxima: Stacked
     is_rough: Flag  # z jumps inside the cell
+    missed: PerEntry | float  # the local error of a sensitivity that only the probes show
 
 
 def find_errors(
@@ -127,20 +129,18 @@ def find_errors(
     root: Root,
     y_before: PerEntry,
     so_far: Maxima,
-    varied: AtNodes,
+    sensitivities: AtNodes,
 ) -> CellErrors:
     """Estimate the local error of a solved cell, and carry the global errors across it.
 
-    `y_before` is each column's y at the end of the cell before. `varied` holds the right-hand side
-    of any sensitivity on this cell.
+    `y_before` is each column's y at the end of the cell before. `sensitivities` holds the z of the
+    sensitivity columns on this cell.
     """
     (z, u, _), equation, history = root.iterate, step.equation, setup.columns(step.history.terms)
     residual, unresolved = _residual_and_unresolved(step, z, u)
     # A fixed mesh narrows no cell for a pulse, so all of its cells are probed.
     blocks = estimator.probe_blocks(min_blocks=0 if setup.plan.controller.is_adaptive else 1)
-    probed, missed = sensitivity.probed(estimator, setup.change, u, blocks, equation.residual, z, u)
-    # A pulse that the nodes miss then shows in the sensitivity's top modes.
-    sensitivities = root.linearisation.inverse.solve(varied + missed) if setup.change else varied
+    probed, missed = _probed(setup, estimator, step, root, sensitivities, blocks)
     sampled = probed + residual
     solution = CellSolution(
         z,
@@ -183,8 +183,26 @@ def find_errors(
     )
     maxima, between = largest(jnp.stack(at_nodes), axis=-1), largest(local.between, axis=-1)
     return CellErrors(
-        all_z, all_y, local.values, local.error, between, maxima, local.defect.is_rough
+        all_z, all_y, local.values, local.error, between, maxima, local.defect.is_rough, missed
     )
+
+
+def _probed(
+    setup: Setup, estimator: LocalError, step: Step, root: Root, varied: AtNodes, blocks: Index
+) -> tuple[AtNodes | float, PerEntry | float]:
+    """y's residual at the probes; and the error that the probes show in any sensitivity."""
+    (z, u, _), equation = root.iterate, step.equation
+
+    def residual(points: Points, z: AtNodes, u: Terms) -> AtNodes:
+        return equation.residual(points, z, with_initial_function(equation, points, u))
+
+    varied_u = setup.columns(step.history.terms).sensitivities + integrate(step.local, varied)
+    terms = jnp.concatenate([u[None], varied_u])
+    probed, missed = sensitivity.probed(estimator, setup.change, terms, blocks, residual, z, u)
+    if missed is None:
+        return probed, 0.0
+    response = root.linearisation.inverse.solve(missed, ONE_DIGIT)
+    return probed, largest(integrate_y(step.local, response), axis=-1)
 
 
 def _residual_and_unresolved(step: Step, z: AtNodes, u: Terms) -> tuple[AtNodes, AtNodes]:
@@ -212,7 +230,8 @@ def error_test(
         nodes, varied = setup.plan.nodes, setup.columns(errors.y).sensitivities[0]
         gap = jnp.abs(varied @ nodes.at(0.0) - setup.columns(y_before).sensitivities[0])
         gap = jnp.where(setup.kernel.may_jump(step.cell), 0, gap)
-        error = jnp.stack([error, jnp.maximum(largest(varied @ nodes.tail(), axis=-1), gap)])
+        tail = largest(varied @ nodes.tail(), axis=-1)
+        error = jnp.stack([error, jnp.maximum(tail, gap) + errors.missed])
         allowed = jnp.stack([allowed, sensitivity.allowed_error(setup.tol, scales.sensitivity)])
         summed = setup.columns(step.history.magnitude).sensitivities[0, 0]
         summed += scales.sensitivity.max()

@@ -3,7 +3,7 @@
 On each cell, every column solves (M - J·A)·z = J·H + forcing. With u₀ the iterate that is
 linearised about, the forcing is f(x, u₀) - J·u₀ for the solution, the defects of the sweep before
 for the two errors, ∂f/∂θ·δθ for a sensitivity, and 0 for the homogeneous solutions. `shooting.py`
-then combines the columns to meet the conditions.
+then combines the columns to meet the conditions, and `sweep_errors.py` tests each cell.
 """
 
 import functools
@@ -27,7 +27,7 @@ from ...posing.equation import Points
 from ...posing.posed import Posed
 from ..cell.step import Step
 from ..cell.system import Linearisation
-from ..control.controller import AHEAD_SHARE, EASY, ErrorTest, Proposal
+from ..control.controller import Proposal
 from ..control.predictive import Revising
 from ..error import sensitivity
 from ..error.coincidences import Coincidence, Resets
@@ -38,14 +38,7 @@ from ..mesh import Mesh, interpolation
 from .march import Attempt, March, march
 from .setup import Setup
 from .shooting import LinearCell, Mixing, Parts, Shots, as_weights, carry_back, combine
-
-# A homogeneous solution may grow by this factor on one cell. The next change of basis cancels it,
-# and loses as many digits.
-_MAX_GROWTH = 2e3
-# A sweep that follows a mesh lets the sensitivity exceed its tolerance by this factor, since new
-# cells would double the cost.
-_SENSITIVITY_SLACK = 10
-_ROOT_SHARE = 0.1  # The error of a root is taken to be this share of the cell tolerance.
+from .sweep_errors import SensitivityMaxima, SweepErrors, misses_sensitivity
 
 
 class LinearisationPoint(NamedTuple):
@@ -74,8 +67,7 @@ class _SweepState(NamedTuple):
     ahead: PerEntry  # the largest y of each particular column, on any cell that was attempted
     residual: Scalar
     caveats: Index
-    # Under differentiation: the sensitivity's largest size, and local error above rounding.
-    sensitivity: Float[Array, "2"] | None
+    sensitivity: SensitivityMaxima | None  # under differentiation
 
 
 class _SweepRecord(NamedTuple):
@@ -121,6 +113,8 @@ class Sweep(NamedTuple):
         columns = setup.columns(solved.swapaxes(0, 1))
         z, defect, values, u = Parts.of(columns.solution)
         errors = (Parts.of(one).u[:, 0] for one in (columns.truncation, columns.rounding))
+        varied, y_sizes = run.state.sensitivity, largest(u[:, 0], (0, 2))
+        misses = None if varied is None else misses_sensitivity(setup, sizes, y_sizes, varied)
         found = SweepResult(
             run.mesh,
             initial=setup.columns(combine(shots.memory.initial, weights)).solution,
@@ -132,19 +126,13 @@ class Sweep(NamedTuple):
             cause=run.cause,
             stopped_at=run.stopped_at,
             coincidences=records.coincidence,
-            misses_sensitivity=self._misses_sensitivity(run.state),
+            misses_sensitivity=misses,
         )
         return (
             LinearisationPoint(jnp.where(refines, records.trial_u, jacobian_at), sizes),
             Iterate(jnp.where(refines, z, trial.unknowns), records.trial_u, found),
             Iterate(z, jnp.where(run.cause == Cause.NONE, u, jnp.nan), found),
         )
-
-    def _misses_sensitivity(self, end: _SweepState) -> Flag | None:
-        if end.sensitivity is None:
-            return None
-        size, error = end.sensitivity
-        return error > _SENSITIVITY_SLACK * sensitivity.TOL_FACTOR * self.setup.tol * size
 
     def _condition_values(self) -> Float[Array, "particular rows"]:
         """The right-hand side of the conditions, for each particular column.
@@ -204,11 +192,12 @@ class Sweep(NamedTuple):
         probed = self._probed(estimator, z, terms, about, varied_at)
         local = estimator.estimate(solution, linear.local, Linearisation(jacobian, inverse), probed)
         noise = largest(local.noise, axis=-1) + estimator.x_rounding(local.y)
-        y_sizes = largest(u[:, 0], axis=-1)
-        noise = self._with_cancellation(noise, y_sizes)
+        errors = SweepErrors(setup, sizes, largest(u[:, 0], axis=-1), local.error, noise)
         is_rough = cell.width < setup.tol**0.5
-        error = self._less_error_of_root(local.error, varied_at, is_rough)
-        test, ahead = self._error_test(state.ahead, all_finite(z), error, noise, y_sizes)
+        if setup.change:
+            is_root = jnp.logical_or(self.is_from_root, jnp.logical_not(self.refines))
+            errors = errors.at_root(is_root, varied_at, is_rough)
+        test, ahead = errors.test(state.ahead, all_finite(z))
         test = test.if_thin(finding.coincidence.is_thin) if finding else test
         mixing = orthonormalising(*state.shots.as_vectors(u[:, 0], weights))
 
@@ -217,9 +206,7 @@ class Sweep(NamedTuple):
             worst = jnp.maximum(state.residual, residual)
             caveats = setup.caveats(step, lambda _: trial_u, sizes, finding, is_rough)
             caveats, varied = state.caveats | caveats, state.sensitivity
-            if varied is not None:
-                here = jnp.stack([y_sizes, error - sensitivity.NOISE_MARGIN * noise])
-                varied = jnp.maximum(varied, jnp.max(here[:, self.particular - 1] / weights, -1))
+            varied = None if varied is None else jnp.maximum(varied, errors.of_sensitivity())
             return _SweepState(shots.mixed(mixing), state.ahead, worst, caveats, varied)
 
         defect = local.defect.truncation * estimator.global_weight(local.error, local.y)[..., None]
@@ -251,46 +238,9 @@ class Sweep(NamedTuple):
             # The errors' forcing is known at the nodes only, and the sensitivity's is probed apart.
             return residual.at[1 : self.particular].set(0.0)
 
-        blocks, change = estimator.probe_blocks(0), self.setup.change
+        # The homogeneous columns already show any pulse in J, so the terms of s are left out.
+        blocks, terms = estimator.probe_blocks(0), jnp.stack([varied_at, 0 * varied_at])
         probed, missed = sensitivity.probed(
-            estimator, change, varied_at, blocks, residual, z, u, about
+            estimator, self.setup.change, terms, blocks, residual, z, u, about
         )
-        return probed - is_column[self.particular - 1] * missed if change else probed
-
-    def _with_cancellation(self, noise: PerEntry, sizes: PerEntry) -> PerEntry:
-        """The noise of each column. A sensitivity's forcing may cancel, and leave y's rounding."""
-        noises, eps = self.setup.columns(noise), jnp.finfo(sizes.dtype).eps
-        rounding = self.setup.columns(sizes).rounding + eps * self.linearisation.sizes
-        return noises._replace(sensitivities=noises.sensitivities + rounding).stack()
-
-    def _less_error_of_root(self, error: PerEntry, u: Terms, is_rough: Flag) -> PerEntry:
-        """The local errors, but the sensitivity's less what the trial's own error would cause.
-
-        That matters once the trial is a root, where the forcing may cancel. No mesh resolves what
-        is then left, least of all on the rough cells beside a singular point.
-        """
-        if not self.setup.change:
-            return error
-        sizes = jnp.maximum(self.linearisation.sizes, largest(u[0], axis=-1))
-        errors, of_trial = self.setup.columns(error), _ROOT_SHARE * self.setup.tol * sizes
-        less = jnp.where(is_rough, 0.0, jnp.maximum(errors.sensitivities - of_trial, 0))
-        is_root = jnp.logical_or(self.is_from_root, jnp.logical_not(self.refines))
-        return errors._replace(sensitivities=jnp.where(is_root, less, errors.sensitivities)).stack()
-
-    def _error_test(
-        self, ahead: PerEntry, is_finite: Flag, error: PerEntry, noise: PerEntry, sizes: PerEntry
-    ) -> tuple[ErrorTest, PerEntry]:
-        """Every column but the two errors must be resolved, relative to its own size."""
-        known_sizes, count, columns = self.linearisation.sizes, self.particular, self.setup.columns
-        weights = as_weights(known_sizes)
-        coming = columns(AHEAD_SHARE * jnp.broadcast_to(weights, sizes.shape).at[:count].set(ahead))
-        coming = coming._replace(solution=jnp.maximum(coming.solution, known_sizes))
-        growths = jnp.max(sizes / weights, axis=1)
-        allowed = columns(self.setup.tol * jnp.maximum(coming.stack(), growths[:, None] * weights))
-        allowed = allowed._replace(sensitivities=sensitivity.TOL_FACTOR * allowed.sensitivities)
-        error = columns(error)._replace(truncation=0 * weights, rounding=0 * weights).stack()
-        test = ErrorTest.of(is_finite, error, allowed.stack(), noise, is_finite)
-        growth = (jnp.max(columns(growths).homogeneous) / _MAX_GROWTH) ** 2
-        ahead = jnp.where(test.is_solved & (growth <= 1), jnp.maximum(ahead, sizes[:count]), ahead)
-        ratio, is_easy = jnp.maximum(test.ratio, growth), test.is_easy & (growth < EASY)
-        return test._replace(ratio=ratio, is_easy=is_easy), ahead
+        return probed if missed is None else probed - is_column[self.particular - 1] * missed

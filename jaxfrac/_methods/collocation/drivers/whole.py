@@ -189,9 +189,14 @@ def _report(
     varied = sensitivity.response(
         lambda posed: MeshSystem.of(posed, kernel, mesh).residual(w), posed, change, w
     )
-    truncation, missed = _truncation(whole, w, u, cells, change)
-    responses = root.inverse.solve(jnp.stack([truncation + residual, rounding, *varied - missed]))
-    truncated, rounded, *varied_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
+    varied = -root.inverse.solve(varied) if change else varied
+    varied_u = integrate(system.cells.local, varied) + sensitivity.response(
+        lambda posed: MeshSystem.of(posed, kernel, mesh).cells.history, posed, change, u
+    )
+    truncation, missed = _truncation(whole, w, jnp.concatenate([u[None], varied_u]), cells, change)
+    responses = root.inverse.solve(jnp.stack([truncation + residual, rounding, *missed]))
+    in_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
+    truncated, rounded, missed_y = in_y[0], in_y[1], in_y[2:].sum(axis=0)
 
     y_before = whole.at_end_before(whole.y(w))
     summed_y = largest(summed[0], axis=-1)
@@ -203,10 +208,11 @@ def _report(
     report = report.ending(largest(residual / nonzero(magnitude + sizes[:, None])), cause)
     if not change:
         return report
-    # The sensitivity must be resolved too, so the effect of its top modes counts as an error.
-    top_modes = whole.z(responses[-1]) @ kernel.nodes.tail()
+    # The sensitivity must be resolved too, so its top modes and what its nodes miss are errors.
+    top_modes = whole.z(varied[0]) @ kernel.nodes.tail()
     tail = largest(whole.y(whole.as_unknown(top_modes, 0 * posed.conditions.values)), (0, 2))
-    unresolved = relative(tail, sensitivity.TOL_FACTOR * posed.equation.pooled(varied_y[0].max(0)))
+    size = posed.equation.pooled(largest(whole.y(varied[0]), (0, 2)))
+    unresolved = relative(tail + missed_y.max(axis=0), sensitivity.TOL_FACTOR * size)
     return report._replace(truncation=jnp.maximum(report.truncation, unresolved))
 
 
@@ -218,31 +224,36 @@ def _signs(system: MeshSystem) -> np.ndarray:
 
 
 def _truncation(
-    whole: _Discretisation, w: Unknown, u: Terms, equal_cells: int, change: sensitivity.Change
-) -> tuple[Unknown, Unknown]:
-    """The truncation defect of every equation, and the sensitivity's forcing that is missed."""
+    whole: _Discretisation, w: Unknown, terms: Array, equal_cells: int, change: sensitivity.Change
+) -> tuple[Unknown, list[Unknown]]:
+    """The truncation defect of every equation, and any that the probes find for a sensitivity.
+
+    `terms` holds those of y, and under differentiation those of the sensitivity.
+    """
     posed, mesh, kernel, system = whole
     probes = max(-(-UNIFORM_PROBES // equal_cells), MIN_PROBES)
-    residual = posed.equation.residual
 
-    def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, u: Terms) -> tuple[AtNodes, AtNodes]:
+    def of_cell(cell: Cell, z: AtNodes, z_before: PerEntry, terms: Array) -> tuple:
         estimator = LocalError(posed, kernel, cell)
-        probed, missed = sensitivity.probed(estimator, change, u, 1, residual, z, u, size=probes)
+        probed, missed = sensitivity.probed(
+            estimator, change, terms, 1, posed.equation.residual, z, terms[0], size=probes
+        )
         # The truncation part does not depend on the magnitude, so z stands in for that.
-        return estimator.defect(z, z_before, z, probed).truncation, jnp.zeros_like(z) + missed
+        return estimator.defect(z, z_before, z, probed).truncation, missed
 
     z, zeros = whole.z(w), jnp.zeros_like(posed.conditions.values)
-    on_cells = mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(u)
+    on_cells = mesh.all_cells(), z, whole.at_end_before(z), whole.by_cell(terms)
     defect, missed = jax.vmap(of_cell)(*on_cells)
+    missed = [] if missed is None else [whole.as_unknown(missed, zeros)]
     if kernel.nodes.is_radau:
-        return whole.as_unknown(defect, zeros), whole.as_unknown(missed, zeros)
+        return whole.as_unknown(defect, zeros), missed
     # Stiffness pins y at Gauss nodes, but not at a cell's end, where a condition takes it. So the
     # condition's defect is its residual for the y of the polynomial through the nodes.
     ends = (whole.y(w) @ kernel.nodes.at(1.0))[functional_cells(posed, mesh)]
     is_y = np.equal(posed.counts.functionals, 0)[:, None]
     gaps = jnp.where(is_y, ends - system.functionals(w), 0.0)
     on_conditions = posed.conditions.weigh(jnp.zeros_like(system.split(w)[1]), gaps)
-    return whole.as_unknown(defect, on_conditions), whole.as_unknown(missed, zeros)
+    return whole.as_unknown(defect, on_conditions), missed
 
 
 def _magnitudes(system: MeshSystem, root: _MeshRoot, u: Terms) -> tuple[Terms, Unknown]:

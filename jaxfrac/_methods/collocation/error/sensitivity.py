@@ -10,8 +10,8 @@ The typical change δθ moves each parameter by about its own size, with fixed p
 factors, so that no symmetry cancels it. `attempt.py`, `sweep.py` and `whole.py` in `drivers/` solve
 for s. It serves error control only, and the derivatives that the user gets come from the replay.
 
-Its forcing may hold a narrow pulse that rhs does not, as q·pulse(x) does at q = 0. So that forcing
-is probed between the nodes too.
+The right side may hold a narrow pulse that y's does not, as with q·pulse(x) at q = 0, or pulse(x)·y
+at y = 0. So it is probed between the nodes too.
 """
 
 from collections.abc import Callable
@@ -19,13 +19,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ...._kernels.powers import largest
 from ...._kernels.shapes import AtNodes, Index, PerEntry, Scalar, Terms
-from ...._tracing.implicit import finite, sparse_jvp, with_leaves
+from ...._tracing.implicit import finite, moving_part, sparse_jvp, with_leaves
 from ...posing.changes import Change, leaf_numbers, sized_change
 from ...posing.equation import Points
 from ...posing.posed import Posed
+from ..cell.delays import with_initial_function
 from .local_error import PROBE_BLOCK, LocalError, Residual
 
 # The sensitivity has a tolerance this many times y's, so that it seldom costs a cell.
@@ -66,35 +68,39 @@ def response(fn: Callable[[Posed], Array], posed: Posed, change: Change, like: A
 def probed(
     estimator: LocalError,
     change: Change,
-    u: Terms,
+    terms: Float[Array, "2 terms entries nodes"],
     blocks: Index | int,
     residual: Residual,
     *at_nodes: Array,
     size: int = PROBE_BLOCK,
-) -> tuple[AtNodes | float, AtNodes | float]:
-    """`LocalError.probed`; and the part of (∂rhs/∂θ)·δθ, at the terms u, that the nodes miss.
+) -> tuple[AtNodes | float, AtNodes | None]:
+    """`LocalError.probed`; and the part of the sensitivity's right side that the nodes miss.
 
-    One loop finds both, since most of its cost is the interpolation. If `residual` has columns,
-    the first must be y's.
+    One loop finds both, since most of its cost is the interpolation. `terms` holds those of y and
+    then those of s. If `residual` has columns, the first must be y's.
     """
     posed, cell = estimator.posed, estimator.cell
-    in_rhs = set(jax.tree.leaves(leaf_numbers(posed).equation.function))
-    change = {k: one for k, one in change.items() if k in in_rhs}
     if not change or not posed.equation.traits.reads_x:
-        return estimator.probed(blocks, residual, *at_nodes, size=size), 0.0
+        return estimator.probed(blocks, residual, *at_nodes, size=size), None
 
-    def forcing(points: Points, u: Terms) -> AtNodes:
-        return finite(sparse_jvp(lambda moved: moved.equation.rhs(points, u), posed, change)[1])
+    def right_side(points: Points, terms: Array) -> AtNodes:
+        def rhs(moved: tuple[Posed, Terms]) -> AtNodes:
+            equation, u = moved[0].equation, moved[1]
+            u = u.at[0].add(moving_part(equation.dosed(points.position)))
+            return equation.rhs(points, with_initial_function(equation, points, u))
+
+        moving = change | {len(jax.tree.leaves(posed)): terms[1]}
+        return finite(sparse_jvp(rhs, (posed, terms[0]), moving)[1])
 
     def residuals(
-        points: Points, left_sides: tuple[AtNodes, AtNodes], u: Terms, *others: Array
+        points: Points, left_sides: tuple[AtNodes, AtNodes], terms: Array, *others: Array
     ) -> tuple[AtNodes, AtNodes]:
         z, interpolated = left_sides
-        return residual(points, z, *others), forcing(points, u) - interpolated
+        return residual(points, z, *others), right_side(points, terms) - interpolated
 
     z, *others = at_nodes
-    left_sides = z, forcing(cell.points(posed.equation, estimator.kernel.offsets(cell)), u)
-    sampled, missed = estimator.probed(blocks, residuals, left_sides, u, *others, size=size)
+    left_sides = z, right_side(cell.points(posed.equation, estimator.kernel.offsets(cell)), terms)
+    sampled, missed = estimator.probed(blocks, residuals, left_sides, terms, *others, size=size)
     of_y = sampled.reshape(-1, *missed.shape)[0]
     counts = largest(missed, axis=-1) > _RESIDUAL_MARGIN * largest(of_y, axis=-1)
     return sampled, jnp.where(counts[:, None], missed, 0.0)
