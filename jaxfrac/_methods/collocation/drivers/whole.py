@@ -16,7 +16,7 @@ from ...._kernels.linalg import LU
 from ...._kernels.newton import Iterate, damped_newton
 from ...._kernels.powers import largest, nonzero, uneven
 from ...._kernels.shapes import AtNodes, EntryFlags, Flag, Index, OnCells, PerCell, PerEntry, Terms
-from ...._tracing.implicit import differentiable_if, differentiable_root
+from ...._tracing.implicit import differentiable_if, differentiable_root, sparse_jvp
 from ...._tracing.pytrees import all_finite, take, where
 from ...._tracing.scans import Scan
 from ...._types.status import Cause
@@ -185,18 +185,13 @@ def _report(
     summed, magnitude = _magnitudes(system, root, u)
     # If y is 0, the response to a rounding of 1 tells whether the problem is singular.
     rounding = rounding_defect(_signs(system) * (magnitude + jnp.all(sizes == 0)))
-    change = sensitivity.typical_change(posed, leaves)
-    varied = sensitivity.response(
-        lambda posed: MeshSystem.of(posed, kernel, mesh).residual(w), posed, change, w
-    )
-    varied = -root.inverse.solve(varied) if change else varied
-    varied_u = integrate(system.cells.local, varied) + sensitivity.response(
-        lambda posed: MeshSystem.of(posed, kernel, mesh).cells.history, posed, change, u
-    )
-    truncation, missed = _truncation(whole, w, jnp.concatenate([u[None], varied_u]), cells, change)
+    change, terms = sensitivity.typical_change(posed, leaves), u[None]
+    if change:
+        varied, varied_u = _sensitivity(whole, root, change)
+        terms = jnp.stack([u, varied_u])
+    truncation, missed = _truncation(whole, w, terms, cells, change)
     responses = root.inverse.solve(jnp.stack([truncation + residual, rounding, *missed]))
-    in_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
-    truncated, rounded, missed_y = in_y[0], in_y[1], in_y[2:].sum(axis=0)
+    truncated, rounded, *missed_y = largest(whole.y(responses), axis=-1).swapaxes(0, 1)
 
     y_before = whole.at_end_before(whole.y(w))
     summed_y = largest(summed[0], axis=-1)
@@ -209,11 +204,26 @@ def _report(
     if not change:
         return report
     # The sensitivity must be resolved too, so its top modes and what its nodes miss are errors.
-    top_modes = whole.z(varied[0]) @ kernel.nodes.tail()
+    top_modes = whole.z(varied) @ kernel.nodes.tail()
     tail = largest(whole.y(whole.as_unknown(top_modes, 0 * posed.conditions.values)), (0, 2))
-    size = posed.equation.pooled(largest(whole.y(varied[0]), (0, 2)))
-    unresolved = relative(tail + missed_y.max(axis=0), sensitivity.TOL_FACTOR * size)
+    error = tail + sum(one.max(axis=0) for one in missed_y)
+    size = posed.equation.pooled(largest(whole.y(varied), (0, 2)))
+    unresolved = relative(error, sensitivity.TOL_FACTOR * size)
     return report._replace(truncation=jnp.maximum(report.truncation, unresolved))
+
+
+def _sensitivity(
+    whole: _Discretisation, root: _MeshRoot, change: sensitivity.Change
+) -> tuple[Unknown, Terms]:
+    """The sensitivity's w and its terms."""
+
+    def residual_and_known(posed: Posed) -> tuple[Unknown, Terms]:
+        system = MeshSystem.of(posed, whole.kernel, whole.mesh)
+        return system.residual(root.w), system.cells.history
+
+    residual, known = sparse_jvp(residual_and_known, whole.posed, change)[1]
+    w = -root.inverse.solve(residual)
+    return w, known + integrate(whole.system.cells.local, w)
 
 
 def _signs(system: MeshSystem) -> np.ndarray:
