@@ -86,7 +86,8 @@ def probed(
     def right_side(points: Points, terms: Array) -> AtNodes:
         def rhs(moved: tuple[Posed, Terms]) -> AtNodes:
             equation, u = moved[0].equation, moved[1]
-            u = u.at[0].add(moving_part(equation.dosed(points.position)))
+            if equation.doses:
+                u = u.at[0].add(moving_part(equation.dosed(points.position)))
             return equation.rhs(points, with_initial_function(equation, points, u))
 
         moving = change | {len(jax.tree.leaves(posed)): terms[1]}
