@@ -45,7 +45,7 @@ _IMPATIENT_NUMBERS, _MIN_IMPATIENT_STEPS = 2_500_000, 15
 # such a solve starts with a store of two, and keeps to that for as long as it converges fast.
 _CHEAP_NUMBERS = 1_000_000
 # The true residual may be this many times above the tolerance, since it overstates stiff errors.
-_SLACK = 25
+_RESIDUAL_MARGIN = 25
 # The updates are themselves rounded, so a residual cannot fall below this many roundings.
 # The true residual gets more, since ‖A‖ is underestimated from smooth directions.
 _ROUNDINGS, _TRUE_ROUNDINGS = 10, 100
@@ -184,7 +184,7 @@ def minimal_residual(
     """
     tol, atol, tol_factor, is_impatient = stopping
     tol = tol or full_accuracy(b.dtype)
-    eps, is_estimate = float(jnp.finfo(b.dtype).eps), _SLACK * tol >= 1
+    eps, is_estimate = float(jnp.finfo(b.dtype).eps), _RESIDUAL_MARGIN * tol >= 1
     needs_product = precondition is not None and not is_estimate and (is_rough or tol > _TIGHT_TOL)
     apply_p = jax.jit(precondition) if precondition else lambda r: r
 
@@ -202,7 +202,7 @@ def minimal_residual(
         if true_residual is None:
             return is_small
         rounding = _TRUE_ROUNDINGS * eps * (size_of_b / size + best.norm * x)
-        return is_small & (true_residual <= _SLACK * (tol * x + atol / size) + rounding)
+        return is_small & (true_residual <= _RESIDUAL_MARGIN * (tol * x + atol / size) + rounding)
 
     with_images = jax.jit(lambda p: of_product(p, times(p * scales)))
     is_converged = functools.partial(meets, tol_factor * tol)

@@ -89,12 +89,12 @@ def attempt(
     error = jnp.maximum(error, derivatives.error)
     residual = largest(defects.mean) / nonzero(jnp.maximum(largest(defects.rhs), largest(v)))
     # Where Newton's method has not reached a root, a singular Jacobian says nothing of the problem.
-    root_eps = np.finfo(v.dtype).eps ** 0.5
-    is_root = plan.is_linear | root.converged | (residual < root_eps)
+    sqrt_eps = np.finfo(v.dtype).eps ** 0.5
+    is_root = plan.is_linear | root.converged | (residual < sqrt_eps)
     radius = spectral_radius(linearised, equations.nodes.ends, equations.nodes.at)
     status = _status(posed, root, is_root, radius, error <= tolerances.warning_threshold)
     # Any nodes resolve a constant y, but only finer ones may show that it is at a high eigenvalue.
-    is_constant = (largest(v, axis=1) <= root_eps * sizes).all()
+    is_constant = (largest(v, axis=1) <= sqrt_eps * sizes).all()
     wants_finer = derivatives.wants_finer | is_constant & (radius > _RESONANT_RADIUS)
     # Nearer to the start than the estimate covers, y is known only if its continuation is accurate.
     is_unknown_near_start = (status == Status.OK) & (continuation > tolerances.warning_threshold)

@@ -23,7 +23,7 @@ from .shooting import as_weights
 _MAX_GROWTH = 2e3
 _ROOT_SHARE = 0.1  # The error of a root is taken to be this share of the cell tolerance.
 # The sensitivity may exceed its tolerance by this factor, since new cells would double the cost.
-_SLACK = 10
+_REMESH_MARGIN = 10
 
 SensitivityMaxima = Float[Array, "2"]
 """The sensitivity's largest size, and its largest local error above rounding."""
@@ -82,4 +82,4 @@ def misses_sensitivity(
 ) -> Flag:
     """Whether the cells of a whole sweep are too wide for the sensitivity."""
     (size, error), of_y = maxima, jnp.max(y_sizes / as_weights(known_sizes))
-    return error > _SLACK * setup.tol * (sensitivity.TOL_FACTOR * size + of_y)
+    return error > _REMESH_MARGIN * setup.tol * (sensitivity.TOL_FACTOR * size + of_y)
